@@ -1,0 +1,1 @@
+"""Schemes, their derivation from flows, and proofs about them. Internal: users import `shadowdr`."""

@@ -1,0 +1,169 @@
+"""Running a scheme."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from discretizations import stepping
+from discretizations.schemes import Scheme
+from discretizations.stepping import Carry, System
+from dynamics import checks, pacing, recording
+from dynamics.problems import require_problem
+from dynamics.results import Result
+from dynamics.staging import block_rows, compiled, is_eager, is_traced, take
+from dynamics.status import FINISHED, MAX_STEPS, RUNNING
+
+
+def iterate(
+    scheme: Scheme,
+    problem: Any,
+    x0: Any = None,
+    steps: int | None = None,
+    *,
+    z0: Any = None,
+    x_prev: Any = None,
+    tol: Any = None,
+    save_every: int = 1,
+    record: Callable[[Any], Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run a scheme.
+
+    Args:
+        x0: The shadow point at the start, or (u0, v0) for a `Saddle`. An earlier result is continued for
+            `steps` more steps, and the whole run is returned.
+        steps: How many steps to take; with `tol`, at most.
+        z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
+        x_prev: The point before the start, for a scheme that looks back; x0 by default.
+        tol: Stop at the first iterate whose residual is at most this. If none is, the status is `max_steps`.
+        save_every: Keep the iterates whose index is a multiple of this, and the last one.
+        record: A JAX function of the state `s`, saved as `.recorded` in place of all but the end states.
+        progress: Whether to show a bar; by default, in a terminal or notebook once a run takes long.
+
+    Divergence gives the finite part of the run and the status `diverged`. Under `jax.jit`, `vmap` and
+    `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
+    does not warn: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
+    """
+    checks.instance(
+        scheme, Scheme, "scheme", "a scheme, such as methods.shadow_dr(0.3); a flow runs under integrate"
+    )
+    problem = require_problem(problem)
+    steps, every = checks.count(steps, "steps"), checks.count(save_every, "save_every", 1)
+    tol = None if tol is None else checks.number(tol, "tol", "non-negative")
+    earlier, resumed = x0 if isinstance(x0, Result) else None, None
+    if earlier:
+        scheme = scheme._fitted(problem._bind(earlier.x.shape[1:], "x0"))
+        problem, given = recording.resume(earlier, problem, scheme, record, z0=z0, x_prev=x_prev)
+        resumed = np.int64(earlier.stats["steps"]), np.float64(earlier._limit)
+    else:
+        problem, given = problem._begin(x0, z0, x_prev=x_prev)
+        scheme = scheme._fitted(problem)
+    first = int(resumed[0]) if resumed else 0
+    if scheme._varying and is_eager():
+        scheme._check_schedules((first + steps) * scheme._h)
+    if record is None:
+        _require_room(steps, every, len(scheme._held) * next(iter(given.values())).size)
+
+    system, start = stepping.prepare(scheme, problem.A, problem.B, given, resumed, tol is not None)
+    record = recording.recorder(record, problem, scheme, start.held)
+    if record is not None:
+        _require_room(steps, every, recording.row_size(record, start.held))
+    if (is_eager() or not is_traced((scheme, problem.B.lipschitz))) and (caution := scheme._caution(problem)):
+        checks.warn(caution)
+    completed, work = True, None
+    if is_eager():
+        end, code, ks, (rows, work), completed = _in_pieces(
+            system, record, start, tol, first, steps, every, progress
+        )
+    else:
+        end, ks, rows = stepping.scan(system, record, start, tol, steps, every)
+        code = jnp.where(end.code == RUNNING, FINISHED, end.code)
+
+    t, stats = ks * scheme._h, _stats(system, ks[-1] - first, end.work)
+    if record is None:
+        result = Result(problem, scheme, t, rows, code, stats)
+    else:
+        result = recording.with_ends(problem, scheme, t, rows, (start.held, end.held), code, stats)
+    if is_eager():
+        result._limit, result._work = float(end.limit), sum(work.values()) if work else None
+    if earlier:
+        result = recording.joined(earlier, result, keep_seam=first % every == 0 or len(ks) == 1)
+    if not completed:
+        raise pacing.Interrupted(result)
+    return result._closed(tol)
+
+
+def _require_room(steps: int, every: int, floats: int) -> None:
+    remedy = "pass a larger save_every, or keep one number a step with record="
+    checks.room_for((steps // every + 2) * (floats + 1), f"The history of steps={steps:,}", remedy)
+
+
+_row = compiled(stepping.row)
+
+
+def _in_pieces(
+    system: System,
+    record: Any,
+    start: Carry,
+    tol: Any,
+    first: int,
+    steps: int,
+    every: int,
+    progress: bool | None,
+) -> Any:
+    every_step, last = every == 1, first + steps
+    carry, k, code, saved = start, first, RUNNING, 0
+
+    def as_row(c: Carry) -> Any:
+        row = (
+            stepping.row(system, None, c, every_step)
+            if record is None
+            else _row(system, record, c, every_step)
+        )
+        return jax.tree.map(lambda v: np.asarray(v)[None], row)
+
+    def save(block: Any, count: int) -> None:
+        nonlocal saved
+        for whole, part in zip(buffers, jax.tree.leaves(block), strict=True):
+            whole[1 + saved : 1 + saved + count] = np.asarray(part)[:count]
+        saved += count
+
+    def advance(budget: int) -> tuple[int, float, bool]:
+        nonlocal carry, k, code
+        stop = min(last, k + budget, (k // every + size) * every)
+        plan = np.array([stop, last, every])
+        carry, block, report = stepping.advance(system, record, carry, tol, plan, every_step, size)
+        before, (k, code) = k, np.asarray(report).tolist()
+        save(block, k // every - before // every)
+        return k - before, k - first, code != RUNNING or k == last
+
+    # The buffers have a spare row on top, so that a previous point is a view of the same memory.
+    row = as_row(start)
+    leaves, structure = jax.tree.flatten(row)
+    buffers = [np.empty((steps // every + 4, *v.shape[1:]), v.dtype) for v in leaves]
+    size = block_rows(row)
+    save(row, 1)
+    completed = pacing.run_in_pieces(advance, system.step.program, steps, "step", progress)
+    ks = np.arange(first // every * every, k + 1, every)
+    ks[0] = first
+    if ks[-1] != k:
+        ks = np.append(ks, k)
+        save(as_row(carry), 1)
+    whole = jax.tree.unflatten(structure, buffers)
+    rows, work = take(whole, slice(1, 1 + saved))
+    for name in filter(stepping.is_copy, start.held) if every_step and record is None else ():
+        source = whole[0][name.removesuffix("_prev")]
+        source[0] = start.held[name]
+        rows[name] = source[:saved]
+    code = MAX_STEPS if not completed else FINISHED if code == RUNNING else code
+    return carry, code, ks, (rows, work), completed
+
+
+def _stats(system: System, steps: Any, work: dict[str, Any]) -> dict[str, Any]:
+    once, each = map(dict, system.costs)
+    names = dict.fromkeys(["B", "resolvent_A", "resolvent_B"] if "K" not in each else []) | each | once | work
+    stats = {"steps": steps} | {n: once.get(n, 0) + each.get(n, 0) * steps + work.get(n, 0) for n in names}
+    return {name: int(count) for name, count in stats.items()} if is_eager() else stats

@@ -1,0 +1,90 @@
+"""Lyapunov quantities along the iterates, and the one entry point for flows and schemes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from discretizations import solutions, theorems
+from discretizations.derivation import Derived
+from discretizations.schemes import Scheme, shifted
+from discretizations.stepping import one_step
+from dynamics import checks, foreign
+from dynamics.lyapunov import Lyapunov, NoLyapunov, flow_row, judge, measure, named
+from dynamics.results import Result
+from dynamics.staging import is_eager, map_rows, take
+from dynamics.states import State, Tally, state_of
+
+
+def lyapunov(result: Result) -> Lyapunov:
+    """The Lyapunov quantity V of a run, its terms, and the slack of its inequality.
+
+    | method | V | inequality |
+    |---|---|---|
+    | DR and shadow flow | ‖z − z̄‖² | ½V̇ + ‖ż‖² + ⟨y − ȳ, x − x̄⟩ ≤ 0 |
+    | DR | ‖z − z̄‖² | V⁺ + (2/h − 1)‖z⁺ − z‖² ≤ V |
+    | shadow DR, h = 1 | ‖z − z̄‖² + ⅓‖x − x_prev‖² | V⁺ + (⅓ − λL)‖x⁺ − x‖² ≤ V |
+
+    The primal-dual methods have theirs, a method of your own may bring one, and a `certificate` from
+    `certify` gives the one that it found. If L is unknown, shadow DR's V is only checked not to rise.
+    V measures from the problem's `solution`, or else from one computed to near round-off.
+
+    Raises `ValueError` if no theorem covers the method, or if the problem has no solution.
+    """
+    checks.instance(result, Result, "result", "a result of integrate or iterate")
+    if not is_eager() or np.ndim(result.t) != 1:
+        raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
+    if isinstance(result._lyapunov, str):
+        raise NoLyapunov(result._lyapunov)
+    if result._lyapunov is None:
+        try:
+            result._lyapunov = along(result, result.method, _inequality(result.method))
+        except NoLyapunov as reason:
+            result._lyapunov = str(reason)
+            raise
+    return result._lyapunov
+
+
+def _inequality(method: Any) -> str:
+    if inequality := method._inequality():
+        return inequality
+    remedy = (
+        "certify(scheme, ...) may find one" if isinstance(method, Scheme) else "a subclass may define its own"
+    )
+    raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method._title}; {remedy}.")
+
+
+def along(result: Result, claim: Any, inequality: str) -> Lyapunov:
+    """Evaluate the `lyapunov` and `dissipation` of `claim` at each row of a run."""
+    problem, method, t = result.problem, result.method, np.asarray(result.t)
+    solution, error = solutions.reference(result)
+    steps = isinstance(method, Scheme)
+    with foreign.host_errors():
+        if steps:
+            every_step = (np.diff(t) < 1.5 * method._h).all()
+            following = (
+                take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
+            )
+            fixed = (problem.A, problem.B, method, claim, solution)
+            rows = map_rows(_step_row, fixed, (t, result.states, following))
+        else:
+            rows = map_rows(flow_row, (problem.A, problem.B, method, solution), (t, result.states))
+    return judge(result, inequality, rows, solution, error, steps)
+
+
+def _step_row(
+    A: Any, B: Any, scheme: Scheme, claim: Any, solution: dict[str, Any], row: Any
+) -> dict[str, Any]:
+    t, held, following = row
+    if following is None:
+        following = shifted(one_step(scheme, A, B, jnp.round(t / scheme._h), held, Tally(scheme.name)), held)
+    s, new = state_of(A, B, scheme, held, t), state_of(A, B, scheme, following, t + scheme._h)
+    bar = State(s.A, s.B, s.lam, solution)
+    now, later = claim._at(t), claim._at(t + scheme._h)
+    here = measure(now.lyapunov, s, solution)
+    dissipation = named(now.dissipation(s, new, bar), "dissipation")
+    fall = sum(here["terms"].values()) - sum(named(later.lyapunov(new, bar), "V").values())
+    here |= dict(slack=fall - sum(dissipation.values()), dissipation=dissipation)
+    if isinstance(claim, Derived) and isinstance(theorem := theorems.of(claim), theorems.ShadowDR):
+        here["lemma"] = theorem.lemma_slack(s, new, bar)
+    return here

@@ -1,0 +1,147 @@
+"""The compiled loops of the iteration driver."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from discretizations.schemes import Held, Scheme, shifted
+from dynamics import status
+from dynamics.staging import Staged, blank_rows, compiled, hoist, select, set_row
+from dynamics.states import Counted, State, Tally, state_of
+from dynamics.status import CONVERGED, GROWTH, MAX_STEPS, RUNNING
+
+
+class Carry(NamedTuple):
+    k: Any
+    held: Held
+    work: dict[str, Any]  # evaluations inside inner loops
+    limit: Any  # the size at which it has diverged; negative until the first step has set it
+    code: Any
+
+
+class System(eqx.Module):
+    """A scheme on a problem, with all that is constant along the run already computed."""
+
+    step: Staged  # (k, held) ↦ (new points, work, residual or None)
+    h: Any
+    costs: Any = eqx.field(static=True)  # evaluations at the start, and in each step
+
+
+def first_points(scheme: Scheme, A: Any, B: Any, given: Any, tally: Tally) -> Held:
+    """What the scheme holds at k = 0."""
+    now = scheme._at(0.0)
+    s = State(Counted(A, "A", tally), Counted(B, "B", tally), now._scale, given)
+    scheme._check_names()
+    return {name: jnp.asarray(v, float) for name, v in now._first(now._operators(A, B, tally), s).items()}
+
+
+def one_step(scheme: Scheme, A: Any, B: Any, k: Any, held: Held, tally: Tally) -> Held:
+    """The points that step k computes."""
+    now = scheme._stepping_from(k * scheme._h)
+    new = {name: jnp.asarray(v, float) for name, v in now._new(now._operators(A, B, tally), held).items()}
+    for name, point in new.items():
+        if point.shape != held[name].shape:
+            raise ValueError(
+                f"{scheme.name}.step turns {name} from shape {held[name].shape} to {point.shape}; keep its shape."
+            )
+    return new
+
+
+@compiled
+def prepare(scheme: Scheme, A: Any, B: Any, given: Any, resumed: Any, stops: bool) -> tuple[System, Carry]:
+    at_start, each = Tally(scheme.name), Tally(scheme.name)
+    k, limit = resumed or (jnp.int64(0), jnp.float64(-1))
+    held = given if resumed else first_points(scheme, A, B, given, at_start)
+
+    def step(k: Any, held: Held) -> Any:
+        # Taken here, the residual shares its resolvent with the step.
+        residual = state_of(A, B, scheme, held, k * scheme._h).residual if stops else None
+        return one_step(scheme, A, B, k, held, each), each.looped, residual
+
+    staged = hoist(step, k, held)
+    system = System(staged, scheme._h, (tuple(at_start.fixed.items()), tuple(each.fixed.items())))
+    return system, Carry(k, held, {name: jnp.float64(0) for name in each.looped}, limit, jnp.int64(RUNNING))
+
+
+def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
+    """Take a step, unless the run ends here."""
+    new, work, residual = system.step(c.k, c.held)
+    size = status.size(new)
+    limit = jnp.where(c.limit < 0, GROWTH * (1 + status.size(c.held) + size), c.limit)
+    code = jnp.where(size < limit, RUNNING, status.failure(size, system.step.iterative))
+    if tol is not None:
+        code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
+    go = code == RUNNING
+    moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in work}
+    return Carry(
+        c.k + go, *select(go, moved, (c.held, c.work)), jax.lax.stop_gradient(limit), code.astype(jnp.int64)
+    )
+
+
+def row(system: System, record: Any, c: Carry, every_step: bool) -> Any:
+    """What is saved. If every step is, a previous point is just the row above."""
+    if record is not None:
+        return record(c.k * system.h, c.held), {}
+    return {n: v for n, v in c.held.items() if not (every_step and is_copy(n))}, c.work
+
+
+def is_copy(name: str) -> bool:
+    return name.endswith("_prev") and not name.endswith("_prev_prev")
+
+
+@compiled
+def advance(
+    system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int
+) -> Any:
+    """Go on until k = stop, with a row at each multiple of `every`."""
+    stop, last, every = plan
+    # With a tolerance, the last point is tested by one more pass that takes no step.
+    stop = stop + ((stop == last) & (tol is not None))
+
+    def running(c: Carry, until: Any) -> Any:
+        return (c.code == RUNNING) & (c.k < until)
+
+    def stride(loop: Any) -> Any:
+        c, buffer, i = loop
+        if every_step:
+            c = move(system, c, last, tol)
+        else:
+            until = jnp.minimum(stop, (c.k // every + 1) * every)
+            c = jax.lax.while_loop(lambda c: running(c, until), lambda c: move(system, c, last, tol), c)
+        return c, set_row(buffer, i, row(system, record, c, every_step)), i + 1
+
+    buffer = blank_rows(jax.eval_shape(lambda: row(system, record, carry, every_step)), rows + 1)
+    carry, buffer, _ = jax.lax.while_loop(
+        lambda loop: running(loop[0], stop), stride, (carry, buffer, jnp.int64(0))
+    )
+    return carry, buffer, jnp.array([carry.k, carry.code])
+
+
+def scan(
+    system: System, record: Any, carry: Carry, tol: Any, steps: int, every: int
+) -> tuple[Carry, Any, Any]:
+    """The whole run with static shapes, as `jax.grad` needs: the end, and each row's step and values."""
+
+    def once(c: Carry, _: Any = None) -> tuple[Carry, None]:
+        return select(c.code == RUNNING, move(system, c, steps, tol), c), None
+
+    def stride(c: Carry, length: int) -> tuple[Carry, Any]:
+        if length == 1:
+            c = once(c)[0]
+        else:
+            c = jax.lax.cond(
+                c.code == RUNNING, lambda c: jax.lax.scan(once, c, length=length)[0], lambda c: c, c
+            )
+        return c, saved(c)
+
+    def saved(c: Carry) -> Any:
+        return c.k, row(system, record, c, every_step=False)[0]
+
+    parts = [jax.tree.map(lambda v: v[None], saved(carry))]
+    for length, repeats in ((every, steps // every), (steps % every, 1)):
+        if length and repeats:
+            carry, part = jax.lax.scan(lambda c, _, n=length: stride(c, n), carry, length=repeats)  # type: ignore[misc]
+            parts.append(part)
+    return carry if tol is None else once(carry)[0], *jax.tree.map(lambda *v: jnp.concatenate(v), *parts)

@@ -1,0 +1,121 @@
+"""Users' functions: JAX ones are traced and frozen, NumPy ones are called back on the host."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dynamics import checks
+from dynamics.checks import Shape
+from dynamics.staging import Staged, freeze
+
+NUMPY_WAY_OUT = "Write it with jax.numpy, or pass NumPy code to Custom.from_numpy(...)"
+SCALAR = jax.ShapeDtypeStruct((), np.float64)
+
+
+def like(shape: Shape) -> jax.ShapeDtypeStruct:
+    """A stand-in for a float64 array."""
+    return jax.ShapeDtypeStruct(shape, np.float64)
+
+
+def held(function: Any, name: str) -> Any:
+    """A function as a pytree, so that what holds it can be an argument of `jax.jit`."""
+    if function is None or isinstance(function, eqx.Module | Staged | jax.tree_util.Partial):
+        return function
+    checks.instance(function, Callable, name, "a function")
+    return jax.tree_util.Partial(function)
+
+
+def traced(
+    function: Any, name: str, *examples: Any, returns: Shape | None, way_out: str = NUMPY_WAY_OUT
+) -> Staged:
+    """Trace a user's JAX function, and explain in plain words if that cannot be done."""
+
+    def checked(*args: Any) -> Any:
+        out = function(*args)
+        if returns is None and isinstance(out, dict):
+            return {key: jnp.asarray(value) for key, value in out.items()}
+        out = jnp.asarray(checks.real_array(out, f"The value of {name}", infinite=True))
+        if returns is not None and out.shape != returns:
+            raise _WrongShape(f"{name} returns shape {out.shape}, but must return shape {returns}.")
+        return out
+
+    try:
+        return freeze(checked, *examples)
+    except _WrongShape as error:
+        raise ValueError(str(error)) from None
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        cause = "branches on a value" if "Bool" in type(error).__name__ else "uses NumPy, math or the like"
+        raise TypeError(f"JAX cannot trace {name}: it {cause}. {way_out}.") from None
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        shapes = " and ".join(str(v.shape) for v in examples if hasattr(v, "shape"))
+        first = str(error).strip().splitlines()[0].rstrip(".")
+        given = f" on shape {shapes}" if shapes else ""
+        raise TypeError(f"{name} failed when JAX traced it{given}: {first}. {way_out}.") from error
+
+
+class _WrongShape(Exception):
+    pass
+
+
+class Hosted(eqx.Module):
+    """A NumPy function, called from compiled code."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"<NumPy {getattr(self.function, '__name__', 'function')}>"
+
+    def on_host(self, shape: Shape, x: Any, *scalars: Any) -> np.ndarray:
+        """Call it at once. It gets a copy, because NumPy code often writes in place."""
+        out = np.asarray(self.function(np.array(x), *map(float, scalars)))
+        if out.dtype.kind not in "fiub":
+            raise TypeError(f"{self.name} must return real numbers, but returned dtype {out.dtype}.")
+        if out.shape != shape and not out.size == math.prod(shape) == 1:
+            raise ValueError(f"{self.name} returns shape {out.shape}, but must return shape {shape}.")
+        return out.astype(float).reshape(shape)
+
+    def __call__(self, shape: Shape, x: Any, *scalars: Any) -> Any:
+        def call(*args: Any) -> np.ndarray:
+            if _errors:
+                return np.full(shape, np.nan)
+            try:
+                return self.on_host(shape, *args)
+            except Exception as error:
+                if not _watchers:
+                    raise
+                _errors.append(error)
+                return np.full(shape, np.nan)
+
+        return jax.pure_callback(call, like(shape), x, *scalars, vmap_method="sequential")
+
+
+# XLA would bury an exception from a callback in its own, so it is set aside and raised afterwards.
+_errors: list[Exception] = []
+_watchers: list[None] = []
+
+
+@contextlib.contextmanager
+def host_errors() -> Iterator[None]:
+    """Raise, as it was, any exception of a NumPy function that ran inside this block."""
+    _watchers.append(None)
+    try:
+        yield
+    finally:
+        _watchers.pop()
+        error = _errors[0] if _errors else None
+        _errors.clear()
+    if error:
+        raise error
+
+
+def is_hosted(tree: Any) -> bool:
+    """Whether evaluating anything in the tree calls back to the host."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda v: isinstance(v, Hosted | Staged))
+    return any(isinstance(v, Hosted) or (isinstance(v, Staged) and v.uses("pure_callback")) for v in nodes)

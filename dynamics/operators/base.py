@@ -1,0 +1,157 @@
+"""What every operator offers."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from dynamics import checks, foreign, solves
+from dynamics.checks import Shape
+from dynamics.staging import compiled, is_eager
+from dynamics.trees import call_text, fields_of
+
+INNER_SOLVE_REMEDY = (
+    "Try a smaller lam, check that the operators are monotone and finite there (check_operator), "
+    "or give an exact one with Custom(resolvent=...)."
+)
+
+
+class Operator(eqx.Module):
+    """A maximally monotone operator T.
+
+    It has `.resolvent(v, lam)` = (I + λT)⁻¹v, a call `T(x)` where it is single-valued, and `.value(x)`
+    where it is a set or a function. To make your own, use `Custom`.
+    """
+
+    # Subclasses write the underscored methods. Those assume checked input, and so cost nothing in a loop.
+    _pointwise: ClassVar[tuple[str, ...]] = ()  # fields that must broadcast to the point
+
+    def __repr__(self) -> str:
+        return call_text(type(self).__name__, fields_of(self))
+
+    @property
+    def lipschitz(self) -> Any:
+        """A Lipschitz constant, or None if none is known."""
+        return None
+
+    @property
+    def mu(self) -> Any:
+        """A constant of strong monotonicity; 0 if none is known."""
+        return 0.0
+
+    @property
+    def single_valued(self) -> bool:
+        """Whether `T(x)` can be evaluated."""
+        return False
+
+    @property
+    def is_set(self) -> bool:
+        """Whether this is a normal cone, so that its resolvent is a projection."""
+        return False
+
+    def resolvent(self, v: ArrayLike, lam: Any = 1.0) -> Array:
+        """(I + λT)⁻¹v. If an inner solve fails this raises, or gives NaN under a JAX transformation."""
+        bound, v = self._at(v, "v")
+        x = _evaluate(type(bound)._resolve, bound, v, checks.number(lam, "lam", "positive"))
+        if is_eager() and np.isnan(x).any():
+            raise ArithmeticError(f"The inner solve for the resolvent of {self} failed. {INNER_SOLVE_REMEDY}")
+        return x
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """T(x)."""
+        if not self.single_valued:
+            raise TypeError(f"{self} is set-valued, so it has no single value at x; use .resolvent(v, lam).")
+        bound, x = self._at(x, "x")
+        return _evaluate(type(bound)._apply, bound, x)
+
+    def value(self, x: ArrayLike) -> Array:
+        """f(x), where T = ∂f. For a set this is 0 inside it, up to round-off, and inf outside."""
+        bound, x = self._at(x, "x")
+        return _evaluate(type(bound)._value, bound, x)
+
+    def _at(self, x: Any, name: str) -> tuple["Operator", Any]:
+        x = checks.real_array(x, name)
+        return self._bind(x.shape), x
+
+    def _bind(self, shape: Shape) -> "Operator":
+        """This operator, checked and made ready for points of the given shape."""
+        for name in self._pointwise:
+            checks.fits(getattr(self, name), shape, f"{type(self).__name__}'s {name}")
+        return self
+
+    def _apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return solves.newton(
+            lambda x: x + lam * self._apply(x) - v, v, differentiable=not foreign.is_hosted(self)
+        )
+
+    def _value(self, x: Array) -> Array:
+        raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
+
+    @property
+    def _differentiable(self) -> bool:
+        """Whether JAX can push a tangent through `_apply`."""
+        return self.single_valued
+
+    @property
+    def _is_gradient(self) -> bool:
+        """Whether this is known to be the subdifferential of a convex function."""
+        return type(self)._value is not Operator._value
+
+    def _tangent(self, x: Array, v: Array) -> Array:
+        """DT(x)v."""
+        return jax.jvp(self._apply, (x,), (v,))[1]
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        """(I + λDT(x))⁻¹v."""
+        tangent = jax.linearize(self._apply, x)[1]
+        return solves.solve_linear(
+            lambda w: w + lam * tangent(w), v, transposable=not foreign.is_hosted(self)
+        )
+
+
+class Smooth(Operator):
+    """A single-valued operator."""
+
+    @property
+    def single_valued(self) -> bool:
+        return True
+
+
+class ConvexSet(Operator):
+    """The normal cone of a closed convex set, given by the projection on it."""
+
+    @property
+    def is_set(self) -> bool:
+        return True
+
+    def _project(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self._project(v)
+
+    def _value(self, x: Array) -> Array:
+        inside = solves.norm(x - self._project(x)) <= 1e-9 * (1 + solves.norm(x))
+        return jnp.where(inside, 0.0, jnp.inf)
+
+
+@compiled
+def _call(method: Any, operator: Operator, *args: Any) -> Array:
+    return method(operator, *args)
+
+
+def _evaluate(*args: Any) -> Array:
+    with foreign.host_errors():
+        return jax.block_until_ready(_call(*args))
+
+
+def require_operator(value: Any, name: str) -> None:
+    """Refuse anything but an operator."""
+    example = "an operator, such as Box(-1, 1), Linear(M) or Custom(forward=f)"
+    checks.instance(value, Operator, name, example)

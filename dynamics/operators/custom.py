@@ -1,0 +1,153 @@
+"""Operators made from users' functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from dynamics import checks, foreign
+from dynamics.checks import Shape
+from dynamics.operators.base import Operator, Smooth
+from dynamics.staging import Staged
+from dynamics.trees import call_text, changed
+
+Function = Callable[..., Any]
+
+
+def constant(value: Any, name: str) -> Any:
+    return None if value is None else checks.number(value, name, "non-negative")
+
+
+class Custom(Operator):
+    """An operator from JAX functions: `forward(x)` = T(x), `resolvent(v, lam)` = (I + λT)⁻¹v, or both.
+
+    Without `resolvent`, Newton's method finds it, and reports a failure. Without `forward`, T counts as
+    set-valued. `lipschitz` and `mu` are taken on trust; `check_operator` samples them. `value(x)` is the
+    function f, if T = ∂f. The functions are read anew at each run, so they may use global variables.
+    """
+
+    _forward: Any
+    _resolvent: Any
+    _function: Any
+    _lipschitz: Any
+    _mu: Any
+
+    def __init__(
+        self,
+        forward: Function | None = None,
+        resolvent: Function | None = None,
+        lipschitz: float | None = None,
+        *,
+        mu: float = 0.0,
+        value: Function | None = None,
+    ):
+        if forward is None and resolvent is None:
+            raise ValueError("Custom has no function; pass forward=, resolvent= or both.")
+        self._forward = foreign.held(forward, "forward")
+        self._resolvent = foreign.held(resolvent, "resolvent")
+        self._function = foreign.held(value, "value")
+        self._lipschitz, self._mu = constant(lipschitz, "lipschitz"), constant(mu, "mu")
+
+    @classmethod
+    def from_numpy(
+        cls,
+        forward: Function | None = None,
+        resolvent: Function | None = None,
+        lipschitz: float | None = None,
+        *,
+        mu: float = 0.0,
+        value: Function | None = None,
+    ) -> "Custom":
+        """As `Custom`, from plain NumPy functions. Each call leaves compiled code, and has no derivative."""
+
+        def hosted(function: Function | None, name: str) -> Any:
+            return foreign.held(function, name) and foreign.Hosted(function, name)  # type: ignore[arg-type]
+
+        functions = hosted(forward, "forward"), hosted(resolvent, "resolvent")
+        return cls(*functions, lipschitz, mu=mu, value=hosted(value, "value"))
+
+    def __repr__(self) -> str:
+        given = dict(forward=self._forward, resolvent=self._resolvent, lipschitz=self._lipschitz)
+        return call_text("Custom", given)
+
+    @property
+    def lipschitz(self) -> Any:
+        return self._lipschitz
+
+    @property
+    def mu(self) -> Any:
+        return self._mu
+
+    @property
+    def single_valued(self) -> bool:
+        return self._forward is not None
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.single_valued and not foreign.is_hosted(self._forward)
+
+    @property
+    def _is_gradient(self) -> bool:
+        return self._function is not None
+
+    def _bind(self, shape: Shape) -> Operator:
+        def ready(function: Any, name: str, returns: Shape, *extra: Any) -> Any:
+            if function is None or isinstance(function, Staged | foreign.Hosted):
+                return function
+            return foreign.traced(function, name, foreign.like(shape), *extra, returns=returns)
+
+        return changed(
+            self,
+            _forward=ready(self._forward, "forward", shape),
+            _resolvent=ready(self._resolvent, "resolvent", shape, foreign.SCALAR),
+            _function=ready(self._function, "value", ()),
+        )
+
+    def _apply(self, x: Array) -> Array:
+        return _evaluate(self._forward, x.shape, x)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        if self._resolvent is None:
+            return super()._resolve(v, lam)
+        return _evaluate(self._resolvent, v.shape, v, jax.numpy.asarray(lam, np.float64))
+
+    def _value(self, x: Array) -> Array:
+        return super()._value(x) if self._function is None else _evaluate(self._function, (), x)
+
+
+def _evaluate(function: Any, returns: Shape, *args: Any) -> Array:
+    return function(returns, *args) if isinstance(function, foreign.Hosted) else function(*args)
+
+
+class Gradient(Smooth):
+    """T = ∇f for a smooth convex JAX function f, by automatic differentiation.
+
+    The resolvent comes from Newton's method, which reports a failure.
+    """
+
+    f: Any
+    _gradient: Any
+    _lipschitz: Any
+
+    def __init__(self, f: Function, lipschitz: float | None = None):
+        checks.instance(f, Callable, "f", "a function")
+        self.f, self._gradient, self._lipschitz = foreign.held(f, "f"), None, constant(lipschitz, "lipschitz")
+
+    @property
+    def lipschitz(self) -> Any:
+        return self._lipschitz
+
+    def _bind(self, shape: Shape) -> Operator:
+        if self._gradient is not None:
+            return self
+        x = foreign.like(shape)
+        f = foreign.traced(self.f, "f", x, returns=())
+        return changed(self, f=f, _gradient=foreign.traced(jax.grad(self.f), "∇f", x, returns=shape))
+
+    def _apply(self, x: Array) -> Array:
+        return self._gradient(x)
+
+    def _value(self, x: Array) -> Array:
+        return self.f(x)

@@ -1,0 +1,162 @@
+"""Affine operators. Their resolvents are one linear solve."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dynamics import checks
+from dynamics.checks import Shape
+from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
+from dynamics.operators.base import Operator, Smooth
+from dynamics.trees import changed
+
+
+class Zero(Smooth):
+    """T(x) = 0."""
+
+    @property
+    def lipschitz(self) -> float:
+        return 0.0
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return v
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return v
+
+    def _value(self, x: Array) -> Array:
+        return jnp.zeros(())
+
+
+class Linear(Smooth):
+    """T(x) = Mx + offset, with M acting on the flattened point.
+
+    M must be monotone: ⟨Mx, x⟩ ≥ 0. Pass `check=False` to study one that is not. A number stands for
+    that multiple of the identity.
+    """
+
+    M: Matrix
+    offset: Any
+    _mu: Any
+    _check: bool = eqx.field(static=True)
+
+    def __init__(self, M: Any, offset: Any = None, *, check: bool = True):
+        self.M, self._check = as_matrix(M, "M"), check
+        self.offset = None if offset is None else checks.parameter(offset, "offset")
+        self._mu = self._examine(self.M)
+
+    def _examine(self, M: Matrix) -> float:
+        if M.shape and M.shape[0] != M.shape[1]:
+            raise ValueError(f"M must be square, but has shape {M.shape}; for ½‖Mx − b‖², use LeastSquares.")
+        if M.shape and self.offset is not None and self.offset.size not in (1, M.shape[0]):
+            raise ValueError(
+                f"offset has shape {self.offset.shape}, but M has shape {M.shape}; "
+                f"give offset {M.shape[0]} entries."
+            )
+        lowest = M.lowest() if self._check else None
+        if lowest is None:
+            return 0.0
+        if lowest < -1e-12 * M.norm:
+            raise ValueError(
+                f"M is not monotone: ⟨Mx, x⟩ reaches {lowest:.3g}·‖x‖². "
+                "Make (M + Mᵀ)/2 positive semidefinite, or pass check=False to run it anyway."
+            )
+        exact = isinstance(M, Dense | Multiple)
+        return lowest if exact and lowest > 1e-12 * M.norm else 0.0
+
+    @property
+    def lipschitz(self) -> Any:
+        return self.M.norm
+
+    @property
+    def mu(self) -> Any:
+        return self._mu
+
+    def _bind(self, shape: Shape) -> Operator:
+        M = self.M.bind(shape, "M")
+        if self.offset is not None and self.offset.size != math.prod(shape):
+            checks.fits(self.offset, shape, "offset")
+        if M is self.M:
+            return self
+        return changed(self, M=M, _mu=self._mu if isinstance(M, Multiple) else self._examine(M))
+
+    def _offset(self, x: Array) -> Any:
+        return self.offset.reshape(x.shape) if self.offset.size == x.size else self.offset
+
+    def _apply(self, x: Array) -> Array:
+        image = self._tangent(x, x)
+        return image if self.offset is None else image + self._offset(x)
+
+    def _tangent(self, x: Array, v: Array) -> Array:
+        return self.M.apply(v).reshape(v.shape)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return self.M.solve_shifted(v.ravel(), lam).reshape(v.shape)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self._solve_tangent(v, v if self.offset is None else v - lam * self._offset(v), lam)
+
+
+class OfImage(Operator):
+    """An operator built on the image Mx of the point, with one datum for each row of M."""
+
+    M: eqx.AbstractVar[Matrix]
+
+    def _read(self, M: Any, data: Any, names: tuple[str, str]) -> tuple[Matrix, Any]:
+        matrix, data = as_matrix(M, names[0]), checks.parameter(data, names[1])
+        if not matrix.has_adjoint:
+            raise ValueError(f"{names[0]} has no adjoint, which is needed here; define its rmatvec.")
+        _rows_match(matrix, data, names)
+        return matrix, data
+
+    def _bound(self, shape: Shape, data: Any, names: tuple[str, str]) -> Matrix:
+        matrix = self.M.bind(shape, names[0])
+        _rows_match(matrix, data, names)
+        return matrix
+
+
+def _rows_match(M: Matrix, data: Any, names: tuple[str, str]) -> None:
+    if M.shape and data.ndim and data.size != M.shape[0]:
+        raise ValueError(
+            f"{names[1]} has shape {data.shape}, but {names[0]} has {M.shape[0]} rows; "
+            f"give {names[1]} one entry for each row."
+        )
+
+
+class LeastSquares(OfImage, Smooth):
+    """f(x) = ½‖Mx − b‖², so that T(x) = Mᵀ(Mx − b)."""
+
+    M: Matrix
+    b: Array
+
+    def __init__(self, M: Any, b: Any):
+        self.M, self.b = self._read(M, b, ("M", "b"))
+
+    @property
+    def lipschitz(self) -> Any:
+        return None if self.M.norm is None else self.M.norm**2
+
+    def _bind(self, shape: Shape) -> Operator:
+        M = self._bound(shape, self.b, ("M", "b"))
+        return self if M is self.M else changed(self, M=M)
+
+    def _misfit(self, x: Array) -> Array:
+        return self.M.apply(x).ravel() - self.b.ravel()
+
+    def _apply(self, x: Array) -> Array:
+        return self.M.adjoint(self._misfit(x)).reshape(x.shape)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return self.M.solve_gram(v.ravel(), lam).reshape(v.shape)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self._solve_tangent(v, v - lam * self._apply(jnp.zeros_like(v)), lam)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self._misfit(x) ** 2) / 2

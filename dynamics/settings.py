@@ -1,0 +1,27 @@
+"""The one place where this library changes JAX's global settings."""
+
+import os
+
+import jax
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def with_fused_loops(flags: str) -> str:
+    """Add to `XLA_FLAGS` the option that compiles a loop over a small state as one kernel."""
+    if _SMALL_LOOPS in flags:
+        return flags
+    option = f"{_EXTRA_OPTIONS}{_SMALL_LOOPS}=65536"
+    if _EXTRA_OPTIONS in flags:  # XLA keeps only one such flag, so join the user's
+        return flags.replace(_EXTRA_OPTIONS, f"{option},")
+    return f"{flags} {option}".strip()
+
+
+def apply() -> None:
+    """Switch on float64 and, unless SHADOWDR_XLA_FLAGS=0, fused loops."""
+    jax.config.update("jax_enable_x64", True)
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    names_a_file = bool(flags) and not flags.startswith("--")
+    if os.environ.get("SHADOWDR_XLA_FLAGS") != "0" and not names_a_file:
+        os.environ["XLA_FLAGS"] = with_fused_loops(flags)

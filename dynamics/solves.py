@@ -1,0 +1,164 @@
+"""Inner solves. Each checks its own residual and returns NaN, never a rough answer, when it fails."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array
+
+from dynamics.staging import hoist, select
+
+Map = Callable[[Array], Array]
+
+EPS = 2.0**-52
+_DENSE_SIZE = 200  # up to here, forming a Jacobian beats iterating with it
+_ACCEPTED = 1e-10  # relative residual above which a solve has failed
+_MAX_STEPS = 20_000
+
+
+def norm(x: Any) -> Array:
+    """The Euclidean norm of an array of any shape, with derivative 0, not NaN, at 0."""
+    return safe_sqrt(jnp.sum(x * x))
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    zero = square == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+
+
+def krylov(
+    apply: Map, b: Array, *, adjoint: Map | None = None, symmetric: bool = False, floor: Any = 0.0
+) -> Array:
+    """Solve `apply(x) = b` without a matrix: by CG if possible, on the normal equations if need be.
+
+    `floor` is the round-off that b is known to carry.
+    """
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(b)))
+    size = jnp.where(size > 0, size, 1.0)
+    atol = 1e-14 + jax.lax.stop_gradient(floor) / (size * b.size**0.5)
+    like = jax.ShapeDtypeStruct(b.shape, b.dtype)
+    solver: lx.AbstractLinearSolver
+    if symmetric or adjoint:
+        system = apply if symmetric or not adjoint else lambda v: apply(adjoint(v))
+        operator = lx.FunctionLinearOperator(system, like, lx.positive_semidefinite_tag)
+        solver = lx.CG(1e-14, atol, max_steps=min(_MAX_STEPS, 100 + 20 * b.size), stabilise_every=None)
+    else:
+        operator = lx.FunctionLinearOperator(apply, like)
+        solver = lx.GMRES(1e-13, 1e-13, restart=min(30, b.size), max_steps=_MAX_STEPS // 30)
+    x = lx.linear_solve(operator, b / size, solver, throw=False).value * size
+    if adjoint and not symmetric:
+        x = adjoint(x)
+    return jnp.where(norm(apply(x) - b) <= _ACCEPTED * norm(b) + floor, x, jnp.nan)
+
+
+def solve_linear(apply: Map, b: Array, *, transposable: bool = True) -> Array:
+    """Solve `apply(x) = b` for a linear map that JAX can trace."""
+    if b.size <= _DENSE_SIZE:
+        columns = jax.vmap(lambda e: apply(e.reshape(b.shape)).ravel(), out_axes=1)(jnp.eye(b.size))
+        return (jnp.linalg.inv(columns) @ b.ravel()).reshape(b.shape)  # an inverse can be hoisted
+    if not transposable:
+        return krylov(apply, b)
+    transpose = jax.linear_transpose(apply, b)
+    return krylov(apply, b, adjoint=lambda v: transpose(v)[0])
+
+
+def newton(F: Map, v: Array, *, differentiable: bool) -> Array:
+    """The root of `F(x) = x + λB(x) − v`, by Newton's method with backtracking on ‖F‖.
+
+    Undamped steps, as in `optimistix.Newton`, cycle for a B as mild as 10·arctan.
+    """
+
+    def solve(F: Map, guess: Array) -> tuple[Array, Array]:
+        def direction(x: Array, f: Array) -> Array:
+            if differentiable:
+                return solve_linear(jax.linearize(F, x)[1], f)
+            return _secant_direction(F, x, f)
+
+        def accepted(x: Array, error: Array) -> Array:
+            return error <= _ACCEPTED * (norm(x) + norm(guess)) + 1e-12
+
+        def step(carry: Any) -> Any:
+            x, f, _, _, steps = carry
+            d, error = direction(x, f), norm(f)
+            # A stiff F cannot get small in floating point, but then its Newton step does.
+            close = accepted(x, error) | (norm(d) <= 1e-13 * norm(x))
+
+            def too_long(trial: Any) -> Array:
+                return ~(norm(trial[1]) <= (1 - 1e-4 * trial[0]) * error) & ~close & (trial[0] > 1e-12)
+
+            t, new = jax.lax.while_loop(
+                too_long, lambda trial: (trial[0] / 2, F(x - trial[0] / 2 * d)), (1.0, F(x - d))
+            )
+            better = norm(new) < error
+            x, f = select(better, (x - t * d, new), (x, f))
+            done = ~better | (close & (norm(f) > error / 2)) | (norm(f) <= EPS * norm(x))
+            return x, f, close | accepted(x, norm(f)), done, steps + 1
+
+        # Far from the origin B may overflow, and at the origin it may be undefined.
+        here, origin = (guess, F(guess)), (0 * guess, F(0 * guess))
+        x, f = select((norm(origin[1]) < norm(here[1])) | ~jnp.isfinite(norm(here[1])), origin, here)
+        x, _, ok, _, steps = jax.lax.while_loop(
+            lambda c: ~c[3] & (c[4] < 500), step, (x, f, False, False, 0.0)
+        )
+        return jnp.where(ok, x, jnp.nan), steps
+
+    return _with_derivative(F, v, solve, differentiable)[0]
+
+
+def _secant_direction(F: Map, x: Array, f: Array) -> Array:
+    """A Newton direction from finite differences. Its error costs steps, not accuracy."""
+
+    def slope(d: Array) -> Array:
+        t = 1e-7 * (1 + norm(x)) / jnp.where(norm(d) > 0, norm(d), 1.0)
+        return (F(x + t * d) - f) / t
+
+    if x.size <= _DENSE_SIZE:
+        return solve_linear(slope, f)
+    size = jnp.where(norm(f) > 0, norm(f), 1.0)
+    operator = lx.FunctionLinearOperator(slope, jax.ShapeDtypeStruct(x.shape, x.dtype))
+    return size * lx.linear_solve(operator, f / size, lx.GMRES(1e-5, 1e-5, max_steps=20), throw=False).value
+
+
+def contract(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tuple[Array, Array]:
+    """The root of F, where `w ↦ w − F(w)` contracts, and the number of evaluations that it took.
+
+    Anderson's extrapolation is kept only where it lowers ‖F‖, since the contraction can be slow.
+    """
+    memory = min(5, guess.size)
+
+    def solve(F: Map, w: Array) -> tuple[Array, Array]:
+        F = hoist(F, w)
+
+        def step(carry: Any) -> Any:
+            w, f, dw, df, plain, _, n = carry
+            gram = df @ df.T
+            ridge = 1e-14 * jnp.diag(gram) + (jnp.diag(gram) == 0)
+            weights = jnp.where(plain, 0.0, jnp.linalg.solve(gram + jnp.diag(ridge), df @ f.ravel()))
+            trial = w - f - (weights @ (dw - df)).reshape(w.shape)
+            new = F(trial)
+            better = norm(new) < norm(f)
+            dw, df = (
+                jnp.roll(old, 1, 0).at[0].set(change.ravel()) * better
+                for old, change in ((dw, trial - w), (df, new - f))
+            )
+            w, f = select(better, (trial, new), (w, f))
+            done = (plain & ~better) | (norm(f) <= 2 * EPS * (norm(w) + size))
+            return w, f, dw, df, ~better, done, n + 1
+
+        blank = jnp.zeros((memory, w.size))
+        w, f, *_, n = jax.lax.while_loop(
+            lambda c: ~c[5] & (c[6] < _MAX_STEPS), step, (w, F(w), blank, blank, True, False, 1.0)
+        )
+        return jnp.where(norm(f) <= 1e-12 * (norm(w) + size) + 1e-14, w, jnp.nan), n
+
+    size = jax.lax.stop_gradient(scale)
+    return _with_derivative(F, guess, solve, differentiable)
+
+
+def _with_derivative(F: Map, guess: Array, solve: Any, differentiable: bool) -> tuple[Array, Array]:
+    if not differentiable:
+        return solve(F, guess)
+    return jax.lax.custom_root(F, guess, solve, solve_linear, has_aux=True)

@@ -1,0 +1,47 @@
+"""Extreme eigenvalues of maps that must never be made dense."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+# After 100 Lanczos steps from a random start, the top Ritz value of MᵀM is more than 2% low with
+# probability under 1e-12·√n (Kuczyński and Woźniakowski, 1992).
+_STEPS = 100
+_SHORTFALL = 0.02
+
+
+def _lanczos(apply: Map, n: int) -> tuple[float, float, bool]:
+    """The lowest and highest Ritz values of a symmetric map, and whether the highest has converged."""
+    q = np.random.default_rng(0).standard_normal(n)
+    q, previous, beta = q / np.linalg.norm(q), np.zeros(n), 0.0
+    diagonal, beside = [], []
+    converged = False
+    for _ in range(_STEPS):
+        w = np.ravel(apply(q)) - beta * previous
+        diagonal.append(q @ w)
+        w -= diagonal[-1] * q
+        beta = float(np.linalg.norm(w))
+        if not np.isfinite(beta):
+            raise ValueError("The linear operator returned NaN or inf for a finite vector; check its code.")
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside)
+        size = np.abs(values).max()
+        converged = converged or beta * abs(vectors[-1, -1]) <= 1e-10 * size
+        if beta <= 1e-13 * size:
+            break
+        beside.append(beta)
+        previous, q = q, w / beta
+    return float(values[0]), float(values[-1]), converged
+
+
+def norm_bound(apply: Map, adjoint: Map, n: int) -> float:
+    """‖M‖ where Lanczos' method converges, and otherwise at most about 1% more."""
+    _, top, converged = _lanczos(lambda v: adjoint(apply(v)), n)
+    return float(np.sqrt(max(top, 0.0) / (1.0 if converged else 1 - _SHORTFALL)))
+
+
+def lowest_bound(apply: Map, adjoint: Map, n: int) -> float:
+    """An upper bound on the least eigenvalue of (M + Mᵀ)/2: if it is negative, M is not monotone."""
+    return _lanczos(lambda v: (np.ravel(apply(v)) + np.ravel(adjoint(v))) / 2, n)[0]

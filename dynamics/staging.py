@@ -1,0 +1,205 @@
+"""Compiling without recompiling, and doing once what does not change inside a loop."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = core.get_opaque_trace_state()
+_DYNAMIC = (float, np.ndarray, np.generic, jax.Array)
+_BLOCK_BYTES = 2**20
+
+
+def is_eager() -> bool:
+    """Whether we are outside every JAX transformation."""
+    return core.get_opaque_trace_state() == _TOP_LEVEL
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in the tree is unknown until JAX runs it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def split(tree: Any) -> tuple[list[Any], Any]:
+    """Separate the floats and arrays of a tree from all else, which is hashable."""
+    leaves, structure = jax.tree.flatten(tree)
+    numbers = [np.float64(v) if type(v) is float else v for v in leaves if isinstance(v, _DYNAMIC)]
+    return numbers, (structure, tuple(None if isinstance(v, _DYNAMIC) else v for v in leaves))
+
+
+def join(numbers: Any, rest: Any) -> Any:
+    """Undo `split`."""
+    numbers = iter(numbers)
+    return jax.tree.unflatten(rest[0], [next(numbers) if v is None else v for v in rest[1]])
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with floats and arrays traced and all else static.
+
+    `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
+    """
+
+    def call(numbers: Any, rest: Any) -> Any:
+        return function(*join(numbers, rest))
+
+    call.__name__ = function.__name__
+    jitted = jax.jit(call, static_argnums=1)
+    return functools.wraps(function)(lambda *args: jitted(*split(args)))
+
+
+def select(condition: Any, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+@dataclass(frozen=True)
+class _Program:
+    jaxpr: Any = field(compare=False, repr=False)
+    outputs: Any
+    key: Any = field(repr=False)
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["program"])
+@dataclass(frozen=True)
+class Staged:
+    """A traced function, with the arrays that it closed over as its leaves."""
+
+    constants: list[Any]
+    program: _Program
+
+    def __call__(self, *args: Any) -> Any:
+        values = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.program.outputs, values)
+
+    def uses(self, *primitives: str) -> bool:
+        """Whether any of these JAX primitives occurs in the function."""
+        return any(e.primitive.name in primitives for e in _equations(self.program.jaxpr))
+
+    @property
+    def iterative(self) -> bool:
+        """Whether the function holds an inner solve, whose failure shows as NaN."""
+        return self.uses("while", "linear_solve")
+
+
+def _trace(function: Callable[..., Any], examples: Any) -> tuple[Any, Any]:
+    # A fresh lambda, or JAX would reuse a trace made when the function's globals had other values.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    return closed, jax.tree.structure(shapes)
+
+
+def _part(jaxpr: Any, inputs: Any, equations: Any, outputs: Any) -> Any:
+    info = jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, info)
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> Staged:
+    """Evaluate now whatever in `function` does not depend on its arguments, such as a factorization."""
+    closed, outputs = _trace(function, examples)
+    jaxpr = closed.jaxpr
+    fixed, before, inside = set(jaxpr.constvars), [], []
+    for equation in jaxpr.eqns:
+        invariant = not equation.effects and all(v in fixed for v in _variables(equation.invars))
+        if invariant:
+            before.append(equation)
+            fixed.update(equation.outvars)
+        if not invariant or equation.primitive.name == "broadcast_in_dim":  # cheaper to redo than to read
+            inside.append(equation)
+    redone = {v for equation in inside for v in equation.outvars}
+    read = _variables([v for equation in inside for v in equation.invars] + list(jaxpr.outvars))
+    passed = list(dict.fromkeys(v for v in read if v in fixed and v not in redone))
+    constants = jax.core.eval_jaxpr(_part(jaxpr, jaxpr.constvars, before, passed), [], *closed.consts)
+    body = _part(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
+    return Staged(list(constants), _Program(body, outputs, key=object()))
+
+
+def freeze(function: Callable[..., Any], *examples: Any) -> Staged:
+    """A user's function as it is now. Two that compute alike share compiled code; no others do."""
+    closed, outputs = _trace(function, examples)
+    jaxpr = closed.jaxpr
+    body = _part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+    key = (str(body), tuple(_hidden_values(body)))
+    constants = [np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
+    return Staged(constants, _Program(body, outputs, key))
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [v for v in atoms if not isinstance(v, core.Literal)]
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _hidden_values(jaxpr: Any) -> Iterator[Any]:
+    """What the text of a jaxpr leaves out: exact literals, nested constants and callbacks."""
+    values = [v.val for v in jaxpr.outvars if isinstance(v, core.Literal)]
+    for equation in _equations(jaxpr):
+        values += [v.val for v in equation.invars if isinstance(v, core.Literal)]
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            values += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
+        if "callback" in equation.params:
+            yield equation.params["callback"]
+    for value in values:
+        if isinstance(value, jax.Array) and not jnp.issubdtype(value.dtype, jnp.number):
+            yield object()  # a random key has no bytes to compare
+        else:
+            yield object() if is_traced(value) else np.asarray(value).tobytes()
+
+
+def block_rows(row: Any) -> int:
+    """How many copies of `row` one compiled call handles. It is fixed, so run lengths never recompile."""
+    return max(1, _BLOCK_BYTES // (8 * max(1, sum(np.size(v) for v in jax.tree.leaves(row)))))
+
+
+def blank_rows(row: Any, rows: int) -> Any:
+    """A buffer for `rows` trees like `row`."""
+    return jax.tree.map(lambda v: jnp.zeros((rows, *v.shape), v.dtype), row)
+
+
+def set_row(buffer: Any, index: Any, row: Any) -> Any:
+    """Write one tree into a buffer."""
+    index = index.astype(jnp.uint32)  # unsigned, so JAX adds no test for a negative index
+    return jax.tree.map(lambda b, v: jax.lax.dynamic_update_index_in_dim(b, v, index, 0), buffer, row)
+
+
+def take(rows: Any, index: Any) -> Any:
+    """Index each array of a tree along its first axis."""
+    return jax.tree.map(lambda v: v[index], rows)
+
+
+def map_rows(function: Callable[..., Any], fixed: tuple[Any, ...], rows: Any) -> Any:
+    """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
+    if not is_eager():
+        return jax.lax.map(_stage_row(function, fixed, take(rows, 0)), rows)
+    total = len(jax.tree.leaves(rows)[0])
+    first = take(rows, 0)
+    staged, size = _stage_row(function, fixed, first), min(block_rows(first), 1024)
+    out = None
+    for at in range(0, total, size):
+        n = min(size, total - at)
+        block = _map_block(staged, take(rows, np.minimum(np.arange(at, at + size), total - 1)), np.int64(n))
+        if out is None:
+            out = jax.tree.map(lambda v: np.empty((total, *v.shape[1:]), v.dtype), block)
+        for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(block), strict=True):
+            whole[at : at + n] = np.asarray(part)[:n]
+    return out
+
+
+@compiled
+def _stage_row(function: Callable[..., Any], fixed: tuple[Any, ...], row: Any) -> Staged:
+    return hoist(lambda r: function(*fixed, r), row)
+
+
+@jax.jit
+def _map_block(staged: Staged, rows: Any, n: Any) -> Any:
+    buffer = blank_rows(jax.eval_shape(staged.__call__, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
+    return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, staged(take(rows, i))), buffer)

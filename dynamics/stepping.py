@@ -1,0 +1,206 @@
+"""Diffrax's solvers and step-size controllers, stepped in a loop that can pause.
+
+`diffeqsolve` can neither pause nor be cached on disk, since it checks its input through host callbacks.
+It takes over where a reverse-mode derivative may be needed.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+
+from dynamics import status
+from dynamics.fields import Field
+from dynamics.staging import Staged, blank_rows, compiled, hoist, select, set_row
+from dynamics.states import Tally, state_of
+from dynamics.status import CONVERGED, DIVERGED, FINISHED, GROWTH, MAX_STEPS, RUNNING
+
+
+class Settings(NamedTuple):
+    solver: Any
+    rtol: Any
+    atol: Any
+    dt: Any  # a fixed step, or None
+    tol: Any
+    t_end: Any
+    max_steps: Any
+
+
+class System(eqx.Module):
+    """A flow on a problem, with all that is constant along it already computed."""
+
+    field: Staged
+    residual: Staged | None
+    first: dict[str, Any]
+    limit: Any  # the size at which it has diverged
+    longest_step: Any
+    costs: Any = eqx.field(static=True)  # evaluations at the start and in each use of the field, if fixed
+
+
+@compiled
+def prepare(flow: Any, A: Any, B: Any, given: Any, t0: Any, resumed: bool, stops: bool) -> System:
+    field, at_start, each = Field(flow, A, B), Tally(flow.name), Tally(flow.name)
+    first = given if resumed else field.start(given, at_start)
+    staged = hoist(lambda t, held: field(t, held, each), t0, first)
+    residual = hoist(lambda t, held: state_of(A, B, flow, held, t).residual, t0, first) if stops else None
+    limit = GROWTH * (1 + status.size(first) + jnp.nan_to_num(status.size(staged(t0, first)), posinf=0))
+    # A resolvent sets the time scale 1. Longer steps ride the edge of stability, where the residual stalls.
+    longest = 1.0 if each.fixed["resolvent_A"] or each.looped else None
+    costs = None if each.looped else (tuple(at_start.fixed.items()), tuple(each.fixed.items()))
+    return System(staged, residual, first, limit, longest, costs)
+
+
+def _parts(system: System, settings: Settings, **options: Any) -> tuple[Any, Any, Any]:
+    term = diffrax.ODETerm(lambda t, held, _: system.field(jnp.asarray(t, float), held))
+    solver, tolerances = (
+        settings.solver,
+        dict(rtol=settings.rtol, atol=settings.atol, norm=optimistix.max_norm),
+    )
+    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+    if implicit and not eqx.is_array_like(solver.root_finder.rtol):  # it awaits the controller's tolerances
+        solver = eqx.tree_at(
+            lambda s: [getattr(s.root_finder, n) for n in tolerances], solver, [*tolerances.values()]
+        )
+    if settings.dt is not None:
+        return term, solver, diffrax.ConstantStepSize()
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+    longest = None if implicit else system.longest_step
+    return term, solver, diffrax.PIDController(**tolerances, dtmax=longest, **options)
+
+
+def _verdict(system: System, settings: Settings, t: Any, held: Any) -> Any:
+    """Whether the run ends at an accepted point."""
+    code = jnp.where(t >= settings.t_end, FINISHED if system.residual is None else MAX_STEPS, RUNNING)
+    if system.residual is not None:
+        code = jnp.where(system.residual(t, held) <= settings.tol, CONVERGED, code)
+    return jnp.where(status.size(held) <= system.limit, code, DIVERGED)
+
+
+def _stalled(system: System, held: Any, error: Any) -> Any:
+    """Why the step size fell to nothing: NaN from the field, a blow-up in finite time, or stiffness."""
+    blown_up = status.size(held) > 1e3 * (1 + status.size(system.first))
+    code = jnp.where(jnp.isfinite(error), MAX_STEPS, status.failure(error, system.field.iterative))
+    return jnp.where(blown_up & (code == MAX_STEPS), DIVERGED, code)
+
+
+class Carry(NamedTuple):
+    t: Any
+    t_next: Any
+    held: Any
+    solver: Any
+    controller: Any
+    steps: Any
+    rejected: Any
+    code: Any
+
+
+@compiled
+def begin(system: System, settings: Settings, t0: Any) -> Carry:
+    term, solver, controller = _parts(system, settings)
+    held, t_end = system.first, settings.t_end
+    t1, control = controller.init(
+        term, t0, t_end, held, settings.dt, None, solver.func, solver.error_order(term)
+    )
+    t1 = jnp.minimum(jnp.where(t1 > t0, t1, t0 + 1e-6), t_end)
+    code = _verdict(system, settings, t0, held)
+    carry = Carry(t0, t1, held, solver.init(term, t0, t1, held, None), control, 0, 0, code)
+    return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), carry)
+
+
+@compiled
+def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: Any, budget: Any) -> Any:
+    """Take up to `budget` steps, or until the rows at `ts` are filled. `ts[-1]` only looks ahead."""
+    term, solver, controller = _parts(system, settings)
+    rows = len(ts) - 1
+
+    def row(t: Any, held: Any) -> Any:
+        return held if record is None else record(t, held)
+
+    def step(loop: Any) -> Any:
+        c, buffer, filled, taken, _ = loop
+        new, error, dense, solver_state, outcome = solver.step(
+            term, c.t, c.t_next, c.held, None, c.solver, False
+        )
+        size = status.size((new, error))
+        error = jax.tree.map(lambda e: jnp.where(jnp.isfinite(size), e, jnp.inf), error)
+        keep, _, t_next, _, control, _ = controller.adapt_step_size(
+            c.t, c.t_next, c.held, new, None, error, solver.error_order(term), c.controller
+        )
+        solved = jnp.isfinite(size) & (outcome == diffrax.RESULTS.successful)
+        keep &= solved
+        between = solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+        filled, buffer = jax.lax.while_loop(
+            lambda b: keep & (b[0] < rows) & (ts[b[0]] <= c.t_next),
+            lambda b: (b[0] + 1, set_row(b[1], b[0], row(ts[b[0]], between.evaluate(ts[b[0]])))),
+            (filled, buffer),
+        )
+        # A step that covers more rows than the buffer holds is taken again by the next call.
+        overflow = keep & (ts[filled] <= c.t_next)
+        t, held, solver_state = select(
+            keep & ~overflow, (c.t_next, new, solver_state), (c.t, c.held, c.solver)
+        )
+        stuck = ~keep & ((t_next - t <= 4e-16 * t + 1e-100) | (settings.dt is not None))
+        code = jnp.where(stuck, _stalled(system, held, size), _verdict(system, settings, t, held))
+        steps = c.steps + (keep & ~overflow)
+        code = jnp.where((code == RUNNING) & (steps >= settings.max_steps), MAX_STEPS, code)
+        t_next, control = select(
+            overflow, (c.t_next, c.controller), (jnp.minimum(t_next, settings.t_end), control)
+        )
+        c = Carry(t, t_next, held, solver_state, control, steps, c.rejected + ~keep, code)
+        return c, buffer, filled, taken + 1, overflow
+
+    buffer = blank_rows(jax.eval_shape(row, carry.t, carry.held), rows)
+    carry, buffer, filled, taken, _ = jax.lax.while_loop(
+        lambda loop: (loop[0].code == RUNNING) & (loop[3] < budget) & ~loop[4],
+        step,
+        (carry, buffer, jnp.int64(0), jnp.int64(0), False),
+    )
+    report = jnp.array([filled, taken, carry.t, carry.code, carry.steps, carry.rejected], float)
+    return carry, buffer, report
+
+
+def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any) -> Any:
+    """The whole run in one differentiable call: times, rows, the last state, the code and the steps."""
+    term, solver, controller = _parts(system, settings, dtmin=1e-15 * settings.t_end, force_dtmin=False)
+
+    def ends(t: Any, y: Any, args: Any, **_: Any) -> Any:
+        code = _verdict(system, settings._replace(t_end=jnp.inf), *jax.lax.stop_gradient((t, y)))
+        return code != RUNNING
+
+    def row(t: Any, held: Any, args: Any = None) -> Any:
+        return held if record is None else record(t, held)
+
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        0.0,
+        settings.t_end,
+        settings.dt,
+        system.first,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=ts, fn=row), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=controller,
+        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=64),
+        event=diffrax.Event(ends),
+        max_steps=None if settings.max_steps == jnp.inf else int(settings.max_steps),
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None
+    t, last = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1])
+    finite = jnp.isfinite(status.size(last))
+    code = _verdict(system, settings, t, last)
+    probe = jax.lax.stop_gradient(jax.tree.map(lambda v, d: v + 1e-9 * d, last, system.field(t, last)))
+    stalled = _stalled(system, last, status.size(system.field(t, probe)))
+    code = jnp.where(code == RUNNING, stalled, code)
+
+    reached = (ts <= t) & jax.vmap(lambda r: jnp.isfinite(status.size(r)))(solution.ys[0])
+    newest = jnp.maximum(jnp.sum(reached) - 1, 0)
+    t, end = select(
+        finite, (t, row(t, last)), (ts[newest], jax.tree.map(lambda v: v[newest], solution.ys[0]))
+    )
+    rows = jax.vmap(lambda ok, r: select(ok, r, end))(reached, solution.ys[0])
+    counts = solution.stats["num_accepted_steps"], solution.stats["num_rejected_steps"]
+    return jnp.where(reached, ts, t), rows, last, code, *counts

@@ -1,0 +1,3 @@
+from shadowdr.cli import main
+
+main()

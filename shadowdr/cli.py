@@ -1,0 +1,109 @@
+"""The `shadowdr` command."""
+
+import runpy
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import shadowdr as sd
+from dynamics import checks
+from dynamics.problems import require_problem
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+@app.callback(invoke_without_command=True)
+def _help(context: typer.Context) -> None:
+    """Operator splitting: flows, the schemes derived from them, and proofs."""
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def _from_file(spec: str) -> Any:
+    """What `my_file.py:name` names."""
+    file, _, name = spec.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f"{spec} names no object; write it as my_file.py:name.")
+    if not Path(file).is_file():
+        raise ValueError(f"There is no file {file}; check the path.")
+    sys.path.insert(0, str(Path(file).resolve().parent))  # so that it can import its neighbours
+    try:
+        names = runpy.run_path(file)
+    except Exception as error:
+        raise ValueError(f"Running {file} failed: {type(error).__name__}: {error}") from error
+    return names[checks.one_of(name, [n for n in names if n[0] != "_"], f"name in {file}:")]
+
+
+def _named(spec: str, module: Any, kind: str) -> Any:
+    if ":" in spec or spec.endswith(".py"):
+        return _from_file(spec)
+    return getattr(module, checks.one_of(spec.replace("-", "_"), module.__all__, kind))
+
+
+def _point(text: str | None, option: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(v) for v in text.strip("[]() ").replace(",", " ").split()]
+    except ValueError:
+        raise ValueError(
+            f"{option} is {text!r}; give numbers with commas between, as in {option} 2,0.75."
+        ) from None
+
+
+@app.command("list")
+def list_names() -> None:
+    """List the gallery's problems."""
+    for name in sd.problems.__all__:
+        print(f"{name:21}{getattr(sd.problems, name).__doc__}")
+
+
+@app.command()
+def compare(
+    problem: Annotated[str, typer.Argument(help="A gallery name, or my_file.py:name.")] = "box",
+    lam: Annotated[float | None, typer.Option(help="The step λ; by default a safe one.")] = None,
+    h: Annotated[float, typer.Option(help="The time step of the schemes.")] = 1.0,
+    t_end: Annotated[float, typer.Option(help="The final time.")] = 40.0,
+    x0: Annotated[str | None, typer.Option(help="The start, such as 2,0.75.")] = None,
+    z0: Annotated[str | None, typer.Option(help="The start in z, for a set-valued B.")] = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(help="Where to write: .png, .pdf or .svg. May be repeated.")
+    ] = None,
+) -> None:
+    """Run the flow, DR and shadow DR; print a table and write the figure (comparison.png)."""
+    out = out or [Path("comparison.png")]
+    for path in out:
+        checks.one_of(path.suffix.lower(), _FIGURES, "ending for --out:")
+        if not path.parent.is_dir():
+            raise ValueError(f"--out is in {path.parent}, which does not exist; create that folder first.")
+    found = _named(problem, sd.problems, "problem")
+    chosen = require_problem(found() if callable(found) else found)
+    comparison = sd.compare(chosen, _point(x0, "--x0"), lam, t_end, h=h, z0=_point(z0, "--z0"))
+    print(comparison)
+    for path in out:
+        _figure(comparison).savefig(path, dpi=200)
+        print(f"Wrote {path}")
+
+
+def _figure(comparison: sd.Comparison) -> Any:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    return comparison.plot()
+
+
+def _one_line(kind: str, message: Any) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command, with each warning and error on one line."""
+    warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
+    try:
+        sys.exit(app(standalone_mode=False))
+    except Exception as error:
+        usage = getattr(error, "format_message", None)
+        _one_line("error", usage() if usage else error or type(error).__name__)
+        sys.exit(2 if usage else 1)

@@ -1,0 +1,190 @@
+"""A flow and some schemes on one time axis."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from discretizations.iteration import iterate
+from discretizations.lyapunov import lyapunov
+from discretizations.methods import douglas_rachford, shadow_dr
+from discretizations.schemes import Scheme
+from dynamics import checks
+from dynamics.flows import Flow, ShadowFlow
+from dynamics.integration import integrate
+from dynamics.lyapunov import Lyapunov, NoLyapunov
+from dynamics.methods import Method
+from dynamics.problems import require_problem
+from dynamics.results import Result
+from shadowdr import tables
+
+
+def lyapunov_or_reason(result: Result) -> Lyapunov | str:
+    try:
+        return lyapunov(result)
+    except NoLyapunov as reason:
+        return str(reason)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` returns. Index it by name for a result, as in `comparison["shadow DR"]`.
+
+    - `flow`: the flow's result. `runs`: the others, by name.
+    - `gaps`: for each of `runs`, ‖x_k − x(kh)‖ at its rows, for as long as the flow ran.
+    """
+
+    flow: Result
+    runs: dict[str, Result]
+    gaps: dict[str, np.ndarray]
+    _notes: tuple[str, ...] = ()
+
+    @property
+    def problem(self) -> Any:
+        """The problem that all of them ran on."""
+        return self.flow.problem
+
+    @property
+    def _results(self) -> dict[str, Result]:
+        name = self.flow.method.name
+        return {self.flow.method._title if name in self.runs else name: self.flow, **self.runs}
+
+    def __getitem__(self, name: str) -> Result:
+        return self._results[checks.one_of(name, self._results, "name")]
+
+    def _table(self) -> tuple[str, list[list[str]], list[str]]:
+        rows, notes = (
+            [["method", "status", "steps", "residual", "largest gap", "Lyapunov"]],
+            list(self._notes),
+        )
+        for name, result in self._results.items():
+            energy, gap = lyapunov_or_reason(result), self.gaps.get(name)
+            notes += [energy] if isinstance(energy, str) else []
+            steps = f"{result.stats['steps']:,}" if result.method._indexed else ""
+            verdict = "none" if isinstance(energy, str) else energy._verdict
+            gap_text = "" if gap is None else f"{gap.max():.3g}"
+            rows.append([name, str(result.status), steps, f"{result.residual[-1]:.3g}", gap_text, verdict])
+        title = (
+            f"{self.problem.name or 'Comparison'}: {self.flow.method._title} up to t = {self.flow.t[-1]:g}"
+        )
+        return title, rows, list(dict.fromkeys(notes))
+
+    def __repr__(self) -> str:
+        return tables.as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self._table())
+
+    def plot(self, panel: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """The figure of four panels; or one, named as in `shadowdr.plots`, and then its axes."""
+        from shadowdr import plots
+
+        return plots._draw(self, panel, ax, options)
+
+
+def compare(
+    problem: Any,
+    x0: Any = None,
+    lam: Any = None,
+    t_end: float = 40.0,
+    *,
+    h: float | None = None,
+    schemes: Iterable[Any] | Mapping[str, Any] | None = None,
+    flow: Flow | None = None,
+    z0: Any = None,
+    x_prev: Any = None,
+    **options: Any,
+) -> Comparison:
+    """Run a flow and some schemes from one start, up to `t_end`.
+
+    By default these are the shadow flow, DR and shadow DR, with step `h` (1). `lam` defaults to that of the
+    given methods, or to 90% of shadow DR's limit, 0.3/L at h = 1, or to 1 if B is set-valued. `schemes`
+    lists other schemes or flows to run, or maps labels to them, and `flow` is what their gaps are measured
+    from. Further options, such as `rtol`, go to `integrate`.
+    """
+    problem = require_problem(problem)
+    ready = problem._begin(x0, z0, x_prev=x_prev)[0]
+    t_end, notes = checks.number(t_end, "t_end", "positive"), []
+    if schemes is not None and h is not None:
+        raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
+    if {"ts", "record"} & set(options):
+        raise ValueError("compare chooses the times and keeps the states, so drop ts= and record=.")
+    h = checks.number(1.0 if h is None else h, "h", "positive")
+    methods = {} if schemes is None else _read_schemes(schemes)
+    if flow is not None:
+        checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
+    if lam is None and (flow is None or schemes is None):
+        lam = _given_step([flow, *methods.values()], ready) or safe_step(ready, h)
+    if schemes is None:
+        methods = {"DR": douglas_rachford(lam, h), "shadow DR": shadow_dr(lam, h)}
+        if not ready.B.single_valued:
+            del methods["shadow DR"]
+            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
+
+    stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
+    for scheme in stepped.values():
+        floats = 6 * t_end / scheme._h * np.size(problem._begin(x0, z0)[1].popitem()[1])
+        checks.room_for(floats, f"A comparison up to t_end={t_end:g}", "choose a smaller t_end or a larger h")
+    runs = {
+        name: iterate(s, problem, x0, int(t_end / s._h * (1 + 1e-12)), z0=z0, x_prev=x_prev)
+        for name, s in stepped.items()
+    }
+    # Every iterate's time is saved, so that gaps need no interpolation.
+    times = np.sort(np.concatenate([np.linspace(0, t_end, 501), *(run.t for run in runs.values())]))
+    times = times[np.diff(times, prepend=-1.0) > 1e-13 * t_end]
+    path = integrate(flow or ShadowFlow(lam), problem, x0, ts=times, z0=z0, **options)
+    runs = {
+        name: runs.get(name) or integrate(m, problem, x0, ts=times, z0=z0, **options)
+        for name, m in methods.items()
+    }
+    return Comparison(path, runs, {name: _gap(run, path) for name, run in runs.items()}, tuple(notes))
+
+
+def safe_step(problem: Any, h: float = 1.0) -> float:
+    """90% of the largest λ at which shadow DR converges; 1 where only DR can run, or B is constant."""
+    L = problem.B.lipschitz
+    if not problem.B.single_valued or L == 0:
+        return 1.0
+    if L is None:
+        raise ValueError(
+            "lam has no safe default, as B has no known Lipschitz constant; pass lam, or lipschitz=."
+        )
+    return float(f"{0.9 * ((2 - h) / (2 + h) if 1 < h < 2 else 1 / 3) / L:.3g}")
+
+
+def _given_step(methods: list[Any], problem: Any) -> Any:
+    for method in filter(None, methods):
+        method = method._fitted(problem) if isinstance(method, Scheme) else method
+        if {"lam", "tau"} & set(method.parameters):
+            return method._scale
+    return None
+
+
+def _read_schemes(schemes: Any) -> dict[str, Any]:
+    schemes = [schemes] if isinstance(schemes, Method) else schemes
+    checks.instance(schemes, Iterable, "schemes", "a list of schemes")
+    methods = list(schemes.values() if isinstance(schemes, Mapping) else schemes)
+    for method in methods:
+        checks.instance(
+            method, Method, "Each of schemes", "a scheme or a flow, such as methods.shadow_dr(0.3)"
+        )
+    return labelled(schemes, methods, methods)
+
+
+def labelled(given: Any, items: list[Any], methods: list[Any]) -> dict[str, Any]:
+    """The items under the keys of `given`, or else under the shortest names that tell them apart."""
+    if isinstance(given, Mapping):
+        return dict(zip(map(str, given), items, strict=True))
+    names = [method.name for method in methods]
+    labels = [m.name if names.count(m.name) == 1 else m._title for m in methods]
+    unique = [label if labels.count(label) == 1 else f"{label} #{i + 1}" for i, label in enumerate(labels)]
+    return dict(zip(unique, items, strict=True))
+
+
+def _gap(run: Result, path: Result) -> np.ndarray:
+    slack = 2e-13 * max(path.t[-1], run.t[-1])
+    rows = np.searchsorted(path.t, run.t - slack)
+    rows = rows[rows < len(path.t)]
+    rows = rows[np.abs(path.t[rows] - run.t[: len(rows)]) <= slack]
+    return np.linalg.norm((run.x[: len(rows)] - path.x[rows]).reshape(len(rows), -1), axis=1)

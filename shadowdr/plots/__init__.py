@@ -1,0 +1,26 @@
+"""Figures. A plot takes a result, a comparison, or a list or dict of results.
+
+Each draws on `ax=` or on new axes, returns them, and leaves rcParams alone.
+"""
+
+from typing import Any
+
+from dynamics import checks
+from shadowdr.plots.canvas import legend
+from shadowdr.plots.histories import coordinates, gap, lyapunov
+from shadowdr.plots.overviews import overview
+from shadowdr.plots.planes import phase
+from shadowdr.plots.styles import look, style
+
+__all__ = ["coordinates", "gap", "legend", "look", "lyapunov", "overview", "phase", "style"]
+_PANELS: dict[str, Any] = {panel.__name__: panel for panel in (phase, coordinates, lyapunov, gap)}
+
+
+def _draw(data: Any, panel: str | None, ax: Any, options: dict[str, Any]) -> Any:
+    if panel is None and ax is not None:
+        raise ValueError(f"ax holds one panel, so name it: {', '.join(_PANELS)}.")
+    return (
+        overview(data, **options)
+        if panel is None
+        else _PANELS[checks.one_of(panel, _PANELS, "panel")](data, ax, **options)
+    )

@@ -1,0 +1,104 @@
+"""Drawing curves of any length, on linear and logarithmic axes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.results import Result
+from shadowdr.comparison import Comparison, labelled
+from shadowdr.plots.canvas import Handles
+from shadowdr.plots.styles import GREY, looks
+
+_BUCKETS = 1500
+_MARKERS = 50
+_VECTOR_POINTS = 8000
+
+
+def results_of(data: Any) -> dict[str, Result]:
+    """The results, by label, in a comparison, a result, a list or a dict."""
+    if isinstance(data, Comparison):
+        return data._results
+    data = [data] if isinstance(data, Result) else data
+    checks.instance(data, Iterable, "What to plot", "a result, a comparison, or a list or dict of results")
+    runs = list(data.values() if isinstance(data, Mapping) else data)
+    for run in runs or [None]:
+        checks.instance(run, Result, "What to plot", "a result, a comparison, or a list or dict of results")
+    return labelled(data, runs, [run.method for run in runs])
+
+
+def looks_of(results: Mapping[str, Result]) -> dict[str, dict[str, Any]]:
+    return looks({label: result.method for label, result in results.items()})
+
+
+def extremes(values: np.ndarray) -> np.ndarray:
+    """Indices that keep the ends of a long curve, and its highest and lowest point in each stretch."""
+    n = len(values)
+    if n <= 4 * _BUCKETS:
+        return np.arange(n)
+    width = -(-n // _BUCKETS)
+    stretches = np.pad(values, (0, -n % width), mode="edge").reshape(-1, width)
+    offsets = np.arange(len(stretches)) * width
+    kept = np.concatenate([[0, n - 1], offsets + stretches.argmin(1), offsets + stretches.argmax(1)])
+    return np.unique(np.minimum(kept, n - 1))
+
+
+def marked(n: int, most: int = _MARKERS) -> int:
+    """The spacing of markers on a curve of n points."""
+    return max(1, -(-n // most))
+
+
+def series(ax: Any, t: Any, values: Any, look: dict[str, Any]) -> Any:
+    """A curve over an increasing variable."""
+    kept = extremes(np.asarray(values))
+    return ax.plot(np.asarray(t)[kept], np.asarray(values)[kept], markevery=marked(len(kept)), **look)[0]
+
+
+def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
+    """A curve in the plane or in space. Thinning one would cut its corners, so a long one is rasterized."""
+    if len(points) <= _VECTOR_POINTS:
+        return ax.plot(*points.T, markevery=marked(len(points), 3 * _MARKERS), **look)[0]
+    for at in range(0, len(points) - 1, _VECTOR_POINTS):
+        ax.plot(*points[at : at + _VECTOR_POINTS + 1].T, rasterized=True, **look | dict(marker=""))
+    ax.plot(*points[:: marked(len(points))].T, **look | dict(linestyle=""))
+    return ax.plot(*points[:1].T, **look)[0]
+
+
+def floor_for(curves: Iterable[np.ndarray], round_off: float) -> float | None:
+    """Where to draw zeros and round-off on a log axis, or None if there are none."""
+    values = np.concatenate([np.ravel(curve) for curve in curves])
+    real = values[values > round_off]
+    if not (values <= round_off).any():
+        return None
+    return max(round_off, real.min() / 100) if real.size else round_off or 1e-32
+
+
+def logarithmic(
+    ax: Any, curves: Mapping[str, tuple[Any, Any]], styles: Mapping[str, Any], round_off: float
+) -> Handles:
+    """Curves on a log axis, with zeros and round-off at a marked floor."""
+    floor = floor_for((values for _, values in curves.values()), round_off)
+    ax.set_yscale("log")
+    if floor and all((values <= floor).all() for _, values in curves.values()):
+        ax.set_ylim(floor / 10, floor * 1e3)
+    handles = {
+        label: series(ax, t, np.maximum(v, floor or 0), styles[label]) for label, (t, v) in curves.items()
+    }
+    if floor:
+        handles["floor: zero or round-off"] = ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9)
+    return handles
+
+
+def view(clouds: list[np.ndarray], anchors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Limits for each coordinate. A curve that runs away from the first is let off the picture."""
+    core = np.concatenate([clouds[0], *anchors])
+    low, high = core.min(0), core.max(0)
+    span = max((high - low).max(), 1e-9 * np.abs(core).max()) or 1.0
+    far = [c for c in clouds if (c < low - 4 * span).any() or (c > high + 4 * span).any()]
+    points = np.concatenate(
+        [core, *(np.clip(c, low - span, high + span) if any(c is f for f in far) else c for c in clouds)]
+    )
+    low, high = points.min(0), points.max(0)
+    margin = 0.06 * (high - low).max() if (high - low).max() > 1e-9 * np.abs(points).max() else 0.5
+    return low - margin, high + margin

@@ -1,0 +1,110 @@
+"""Quantities against time."""
+
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.results import Result
+from shadowdr.comparison import Comparison, lyapunov_or_reason
+from shadowdr.plots import canvas, curves
+from shadowdr.plots.canvas import Handles
+from shadowdr.plots.planes import flat
+
+VIOLATION = dict(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
+_MOST_COORDINATES = 4
+
+
+def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> Handles:
+    looks, points = curves.looks_of(results), {label: flat(r.x) for label, r in results.items()}
+    first = next(iter(points.values()))
+    n = first.shape[1]
+    chosen = (
+        np.sort(np.argsort(-np.ptp(first, axis=0), kind="stable")[:_MOST_COORDINATES])
+        if which is None
+        else np.ravel(which)
+    )
+    if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n)).all():
+        raise ValueError(f"which must list indices of the flattened point, from 0 to {n - 1}.")
+    handles = {
+        label: [curves.series(ax, results[label].t, rows[:, i], looks[label]) for i in chosen][0]
+        for label, rows in points.items()
+    }
+    low, high = curves.view([rows[:, chosen].reshape(-1, 1) for rows in points.values()], [])
+    some = len(chosen) < n
+    ax.set(
+        xlabel="$t$",
+        ylabel="$x$" if n == 1 else f"{len(chosen)} of {n} coordinates" if some else "coordinates of $x$",
+    )
+    ax.set_ylim(low[0], high[0])
+    if n > 1:
+        _name_ends(ax, first[-1, chosen], [f"$x_{{{i + 1}}}$" for i in chosen])
+    return handles
+
+
+def _name_ends(ax: Any, heights: np.ndarray, names: list[str]) -> None:
+    """Label curves in the right margin, moved apart where they end together."""
+    low, high = ax.get_ylim()
+    last = -np.inf
+    for i in np.argsort(heights):
+        last = max((heights[i] - low) / (high - low), last + 0.07)
+        ax.annotate(names[i], (1.01, last), xycoords="axes fraction", va="center", size="small")
+
+
+def coordinates(data: Any, ax: Any = None, *, which: Any = None, legend: bool = True) -> Any:
+    """Coordinates of x against time: those in `which`, or the four that move most. Returns the axes."""
+    results, ax = curves.results_of(data), canvas.axes(ax)
+    return canvas.finish(ax, draw_coordinates(ax, results, which), legend)
+
+
+def mark_violations(ax: Any, energy: Any, heights: np.ndarray) -> Handles:
+    rows = energy.violations[:: curves.marked(len(energy.violations), 25)]
+    return {"inequality fails": ax.plot(energy.t[rows], heights[rows], **VIOLATION)[0]} if len(rows) else {}
+
+
+def draw_lyapunov(ax: Any, results: dict[str, Result], certificate: Any = None) -> Handles:
+    found = {label: lyapunov_or_reason(result) for label, result in results.items()}
+    energies = {label: e for label, e in found.items() if not isinstance(e, str)}
+    ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
+    if not energies:
+        canvas.note(ax, str(next(iter(found.values()))))
+        return {}
+    lines, looks = {label: (e.t, e.values) for label, e in energies.items()}, curves.looks_of(results)
+    if any((e.values < -e.floor - 1e-12 * np.abs(e.values).max()).any() for e in energies.values()):
+        # A floor would hide that V is negative.
+        handles = {label: curves.series(ax, *line, looks[label]) for label, line in lines.items()}
+    else:
+        handles = curves.logarithmic(ax, lines, looks, max(e.floor for e in energies.values()))
+    for energy in energies.values():
+        handles |= mark_violations(ax, energy, energy.values)
+    if missing := [label for label in found if label not in energies]:
+        handles[f"no V known: {', '.join(missing)}"] = ax.plot([], [], " ")[0]
+    return handles
+
+
+def lyapunov(data: Any, ax: Any = None, *, legend: bool = True) -> Any:
+    """Lyapunov quantities on a log axis, with crosses where an inequality fails. Returns the axes."""
+    results, ax = curves.results_of(data), canvas.axes(ax)
+    return canvas.finish(ax, draw_lyapunov(ax, results), legend)
+
+
+def draw_gap(ax: Any, comparison: Comparison) -> Handles:
+    ax.set(xlabel="$t = kh$", ylabel=r"gap $\Vert x_k - x(kh)\Vert$")
+    # Row 0 is the common start, so its gap says nothing.
+    lines = {
+        name: (comparison.runs[name].t[1 : len(g)], g[1:])
+        for name, g in comparison.gaps.items()
+        if len(g) > 1
+    }
+    if not lines:
+        canvas.note(ax, "No scheme took a step.")
+        return {}
+    round_off = 1e-15 * np.abs(comparison.flow.x).max()
+    return curves.logarithmic(ax, lines, curves.looks_of(comparison._results), round_off)
+
+
+def gap(comparison: Comparison, ax: Any = None, *, legend: bool = True) -> Any:
+    """Each scheme's distance ‖x_k − x(kh)‖ from the flow. Returns the axes."""
+    checks.instance(comparison, Comparison, "comparison", "what compare returns")
+    ax = canvas.axes(ax)
+    return canvas.finish(ax, draw_gap(ax, comparison), legend)

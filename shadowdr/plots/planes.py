@@ -1,0 +1,128 @@
+"""Trajectories in state space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.results import Result
+from shadowdr import outlines
+from shadowdr.plots import canvas, curves
+from shadowdr.plots.canvas import Handles
+
+SET = dict(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
+SOLUTION = dict(
+    marker="*",
+    markersize=9,
+    color="#F0E442",
+    markeredgecolor="black",
+    markeredgewidth=0.6,
+    linestyle="",
+    zorder=5,
+)
+START = dict(marker="o", markersize=4.5, color="black", linestyle="", zorder=5)
+Projection = Callable[[np.ndarray], np.ndarray]
+
+
+def flat(rows: Any) -> np.ndarray:
+    return np.asarray(rows).reshape(len(rows), -1)
+
+
+def projection(results: dict[str, Result], onto: Any, count: int) -> tuple[Projection, list[str]]:
+    """A map from flattened points to `count` coordinates, and their labels."""
+    first = next(iter(results.values()))
+    n = first.x[0].size
+    if onto is None:
+        onto = range(count) if n == count else "principal"
+    if isinstance(onto, str):
+        checks.one_of(onto, ["principal"], "onto")
+        tame = [r for r in results.values() if r.status != "diverged"] or [first]
+        cloud = np.concatenate([flat(r.x[:: curves.marked(len(r.t), 200)]) for r in tame])
+        directions = np.zeros((count, n))
+        found = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[2][:count]
+        directions[: len(found)] = found * np.sign(found[range(len(found)), np.abs(found).argmax(1)])[:, None]
+        return lambda points: points @ directions.T, [f"principal axis {i + 1}" for i in range(count)]
+    chosen = np.asarray(onto)
+    if chosen.shape == (count, n) and chosen.dtype.kind in "fiu":
+        return lambda points: points @ chosen.T, [f"direction {i + 1}" for i in range(count)]
+    if chosen.shape != (count,) or chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n)).all():
+        raise ValueError(
+            f'onto must be "principal", {count} indices below {n}, or a {count} × {n} array of directions.'
+        )
+    return lambda points: points[:, chosen], [f"$x_{{{i + 1}}}$" for i in chosen]
+
+
+def draw_sets(ax: Any, result: Result, project: Projection) -> Handles:
+    handles = {}
+    for outline in outlines.outlines(result):
+        (handles["constraint set"],) = ax.fill(*project(outline).T, **SET)
+    return handles
+
+
+def draw_paths(ax: Any, results: dict[str, Result], project: Projection) -> tuple[Handles, Any]:
+    """The paths, the start and the solution; and limits that show them."""
+    looks, runs = curves.looks_of(results), list(results.values())
+    clouds = {label: project(flat(result.x)) for label, result in results.items()}
+    handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
+    anchors = [np.array([points[0] for points in clouds.values()])]
+    handles["start"] = ax.plot(*anchors[0].T, **START)[0]
+    if (solution := outlines.solution(runs)) is not None:
+        anchors.append(project(solution[None]))
+        handles["solution"] = ax.plot(*anchors[1].T, **SOLUTION)[0]
+    return handles, (list(clouds.values()), anchors)
+
+
+def frame(ax: Any, low: np.ndarray, high: np.ndarray) -> None:
+    """Show at least this rectangle, with equal scales on the two axes."""
+    ax.ignore_existing_data_limits = True
+    ax.update_datalim([low, high])
+    ax.margins(0)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale()
+
+
+def nearby_sets(result: Result, project: Projection, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+    """The outlines that fit in the picture without shrinking the paths much."""
+    reach = 1.5 * (high - low).max()
+    sets = [project(outline) for outline in outlines.outlines(result)]
+    return [s for s in sets if (s > low - reach).all() and (s < high + reach).all()]
+
+
+def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None) -> Handles:
+    first = next(iter(results.values()))
+    if first.x[0].size == 1:
+        return _draw_graph(ax, results)
+    project, labels = projection(results, onto, 2)
+    sets = draw_sets(ax, first, project)
+    handles, (clouds, anchors) = draw_paths(ax, results, project)
+    frame(ax, *curves.view(clouds, anchors + nearby_sets(first, project, *curves.view(clouds, anchors))))
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return handles | sets
+
+
+def _draw_graph(ax: Any, results: dict[str, Result]) -> Handles:
+    """In one dimension the plane is that of (x, y), where the run moves along the graph of λB."""
+    looks, runs = curves.looks_of(results), list(results.values())
+    clouds = {label: np.hstack([flat(r.x), flat(r.y)]) for label, r in results.items()}
+    handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
+    anchors = [clouds[next(iter(clouds))][:1]]
+    handles["start"] = ax.plot(*anchors[0].T, **START)[0]
+    if (solution := outlines.solution(runs)) is not None:
+        handles["solution"] = ax.axvline(solution[0], color="0.3", linestyle="-.", linewidth=0.7)
+        anchors.append(np.array([[solution[0], anchors[0][0, 1]]]))
+    for outline in outlines.outlines(runs[0]):
+        handles["constraint set"] = ax.axvspan(outline.min(), outline.max(), **SET)
+    low, high = curves.view(list(clouds.values()), anchors)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel=r"$y \in \lambda B(x)$")
+    return handles
+
+
+def phase(data: Any, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+    """The phase plane: paths, iterates, the constraint set and the solution. Returns the axes.
+
+    Beyond two dimensions it is a projection. `onto` is "principal" (the default there), two indices, or
+    two directions as rows. In one dimension it is the plane of (x, y).
+    """
+    results, ax = curves.results_of(data), canvas.axes(ax)
+    return canvas.finish(ax, draw_phase(ax, results, onto), legend)

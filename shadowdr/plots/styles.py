@@ -1,0 +1,109 @@
+"""How each method looks, and the style for print."""
+
+import contextlib
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import matplotlib as mpl
+
+from dynamics import checks
+
+# Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
+BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+GREY = "0.45"
+_DASH_DOT_DOT = (0, (4, 1, 1, 1, 1, 1))
+_LOOKS: dict[str, tuple[str, str, Any]] = {
+    "shadow flow": ("black", "", "-"),
+    "DR flow": (GREY, "", "--"),
+    "reflected flow": (GREEN, "", "--"),
+    "Tseng flow": (PINK, "", "-."),
+    "forward-backward flow": (ORANGE, "", _DASH_DOT_DOT),
+    "gradient flow": ("black", "", ":"),
+    "DR": (BLUE, "o", "-"),
+    "shadow DR": (RED, "^", "-"),
+    "implicit DR": (SKY, "8", "-"),
+    "forward-reflected-backward": (GREEN, "s", "-"),
+    "forward-backward": (ORANGE, "x", "-"),
+    "Tseng": (PINK, "D", "-"),
+    "extragradient": (SKY, "v", "-"),
+    "projected reflected gradient": (GREY, "+", "-"),
+    "PDHG": (BLUE, "p", "-"),
+    "shadow primal-dual": (RED, "<", "-"),
+    "Arrow–Hurwicz": (ORANGE, "1", "-"),
+}
+_SPARE = list(zip((GREEN, PINK, SKY, ORANGE, "#332288", "#882255", GREY), "h>dPX23", strict=True))
+_SPARE_DASHES = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
+
+
+def looks(methods: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Line properties for each label. A method that occurs twice gets a spare look the second time."""
+    chosen: dict[str, tuple[str, str, Any]] = {}
+    for label, method in methods.items():
+        look, first = _LOOKS.get(method.name), zlib.crc32(method.name.encode())
+        for i in range(first, first + len(_SPARE)):
+            if look and look not in chosen.values():
+                break
+            colour, marker = _SPARE[i % len(_SPARE)]
+            look = (
+                (colour, marker, "-")
+                if method._indexed
+                else (colour, "", _SPARE_DASHES[i % len(_SPARE_DASHES)])
+            )
+        chosen[label] = look  # type: ignore[assignment]
+    return {
+        label: dict(color=colour, marker=marker, linestyle=dashes, linewidth=0.6 if marker else 1.3)
+        | dict(markersize=3.6, markerfacecolor="none", markeredgewidth=0.8, zorder=3 if marker else 2.5)
+        for label, (colour, marker, dashes) in chosen.items()
+    }
+
+
+def look(method: Any) -> dict[str, Any]:
+    """A method's colour, marker and dashes, for lines of your own: `ax.plot(t, v, **look(scheme))`."""
+    return looks({"": method})[""]
+
+
+_WIDTHS = {"one-column": 3.4, "two-column": 7.0}
+
+
+@contextlib.contextmanager
+def style(width: str | float = "one-column") -> Iterator[None]:
+    """A context for figures in print: "one-column" (3.4 in), "two-column" (7 in), or a width in inches.
+
+    Text is 9 pt Computer Modern, with no LaTeX needed. A PDF or SVG saved inside the context has no
+    Type 3 fonts and no date, so saving twice gives the same bytes.
+    """
+    inches = _WIDTHS[checks.one_of(width, _WIDTHS, "width")] if isinstance(width, str) else width
+    inches = checks.number(inches, "width", "positive")
+    settings = {
+        "figure.figsize": (inches, 2.7 if inches < 5 else 2.9),
+        "figure.constrained_layout.use": True,
+        "font.family": ["cmr10", "STIXGeneral", "DejaVu Sans"],
+        "font.size": 9,
+        "mathtext.fontset": "cm",
+        "axes.formatter.use_mathtext": True,
+        "axes.unicode_minus": False,
+        "axes.titlesize": 9,
+        "figure.titlesize": 10,
+        "legend.fontsize": 8,
+        "xtick.labelsize": 8,
+        "ytick.labelsize": 8,
+        "axes.linewidth": 0.6,
+        "text.usetex": False,
+    }
+    with reproducible(), mpl.rc_context(settings):  # type: ignore[arg-type]
+        yield
+
+
+@contextlib.contextmanager
+def reproducible() -> Iterator[None]:
+    """Settings under which saving gives embedded TrueType fonts, and the same bytes each time."""
+    dated = "SOURCE_DATE_EPOCH" in os.environ
+    os.environ.setdefault("SOURCE_DATE_EPOCH", "0")
+    try:
+        with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "shadowdr"}):
+            yield
+    finally:
+        if not dated:
+            del os.environ["SOURCE_DATE_EPOCH"]

@@ -1,0 +1,17 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import shadowdr  # noqa: F401  (switches JAX to float64 before any test makes an array)
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

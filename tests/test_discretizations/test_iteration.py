@@ -1,0 +1,105 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import BOX, X0, Q, R, close
+
+import shadowdr as sd
+from shadowdr import methods, problems
+from shadowdr import operators as op
+
+SHADOW = methods.shadow_dr(0.25)
+
+
+def test_columns_follow_their_definitions():
+    run = sd.iterate(SHADOW, BOX, [2, 1], 20, x_prev=[0, 3])
+    y = 0.25 * (np.vstack([[0, 3], run.x]) @ R.T + Q)
+    close(run.y, y[1:])
+    close(run.z, run.x + y[:-1])
+    close(run.feasible, np.clip(run.x - run.y, -1, 1))
+    close(run.residual, np.linalg.norm(run.x - run.feasible, axis=1) / 0.25)
+    close(run.x[1:], (run.feasible - np.diff(y, axis=0))[:-1])
+
+
+def test_z0_is_the_same_start_as_x0():
+    close(sd.iterate(SHADOW, BOX, z0=X0 + 0.25 * (R @ X0 + Q), steps=3).x, sd.iterate(SHADOW, BOX, X0, 3).x)
+
+
+@pytest.mark.parametrize(("steps", "every"), [(0, 1), (10, 3), (9, 3), (5, 100), (100_003, 2)])
+def test_save_every_keeps_multiples_and_the_end(steps, every):
+    slow = methods.shadow_dr(0.01)
+    full, thin = (sd.iterate(slow, BOX, X0, steps, save_every=e) for e in (1, every))
+    rows = sorted({*range(0, steps, every), steps})
+    close(thin.t, rows)
+    for name in "xyz":
+        close(getattr(thin, name), getattr(full, name)[rows], 1e-13)
+
+
+def test_tol():
+    run = sd.iterate(SHADOW, BOX, X0, 10**5, tol=1e-9)
+    k = run.stats["steps"]
+    assert run.status == "converged" and run.residual[-1] <= 1e-9 < run.residual[:-1].min() and run.t[-1] == k
+    assert sd.iterate(SHADOW, BOX, X0, k, tol=1e-9).status == "converged"
+    assert sd.iterate(SHADOW, BOX, X0, k - 1, tol=1e-9).status == "max_steps"
+    assert sd.iterate(SHADOW, BOX, X0, 10**12, tol=1e-9, save_every=10**10).t.tolist() == [0, k]
+
+
+def test_a_residual_lost_in_round_off_is_not_taken_for_convergence_in_silence():
+    with pytest.warns(UserWarning, match="only through round-off"):
+        sd.iterate(methods.shadow_dr(1e-20), BOX, [0.5, 0.5], 5, tol=1e-6)
+
+
+def test_the_cycle_at_one_third_and_growth_beyond():
+    with pytest.warns(UserWarning, match=r"λ < 1/\(3L\) = 0.333333") as caught:
+        cycle = sd.iterate(methods.shadow_dr(1 / 3), problems.counterexample(), [1, 0], 4, x_prev=[0, -1])
+    assert len(caught) == 1 and caught[0].filename == __file__
+    close(cycle.x[1:], [[0, 1], [-1, 0], [0, -1], [1, 0]])
+    with pytest.warns(UserWarning, match="past the theorem"):
+        run = sd.iterate(methods.shadow_dr(0.4), problems.counterexample(), steps=10**4)
+    assert run.status == "diverged" and np.isfinite(run.x).all() and len(run.t) == run.stats["steps"] + 1
+    close(np.linalg.norm(run.x[-1]) / np.linalg.norm(run.x[-2]), 1.1115888, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:lam=")
+def test_without_a_the_limit_is_one_over_root_three():
+    runs = [
+        sd.iterate(methods.shadow_dr(3**-0.5 + d), problems.rotation(), steps=10**5, tol=1e-9)
+        for d in (-1e-3, 1e-3)
+    ]
+    assert [run.status for run in runs] == ["converged", "diverged"]
+
+
+def test_a_far_solution_is_not_divergence():
+    far = sd.Inclusion(op.Zero(), op.Linear(1, offset=-1e30))
+    close(sd.iterate(SHADOW, far, 0, 400).x[-1] / 1e30, 1)
+
+
+def test_a_failed_inner_solve_warns_and_keeps_the_rest():
+    with pytest.warns(UserWarning, match="inner solve failed"):
+        run = sd.iterate(methods.douglas_rachford(1), sd.Inclusion(op.Zero(), op.Custom(jnp.sign)), 2.5, 10)
+    assert run.status == "inner_solve_failed"
+    close(run.x, [2.5, 1.5, 0.5])
+
+
+def test_a_state_may_have_any_shape():
+    target = np.arange(12.0).reshape(2, 3, 2) / 6
+    problem = sd.Inclusion(op.Box(0, 1), op.Gradient(lambda x: jnp.sum((x - target) ** 2) / 2))
+    close(sd.iterate(SHADOW, problem, np.zeros((2, 3, 2), int), 300).x[-1], target.clip(0, 1))
+
+
+def test_transformations():
+    def end(lam, x0):
+        return sd.iterate(methods.douglas_rachford(lam), BOX, x0, 11, save_every=4).x[-1, 0]
+
+    by_lam, by_start = jax.jit(jax.grad(end, (0, 1)))(0.25, X0)
+    close(by_lam, (end(0.25 + 1e-6, X0) - end(0.25 - 1e-6, X0)) / 2e-6, 1e-7)
+    close(by_start, [(end(0.25, X0 + 1e-6 * e) - end(0.25, X0 - 1e-6 * e)) / 2e-6 for e in np.eye(2)], 1e-7)
+
+    example = problems.counterexample()
+    runs = jax.vmap(lambda lam: sd.iterate(methods.shadow_dr(lam), example, steps=400, tol=1e-8))(
+        np.array([0.2, 0.4])
+    )
+    eager = sd.iterate(methods.shadow_dr(0.2), example, steps=400, tol=1e-8)
+    assert list(runs.status) == ["converged", "diverged"] and np.isfinite(runs.x).all()
+    close(runs.z[0, : len(eager.t)], eager.z)
+    close(runs.x[0, -1], eager.x[-1])

@@ -1,0 +1,65 @@
+import subprocess
+import sys
+import warnings
+
+import pytest
+
+from shadowdr import cli, problems
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SHADOWDR_CACHE", "0")
+
+    def run(*args):
+        monkeypatch.setattr(sys, "argv", ["shadowdr", *args])
+        with warnings.catch_warnings(action="default"), pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return run
+
+
+def test_the_default_prints_the_table_and_writes_the_figure(command, tmp_path):
+    code, out, err = command("compare")
+    assert (code, err) == (0, "") and "shadow DR" in out
+    assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_problem_from_a_file_and_a_warning_on_one_line(command, tmp_path):
+    (tmp_path / "mine.py").write_text("import shadowdr as sd\np = sd.problems.box()")
+    code, out, err = command(
+        "compare", "mine.py:p", "--x0", "-1,2", "--lam", "0.5", "--t-end", "7", "--out", "a.pdf"
+    )
+    assert code == 0 and "t = 7" in out and err.startswith("warning: lam=0.5") and err.count("\n") == 1
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_list(command):
+    assert all(name in command("list")[1] for name in problems.__all__)
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        ("bx", "Did you mean 'box'"),
+        ("--lam 0", "lam must be positive"),
+        ("--lam big", "--lam"),
+        ("--x0 1,2,3", "shape"),
+        ("--x0 a,b", "--x0"),
+        ("--out a.docx", ".png"),
+        ("--out nowhere/a.png", "does not exist"),
+        ("missing.py:p", "no file"),
+        ("kink --x0 1", "z0"),
+    ],
+)
+def test_an_error_is_one_line(command, tmp_path, args, cause):
+    code, out, err = command("compare", *args.split())
+    assert code != 0 and out == "" and err.count("\n") == 1 and cause in err and not list(tmp_path.iterdir())
+
+
+def test_importing_loads_nothing_optional():
+    optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
+    script = f"import sys, shadowdr; print(set(sys.modules) & {optional})"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
