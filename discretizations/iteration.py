@@ -55,7 +55,7 @@ def iterate(
     tol = None if tol is None else checks.number(tol, "tol", "non-negative")
     earlier, resumed = x0 if isinstance(x0, Result) else None, None
     if earlier:
-        scheme = scheme._fitted(problem._bind(earlier.x.shape[1:], "x0"))
+        scheme = scheme._fitted(problem._like(earlier))
         problem, given = recording.resume(earlier, problem, scheme, record, z0=z0, x_prev=x_prev)
         resumed = np.int64(earlier.stats["steps"]), np.float64(earlier._limit)
     else:

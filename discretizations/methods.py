@@ -1,9 +1,12 @@
 """Named methods. Each one that has a flow is derived from it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from discretizations.derivation import discretize
+from discretizations.line_search import Adaptive, Backtracking
+from discretizations.primal_dual import PDHG, ArrowHurwicz, ShadowPD
 from discretizations.schemes import Scheme
+from discretizations.theorems import beyond
 from dynamics import flows
 
 
@@ -24,3 +27,118 @@ def shadow_dr(lam: Any, h: Any = 1.0, inertia: Any = 0.0) -> Scheme:
     bound is sharp. The paper proves nothing for other h or α; `certify` can decide them.
     """
     return discretize(flows.ShadowFlow(lam), "forward", "backward", h, inertia=inertia)
+
+
+def forward_backward(lam: Any, h: Any = 1.0) -> Scheme:
+    """Forward-backward:  x⁺ = (1 − h)x + h·J_λA(x − λB(x)).  For a set A, projected gradient.
+
+    At h = 1 it converges if B is β-cocoercive and λ < 2β. For B only monotone, no λ is safe.
+    """
+    return discretize(flows.ForwardBackwardFlow(lam), h=h)
+
+
+def tseng(lam: Any, h: Any = 1.0) -> Scheme:
+    """Tseng's method:  p = J_λA(x − λB(x)),  x⁺ = (1 − h)x + h·(p + λB(x) − λB(p)).
+
+    At h = 1 it converges for B monotone and L-Lipschitz if λ < 1/L.
+    """
+    return discretize(flows.TsengFlow(lam), h=h)
+
+
+def forward_reflected_backward(lam: Any, h: Any = 1.0) -> Scheme:
+    """Forward-reflected-backward:  x⁺ = (1 − h)x + h·J_λA(x − y − (y − y_prev)/h),  y = λB(x).
+
+    At h = 1 it converges for B monotone and L-Lipschitz if λ < 1/(2L) (Malitsky and Tam).
+    """
+    return discretize(flows.ReflectedFlow(lam), "forward", "backward", h)
+
+
+def inertial_dr(lam: Any, gamma: Any, h: Any = 1.0) -> Scheme:
+    """Inertial DR:  z⁺ = z + (1 − γh)(z − z_prev) + h²(Tz − z),  with T the DR operator.
+
+    `InertialDRFlow` with ż taken backward. The paper proves nothing for it; `certify` can decide it.
+    """
+    return discretize(flows.InertialDRFlow(lam, gamma), z="backward", h=h)
+
+
+class _ProjectedReflectedGradient(Scheme):
+    lam: Any
+    name: ClassVar[str] = "projected reflected gradient"
+
+    def step(self, A: Any, B: Any, x: Any, x_prev: Any) -> Any:  # type: ignore[override]
+        return A.resolvent(x - self.lam * B(2 * x - x_prev), self.lam)
+
+    def _caution(self, problem: Any) -> str | None:
+        return beyond(self, problem, 2**0.5 - 1, "(√2 − 1)/L")
+
+
+class _Extragradient(Scheme):
+    lam: Any
+    name: ClassVar[str] = "extragradient"
+
+    def step(self, A: Any, B: Any, x: Any) -> Any:  # type: ignore[override]
+        p = A.resolvent(x - self.lam * B(x), self.lam)
+        return A.resolvent(x - self.lam * B(p), self.lam)
+
+    def _caution(self, problem: Any) -> str | None:
+        return beyond(self, problem, 1.0, "1/L")
+
+
+def projected_reflected_gradient(lam: Any) -> Scheme:
+    """Projected reflected gradient:  x⁺ = J_λA(x − λB(2x − x_prev)).
+
+    For a set A, and B monotone and L-Lipschitz, it converges if λ < (√2 − 1)/L (Malitsky).
+    """
+    return _ProjectedReflectedGradient(lam)
+
+
+def extragradient(lam: Any) -> Scheme:
+    """Extragradient:  p = J_λA(x − λB(x)),  x⁺ = J_λA(x − λB(p)).
+
+    For A a set or a function, and B monotone and L-Lipschitz, it converges if λ < 1/L.
+    """
+    return _Extragradient(lam)
+
+
+def shadow_dr_backtracking(lam: Any = 1.0, delta: Any = 0.3, shrink: Any = 0.7, grow: Any = 1.05) -> Scheme:
+    """Shadow DR for an unknown L, by backtracking. A heuristic: the paper proves nothing for it.
+
+    Each step tries `grow` times the last λ, at most `lam`, and multiplies it by `shrink` until
+    λ‖B(x⁺) − B(x)‖ ≤ δ‖x⁺ − x‖. `result.lam[k]` is the step that led to row k.
+    """
+    return Backtracking(lam, delta, shrink, grow)
+
+
+def shadow_dr_adaptive(lam: Any = 1.0, delta: Any = 0.3) -> Scheme:
+    """Shadow DR for an unknown L, with a step that never grows. A heuristic: the paper proves nothing for it.
+
+    Each step takes λ ← min(λ, δ‖x − x_prev‖/‖B(x) − B(x_prev)‖), from `lam` or the ratio near the start if
+    that is less. It costs no extra evaluation of B. `result.lam[k]` is the step that led to row k.
+    """
+    return Adaptive(lam, delta)
+
+
+def pdhg(tau: Any = None, sigma: Any = None) -> Scheme:
+    """PDHG:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σK(2u⁺ − u)).
+
+    For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
+    V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise.
+    """
+    return PDHG(tau, sigma)
+
+
+def shadow_pd(tau: Any = None, sigma: Any = None) -> Scheme:
+    """Shadow primal-dual:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺) + σK(u⁺ − u).
+
+    For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
+    V = ‖u − ū‖²/τ + ‖v − v̄ − σK(u − ū)‖²/σ does not rise.
+    """
+    return ShadowPD(tau, sigma)
+
+
+def arrow_hurwicz(tau: Any = None, sigma: Any = None) -> Scheme:
+    """Arrow–Hurwicz:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺).
+
+    For a `Saddle`. It has no reflection, and can fail to converge at any step. Omitted steps are as in `pdhg`.
+    """
+    return ArrowHurwicz(tau, sigma)

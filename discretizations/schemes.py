@@ -4,8 +4,9 @@ from typing import Any, ClassVar, Self
 
 from dynamics.methods import Method, arguments
 from dynamics.printing import assignments
+from dynamics.saddles import Saddle
 from dynamics.scalars import NotLinear, Scalar
-from dynamics.states import Counted, State, Tally
+from dynamics.states import Counted, CountedMap, State, Tally
 from dynamics.symbols import Applied, Symbolic, Vector, linearly
 
 Held = dict[str, Any]
@@ -20,11 +21,10 @@ class Scheme(Method):
     of any other. λ is the field `lam`, or 1 without one, and a step takes the time `h`, or 1.
 
     A step that uses only +, −, multiplication by a scalar, `B(x)` and resolvents also prints as a formula,
-    and can be certified.
+    and can be certified. A step that begins `(self, g, f_star, K, u, v, ...)` runs on a `Saddle`.
     """
 
     _indexed: ClassVar[bool] = True
-    _operator_names: ClassVar[tuple[str, ...]] = ("A", "B")
 
     def step(self, *args: Any, **points: Any) -> Any:
         raise NotImplementedError(f"{self.name} has no step; define step(self, A, B, x, ...).")
@@ -36,6 +36,20 @@ class Scheme(Method):
     @property
     def _h(self) -> Any:
         return self.parameters.get("h", 1.0)
+
+    @property
+    def _primal_dual(self) -> bool:
+        return arguments(type(self).step, 1)[:3] == ("g", "f_star", "K")
+
+    @property
+    def _operator_names(self) -> tuple[str, ...]:
+        return ("g", "f*", "K") if self._primal_dual else ("A", "B")
+
+    @property
+    def _scale(self) -> Any:
+        values = self.parameters
+        paired = self._primal_dual and {"tau", "sigma"} <= set(values)
+        return (values["tau"] * values["sigma"]) ** 0.5 if paired else values.get("lam", 1.0)
 
     @property
     def _held(self) -> tuple[str, ...]:
@@ -53,9 +67,19 @@ class Scheme(Method):
 
     def _fitted(self, problem: Any) -> "Scheme":
         """The scheme as it will run on this problem, or an error if it cannot."""
+        if self._primal_dual and not isinstance(problem, Saddle):
+            raise TypeError(
+                f"{self.name} is a primal-dual method, so problem must be a Saddle(g, f_star, K)."
+            )
         return self
 
     def _operators(self, A: Any, B: Any, tally: Tally) -> tuple[Any, ...]:
+        if self._primal_dual:
+            return (
+                Counted(A.blocks[0], "g", tally),
+                Counted(A.blocks[1], "f_star", tally),
+                CountedMap(B, tally),
+            )
         return Counted(A, "A", tally), Counted(B, "B", tally)
 
     def _first(self, operators: tuple[Any, ...], given: State) -> Held:
@@ -104,8 +128,9 @@ class Scheme(Method):
     def _check_names(self) -> None:
         """Refuse a y or z that means something else, since the residual would then be wrong."""
         held = set(self._held)
-        if not held & {"x", "z"}:
-            raise ValueError(f"{self.name}.step must take the point x, or z; rename its main point.")
+        if not (held >= {"u", "v"} if self._primal_dual else held & {"x", "z"}):
+            needed = "u and v" if self._primal_dual else "x, or z"
+            raise ValueError(f"{self.name}.step must take {needed}; rename its main point.")
         if "y" not in held and not held >= {"x", "z"}:
             return
         scheme, used = self._named(), []

@@ -14,13 +14,14 @@ def squared(v: Any) -> Any:
     return jnp.sum(v * v)
 
 
-def beyond(name: str, lam: float, L: float | None, bound: float, written: str) -> str | None:
+def beyond(scheme: Any, problem: Any, bound: float, written: str, step: str = "lam") -> str | None:
     """A warning if λL < bound fails."""
-    if L is None or lam * L < bound * (1 - 1e-14):
+    L, value = problem.B.lipschitz, scheme.parameters[step]
+    if L is None or scheme._varying or value * L < bound * (1 - 1e-14):
         return None
     return (
-        f"lam={lam:g} is past the theorem for {name}, which needs λ < {written} = {bound / L:.6g} "
-        f"(L = {L:.6g}). It runs, but may diverge."
+        f"{step}={value:g} is past the theorem for {scheme.name}, which needs "
+        f"{step.replace('lam', 'λ')} < {written} = {bound / L:.6g} (L = {L:.6g}). It runs, but may diverge."
     )
 
 
@@ -41,6 +42,19 @@ class Theorem:
 
     def dissipation(self, scheme: Any, s: Any, new: Any, solution: Any) -> Any:
         raise NotImplementedError
+
+
+class Bounded(Theorem):
+    """A bound on λL at h = 1, or on hL for a flow without λ. Some hold only where B is a gradient."""
+
+    def __init__(self, name: str, bound: float, written: str, gradients_only: bool = False):
+        self.name, self.bound, self.written, self.gradients_only = name, bound, written, gradients_only
+
+    def caution(self, scheme: Any, problem: Any) -> str | None:
+        step = "lam" if "lam" in scheme.parameters else "h"
+        if (self.gradients_only and not problem.B._is_gradient) or (step == "lam" and scheme.h != 1):
+            return None
+        return beyond(scheme, problem, self.bound, self.written, step)
 
 
 class DouglasRachford(Theorem):
@@ -72,7 +86,7 @@ class ShadowDR(Theorem):
     def caution(self, scheme: Any, problem: Any) -> str | None:
         L, h = problem.B.lipschitz, scheme.h
         if h == 1:
-            return beyond(self.name, scheme.lam, L, 1 / 3, "1/(3L)")
+            return beyond(scheme, problem, 1 / 3, "1/(3L)")
         if h < 2 and (L is None or scheme.lam * L < (2 - h) / (2 + h)):
             return None
         bound = f"λ < (2 − h)/((2 + h)L) = {(2 - h) / (2 + h) / L:.6g}" if h < 2 else "h < 2"
@@ -107,6 +121,12 @@ _KNOWN: dict[tuple[type, str, str], Theorem] = {
     }.items()
 } | {
     (flows.ShadowFlow, "forward", "backward"): ShadowDR("shadow DR"),
+    (flows.ReflectedFlow, "forward", "backward"): Bounded("forward-reflected-backward", 1 / 2, "1/(2L)"),
+    (flows.TsengFlow, "forward", "forward"): Bounded("Tseng", 1, "1/L"),
+    (flows.ForwardBackwardFlow, "forward", "forward"): Bounded("forward-backward", 2, "2/L", True),
+    (flows.GradientFlow, "forward", "forward"): Bounded("gradient descent", 2, "2/L", True),
+    (flows.GradientFlow, "backward", "backward"): Theorem("proximal point"),
+    (flows.InertialDRFlow, "backward", "backward"): Theorem("inertial DR"),
 }
 
 

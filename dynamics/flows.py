@@ -100,15 +100,7 @@ class _DouglasRachford(Flow):
         }
 
 
-def _covered(flow: type[Flow]) -> Any:
-    """Give a flow the theorem, which a subclass with its own equation does not inherit."""
-    for claim in ("_inequality", "lyapunov", "dissipation"):
-        setattr(flow, claim, vars(_DouglasRachford)[claim])
-    return flow
-
-
-@_covered
-class DRFlow(Flow):
+class DRFlow(_DouglasRachford):
     """The Douglas–Rachford flow  ż = θ·(J_λA(2x − z) − x),  where x = J_λB(z).
 
     For maximally monotone A and B with a zero of A + B, and constant λ, θ > 0, x(t) converges to one.
@@ -123,8 +115,7 @@ class DRFlow(Flow):
         return dz, self.theta * (A.resolvent(2 * x - z, self.lam) - x)
 
 
-@_covered
-class ShadowFlow(Flow):
+class ShadowFlow(_DouglasRachford):
     """The Douglas–Rachford flow seen in its shadow:  ẋ + x = J_λA(x − y) − ẏ,  y ∈ λB(x).
 
     Where B is differentiable, x is integrated through (I + λDB(x))ẋ = J_λA(x − λB(x)) − x, without B's
@@ -137,3 +128,72 @@ class ShadowFlow(Flow):
 
     def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:  # type: ignore[override]
         return dx + x, A.resolvent(x - y, self.lam) - dy
+
+
+class GradientFlow(Flow):
+    """The flow  ẋ = −B(x),  for a problem whose A is `Zero()`.
+
+    A forward stencil gives gradient descent, and a backward one the proximal point method, with step h.
+    """
+
+    name: ClassVar[str] = "gradient flow"
+
+    def equation(self, A: Any, B: Any, x: Any, dx: Any) -> Any:  # type: ignore[override]
+        return dx, -B(x)
+
+    def _require(self, problem: Any) -> None:
+        if not problem.A._is_zero:
+            raise ValueError(
+                f"The gradient flow has no A in it, but A = {problem.A}. Use ForwardBackwardFlow, or "
+                "state the problem as Inclusion(Zero(), A + B)."
+            )
+
+
+class ForwardBackwardFlow(Flow):
+    """The flow  ẋ + x = J_λA(x − λB(x)).  It need not converge unless B is cocoercive."""
+
+    lam: Any
+    name: ClassVar[str] = "forward-backward flow"
+
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:  # type: ignore[override]
+        return dx + x, A.resolvent(x - y, self.lam)
+
+
+class TsengFlow(Flow):
+    """The flow  ẋ + x = p + λ(B(x) − B(p)),  p = J_λA(x − λB(x)).  `lam` may be a function of t."""
+
+    lam: Any
+    name: ClassVar[str] = "Tseng flow"
+
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:  # type: ignore[override]
+        p = A.resolvent(x - y, self.lam)
+        return dx + x, p + y - self.lam * B(p)
+
+
+class ReflectedFlow(Flow):
+    """The flow  ẋ + x = J_λA(x − y − ẏ),  y = λB(x),  behind forward-reflected-backward.
+
+    It is implicit in ẋ. For differentiable monotone B, ẋ is the one solution of a strongly monotone
+    inclusion, and an inner solve finds it. Nothing is claimed for other B, nor about convergence.
+    """
+
+    lam: Any
+    name: ClassVar[str] = "reflected flow"
+
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:  # type: ignore[override]
+        return dx + x, A.resolvent(x - y - dy, self.lam)
+
+
+class InertialDRFlow(Flow):
+    """The damped flow  z̈ + γż = Tz − z,  where Tz − z = J_λA(2x − z) − x and x = J_λB(z).
+
+    It starts at rest, unless `integrate` is given a `velocity`. The paper proves nothing for it; with
+    little damping it can diverge.
+    """
+
+    lam: Any
+    gamma: Any
+    name: ClassVar[str] = "inertial DR flow"
+
+    def equation(self, A: Any, B: Any, x: Any, z: Any, dz: Any, ddz: Any) -> Any:  # type: ignore[override]
+        return ddz + self.gamma * dz, A.resolvent(2 * x - z, self.lam) - x

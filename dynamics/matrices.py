@@ -20,7 +20,7 @@ from dynamics import checks, foreign, spectra
 from dynamics.checks import Shape
 from dynamics.solves import krylov
 from dynamics.staging import Staged, compiled, is_traced
-from dynamics.trees import short
+from dynamics.trees import changed, short
 
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
 _UNROLLED_SIZE = 4
@@ -63,6 +63,9 @@ class Matrix(eqx.Module):
     def has_adjoint(self) -> bool:
         return True
 
+    def transposed(self) -> "Matrix":
+        return Transposed(self)
+
     def bind(self, shape: Shape, name: str) -> "Matrix":
         """This map, ready for points of the given shape."""
         if self.shape and self.shape[1] != math.prod(shape):
@@ -80,6 +83,19 @@ class Matrix(eqx.Module):
     def solve_gram(self, v: Array, lam: Any) -> Array:
         """(I + λMᵀM)⁻¹v, for a flat v."""
         return krylov(lambda w: w + lam * self.adjoint(self.apply(w)).ravel(), v, symmetric=True)
+
+
+class Transposed(Matrix):
+    M: Matrix
+
+    shape = property(lambda self: self.M.shape[::-1])
+    norm = property(lambda self: self.M.norm)
+
+    def apply(self, x: Array) -> Array:
+        return self.M.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.M.apply(y)
 
 
 @compiled
@@ -119,6 +135,9 @@ class Dense(Matrix):
 
     def adjoint(self, y: Array) -> Array:
         return product(self.entries.T, y.ravel())
+
+    def transposed(self) -> Matrix:
+        return changed(self, entries=self.entries.T)
 
     def lowest(self) -> float | None:
         if is_traced(self):

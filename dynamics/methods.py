@@ -18,7 +18,9 @@ from dynamics.staging import Staged, is_eager, is_traced
 from dynamics.symbols import Vector
 from dynamics.trees import call_text, changed, fields_of
 
-_SIGNS = dict(lam="positive", h="positive", tau="positive", sigma="positive", theta="non-negative")
+_SIGNS = dict.fromkeys(("lam", "h", "tau", "sigma"), "positive") | dict(
+    theta="non-negative", gamma="non-negative"
+)
 
 
 class Schedule(eqx.Module):
@@ -58,7 +60,14 @@ class Method(eqx.Module):
         super().__init_subclass__(**options)
         if "name" not in vars(cls):
             cls.name = cls.__name__
-        if {"equation", "step"} & set(vars(cls)):  # what is proved of a formula is not proved of another
+        # What is proved of a formula is not proved of one that replaces it.
+        earlier = [
+            getattr(base, n)
+            for base in cls.__bases__
+            for n in ("equation", "step")
+            if n in vars(cls) and hasattr(base, n)
+        ]
+        if any(formula.__qualname__ not in ("Flow.equation", "Scheme.step") for formula in earlier):
             for claim in set(cls._theory) - set(vars(cls)):
                 setattr(cls, claim, vars(Method)[claim])
 
@@ -80,7 +89,7 @@ class Method(eqx.Module):
         for name in parameters:
             checks.one_of(name, self.parameters, f"parameter of {self.name}:")
         new = self._with(**parameters)
-        for cls in type(new).__mro__:
+        for cls in reversed(type(new).__mro__):
             vars(cls).get("__check_init__", id)(new)
         return new
 

@@ -151,7 +151,8 @@ def _replace(vector: Vector, name: str, meaning: Vector) -> Vector:
     # Operator outputs fix the multiple best: plain points may also occur outside the combination.
     pivot = next((atom for atom in meaning.terms if isinstance(atom, Applied)), first)
     multiple = total[pivot] / meaning[pivot]
-    shorter = Vector({name: multiple}) + (total - meaning * multiple)
+    left = total - meaning * multiple
+    shorter = Vector({(name if a == pivot else a): multiple if a == pivot else left[a] for a in total.terms})
     fits = len(shorter.terms) <= len(total.terms) - (len(meaning.terms) > 1)
     return shorter if multiple.terms and fits and set(meaning.terms) <= set(total.terms) else total
 

@@ -47,8 +47,17 @@ class Inclusion(eqx.Module):
         return f"{title}0 ∈ A(x) + B(x)\n  A = {self.A}\n  B = {self.B}{known}"
 
     def as_inclusion(self) -> "Inclusion":
-        """The problem itself."""
+        """The problem as 0 ∈ A(x) + B(x). Every problem here already is one, so this is itself."""
         return self
+
+    @property
+    def _halves(self) -> Any:
+        """The shapes of u and v, if x is such a pair."""
+        return None
+
+    def _like(self, earlier: Any) -> "Inclusion":
+        """The problem made ready for the points of an earlier run."""
+        return self._bind(earlier.x.shape[1:], "x0")
 
     def _point(self, value: Any, name: str) -> Any:
         return checks.real_array(value, name)

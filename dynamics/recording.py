@@ -58,7 +58,7 @@ def resume(earlier: Result, problem: Any, method: Any, record: Any, **others: An
         )
     if (record is None) != (earlier.recorded is None):
         raise ValueError("record must be given for both parts of a continued run, or for neither.")
-    problem = problem._bind(earlier.x.shape[1:], "x0")
+    problem = problem._like(earlier)
     held = take(earlier.states, -1)
     now = Result(problem, method, earlier.t[-1:], take(earlier.states, slice(-1, None)), 0, {})
     s = state_of(problem.A, problem.B, method, held, earlier.t[-1])

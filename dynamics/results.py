@@ -7,6 +7,7 @@ import numpy as np
 
 from dynamics import checks, foreign, status
 from dynamics.operators.base import INNER_SOLVE_REMEDY
+from dynamics.operators.calculus import blocks_of
 from dynamics.solves import EPS
 from dynamics.staging import is_eager, is_traced, join, map_rows, split, take
 from dynamics.states import State, state_of
@@ -25,8 +26,9 @@ class Result:
 
     - `t`: the times; for a scheme, k·h.
     - `status`: how the run ended; see `Status`.
-    - `stats`: a dict of counts: `steps`, evaluations of `B`, `resolvent_A` and `resolvent_B`. It counts
-      what the method needs, and leaves out the stopping test and the arrays computed when first read.
+    - `stats`: a dict of counts: `steps`, evaluations of `B`, `resolvent_A` and `resolvent_B` (or of `K`,
+      `K_adjoint`, `resolvent_g` and `resolvent_f_star`). It counts what the method needs, and leaves out
+      the stopping test and the arrays computed when first read.
     - `problem`, `method`: what made it.
     - `states`: the points that the method itself holds, by name.
     - `recorded`, `recorded_t`: the values of `record=`, and their times.
@@ -38,6 +40,14 @@ class Result:
     feasible = _column("feasible", "J_λA(x − y), which lies in the constraint set even where x does not.")
     residual = _column("residual", "‖x − feasible‖/λ, which is 0 exactly at a solution.")
     lam = _column("lam", "The step λ at each row.")
+
+    u = property(lambda self: self._half(0), doc="On a `Saddle`, the primal point.")
+    v = property(lambda self: self._half(1), doc="On a `Saddle`, the dual point.")
+
+    def _half(self, index: int) -> Any:
+        if (shapes := self.problem._halves) is None:
+            raise AttributeError("A result has u and v only on a Saddle; use x.")
+        return self.states["uv"[index]] if "Ku" in self.states else blocks_of(self.x, shapes)[index]
 
     def __init__(self, problem: Any, method: Any, t: Any, states: dict[str, Any], code: Any, stats: Any):
         self.problem, self.method, self.t, self.states, self.stats = problem, method, t, states, stats

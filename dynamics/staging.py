@@ -53,6 +53,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(function)(lambda *args: jitted(*split(args)))
 
 
+def firmly_typed(tree: Any) -> Any:
+    """The tree without weak types, which would make a loop's second call compile anew."""
+    return jax.tree.map(lambda v: jax.lax.convert_element_type(v, jnp.result_type(v)), tree)
+
+
 def select(condition: Any, chosen: Any, other: Any) -> Any:
     """`jnp.where` over trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

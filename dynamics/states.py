@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from dynamics import foreign, solves, status
 from dynamics.operators.base import Operator
+from dynamics.operators.calculus import blocks_of, flatten
+from dynamics.saddles import Coupling
 
 
 class State:
@@ -30,8 +32,17 @@ class State:
         return value
 
 
+def _halves(s: State) -> list[Any]:
+    coupling = getattr(s.B, "operator", None)
+    if not isinstance(coupling, Coupling):
+        raise AttributeError("The state has u and v only on a Saddle; use x")
+    return blocks_of(s.x, coupling.shapes)
+
+
 _FOLLOWS: dict[str, Callable[[State], Any]] = dict(
-    x=lambda s: s.B.resolvent(s.z, s.lam),
+    x=lambda s: s.B.resolvent(s.z, s.lam) if "z" in s._held else flatten([s.u, s.v]),
+    u=lambda s: _halves(s)[0],
+    v=lambda s: _halves(s)[1],
     y=lambda s: s.z - s.x if "z" in s._held else s.lam * s.B(s.x),
     z=lambda s: s.x + (s.y_prev if s._lagged else s.y),
     feasible=lambda s: s.A.resolvent(s.x - s.y, s.lam),
@@ -111,3 +122,18 @@ class Counted:
         w, calls = solves.contract(F, guess, status.size(scale), differentiable=smooth)
         charge(calls)
         return w
+
+
+class CountedMap:
+    """K as a primal-dual step receives it: `K(u)` and `K.adjoint(v)`."""
+
+    def __init__(self, coupling: Coupling, tally: Tally):
+        self.coupling, self.tally = coupling, tally
+
+    def __call__(self, u: Any) -> Any:
+        self.tally.fixed["K"] += 1
+        return self.coupling.K.apply(u).reshape(self.coupling.shapes[1])
+
+    def adjoint(self, v: Any) -> Any:
+        self.tally.fixed["K_adjoint"] += 1
+        return self.coupling.K.adjoint(v).reshape(self.coupling.shapes[0])

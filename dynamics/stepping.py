@@ -14,7 +14,7 @@ import optimistix
 
 from dynamics import status
 from dynamics.fields import Field
-from dynamics.staging import Staged, blank_rows, compiled, hoist, select, set_row
+from dynamics.staging import Staged, blank_rows, compiled, firmly_typed, hoist, select, set_row
 from dynamics.states import Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, FINISHED, GROWTH, MAX_STEPS, RUNNING
 
@@ -108,7 +108,7 @@ def begin(system: System, settings: Settings, t0: Any) -> Carry:
     t1 = jnp.minimum(jnp.where(t1 > t0, t1, t0 + 1e-6), t_end)
     code = _verdict(system, settings, t0, held)
     carry = Carry(t0, t1, held, solver.init(term, t0, t1, held, None), control, 0, 0, code)
-    return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), carry)
+    return firmly_typed(carry)
 
 
 @compiled
@@ -160,7 +160,7 @@ def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: A
         (carry, buffer, jnp.int64(0), jnp.int64(0), False),
     )
     report = jnp.array([filled, taken, carry.t, carry.code, carry.steps, carry.rejected], float)
-    return carry, buffer, report
+    return firmly_typed(carry), buffer, report
 
 
 def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any) -> Any:

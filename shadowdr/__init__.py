@@ -10,10 +10,20 @@ from discretizations.derivation import discretize
 from discretizations.iteration import iterate
 from discretizations.lyapunov import lyapunov
 from discretizations.schemes import Scheme
-from dynamics.flows import DRFlow, Flow, ShadowFlow
+from dynamics.flows import (
+    DRFlow,
+    Flow,
+    ForwardBackwardFlow,
+    GradientFlow,
+    InertialDRFlow,
+    ReflectedFlow,
+    ShadowFlow,
+    TsengFlow,
+)
 from dynamics.integration import integrate
 from dynamics.problems import Inclusion
 from dynamics.results import Result
+from dynamics.saddles import MatrixGame, Saddle
 from dynamics.status import Status
 from shadowdr import methods, operators, problems
 from shadowdr.comparison import Comparison, compare
@@ -23,11 +33,18 @@ __all__ = [
     "Comparison",
     "DRFlow",
     "Flow",
+    "ForwardBackwardFlow",
+    "GradientFlow",
     "Inclusion",
+    "InertialDRFlow",
+    "MatrixGame",
+    "ReflectedFlow",
     "Result",
+    "Saddle",
     "Scheme",
     "ShadowFlow",
     "Status",
+    "TsengFlow",
     "compare",
     "discretize",
     "integrate",

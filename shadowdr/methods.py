@@ -1,5 +1,33 @@
 """Named methods. Each returns a scheme for `iterate`; print one to see its formula."""
 
-from discretizations.methods import douglas_rachford, shadow_dr
+from discretizations.methods import (
+    arrow_hurwicz,
+    douglas_rachford,
+    extragradient,
+    forward_backward,
+    forward_reflected_backward,
+    inertial_dr,
+    pdhg,
+    projected_reflected_gradient,
+    shadow_dr,
+    shadow_dr_adaptive,
+    shadow_dr_backtracking,
+    shadow_pd,
+    tseng,
+)
 
-__all__ = ["douglas_rachford", "shadow_dr"]
+__all__ = [
+    "arrow_hurwicz",
+    "douglas_rachford",
+    "extragradient",
+    "forward_backward",
+    "forward_reflected_backward",
+    "inertial_dr",
+    "pdhg",
+    "projected_reflected_gradient",
+    "shadow_dr",
+    "shadow_dr_adaptive",
+    "shadow_dr_backtracking",
+    "shadow_pd",
+    "tseng",
+]

@@ -1,6 +1,7 @@
 """Monotone operators. A set stands for its normal cone, and a function for its subdifferential."""
 
 from dynamics.operators.base import Operator
+from dynamics.operators.calculus import Product
 from dynamics.operators.custom import Custom, Gradient
 from dynamics.operators.functions import L1Norm
 from dynamics.operators.linear import LeastSquares, Linear, Zero
@@ -16,6 +17,7 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "Operator",
+    "Product",
     "Simplex",
     "Zero",
 ]

@@ -23,7 +23,8 @@ class Operator(eqx.Module):
     """A maximally monotone operator T.
 
     It has `.resolvent(v, lam)` = (I + λT)⁻¹v, a call `T(x)` where it is single-valued, and `.value(x)`
-    where it is a set or a function. To make your own, use `Custom`.
+    where it is a set or a function. `2 * T`, `T + S`, `.plus`, `.translated`, `.composed` and `.inverse`
+    build others from it. To make your own, use `Custom`.
     """
 
     # Subclasses write the underscored methods. Those assume checked input, and so cost nothing in a loop.
@@ -72,6 +73,36 @@ class Operator(eqx.Module):
         bound, x = self._at(x, "x")
         return _evaluate(type(bound)._value, bound, x)
 
+    __array_ufunc__ = None  # so that `array + T` reaches `__radd__`
+
+    def __mul__(self, factor: Any) -> "Operator":
+        """c·T for a number c > 0."""
+        return _calculus().Scaled(self, checks.number(factor, "The factor on an operator", "positive"))
+
+    def __add__(self, other: Any) -> "Operator":
+        """T + S for single-valued operators, or T + c for a constant c."""
+        return _calculus().add(self, other) if isinstance(other, Operator) else self.plus(constant=other)
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def plus(self, mu: Any = 0.0, constant: Any = 0.0) -> "Operator":
+        """x ↦ T(x) + μx + constant. A function f becomes f(x) + μ‖x‖²/2 + ⟨constant, x⟩."""
+        return _calculus().Plus(
+            self, checks.number(mu, "mu", "non-negative"), checks.parameter(constant, "constant")
+        )
+
+    def translated(self, shift: Any) -> "Operator":
+        """x ↦ T(x − shift). A set moves by `shift`."""
+        return _calculus().Translated(self, checks.parameter(shift, "shift"))
+
+    def composed(self, Q: Any) -> "Operator":
+        """x ↦ QᵀT(Qx) for an orthogonal Q. A function f becomes f(Qx)."""
+        return _calculus().Composed(self, Q)
+
+    def inverse(self) -> "Operator":
+        """T⁻¹. A function becomes its convex conjugate."""
+        return _calculus().Inverse(self)
+
     def _at(self, x: Any, name: str) -> tuple["Operator", Any]:
         x = checks.real_array(x, name)
         return self._bind(x.shape), x
@@ -92,6 +123,20 @@ class Operator(eqx.Module):
 
     def _value(self, x: Array) -> Array:
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
+
+    def _conjugate(self, y: Array) -> Array:
+        raise TypeError(
+            f"The conjugate of {self} has no known closed form, so only its resolvent can be used."
+        )
+
+    @property
+    def _is_zero(self) -> bool:
+        return False
+
+    @property
+    def _is_norm(self) -> bool:
+        """Whether this is a positively homogeneous function, whose conjugate is a set."""
+        return False
 
     @property
     def _differentiable(self) -> bool:
@@ -137,8 +182,14 @@ class ConvexSet(Operator):
         return self._project(v)
 
     def _value(self, x: Array) -> Array:
-        inside = solves.norm(x - self._project(x)) <= 1e-9 * (1 + solves.norm(x))
+        inside = solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x))
         return jnp.where(inside, 0.0, jnp.inf)
+
+
+def _calculus() -> Any:
+    from dynamics.operators import calculus  # it builds on this module
+
+    return calculus
 
 
 @compiled

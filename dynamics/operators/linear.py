@@ -17,6 +17,8 @@ from dynamics.trees import changed
 class Zero(Smooth):
     """T(x) = 0."""
 
+    _is_zero = _is_norm = property(lambda self: True)
+
     @property
     def lipschitz(self) -> float:
         return 0.0

@@ -135,11 +135,18 @@ def test_failures_keep_the_finite_part():
 
 
 def test_gradient_matches_finite_differences():
-    def end(p):
-        return sd.integrate(sd.ShadowFlow(p[0]), BOX, p[1:], ts=[5.0]).x[-1] @ np.array([1.0, 2.0])
+    def end(p, tolerance):
+        path = sd.integrate(sd.ShadowFlow(p[0]), BOX, p[1:], ts=[5.0], rtol=tolerance, atol=tolerance)
+        return path.x[-1] @ np.array([1.0, 2.0])
 
-    p = np.array([0.25, *X0])
-    close(jax.grad(end)(p), [(end(p + 1e-4 * e) - end(p - 1e-4 * e)) / 2e-4 for e in np.eye(3)], 1e-4)
+    def differences(p):
+        return [(end(p + 1e-5 * e, 1e-14) - end(p - 1e-5 * e, 1e-14)) / 2e-5 for e in np.eye(3)]
+
+    gradient, smooth, kinked = jax.grad(end), np.array([0.25, 0.1, -0.3]), np.array([0.25, *X0])
+    close(gradient(smooth, 1e-11), differences(smooth), 1e-8)
+    # The derivative's own equation jumps at a kink, so its error goes as the root of the tolerance.
+    close(gradient(kinked, 1e-11), differences(kinked), 100 * 1e-11**0.5)
+    close(gradient(kinked, 1e-14), differences(kinked), 100 * 1e-14**0.5)
 
 
 def test_under_jit_and_vmap_an_early_stop_repeats_the_last_state():

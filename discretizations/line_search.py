@@ -1,0 +1,94 @@
+"""Shadow DR for an unknown L. These are heuristics: each takes the derived step, with a λ of its choice."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from discretizations.derivation import discretize
+from discretizations.schemes import Held, Scheme
+from dynamics.flows import ShadowFlow
+from dynamics.solves import EPS, norm
+from dynamics.staging import is_traced
+
+_FIXED_STEP = discretize(ShadowFlow(1.0), "forward", "backward")
+
+
+def _shadow_step(A: Any, B: Any, lam: Any, x: Any, Bx: Any, Bx_prev: Any) -> Held:
+    return _FIXED_STEP._with(lam=lam).step(A, B, x=x, y=lam * Bx, y_prev=lam * Bx_prev) | dict(lam=lam)
+
+
+def _local_product(x: Any, y: Any, x_other: Any, y_other: Any) -> Any:
+    """λL between two points, without the round-off that would otherwise shrink λ at a solution."""
+    noise = 100 * EPS * (norm(x) + norm(y))
+    return norm(y - y_other) / (norm(x - x_other) + 10 * noise + 1e-300)
+
+
+class _Searching(Scheme):
+    """`lam` holds the step that led to x, and y = lam·B(x)."""
+
+    lam: Any
+    delta: float
+
+    def __check_init__(self) -> None:
+        ranges = dict(delta=(0, 1), shrink=(0, 1), grow=(1 - EPS, float("inf")))
+        for name, value in self.parameters.items():
+            if name in self._varying:
+                raise ValueError(f"{name} must be a number, since the search chooses the later steps.")
+            low, high = ranges.get(name, (0, float("inf")))
+            if not is_traced(value) and not low < value < high:
+                allowed = "at least 1" if name == "grow" else "between 0 and 1"
+                raise ValueError(f"{name} is {value:g}; choose it {allowed}.")
+
+
+class Backtracking(_Searching):
+    shrink: float
+    grow: float
+    name: ClassVar[str] = "shadow DR, backtracking"
+
+    def start(self, A: Any, B: Any) -> Held:  # type: ignore[override]
+        return dict(lam=self.lam)
+
+    def step(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:  # type: ignore[override]
+        Bx, Bx_prev = y / lam, y_prev / lam_prev
+        attempt, charge = B.tally.metered(lambda step: _shadow_step(A, B, step, x, Bx, Bx_prev))
+
+        def too_long(new: Held) -> Any:
+            return ~(_local_product(x, new["lam"] * Bx, new["x"], new["y"]) <= self.delta)
+
+        def search(first: Held) -> tuple[Held, Any]:
+            found, shrinks = jax.lax.while_loop(
+                lambda c: too_long(c[0]) & (c[0]["lam"] > 1e-100 * self.lam),
+                lambda c: (attempt(c[0]["lam"] * self.shrink), c[1] + 1),
+                (first, 0.0),
+            )
+            # Taken once more outside the loop, which has no reverse-mode derivative.
+            shrinks = jax.lax.stop_gradient(shrinks)
+            return attempt(first["lam"] * self.shrink**shrinks), shrinks + 2
+
+        first = attempt(jnp.minimum(self.lam, self.grow * lam))
+        new, attempts = jax.lax.cond(too_long(first), search, lambda first: (first, 1.0), first)
+        charge(attempts)
+        return new | dict(x=jnp.where(too_long(new), jnp.nan, new["x"]))
+
+
+class Adaptive(_Searching):
+    name: ClassVar[str] = "shadow DR, adaptive"
+
+    def _capped(self, lam: Any, product: Any) -> Any:
+        return lam * self.delta / jnp.maximum(product, self.delta)
+
+    def start(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, feasible: Any) -> Held:  # type: ignore[override]
+        # The step never grows again, so one wild first step would cripple the run. Probe nearby first.
+        towards = feasible - x
+        near = x + towards * jnp.minimum(1.0, 1e-4 * (1 + norm(x)) / (norm(towards) + 1e-100))
+        lam = self._capped(self.lam, _local_product(x, y, near, self.lam * B(near)))
+        return dict(lam=lam, y=y * lam / self.lam, y_prev=y_prev * lam / self.lam)
+
+    def step(  # type: ignore[override]
+        self, A: Any, B: Any, x: Any, x_prev: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any
+    ) -> Held:
+        Bx, Bx_prev = y / lam, y_prev / lam_prev
+        return _shadow_step(
+            A, B, self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev)), x, Bx, Bx_prev
+        )

@@ -1,0 +1,349 @@
+"""New operators from old ones. The constants `lipschitz` and `mu` carry through."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynamics import checks, foreign, solves
+from dynamics.checks import Shape
+from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
+from dynamics.operators.base import ConvexSet, Operator, Smooth, require_operator
+from dynamics.operators.linear import Linear
+from dynamics.staging import is_traced
+from dynamics.trees import changed
+
+
+class Wrapped(Operator):
+    """An operator built on one other, whose properties it has unless it says otherwise."""
+
+    T: Operator
+
+    @property
+    def lipschitz(self) -> Any:
+        return self.T.lipschitz
+
+    @property
+    def mu(self) -> Any:
+        return self.T.mu
+
+    @property
+    def single_valued(self) -> bool:
+        return self.T.single_valued
+
+    @property
+    def is_set(self) -> bool:
+        return self.T.is_set
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.T._differentiable
+
+    @property
+    def _is_gradient(self) -> bool:
+        return self.T._is_gradient
+
+    def _bind(self, shape: Shape) -> Operator:
+        super()._bind(shape)
+        T = self.T._bind(shape)
+        return self if T is self.T else changed(self, T=T)
+
+
+class Scaled(Wrapped):
+    factor: Any
+
+    @property
+    def lipschitz(self) -> Any:
+        return None if self.T.lipschitz is None else self.factor * self.T.lipschitz
+
+    @property
+    def mu(self) -> Any:
+        return self.factor * self.T.mu
+
+    @property
+    def _is_norm(self) -> bool:
+        return self.T._is_norm
+
+    def _apply(self, x: Array) -> Array:
+        return self.factor * self.T._apply(x)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self.T._resolve(v, lam * self.factor)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return self.T._solve_tangent(x, v, lam * self.factor)
+
+    def _value(self, x: Array) -> Array:
+        return self.factor * self.T._value(x)
+
+
+class Translated(Wrapped):
+    shift: Array
+    _pointwise = ("shift",)
+
+    def _apply(self, x: Array) -> Array:
+        return self.T._apply(x - self.shift)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self.shift + self.T._resolve(v - self.shift, lam)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return self.T._solve_tangent(x - self.shift, v, lam)
+
+    def _value(self, x: Array) -> Array:
+        return self.T._value(x - self.shift)
+
+
+class Plus(Wrapped):
+    """T(x) + slope·x + constant."""
+
+    slope: Any
+    constant: Array
+    _pointwise = ("constant",)
+
+    @property
+    def lipschitz(self) -> Any:
+        return None if self.T.lipschitz is None else self.T.lipschitz + self.slope
+
+    @property
+    def mu(self) -> Any:
+        return self.T.mu + self.slope
+
+    @property
+    def is_set(self) -> bool:
+        return False
+
+    def _apply(self, x: Array) -> Array:
+        return self.T._apply(x) + self.slope * x + self.constant
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        shrink = 1 / (1 + lam * self.slope)
+        return self.T._resolve(shrink * (v - lam * self.constant), shrink * lam)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        shrink = 1 / (1 + lam * self.slope)
+        return self.T._solve_tangent(x, shrink * v, shrink * lam)
+
+    def _value(self, x: Array) -> Array:
+        return self.T._value(x) + jnp.sum((self.slope / 2 * x + self.constant) * x)
+
+
+class Composed(Wrapped):
+    Q: Matrix
+
+    def __init__(self, T: Operator, Q: Any):
+        self.T, self.Q = T, as_matrix(Q, "Q")
+        self._require_orthogonal()
+
+    def _require_orthogonal(self) -> None:
+        shape = self.Q.shape
+        if shape is None or is_traced(self.Q):
+            return
+        x, (apply, adjoint) = np.random.default_rng(0).standard_normal(shape[1]), self.Q._on_host()
+        if shape[0] != shape[1] or not np.linalg.norm(
+            np.ravel(adjoint(apply(x))) - x
+        ) <= 1e-10 * np.linalg.norm(x):
+            raise ValueError(
+                "Q is not orthogonal, so the resolvent has no formula. Give a square Q with QᵀQ = I; "
+                "for any other map K, state the problem as a Saddle."
+            )
+
+    def _bind(self, shape: Shape) -> Operator:
+        bound = changed(self, T=self.T._bind(shape), Q=self.Q.bind(shape, "Q"))
+        if bound.Q is not self.Q:
+            bound._require_orthogonal()
+        return bound
+
+    def _through(self, inner: Any, x: Array) -> Array:
+        return self.Q.adjoint(inner(self.Q.apply(x).reshape(x.shape))).reshape(x.shape)
+
+    def _apply(self, x: Array) -> Array:
+        return self._through(self.T._apply, x)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self._through(lambda w: self.T._resolve(w, lam), v)
+
+    def _value(self, x: Array) -> Array:
+        return self.T._value(self.Q.apply(x).reshape(x.shape))
+
+
+class Inverse(Wrapped):
+    _strong: bool = eqx.field(static=True)
+
+    def __init__(self, T: Operator):
+        self.T, self._strong = T, not is_traced(T.mu) and bool(T.mu > 0)
+
+    def inverse(self) -> Operator:
+        return self.T
+
+    @property
+    def lipschitz(self) -> Any:
+        return 1 / self.T.mu if self._strong else None
+
+    @property
+    def mu(self) -> Any:
+        L = self.T.lipschitz
+        if L is None or is_traced(L) or L == 0:
+            return 0.0
+        return 1 / L if self.T._is_gradient else self.T.mu / L**2  # Baillon–Haddad, for a gradient
+
+    @property
+    def single_valued(self) -> bool:
+        return self._strong and self.T.single_valued
+
+    @property
+    def is_set(self) -> bool:
+        return self.T._is_norm
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.single_valued and not foreign.is_hosted(self.T)
+
+    def _apply(self, x: Array) -> Array:
+        mu, smooth = self.T.mu, not foreign.is_hosted(self.T)
+        return solves.newton(lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return v - lam * self.T._resolve(v / lam, 1 / lam)  # Moreau's identity
+
+    def _value(self, x: Array) -> Array:
+        if self.is_set:
+            return ConvexSet._value(self, x)  # type: ignore[arg-type]
+        if self.single_valued:
+            w = self._apply(x)
+            return jnp.sum(w * x) - self.T._value(w)
+        return self.T._conjugate(x)
+
+
+class Sum(Smooth):
+    terms: tuple[Operator, ...]
+
+    @property
+    def lipschitz(self) -> Any:
+        constants = [term.lipschitz for term in self.terms]
+        return None if any(L is None for L in constants) else sum(constants)
+
+    @property
+    def mu(self) -> Any:
+        return sum(term.mu for term in self.terms)
+
+    @property
+    def _differentiable(self) -> bool:
+        return all(term._differentiable for term in self.terms)
+
+    @property
+    def _is_gradient(self) -> bool:
+        return all(term._is_gradient for term in self.terms)
+
+    def _bind(self, shape: Shape) -> Operator:
+        return Sum(tuple(term._bind(shape) for term in self.terms))
+
+    def _apply(self, x: Array) -> Any:
+        return sum(term._apply(x) for term in self.terms)
+
+    def _value(self, x: Array) -> Any:
+        return sum(term._value(x) for term in self.terms)
+
+
+def add(S: Operator, T: Operator) -> Operator:
+    """S + T, with an exact resolvent wherever there is one."""
+    for one, other in ((S, T), (T, S)):
+        if other._is_zero:
+            return one
+        if isinstance(other, Linear) and isinstance(other.M, Multiple) and other._check:
+            return one.plus(other.M.factor, 0.0 if other.offset is None else other.offset)
+    if not (S.single_valued and T.single_valued):
+        raise ValueError(
+            f"The sum of {S} and {T} has no known resolvent. Make them the A and B of an Inclusion; "
+            "or for two sets use Intersection, and to add μI or a constant use .plus(...)."
+        )
+    if isinstance(S, Linear) and isinstance(T, Linear) and isinstance(S.M, Dense) and isinstance(T.M, Dense):
+        S.M.bind(T.M.shape[1:], "The first matrix")
+        offset = sum(jnp.ravel(term.offset) for term in (S, T) if term.offset is not None)
+        return Linear(S.M.entries + T.M.entries, offset, check=S._check and T._check)
+    return Sum((S, T))
+
+
+class Product(Operator):
+    """T(x₁, x₂, …) = (T₁x₁, T₂x₂, …), on a flat point that holds the blocks one after another.
+
+    `shapes` gives each block's size or shape.
+    """
+
+    blocks: tuple[Operator, ...]
+    shapes: Any = eqx.field(static=True)
+
+    def __init__(self, blocks: Sequence[Operator], shapes: Sequence[int | Shape]):
+        checks.instance(blocks, Sequence, "blocks", "a list of operators")
+        checks.instance(shapes, Sequence, "shapes", "a list with the size or shape of each block")
+        for block in blocks:
+            require_operator(block, "Each of blocks")
+        if not blocks or len(blocks) != len(shapes):
+            raise ValueError(f"There are {len(blocks)} blocks and {len(shapes)} shapes; give one for each.")
+        self.blocks = tuple(blocks)
+        self.shapes = tuple(
+            tuple(checks.count(n, "Each size in shapes", 1) for n in (shape if np.ndim(shape) else [shape]))  # type: ignore[union-attr]
+            for shape in shapes
+        )
+
+    @property
+    def lipschitz(self) -> Any:
+        constants = [block.lipschitz for block in self.blocks]
+        return None if any(L is None for L in constants) or is_traced(constants) else max(constants)
+
+    @property
+    def mu(self) -> Any:
+        constants = [block.mu for block in self.blocks]
+        return 0.0 if is_traced(constants) else min(constants)
+
+    def _all(self, flag: str) -> bool:
+        return all(getattr(block, flag) for block in self.blocks)
+
+    single_valued = property(lambda self: self._all("single_valued"))
+    _differentiable = property(lambda self: self._all("_differentiable"))
+    _is_gradient = property(lambda self: self._all("_is_gradient"))
+    _is_zero = property(lambda self: self._all("_is_zero"))
+
+    @property
+    def is_set(self) -> bool:
+        return all(block.is_set or block._is_zero for block in self.blocks) and not self._is_zero
+
+    def _bind(self, shape: Shape) -> Operator:
+        if shape != (size := sum(map(math.prod, self.shapes)),):
+            raise ValueError(f"The blocks need a flat point of {size} entries, but it has shape {shape}.")
+        blocks = tuple(block._bind(own) for block, own in zip(self.blocks, self.shapes, strict=True))
+        return (
+            self
+            if all(a is b for a, b in zip(blocks, self.blocks, strict=True))
+            else changed(self, blocks=blocks)
+        )
+
+    def _each(self, act: Any, x: Array) -> list[Array]:
+        return [act(block, part) for block, part in zip(self.blocks, blocks_of(x, self.shapes), strict=True)]
+
+    def _apply(self, x: Array) -> Array:
+        return flatten(self._each(lambda block, part: block._apply(part), x))
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return flatten(self._each(lambda block, part: block._resolve(part, lam), v))
+
+    def _value(self, x: Array) -> Any:
+        return sum(self._each(lambda block, part: block._value(part), x))
+
+
+def blocks_of(x: Any, shapes: Sequence[Shape]) -> list[Any]:
+    """The blocks along the last axis of x."""
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    return [
+        x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)
+    ]
+
+
+def flatten(blocks: Sequence[Any]) -> Any:
+    """Undo `blocks_of` for one point."""
+    xp: Any = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    return xp.concatenate([block.ravel() for block in blocks])

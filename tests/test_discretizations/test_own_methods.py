@@ -1,0 +1,62 @@
+"""Mistakes in users' own methods. The worked examples are in the manual, whose code the tests run."""
+
+import jax.numpy as jnp
+import pytest
+from known import BOX, X0, close
+
+import shadowdr as sd
+from shadowdr import methods
+
+
+def scheme_with(step, **more):
+    return type("Mine", (sd.Scheme,), dict(step=step, __annotations__=dict(lam=float), **more))(0.25)
+
+
+def test_a_scheme_in_z_alone():
+    def step(self, A, B, z):
+        x = B.resolvent(z, self.lam)
+        return z + A.resolvent(2 * x - z, self.lam) - x
+
+    mine = scheme_with(step)
+    close(sd.iterate(mine, BOX, X0, 3).x[3], (5 / 17, 31 / 34))
+    assert mine.formula() == "p[k] = J_λB(z[k])\nz[k+1] = z[k] + J_λA(2p[k] − z[k]) − p[k]"
+
+
+def test_a_step_that_is_not_linear_runs_but_has_no_formula():
+    mine = scheme_with(lambda self, A, B, x: x - self.lam * jnp.sign(B(x)))
+    close(sd.iterate(mine, BOX, X0, 1).x[1], [1.75, 1])
+    assert "no formula" in str(mine) and mine._repr_latex_() is None
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda self, A, B, x, w: dict(x=w, w=x), "return it from start"),
+        (lambda self, A, B, x, y: x - y, r"must return dict\(x=..., y=...\)"),
+        (lambda self, A, B, x, y: dict(x=x - self.lam * B(y), y=2 * x), "not λB"),
+        (lambda self, A, B, w: w, "must take x"),
+        (lambda self, A, B, x: x[0], "keep its shape"),
+    ],
+)
+def test_mistakes_are_named(step, message):
+    with pytest.raises(ValueError, match=message):
+        sd.iterate(scheme_with(step), BOX, X0, 1)
+
+
+def test_a_changed_equation_inherits_no_theorem():
+    class Faster(sd.ShadowFlow):
+        def equation(self, A, B, x, y, dx, dy):
+            return dx + x, A.resolvent(x - y, self.lam) - 2 * dy
+
+    with pytest.raises(ValueError, match="No theorem"):
+        sd.lyapunov(sd.integrate(Faster(0.25), BOX, t_end=1))
+    scheme = sd.discretize(Faster(0.25), "forward", "backward")
+    assert scheme.name == "Faster, forward/backward" and "− 2y[k] + 2y[k−1]" in scheme.formula()
+
+
+def test_replace_checks_and_derives_anew():
+    assert "α" in methods.shadow_dr(0.3).replace(inertia=0.1).formula()
+    with pytest.raises(ValueError, match="lam must be positive"):
+        methods.extragradient(1).replace(lam=-1)
+    with pytest.raises(ValueError, match="Did you mean 'lam'"):
+        methods.shadow_dr(0.3).replace(lamb=1)
