@@ -10,13 +10,14 @@ import numpy as np
 from discretizations import stepping
 from discretizations.schemes import Scheme
 from discretizations.stepping import Carry, System
-from dynamics import checks, pacing, recording
+from dynamics import checks, foreign, pacing, recording
 from dynamics.problems import require_problem
 from dynamics.results import Result
 from dynamics.staging import block_rows, compiled, is_eager, is_traced, take
 from dynamics.status import FINISHED, MAX_STEPS, RUNNING
 
 
+@foreign.host_errors()
 def iterate(
     scheme: Scheme,
     problem: Any,
@@ -91,9 +92,10 @@ def iterate(
         result._limit, result._work = float(end.limit), sum(work.values()) if work else None
     if earlier:
         result = recording.joined(earlier, result, keep_seam=first % every == 0 or len(ks) == 1)
+    result._closed(tol=tol, save_every=every)
     if not completed:
         raise pacing.Interrupted(result)
-    return result._closed(tol)
+    return result
 
 
 def _require_room(steps: int, every: int, floats: int) -> None:

@@ -1,5 +1,6 @@
 """A solution to measure from: the problem's own, or one computed to near round-off."""
 
+import time
 import warnings
 from typing import Any
 
@@ -14,6 +15,7 @@ from dynamics.results import Result
 from dynamics.solves import EPS, norm
 from dynamics.staging import compiled, hoist
 
+_SECONDS = 30
 _STEP_FACTORS = (1.0, 10.0, 0.1, 1e2, 1e-2, 1e4)
 
 
@@ -74,16 +76,18 @@ def _search(problem: Any, lam: float, x: Any, y: Any, scale: float) -> tuple[Any
 
     error, relative = relative_error(x, g)
     longest = 300 if foreign.is_hosted(problem) else np.clip(3e7 / x.size, 200, 1e5)
-    burst, rounds_at_longest = 200, 0
-    while relative > 2 * EPS and rounds_at_longest < 3:
+    burst, rounds_at_longest = int(np.clip(1e5 / x.size, 2, 200)), 0
+    factors = _STEP_FACTORS if x.size <= 2000 else _STEP_FACTORS[:3]  # a long step makes a Krylov solve slow
+    deadline, before = time.monotonic() + _SECONDS, np.inf
+    while relative > 2 * EPS and rounds_at_longest < 3 and time.monotonic() < deadline:
         before = error
-        for step in (lam, *(natural * factor for factor in _STEP_FACTORS)):
+        for step in (lam, *(natural * factor for factor in factors)):
             with warnings.catch_warnings(action="ignore"):
                 run = iterate(douglas_rachford(step), problem, z0=x + step * g, steps=burst, save_every=burst)
             found = relative_error(run.x[-1], run.y[-1] / step)
             if found[0] < 0.99 * error or np.isnan(error):
                 x, g, (error, relative) = run.x[-1], run.y[-1] / step, found
-            if relative <= 2 * EPS:
+            if relative <= 2 * EPS or time.monotonic() > deadline:
                 break
         if error > before / 2 and relative < 1e-13:
             break
@@ -92,7 +96,7 @@ def _search(problem: Any, lam: float, x: Any, y: Any, scale: float) -> tuple[Any
     if not relative <= 1e-11:
         cause = (
             f"The problem seems to have no solution: DR's step length settles at {error:.3g}, not at 0"
-            if error >= before
+            if error >= before and rounds_at_longest >= 3
             else f"No solution was found to near round-off (the residual is still {error / probe:.3g})"
         )
         raise NoLyapunov(

@@ -109,10 +109,10 @@ def host_errors() -> Iterator[None]:
         yield
     finally:
         _watchers.pop()
-        error = _errors[0] if _errors else None
-        _errors.clear()
-    if error:
-        raise error
+        if _errors:  # it is also the cause of whatever else went wrong since
+            error = _errors[0]
+            _errors.clear()
+            raise error from None
 
 
 def is_hosted(tree: Any) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import checks, pacing, recording, stepping
+from dynamics import checks, foreign, pacing, recording, stepping
 from dynamics.flows import Flow
 from dynamics.problems import require_problem
 from dynamics.results import Result
@@ -22,6 +22,7 @@ _POINTS = 501
 _DEFAULT_SOLVER = {True: diffrax.Tsit5(scan_kind="lax"), False: diffrax.Tsit5()}  # "lax" has no reverse mode
 
 
+@foreign.host_errors()
 def integrate(
     flow: Flow,
     problem: Any,
@@ -96,9 +97,9 @@ def integrate(
         result = recording.with_ends(problem, flow, t, rows, (system.first, last), code, stats)
     if is_eager() and len(t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there
         result._columns["x"] = given["x"][None]
-    result = (recording.joined(earlier, result, keep_seam=True) if earlier else result)._closed(settings.tol)
-    if is_eager():
-        result._accuracy = 100 * max(settings.rtol, settings.atol)
+    result = recording.joined(earlier, result, keep_seam=True) if earlier else result
+    options = {name: getattr(settings, name) for name in ("tol", "rtol", "atol", "dt")}
+    result._closed(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps), **options)
     if not completed:
         raise pacing.Interrupted(result)
     if is_eager() and code == MAX_STEPS and t[-1] < ts[-1]:
@@ -200,12 +201,7 @@ def _stats(system: System, settings: Settings, steps: Any, rejected: Any) -> dic
     stats = dict(steps=steps, rejected_steps=rejected)
     if isinstance(settings.solver, diffrax.AbstractERK) and system.costs:
         tableau: Any = settings.solver.tableau
-        # The first step size costs two evaluations, and the first stage may be the last step's last.
-        uses = (
-            (tableau.num_stages - tableau.fsal) * (steps + rejected)
-            + tableau.fsal
-            + 2 * (settings.dt is None)
-        )
+        uses = (tableau.num_stages - tableau.fsal) * (steps + rejected) + tableau.fsal  # a reused last stage
         once, each = map(dict, system.costs)
         for name in ("B", "resolvent_A", "resolvent_B"):
             stats[name] = once.get(name, 0) + each.get(name, 0) * uses

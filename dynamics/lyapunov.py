@@ -131,7 +131,8 @@ def judge(
         return drift * (slope + drift) + relative
 
     allowance = noise(drift)
-    between = noise(drift if steps else drift + result._accuracy * (1 + size))
+    solver_error = 100 * (result.settings.get("atol", 1e-11) + result.settings.get("rtol", 1e-11) * size)
+    between = noise(drift if steps else drift + solver_error)
     end = -1 if steps else None
     allowance = allowance[:-1] + allowance[1:] if steps else allowance
     slack = rows["slack"][:end]

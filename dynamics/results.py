@@ -1,6 +1,7 @@
 """The one type that flows and schemes return."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -30,6 +31,7 @@ class Result:
       `K_adjoint`, `resolvent_g` and `resolvent_f_star`). It counts what the method needs, and leaves out
       the stopping test and the arrays computed when first read.
     - `problem`, `method`: what made it.
+    - `settings`: the options of the run, such as its tolerances.
     - `states`: the points that the method itself holds, by name.
     - `recorded`, `recorded_t`: the values of `record=`, and their times.
     """
@@ -44,6 +46,10 @@ class Result:
     u = property(lambda self: self._half(0), doc="On a `Saddle`, the primal point.")
     v = property(lambda self: self._half(1), doc="On a `Saddle`, the dual point.")
 
+    # Set by the front door, which alone knows of files and figures.
+    to_csv: ClassVar[Callable[..., None]]
+    plot: ClassVar[Callable[..., Any]]
+
     def _half(self, index: int) -> Any:
         if (shapes := self.problem._halves) is None:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
@@ -56,7 +62,7 @@ class Result:
         self.recorded_t: Any = None
         self._work: Any = None  # evaluations up to each row, where steps differ in cost
         self._limit = -1.0  # the size at which a scheme counts as diverged, once known
-        self._accuracy = 1e-9  # of a flow's points, relative to their size
+        self.settings: dict[str, Any] = {}
         self._columns = {name: states[name] for name in COLUMNS if name in states}
         self._probe: Any = None
         self._lyapunov: Any = None  # once computed; or the reason why there is none
@@ -82,10 +88,11 @@ class Result:
     def _sample(self) -> Any:
         return self._compute(("feasible",), slice(0, 1))["feasible"]
 
-    def _closed(self, tol: Any) -> "Result":
-        """Say what the caller must not miss."""
+    def _closed(self, **settings: Any) -> "Result":
+        """Note the settings, and say what the caller must not miss."""
         if not is_eager():
             return self
+        self.settings, tol = settings, settings["tol"]
         if len(self.t) == 1 and not np.isfinite(status.size(self.states)):
             raise ValueError(
                 "The start cannot be used: B, or its resolvent, is not finite there. Choose another x0 or z0."

@@ -18,6 +18,8 @@ from dynamics.staging import Staged, blank_rows, compiled, firmly_typed, hoist, 
 from dynamics.states import Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, FINISHED, GROWTH, MAX_STEPS, RUNNING
 
+_LEAST_STEP = 4e-15  # relative to t; a shorter step, once rejected, can round back to itself for ever
+
 
 class Settings(NamedTuple):
     solver: Any
@@ -35,7 +37,6 @@ class System(eqx.Module):
     field: Staged
     residual: Staged | None
     first: dict[str, Any]
-    limit: Any  # the size at which it has diverged
     longest_step: Any
     costs: Any = eqx.field(static=True)  # evaluations at the start and in each use of the field, if fixed
 
@@ -46,11 +47,10 @@ def prepare(flow: Any, A: Any, B: Any, given: Any, t0: Any, resumed: bool, stops
     first = given if resumed else field.start(given, at_start)
     staged = hoist(lambda t, held: field(t, held, each), t0, first)
     residual = hoist(lambda t, held: state_of(A, B, flow, held, t).residual, t0, first) if stops else None
-    limit = GROWTH * (1 + status.size(first) + jnp.nan_to_num(status.size(staged(t0, first)), posinf=0))
     # A resolvent sets the time scale 1. Longer steps ride the edge of stability, where the residual stalls.
     longest = 1.0 if each.fixed["resolvent_A"] or each.looped else None
     costs = None if each.looped else (tuple(at_start.fixed.items()), tuple(each.fixed.items()))
-    return System(staged, residual, first, limit, longest, costs)
+    return System(staged, residual, first, longest, costs)
 
 
 def _parts(system: System, settings: Settings, **options: Any) -> tuple[Any, Any, Any]:
@@ -72,12 +72,17 @@ def _parts(system: System, settings: Settings, **options: Any) -> tuple[Any, Any
     return term, solver, diffrax.PIDController(**tolerances, dtmax=longest, **options)
 
 
-def _verdict(system: System, settings: Settings, t: Any, held: Any) -> Any:
+def _verdict(system: System, settings: Settings, t: Any, held: Any, limit: Any) -> Any:
     """Whether the run ends at an accepted point."""
     code = jnp.where(t >= settings.t_end, FINISHED if system.residual is None else MAX_STEPS, RUNNING)
     if system.residual is not None:
         code = jnp.where(system.residual(t, held) <= settings.tol, CONVERGED, code)
-    return jnp.where(status.size(held) <= system.limit, code, DIVERGED)
+    return jnp.where(status.size(held) <= limit, code, DIVERGED)
+
+
+def _limit(system: System, speed: Any) -> Any:
+    """The size at which the run has diverged, given its speed at the start."""
+    return GROWTH * (1 + status.size(system.first) + jnp.nan_to_num(speed))
 
 
 def _stalled(system: System, held: Any, error: Any) -> Any:
@@ -95,6 +100,7 @@ class Carry(NamedTuple):
     controller: Any
     steps: Any
     rejected: Any
+    limit: Any
     code: Any
 
 
@@ -102,13 +108,10 @@ class Carry(NamedTuple):
 def begin(system: System, settings: Settings, t0: Any) -> Carry:
     term, solver, controller = _parts(system, settings)
     held, t_end = system.first, settings.t_end
-    t1, control = controller.init(
-        term, t0, t_end, held, settings.dt, None, solver.func, solver.error_order(term)
-    )
-    t1 = jnp.minimum(jnp.where(t1 > t0, t1, t0 + 1e-6), t_end)
-    code = _verdict(system, settings, t0, held)
-    carry = Carry(t0, t1, held, solver.init(term, t0, t1, held, None), control, 0, 0, code)
-    return firmly_typed(carry)
+    dt = 1e-3 if settings.dt is None else settings.dt  # a guess costs less than compiling an estimate
+    t1, control = controller.init(term, t0, t_end, held, dt, None, solver.func, solver.error_order(term))
+    t1, code = jnp.minimum(t1, t_end), _verdict(system, settings, t0, held, jnp.inf)
+    return firmly_typed(Carry(t0, t1, held, solver.init(term, t0, t1, held, None), control, 0, 0, 0.0, code))
 
 
 @compiled
@@ -143,14 +146,17 @@ def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: A
         t, held, solver_state = select(
             keep & ~overflow, (c.t_next, new, solver_state), (c.t, c.held, c.solver)
         )
-        stuck = ~keep & ((t_next - t <= 4e-16 * t + 1e-100) | (settings.dt is not None))
-        code = jnp.where(stuck, _stalled(system, held, size), _verdict(system, settings, t, held))
+        speed = status.size(jax.tree.map(jnp.subtract, held, c.held)) / (c.t_next - c.t)
+        limit = jnp.where(c.steps == 0, _limit(system, speed), c.limit)
+        code = _verdict(system, settings, t, held, limit)
+        stuck = ~keep if settings.dt is not None else t_next - t <= _LEAST_STEP * t + 1e-100
+        code = jnp.where((code == RUNNING) & stuck, _stalled(system, held, size), code)
         steps = c.steps + (keep & ~overflow)
         code = jnp.where((code == RUNNING) & (steps >= settings.max_steps), MAX_STEPS, code)
         t_next, control = select(
             overflow, (c.t_next, c.controller), (jnp.minimum(t_next, settings.t_end), control)
         )
-        c = Carry(t, t_next, held, solver_state, control, steps, c.rejected + ~keep, code)
+        c = Carry(t, t_next, held, solver_state, control, steps, c.rejected + ~keep, limit, code)
         return c, buffer, filled, taken + 1, overflow
 
     buffer = blank_rows(jax.eval_shape(row, carry.t, carry.held), rows)
@@ -165,10 +171,11 @@ def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: A
 
 def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any) -> Any:
     """The whole run in one differentiable call: times, rows, the last state, the code and the steps."""
-    term, solver, controller = _parts(system, settings, dtmin=1e-15 * settings.t_end, force_dtmin=False)
+    term, solver, controller = _parts(system, settings, dtmin=_LEAST_STEP * settings.t_end, force_dtmin=False)
+    limit = _limit(system, status.size(system.field(jnp.zeros(()), system.first)))
 
     def ends(t: Any, y: Any, args: Any, **_: Any) -> Any:
-        code = _verdict(system, settings._replace(t_end=jnp.inf), *jax.lax.stop_gradient((t, y)))
+        code = _verdict(system, settings._replace(t_end=jnp.inf), *jax.lax.stop_gradient((t, y, limit)))
         return code != RUNNING
 
     def row(t: Any, held: Any, args: Any = None) -> Any:
@@ -191,7 +198,7 @@ def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any
     assert solution.ts is not None and solution.ys is not None
     t, last = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1])
     finite = jnp.isfinite(status.size(last))
-    code = _verdict(system, settings, t, last)
+    code = _verdict(system, settings, t, last, limit)
     probe = jax.lax.stop_gradient(jax.tree.map(lambda v, d: v + 1e-9 * d, last, system.field(t, last)))
     stalled = _stalled(system, last, status.size(system.field(t, probe)))
     code = jnp.where(code == RUNNING, stalled, code)

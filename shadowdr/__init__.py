@@ -10,6 +10,7 @@ from discretizations.derivation import discretize
 from discretizations.iteration import iterate
 from discretizations.lyapunov import lyapunov
 from discretizations.schemes import Scheme
+from dynamics import pacing as _pacing
 from dynamics.flows import (
     DRFlow,
     Flow,
@@ -21,12 +22,18 @@ from dynamics.flows import (
     TsengFlow,
 )
 from dynamics.integration import integrate
+from dynamics.operators.sampling import check_operator
 from dynamics.problems import Inclusion
 from dynamics.results import Result
 from dynamics.saddles import MatrixGame, Saddle
 from dynamics.status import Status
-from shadowdr import methods, operators, problems
+from shadowdr import export, methods, operators, problems, progress
 from shadowdr.comparison import Comparison, compare
+from shadowdr.saving import load, save
+
+# The inner packages know nothing of terminals, files or figures, so these are handed to them here.
+_pacing.meter = progress.bar
+Result.to_csv, Result.plot = export.result_to_csv, Comparison.plot
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,14 +52,17 @@ __all__ = [
     "ShadowFlow",
     "Status",
     "TsengFlow",
+    "check_operator",
     "compare",
     "discretize",
     "integrate",
     "iterate",
+    "load",
     "lyapunov",
     "methods",
     "operators",
     "problems",
+    "save",
 ]
 
 

@@ -11,9 +11,10 @@ import typer
 import shadowdr as sd
 from dynamics import checks
 from dynamics.problems import require_problem
+from shadowdr import files
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-_FIGURES = (".png", ".pdf", ".svg")
+_ENDINGS = (".png", ".pdf", ".svg", ".npz", ".csv")
 
 
 @app.callback(invoke_without_command=True)
@@ -69,29 +70,36 @@ def compare(
     x0: Annotated[str | None, typer.Option(help="The start, such as 2,0.75.")] = None,
     z0: Annotated[str | None, typer.Option(help="The start in z, for a set-valued B.")] = None,
     out: Annotated[
-        list[Path] | None, typer.Option(help="Where to write: .png, .pdf or .svg. May be repeated.")
+        list[Path] | None,
+        typer.Option(help="Where to write: .png, .pdf, .svg, .npz or .csv. May be repeated."),
     ] = None,
 ) -> None:
     """Run the flow, DR and shadow DR; print a table and write the figure (comparison.png)."""
     out = out or [Path("comparison.png")]
     for path in out:
-        checks.one_of(path.suffix.lower(), _FIGURES, "ending for --out:")
-        if not path.parent.is_dir():
-            raise ValueError(f"--out is in {path.parent}, which does not exist; create that folder first.")
+        checks.one_of(path.suffix.lower(), _ENDINGS, "ending for --out:")
+        files.destination(path, "--out")
     found = _named(problem, sd.problems, "problem")
     chosen = require_problem(found() if callable(found) else found)
     comparison = sd.compare(chosen, _point(x0, "--x0"), lam, t_end, h=h, z0=_point(z0, "--z0"))
     print(comparison)
     for path in out:
-        _figure(comparison).savefig(path, dpi=200)
+        _write(comparison, path)
         print(f"Wrote {path}")
 
 
-def _figure(comparison: sd.Comparison) -> Any:
-    import matplotlib
+def _write(comparison: sd.Comparison, path: Path) -> None:
+    ending = path.suffix.lower()
+    if ending == ".npz":
+        sd.save(comparison, path)
+    elif ending == ".csv":
+        comparison.to_csv(path)
+    else:
+        import matplotlib
 
-    matplotlib.use("Agg")
-    return comparison.plot()
+        matplotlib.use("Agg")
+        with files.replacing(path) as file:
+            comparison.plot().savefig(file, format=ending[1:], dpi=200)
 
 
 def _one_line(kind: str, message: Any) -> None:

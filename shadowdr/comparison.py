@@ -76,9 +76,15 @@ class Comparison:
     def _repr_html_(self) -> str:
         return tables.as_html(*self._table())
 
-    def plot(self, panel: str | None = None, ax: Any = None, **options: Any) -> Any:
+    def to_csv(self, path: Any) -> None:
+        """Write one row for each time, at full precision, with nan where a scheme has no iterate."""
+        from shadowdr import export
+
+        export.comparison_to_csv(self, path)
+
+    def plot(self: Any, panel: str | None = None, ax: Any = None, **options: Any) -> Any:
         """The figure of four panels; or one, named as in `shadowdr.plots`, and then its axes."""
-        from shadowdr import plots
+        from shadowdr import plots  # only now, so that importing shadowdr does not load matplotlib
 
         return plots._draw(self, panel, ax, options)
 

@@ -2,22 +2,28 @@
 
 from dynamics.operators.base import Operator
 from dynamics.operators.calculus import Product
-from dynamics.operators.custom import Custom, Gradient
-from dynamics.operators.functions import L1Norm
-from dynamics.operators.linear import LeastSquares, Linear, Zero
-from dynamics.operators.sets import AffineSet, Ball, Box, Simplex
+from dynamics.operators.custom import Custom, Gradient, SaddleField
+from dynamics.operators.functions import ElasticNet, GroupNorm, Hinge, L1Norm, L2Norm, LInfNorm
+from dynamics.operators.linear import LeastSquares, Linear, Quadratic, Zero
+from dynamics.operators.sampling import check_operator
+from dynamics.operators.sets import (
+    AffineSet,
+    Ball,
+    Box,
+    HalfSpace,
+    Intersection,
+    L1Ball,
+    SecondOrderCone,
+    Simplex,
+)
+from dynamics.operators.smooth import Huber, LogBarrier, Logistic
+from dynamics.operators.spectral import NuclearNorm, PSDCone
+
+from_pyproximal = Custom.from_pyproximal
 
 __all__ = [
-    "AffineSet",
-    "Ball",
-    "Box",
-    "Custom",
-    "Gradient",
-    "L1Norm",
-    "LeastSquares",
-    "Linear",
-    "Operator",
-    "Product",
-    "Simplex",
-    "Zero",
-]
+    "AffineSet", "Ball", "Box", "Custom", "ElasticNet", "Gradient", "GroupNorm", "HalfSpace", "Hinge", "Huber",
+    "Intersection", "L1Ball", "L1Norm", "L2Norm", "LInfNorm", "LeastSquares", "Linear", "LogBarrier",
+    "Logistic", "NuclearNorm", "Operator", "PSDCone", "Product", "Quadratic", "SaddleField", "SecondOrderCone",
+    "Simplex", "Zero", "check_operator", "from_pyproximal",
+]  # fmt: skip

@@ -56,7 +56,7 @@ class Operator(eqx.Module):
     def resolvent(self, v: ArrayLike, lam: Any = 1.0) -> Array:
         """(I + λT)⁻¹v. If an inner solve fails this raises, or gives NaN under a JAX transformation."""
         bound, v = self._at(v, "v")
-        x = _evaluate(type(bound)._resolve, bound, v, checks.number(lam, "lam", "positive"))
+        x = evaluate(type(bound)._resolve, bound, v, checks.number(lam, "lam", "positive"))
         if is_eager() and np.isnan(x).any():
             raise ArithmeticError(f"The inner solve for the resolvent of {self} failed. {INNER_SOLVE_REMEDY}")
         return x
@@ -66,12 +66,12 @@ class Operator(eqx.Module):
         if not self.single_valued:
             raise TypeError(f"{self} is set-valued, so it has no single value at x; use .resolvent(v, lam).")
         bound, x = self._at(x, "x")
-        return _evaluate(type(bound)._apply, bound, x)
+        return evaluate(type(bound)._apply, bound, x)
 
     def value(self, x: ArrayLike) -> Array:
         """f(x), where T = ∂f. For a set this is 0 inside it, up to round-off, and inf outside."""
         bound, x = self._at(x, "x")
-        return _evaluate(type(bound)._value, bound, x)
+        return evaluate(type(bound)._value, bound, x)
 
     __array_ufunc__ = None  # so that `array + T` reaches `__radd__`
 
@@ -197,7 +197,8 @@ def _call(method: Any, operator: Operator, *args: Any) -> Array:
     return method(operator, *args)
 
 
-def _evaluate(*args: Any) -> Array:
+def evaluate(*args: Any) -> Array:
+    """Call one of an operator's underscored methods, compiled."""
     with foreign.host_errors():
         return jax.block_until_ready(_call(*args))
 

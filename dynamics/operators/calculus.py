@@ -80,6 +80,9 @@ class Scaled(Wrapped):
     def _value(self, x: Array) -> Array:
         return self.factor * self.T._value(x)
 
+    def _conjugate(self, y: Array) -> Array:
+        return self.factor * Inverse(self.T)._value(y / self.factor)
+
 
 class Translated(Wrapped):
     shift: Array
@@ -96,6 +99,9 @@ class Translated(Wrapped):
 
     def _value(self, x: Array) -> Array:
         return self.T._value(x - self.shift)
+
+    def _conjugate(self, y: Array) -> Array:
+        return Inverse(self.T)._value(y) + jnp.sum(self.shift * y)
 
 
 class Plus(Wrapped):
@@ -279,16 +285,9 @@ class Product(Operator):
 
     def __init__(self, blocks: Sequence[Operator], shapes: Sequence[int | Shape]):
         checks.instance(blocks, Sequence, "blocks", "a list of operators")
-        checks.instance(shapes, Sequence, "shapes", "a list with the size or shape of each block")
         for block in blocks:
             require_operator(block, "Each of blocks")
-        if not blocks or len(blocks) != len(shapes):
-            raise ValueError(f"There are {len(blocks)} blocks and {len(shapes)} shapes; give one for each.")
-        self.blocks = tuple(blocks)
-        self.shapes = tuple(
-            tuple(checks.count(n, "Each size in shapes", 1) for n in (shape if np.ndim(shape) else [shape]))  # type: ignore[union-attr]
-            for shape in shapes
-        )
+        self.blocks, self.shapes = tuple(blocks), read_shapes(shapes, len(blocks))
 
     @property
     def lipschitz(self) -> Any:
@@ -313,8 +312,7 @@ class Product(Operator):
         return all(block.is_set or block._is_zero for block in self.blocks) and not self._is_zero
 
     def _bind(self, shape: Shape) -> Operator:
-        if shape != (size := sum(map(math.prod, self.shapes)),):
-            raise ValueError(f"The blocks need a flat point of {size} entries, but it has shape {shape}.")
+        require_flat(shape, self.shapes)
         blocks = tuple(block._bind(own) for block, own in zip(self.blocks, self.shapes, strict=True))
         return (
             self
@@ -333,6 +331,21 @@ class Product(Operator):
 
     def _value(self, x: Array) -> Any:
         return sum(self._each(lambda block, part: block._value(part), x))
+
+
+def read_shapes(shapes: Any, blocks: int) -> tuple[Shape, ...]:
+    """The sizes or shapes of some blocks, as shapes."""
+    checks.instance(shapes, Sequence, "shapes", "a list with the size or shape of each block")
+    if not blocks or blocks != len(shapes):
+        raise ValueError(f"There are {blocks} blocks and {len(shapes)} shapes; give one for each.")
+    return tuple(tuple(checks.count(n, "Each size in shapes", 1) for n in np.ravel(s)) for s in shapes)
+
+
+def require_flat(shape: Shape, shapes: Sequence[Shape]) -> None:
+    if shape != (size := sum(map(math.prod, shapes)),):
+        raise ValueError(
+            f"The blocks need a flat point of {size} entries, but it has shape {shape}; join them."
+        )
 
 
 def blocks_of(x: Any, shapes: Sequence[Shape]) -> list[Any]:

@@ -1,8 +1,9 @@
 """Operators made from users' functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -10,6 +11,7 @@ from jaxtyping import Array
 from dynamics import checks, foreign
 from dynamics.checks import Shape
 from dynamics.operators.base import Operator, Smooth
+from dynamics.operators.calculus import blocks_of, flatten, read_shapes, require_flat
 from dynamics.staging import Staged
 from dynamics.trees import call_text, changed
 
@@ -67,6 +69,31 @@ class Custom(Operator):
 
         functions = hosted(forward, "forward"), hosted(resolvent, "resolvent")
         return cls(*functions, lipschitz, mu=mu, value=hosted(value, "value"))
+
+    @classmethod
+    def from_pyproximal(cls, operator: Any, lipschitz: float | None = None) -> "Custom":
+        """A PyProximal operator, called on the host with the flattened point, as in `from_numpy`.
+
+        Its `prox` is the resolvent, its call the value, and its `grad`, if it has one, the forward map.
+        """
+        if not callable(getattr(operator, "prox", None)):
+            raise TypeError(
+                f"operator is a {type(operator).__name__}, with no prox; pass a PyProximal operator."
+            )
+
+        def prox(v: np.ndarray, lam: float) -> np.ndarray:
+            return np.reshape(operator.prox(v.ravel(), lam), v.shape)
+
+        def grad(x: np.ndarray) -> np.ndarray:
+            return np.reshape(operator.grad(x.ravel()), x.shape)
+
+        def value(x: np.ndarray) -> float:
+            out = operator(x.ravel())  # a set answers whether x lies in it
+            return (0.0 if out else np.inf) if isinstance(out, bool | np.bool_) else out
+
+        return cls.from_numpy(
+            grad if getattr(operator, "hasgrad", False) else None, prox, lipschitz, value=value
+        )
 
     def __repr__(self) -> str:
         given = dict(forward=self._forward, resolvent=self._resolvent, lipschitz=self._lipschitz)
@@ -151,3 +178,41 @@ class Gradient(Smooth):
 
     def _value(self, x: Array) -> Array:
         return self.f(x)
+
+
+class SaddleField(Smooth):
+    """T(u, v) = (∇ᵤΦ, −∇ᵥΦ) for a smooth JAX function Φ(u, v), convex in u and concave in v.
+
+    The point holds u and then v, flattened; `shapes` gives their sizes or shapes.
+    """
+
+    phi: Any
+    shapes: Any = eqx.field(static=True)
+    _field: Any
+    _lipschitz: Any
+
+    def __init__(self, phi: Function, shapes: Sequence[int | Shape], lipschitz: float | None = None):
+        checks.instance(phi, Callable, "phi", "a function of u and v")
+        self.phi, self.shapes = foreign.held(phi, "phi"), read_shapes(shapes, 2)
+        self._field, self._lipschitz = None, constant(lipschitz, "lipschitz")
+
+    @property
+    def lipschitz(self) -> Any:
+        return self._lipschitz
+
+    def _bind(self, shape: Shape) -> Operator:
+        require_flat(shape, self.shapes)
+        if self._field is not None:
+            return self
+        phi = foreign.traced(self.phi, "phi", *map(foreign.like, self.shapes), returns=())
+
+        def field(x: Array) -> Array:
+            down, up = jax.grad(self.phi, (0, 1))(*blocks_of(x, self.shapes))
+            return flatten([down, -up])
+
+        return changed(
+            self, phi=phi, _field=foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
+        )
+
+    def _apply(self, x: Array) -> Array:
+        return self._field(x)

@@ -1,29 +1,215 @@
 """Nonsmooth convex functions, each standing for its subdifferential."""
 
+import math
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dynamics import checks
+from dynamics.checks import Shape
 from dynamics.operators.base import Operator
+from dynamics.operators.sets import water_level
+from dynamics.solves import norm, safe_sqrt
 
 
 def soft_threshold(v: Array, level: Any) -> Array:
     return v - jnp.clip(v, -level, level)
 
 
-class L1Norm(Operator):
-    """f(x) = Σ weight·|x|, where `weight` is a number or an array."""
+class Norm(Operator):
+    """A norm or seminorm with a weight."""
 
     weight: Array
-    _pointwise: ClassVar = ("weight",)
+    _pointwise: ClassVar[tuple[str, ...]] = ("weight",)
+    _is_norm = property(lambda self: True)
 
     def __init__(self, weight: Any = 1.0):
         self.weight = checks.parameter(weight, "weight", sign="non-negative")
+
+
+class L1Norm(Norm):
+    """f(x) = Σ weight·|x|, where `weight` is a number or an array."""
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         return soft_threshold(v, lam * self.weight)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(x))
+
+
+def _kept(length: Array, level: Any) -> Array:
+    """The fraction of a block that is left after shrinking its length by `level`."""
+    return jnp.where(length > level, 1 - level / jnp.where(length > level, length, 1.0), level == 0)
+
+
+class L2Norm(Norm):
+    """f(x) = weight·‖x‖, not squared."""
+
+    def __init__(self, weight: Any = 1.0):
+        if np.ndim(weight):
+            raise ValueError(
+                "weight must be one number for L2Norm; for a weight on each block, use GroupNorm."
+            )
+        super().__init__(weight)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return _kept(norm(v), lam * self.weight) * v
+
+    def _value(self, x: Array) -> Array:
+        return self.weight * norm(x)
+
+
+class LInfNorm(Norm):
+    """f(x) = max weight·|x|, where `weight` is a number or an array."""
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        counted = jnp.broadcast_to(self.weight > 0, v.shape)
+        w = jnp.where(counted, self.weight, 1.0)
+        height = jnp.maximum(water_level(w * jnp.abs(v), lam, counted / w**2), 0)
+        return jnp.where(counted, jnp.clip(v, -height / w, height / w), v)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.max(self.weight * jnp.abs(x))
+
+
+class GroupNorm(Norm):
+    """f(x) = Σ weight·‖x_g‖ over disjoint groups g, with `weight` a number or one for each group.
+
+    `groups` is a list of lists of indices into the flattened point (an entry in none is free), or an
+    integer label for each entry. Without it, each group runs along `axis`: for a gradient image of shape
+    (2, m, n), axis 0 gives isotropic total variation.
+    """
+
+    groups: Any
+    axis: int = eqx.field(static=True)
+    _count: int = eqx.field(static=True)
+    _listed: bool = eqx.field(static=True)
+    _pointwise: ClassVar = ()
+
+    def __init__(self, weight: Any = 1.0, groups: Any = None, *, axis: int = 0):
+        super().__init__(weight)
+        self.axis, self.groups, self._count = checks.count(axis, "axis", -32), None, 0
+        self._listed = (
+            groups is not None and not isinstance(groups, np.ndarray | jax.Array) and np.ndim(groups[0]) > 0
+        )
+        if groups is None:
+            return
+        numbers = np.concatenate([np.asarray(g) for g in groups]) if self._listed else np.ravel(groups)
+        if numbers.dtype.kind not in "iu" or (self._listed and numbers.min() < 0):
+            raise ValueError(
+                "groups must hold whole numbers: lists of indices from 0, or a label for each entry."
+            )
+        if self._listed:
+            if len(set(numbers)) < len(numbers):
+                raise ValueError("groups overlap, and then the resolvent has no formula; make them disjoint.")
+            labels = np.full(numbers.max() + 1, len(groups))
+            labels[numbers] = np.repeat(np.arange(len(groups)), [len(g) for g in groups])
+        else:
+            labels = np.unique(numbers, return_inverse=True)[1]
+        self.groups, self._count = (
+            checks.on_device(labels),
+            len(groups) if self._listed else int(labels.max()) + 1,
+        )
+        checks.fits(self.weight, (self._count,), "GroupNorm's weight, one for each group,")
+
+    def _bind(self, shape: Shape) -> Operator:
+        if self.groups is None:
+            if not -len(shape) <= self.axis < len(shape):
+                raise ValueError(
+                    f"GroupNorm's axis is {self.axis}, but the point has shape {shape}; pick one it has."
+                )
+            checks.fits(
+                self.weight,
+                tuple(map(int, np.delete(shape, self.axis))),
+                "GroupNorm's weight, one for each group,",
+            )
+        elif self.groups.size > math.prod(shape) or (
+            self.groups.size < math.prod(shape) and not self._listed
+        ):
+            raise ValueError(
+                f"groups covers {self.groups.size} entries, but the point has shape {shape}; match them."
+            )
+        return self
+
+    def _labels(self, x: Array) -> Array:
+        return jnp.pad(self.groups, (0, x.size - self.groups.size), constant_values=self._count)
+
+    def _lengths(self, x: Array) -> Array:
+        if self.groups is not None:
+            return safe_sqrt(jax.ops.segment_sum(x.ravel() ** 2, self._labels(x), self._count))
+        if x.shape[self.axis] <= 4:  # written out, a short sum fuses with its neighbours
+            return safe_sqrt(sum(part**2 for part in jnp.unstack(x, axis=self.axis)))  # type: ignore[arg-type]
+        return safe_sqrt(jnp.sum(x**2, self.axis))
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        kept = _kept(self._lengths(v), lam * self.weight)
+        if self.groups is None:
+            return jnp.expand_dims(kept, self.axis) * v
+        return jnp.append(kept, 1.0)[self._labels(v)].reshape(v.shape) * v
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self.weight * self._lengths(x))
+
+
+class ElasticNet(Operator):
+    """f(x) = Σ l1·|x| + l2·x²/2, where `l1` and `l2` are numbers or arrays."""
+
+    l1: Array
+    l2: Array
+    _pointwise: ClassVar = ("l1", "l2")
+
+    def __init__(self, l1: Any = 1.0, l2: Any = 1.0):
+        self.l1 = checks.parameter(l1, "l1", sign="non-negative")
+        self.l2 = checks.parameter(l2, "l2", sign="non-negative")
+
+    @property
+    def mu(self) -> Any:
+        return extreme(min, self.l2)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return soft_threshold(v, lam * self.l1) / (1 + lam * self.l2)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self.l1 * jnp.abs(x) + self.l2 * x**2 / 2)
+
+    def _conjugate(self, y: Array) -> Array:
+        excess = soft_threshold(y, self.l1)
+        return jnp.sum(jnp.where(excess == 0, 0.0, excess**2 / (2 * self.l2)))
+
+
+def extreme(which: Any, array: Any) -> Any:
+    """The least or greatest entry, as a float where it is known."""
+    if isinstance(array, jax.core.Tracer):
+        return getattr(jnp, which.__name__)(array)
+    return float(getattr(np, which.__name__)(np.asarray(array)))
+
+
+def read_labels(labels: Any) -> Any:
+    labels = checks.real_array(labels, "labels")
+    if not isinstance(labels, jax.core.Tracer) and (np.abs(labels) != 1).any():
+        raise ValueError("labels must be −1 or 1; for classes 0 and 1, pass 2 * labels − 1.")
+    return checks.on_device(labels)
+
+
+class Hinge(Operator):
+    """f(x) = Σ weight·max(0, 1 − labels·x), with labels −1 or 1."""
+
+    labels: Array
+    weight: Array
+    _pointwise: ClassVar = ("labels", "weight")
+
+    def __init__(self, labels: Any = 1.0, weight: Any = 1.0):
+        self.labels, self.weight = (
+            read_labels(labels),
+            checks.parameter(weight, "weight", sign="non-negative"),
+        )
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return v + self.labels * jnp.clip(1 - self.labels * v, 0, lam * self.weight)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self.weight * jnp.maximum(1 - self.labels * x, 0))

@@ -5,12 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dynamics import checks
 from dynamics.checks import Shape
 from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
 from dynamics.operators.base import Operator, Smooth
+from dynamics.staging import is_traced
 from dynamics.trees import changed
 
 
@@ -103,6 +105,27 @@ class Linear(Smooth):
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         return self._solve_tangent(v, v if self.offset is None else v - lam * self._offset(v), lam)
+
+
+class Quadratic(Linear):
+    """f(x) = ½⟨Qx, x⟩ + ⟨c, x⟩ for a symmetric positive semidefinite Q, so that T(x) = Qx + c."""
+
+    def __init__(self, Q: Any, c: Any = None):
+        try:
+            super().__init__(as_matrix(Q, "Q"), None if c is None else checks.real_array(c, "c"))
+        except ValueError as error:
+            raise ValueError(f"Quadratic(Q, c) is Linear(M=Q, offset=c), and there {error}") from None
+
+    def _examine(self, M: Matrix) -> float:
+        mu = super()._examine(M)
+        if M.shape and M.has_adjoint and not is_traced(M):
+            x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M._on_host()
+            if np.linalg.norm(np.ravel(apply(x)) - np.ravel(adjoint(x))) > 1e-10 * M.norm * np.linalg.norm(x):
+                raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
+        return mu
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum((self._apply(x) - self._tangent(x, x) / 2) * x)
 
 
 class OfImage(Operator):

@@ -4,16 +4,18 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+import optimistix
 from jaxtyping import Array
 
 from dynamics import checks
 from dynamics.checks import Shape
 from dynamics.matrices import Dense, Matrix, product
-from dynamics.operators.base import ConvexSet, Operator
+from dynamics.operators.base import ConvexSet, Operator, evaluate
 from dynamics.operators.linear import OfImage
 from dynamics.solves import krylov, norm
-from dynamics.staging import is_traced
+from dynamics.staging import is_eager, is_traced
 from dynamics.trees import changed
 
 
@@ -40,6 +42,9 @@ class Box(ConvexSet):
     def _project(self, v: Array) -> Array:
         return jnp.clip(v, self.lower, self.upper)
 
+    def _conjugate(self, y: Array) -> Array:
+        return jnp.sum(jnp.where(y == 0, 0.0, y * jnp.where(y > 0, self.upper, self.lower)))
+
 
 class Ball(ConvexSet):
     """{x : ‖x − center‖ ≤ radius}."""
@@ -58,6 +63,9 @@ class Ball(ConvexSet):
         return jnp.where(
             inside, v, self.center + self.radius / jnp.where(inside, 1, distance) * (v - self.center)
         )
+
+    def _conjugate(self, y: Array) -> Array:
+        return self.radius * norm(y) + jnp.sum(self.center * y)
 
 
 def radius_of(kind: str, radius: Any) -> Any:
@@ -130,8 +138,117 @@ class Simplex(ConvexSet):
         v = v - jnp.max(v)  # the projection ignores a shift, and huge entries would swamp the 1
         return jnp.maximum(v - water_level(v, 1.0), 0)
 
+    def _conjugate(self, y: Array) -> Array:
+        return jnp.max(y)
 
-def water_level(v: Array, total: Any) -> Array:
-    """The t with Σ max(v − t, 0) = total."""
-    largest_first = -jnp.sort(-v.ravel())
-    return jnp.max((jnp.cumsum(largest_first) - total) / jnp.arange(1, v.size + 1))
+
+def water_level(v: Array, total: Any, weights: Any = None) -> Array:
+    """The least t with Σ weights·max(v − t, 0) = total."""
+    v = v.ravel()
+    weights = jnp.ones_like(v) if weights is None else weights.ravel()
+    if v.size <= 32:  # comparing all pairs keeps a sort, which XLA cannot fuse, out of the loop
+        above = jnp.where(v >= v[:, None], weights, 0.0)
+        mass, sums = above.sum(1), (above * v).sum(1)
+    else:
+        order = jnp.argsort(-v)
+        mass, sums = jnp.cumsum(weights[order]), jnp.cumsum((weights * v)[order])
+    return jnp.max(jnp.where(mass > 0, (sums - total) / jnp.where(mass > 0, mass, 1.0), -jnp.inf))
+
+
+class L1Ball(ConvexSet):
+    """{x : Σ|x| ≤ radius}."""
+
+    radius: Any
+
+    def __init__(self, radius: Any = 1.0):
+        self.radius = radius_of("L1Ball", radius)
+
+    def _project(self, v: Array) -> Array:
+        below_top = jnp.abs(v) - jnp.max(jnp.abs(v))  # huge entries would swamp the radius
+        shrunk = jnp.sign(v) * jnp.maximum(below_top - water_level(below_top, self.radius), 0)
+        return jnp.where(jnp.sum(jnp.abs(v)) <= self.radius, v, shrunk)
+
+    def _conjugate(self, y: Array) -> Array:
+        return self.radius * jnp.max(jnp.abs(y))
+
+
+class HalfSpace(ConvexSet):
+    """{x : ⟨normal, x⟩ ≤ offset}."""
+
+    normal: Array
+    offset: Any
+    _pointwise: ClassVar = ("normal",)
+
+    def __init__(self, normal: Any, offset: Any = 0.0):
+        self.normal, self.offset = checks.parameter(normal, "normal"), checks.number(offset, "offset")
+        if not is_traced(self.normal) and not np.any(np.asarray(self.normal)):
+            raise ValueError("normal is 0, so the HalfSpace is empty or everything; give a nonzero normal.")
+
+    def _project(self, v: Array) -> Array:
+        normal = jnp.broadcast_to(self.normal, v.shape)
+        return v - jnp.maximum(jnp.sum(normal * v) - self.offset, 0) / jnp.sum(normal**2) * normal
+
+
+class SecondOrderCone(ConvexSet):
+    """{(w, t) : ‖w‖ ≤ t}, where t is the last entry of a vector."""
+
+    _is_norm = property(lambda self: True)
+
+    def _bind(self, shape: Shape) -> Operator:
+        if len(shape) != 1:
+            raise ValueError(f"SecondOrderCone needs a vector, but the point has shape {shape}; flatten it.")
+        return self
+
+    def _project(self, v: Array) -> Array:
+        length, t = norm(v[:-1]), v[-1]
+        height = jnp.maximum(length + t, 0) / 2
+        return jnp.where(length <= t, v, height * jnp.append(v[:-1] / jnp.where(length > 0, length, 1), 1))
+
+
+class Intersection(ConvexSet):
+    """The points common to several sets. Dykstra's method projects on it, and reports a failure."""
+
+    sets: tuple[Operator, ...]
+
+    def __init__(self, *sets: Any):
+        self.sets = tuple(sets[0] if len(sets) == 1 and isinstance(sets[0], list | tuple) else sets)
+        if not self.sets or not all(isinstance(s, Operator) and s.is_set for s in self.sets):
+            raise TypeError(
+                "Intersection takes one or more sets, such as Box and Ball; a function is not one."
+            )
+
+    def _bind(self, shape: Shape) -> Operator:
+        bound = changed(self, sets=tuple(s._bind(shape) for s in self.sets))
+        if is_eager() and np.isnan(evaluate(Intersection._project, bound, np.zeros(shape))).any():
+            raise ValueError(
+                "The Intersection is empty, or its sets only touch: Dykstra's method found no common point. "
+                "Make them overlap."
+            )
+        return bound
+
+    def _project(self, v: Array) -> Array:
+        size = jax.lax.stop_gradient(
+            sum(jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets) + jnp.max(jnp.abs(v))
+        )
+        size = jnp.where(size > 0, size, 1.0)
+
+        def sweep(pushes: Array, _: Any) -> Array:
+            x, new = v - size * pushes.sum(0), []
+            for s, push in zip(self.sets, pushes, strict=True):
+                before = x + size * push
+                x = s._resolve(before, 1.0)
+                new.append((before - x) / size)
+            return jnp.stack(new)
+
+        # x itself can stand still for many sweeps far from the answer, so the test is on the pushes.
+        found = optimistix.fixed_point(
+            sweep,
+            optimistix.FixedPointIteration(rtol=1e-14, atol=1e-14),
+            jnp.zeros((len(self.sets), *v.shape)),
+            max_steps=100_000,
+            adjoint=optimistix.ImplicitAdjoint(lineax.SVD()),
+            throw=False,
+        )
+        return jnp.where(
+            found.result == optimistix.RESULTS.successful, v - size * found.value.sum(0), jnp.nan
+        )

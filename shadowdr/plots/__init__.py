@@ -7,13 +7,13 @@ from typing import Any
 
 from dynamics import checks
 from shadowdr.plots.canvas import legend
-from shadowdr.plots.histories import coordinates, gap, lyapunov
+from shadowdr.plots.histories import coordinates, gap, lyapunov, residual
 from shadowdr.plots.overviews import overview
 from shadowdr.plots.planes import phase
 from shadowdr.plots.styles import look, style
 
-__all__ = ["coordinates", "gap", "legend", "look", "lyapunov", "overview", "phase", "style"]
-_PANELS: dict[str, Any] = {panel.__name__: panel for panel in (phase, coordinates, lyapunov, gap)}
+__all__ = ["coordinates", "gap", "legend", "look", "lyapunov", "overview", "phase", "residual", "style"]
+_PANELS: dict[str, Any] = {panel.__name__: panel for panel in (phase, coordinates, lyapunov, gap, residual)}
 
 
 def _draw(data: Any, panel: str | None, ax: Any, options: dict[str, Any]) -> Any:

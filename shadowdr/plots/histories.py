@@ -88,6 +88,28 @@ def lyapunov(data: Any, ax: Any = None, *, legend: bool = True) -> Any:
     return canvas.finish(ax, draw_lyapunov(ax, results), legend)
 
 
+def residual(data: Any, ax: Any = None, *, against: str = "t", legend: bool = True) -> Any:
+    """The residual on a log axis, against "t" or the "evaluations" of all operators. Returns the axes."""
+    results, ax = curves.results_of(data), canvas.axes(ax)
+    by_time = checks.one_of(against, ["t", "evaluations"], "against") == "t"
+    shown = {label: r for label, r in results.items() if by_time or r.method._indexed}
+    if not shown:
+        raise ValueError('A flow has no count of evaluations at each time; plot it against="t".')
+    lines = {label: (r.t if by_time else _evaluations(r), r.residual) for label, r in shown.items()}
+    round_off = max(4e-16 * np.linalg.norm(r.x[0]) / r.lam[0] for r in shown.values())
+    handles = curves.logarithmic(ax, lines, curves.looks_of(results), round_off)
+    ax.set(xlabel="$t$" if by_time else "operator evaluations", ylabel="residual")
+    return canvas.finish(ax, handles, legend)
+
+
+def _evaluations(result: Result) -> np.ndarray:
+    """Evaluations up to each row. Outside inner loops, every step costs the same."""
+    steps = result.stats["steps"]
+    looped = np.zeros(len(result.t)) if result._work is None else result._work
+    fixed = sum(result.stats.values()) - steps - looped[-1]
+    return looped + fixed * result.t / (result.t[-1] or 1.0)
+
+
 def draw_gap(ax: Any, comparison: Comparison) -> Handles:
     ax.set(xlabel="$t = kh$", ylabel=r"gap $\Vert x_k - x(kh)\Vert$")
     # Row 0 is the common start, so its gap says nothing.

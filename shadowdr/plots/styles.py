@@ -100,7 +100,7 @@ def style(width: str | float = "one-column") -> Iterator[None]:
 def reproducible() -> Iterator[None]:
     """Settings under which saving gives embedded TrueType fonts, and the same bytes each time."""
     dated = "SOURCE_DATE_EPOCH" in os.environ
-    os.environ.setdefault("SOURCE_DATE_EPOCH", "0")
+    os.environ.setdefault("SOURCE_DATE_EPOCH", "946684800")
     try:
         with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "shadowdr"}):
             yield

@@ -39,7 +39,9 @@ def test_evaluations_are_counted_as_they_happen():
         return np.clip(v, -1, 1)
 
     path = sd.integrate(FLOW, sd.Inclusion(op.Custom.from_numpy(resolvent=project), BOX.B), X0, t_end=5)
-    assert 0 <= len(calls) - path.stats["resolvent_A"] <= 2  # a scale for divergence, and a probe
+    assert (
+        len(calls) == path.stats["resolvent_A"] + 1
+    )  # one more samples the function, to notice later changes
 
 
 def test_closed_forms():
@@ -125,6 +127,8 @@ def test_failures_keep_the_finite_part():
         sd.ShadowFlow(0.5), sd.Inclusion(op.Zero(), op.Linear(-np.eye(2), check=False)), X0, 1e3
     )
     assert growing.status == "diverged" and np.isfinite(growing.x).all() and 20 < growing.t[-1] < 40
+    cube = sd.integrate(sd.GradientFlow(), sd.Inclusion(op.Zero(), op.Custom(lambda x: -(x**3))), 1.0, 1)
+    assert cube.status == "diverged" and cube.t[-1] == pytest.approx(0.5)  # x = 1/√(1 − 2t)
     with pytest.warns(UserWarning, match="short of 5.*max_steps"):
         short = sd.integrate(FLOW, BOX, t_end=5, max_steps=10)
     assert short.status == "max_steps" and short.stats["steps"] == 10

@@ -1,0 +1,105 @@
+"""Sampling an operator for a violated assumption."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from dynamics import checks, foreign
+from dynamics.operators.base import Operator, require_operator
+from dynamics.solves import norm
+from dynamics.staging import map_rows
+from dynamics.trees import short
+
+_CLAIMS = {
+    "finite": "T(x) is NaN or inf at a or b",
+    "monotone": "T is not monotone with the stated mu: ⟨Ta − Tb, a − b⟩ < μ‖a − b‖²",
+    "lipschitz": "T exceeds its Lipschitz constant: ‖Ta − Tb‖ > L‖a − b‖",
+    "resolvent": "the resolvent is NaN or inf at a or b",
+    "firmly nonexpansive": "the resolvent J is not firmly nonexpansive: ‖Ja − Jb‖² > ⟨Ja − Jb, a − b⟩",
+    "consistent": "the resolvent J does not belong to T: J(a + λTa) ≠ a",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """What `check_operator` saw: `ok`; or the `violated` assumption, at the `pair` (a, b) and step `lam`."""
+
+    samples: int
+    violated: str | None = None
+    pair: tuple[np.ndarray, np.ndarray] | None = None
+    lam: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.violated is None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        if self.violated is None or self.pair is None:
+            return f"No violation in {self.samples} random pairs. That is evidence, not a proof."
+        step = f", λ = {self.lam:.6g}" if "resolvent" in _CLAIMS[self.violated] else ""
+        return f"Violated: {_CLAIMS[self.violated]}\n  a = {short(self.pair[0])}, b = {short(self.pair[1])}{step}"
+
+
+def _excess(T: Operator, row: Any) -> dict[str, Any]:
+    """For each assumption, how far this pair violates it beyond round-off, relative to its distance."""
+    a, b, lam = row
+    d, size, out = norm(a - b), norm(a) + norm(b), {}
+    if T.single_valued:
+        Ta, Tb = T._apply(a), T._apply(b)
+        noise = 1e-12 * (norm(Ta) + norm(Tb) + (T.lipschitz if T.lipschitz is not None else 1.0) * size)
+        out["finite"] = 1.0 * ~jnp.isfinite(noise)
+        out["monotone"] = (T.mu * d - jnp.sum((Ta - Tb) * (a - b)) / d - noise) / d
+        if T.lipschitz is not None:
+            out["lipschitz"] = (norm(Ta - Tb) - T.lipschitz * d * (1 + 1e-9) - noise) / d
+        out["consistent"] = norm(T._resolve(a + lam * Ta, lam) - a) - 1e-8 * (size + lam * norm(Ta))
+    Ja, Jb = T._resolve(a, lam), T._resolve(b, lam)
+    out["resolvent"] = 1.0 * ~jnp.isfinite(norm(Ja) + norm(Jb))
+    out["firmly nonexpansive"] = (norm(2 * (Ja - Jb) - (a - b)) - d - 1e-9 * (size + norm(Ja))) / d
+    return out
+
+
+def check_operator(
+    operator: Operator,
+    shape: int | checks.Shape,
+    *,
+    samples: int = 500,
+    center: Any = 0.0,
+    scale: float = 1.0,
+    seed: int = 0,
+) -> Report:
+    """Look for a pair of points at which an operator breaks what the methods assume.
+
+    It tests that T is monotone, obeys its `lipschitz` and `mu`, and agrees with its resolvent, and that the
+    resolvent is firmly nonexpansive. Points of the given `shape` are drawn around `center`, from 0.01 to 10
+    times `scale` away. The report is true if nothing was found, and otherwise shows the worst pair.
+    """
+    require_operator(operator, "operator")
+    shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
+    samples, scale = checks.count(samples, "samples", 1), checks.number(scale, "scale", "positive")
+    checks.fits(center := checks.real_array(center, "center"), shape, "center")
+    checks.room_for(4 * samples * np.prod(shape), f"samples={samples}", "take fewer samples")
+    rng = np.random.default_rng(seed)
+
+    def spread(low: float, high: float) -> np.ndarray:
+        return (
+            scale
+            * 10 ** rng.uniform(low, high, (samples, *[1] * len(shape)))
+            * rng.standard_normal((samples, *shape))
+        )
+
+    a, steps, lam = center + spread(-2, 1), spread(-3, 1), 10 ** rng.uniform(-2, 2, samples)
+    # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
+    single = steps.reshape(samples, -1)[::2]
+    single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))
+    with foreign.host_errors():
+        excess = map_rows(_excess, (operator._bind(shape),), (a, a + steps, lam))
+    for name in _CLAIMS:
+        if name in excess and (excess[name] > 0).any():
+            worst = np.nanargmax(excess[name])
+            return Report(samples, name, (a[worst], (a + steps)[worst]), float(lam[worst]))
+    return Report(samples)

@@ -1,0 +1,128 @@
+"""Differentiable convex functions, each standing for its gradient."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dynamics import checks
+from dynamics.checks import Shape
+from dynamics.matrices import Matrix
+from dynamics.operators.base import Operator, Smooth
+from dynamics.operators.functions import read_labels
+from dynamics.operators.linear import OfImage
+from dynamics.trees import changed
+
+
+class Entrywise(Smooth):
+    """An operator whose derivative is diagonal."""
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+        return v / (1 + lam * self._tangent(x, jnp.ones_like(x)))
+
+
+class Huber(Entrywise):
+    """f(x) = Σ x²/2 where |x| ≤ δ, and δ(|x| − δ/2) elsewhere. `delta` is a number or an array."""
+
+    delta: Array
+    _pointwise: ClassVar = ("delta",)
+
+    def __init__(self, delta: Any = 1.0):
+        self.delta = checks.parameter(delta, "delta", sign="positive")
+
+    @property
+    def lipschitz(self) -> float:
+        return 1.0
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.clip(x, -self.delta, self.delta)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        inside = jnp.abs(v) <= (1 + lam) * self.delta
+        return jnp.where(inside, v / (1 + lam), v - lam * self.delta * jnp.sign(v))
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self._apply(x) * (x - self._apply(x) / 2))
+
+    def _conjugate(self, y: Array) -> Array:
+        return jnp.sum(jnp.where(jnp.abs(y) <= self.delta * (1 + 1e-9), y**2 / 2, jnp.inf))
+
+
+class LogBarrier(Entrywise):
+    """f(x) = −Σ weight·log x. Outside x > 0 its value is inf, and its gradient NaN."""
+
+    weight: Array
+    _pointwise: ClassVar = ("weight",)
+
+    def __init__(self, weight: Any = 1.0):
+        self.weight = checks.parameter(weight, "weight", sign="positive")
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.where(x > 0, -self.weight / x, jnp.nan)
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        # The larger root in size first: the other formula cancels to 0 for very negative v.
+        larger = (jnp.where(v >= 0, v, -v) + jnp.sqrt(v**2 + 4 * lam * self.weight)) / 2
+        return jnp.where(v >= 0, larger, lam * self.weight / larger)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jnp.where(x > 0, -self.weight * jnp.log(x), jnp.inf))
+
+
+class Logistic(OfImage, Smooth):
+    """f(x) = Σ log(1 + exp(−labels·Mx)), with labels −1 or 1. Without M, it acts on x itself.
+
+    The resolvent has no closed form; Newton's method finds it to round-off.
+    """
+
+    labels: Array
+    M: Matrix | None  # type: ignore[assignment]
+
+    def __init__(self, labels: Any = 1.0, M: Any = None):
+        self.M, self.labels = None, read_labels(labels)
+        if M is not None:
+            self.M = self._read(M, self.labels, ("M", "labels"))[0]
+
+    @property
+    def lipschitz(self) -> Any:
+        size = 1.0 if self.M is None else self.M.norm
+        return None if size is None else size**2 / 4
+
+    def _bind(self, shape: Shape) -> Operator:
+        if self.M is None:
+            checks.fits(self.labels, shape, "Logistic's labels")
+            return self
+        M = self._bound(shape, self.labels, ("M", "labels"))
+        return self if M is self.M else changed(self, M=M)
+
+    def _margins(self, x: Array) -> Array:
+        return self.labels * x if self.M is None else self.labels.ravel() * self.M.apply(x).ravel()
+
+    def _apply(self, x: Array) -> Array:
+        pull = -jax.nn.sigmoid(-self._margins(x))
+        return (
+            self.labels * pull
+            if self.M is None
+            else self.M.adjoint(self.labels.ravel() * pull).reshape(x.shape)
+        )
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jax.nn.softplus(-self._margins(x)))
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        if self.M is not None:
+            return super()._resolve(v, lam)
+
+        def improve(m: Array, u: Array, lam: Any) -> Array:
+            pull = jax.nn.sigmoid(-m)
+            return m - (m - u - lam * pull) / (1 + lam * pull * jax.nn.sigmoid(m))
+
+        # From the inflection point 0, Newton's steps move one way only, so they cannot fail.
+        u, fixed = self.labels * v, jax.lax.stop_gradient((self.labels * v, lam))
+        m, _ = jax.lax.while_loop(
+            lambda c: jnp.any(jnp.abs(c[0]) - jnp.abs(c[1]) > 1e-9 * jnp.abs(c[0])),
+            lambda c: (jnp.where(jnp.abs(new := improve(c[0], *fixed)) > jnp.abs(c[0]), new, c[0]), c[0]),
+            (improve(jnp.zeros_like(u), *fixed), jnp.zeros_like(u)),
+        )
+        return self.labels * improve(m, u, lam)  # a last step at the root has the root's derivative

@@ -1,0 +1,42 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from dynamics import checks
+
+PathLike = str | os.PathLike[str]
+
+
+def destination(path: PathLike, name: str = "path") -> Path:
+    """A path that can be written to."""
+    checks.instance(path, str | os.PathLike, name, "a file name")
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"{name} {path} is a folder; give a file name.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"{name} is in {Path(path).parent}, which does not exist; create that folder first."
+        )
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete."""
+    target = destination(path)
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

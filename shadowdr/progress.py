@@ -1,0 +1,43 @@
+"""A progress bar for long runs, where someone is watching."""
+
+import contextlib
+import importlib.util
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_DELAY = 0.5  # seconds of running, after compiling, before a bar appears
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def _open(total: float, unit: str, position: float) -> Any:
+    options = dict(total=total, initial=position, unit=unit, unit_scale=True, leave=False)
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+        return importlib.import_module("tqdm.notebook").tqdm(**options)
+    return importlib.import_module("tqdm").tqdm(**options)
+
+
+@contextlib.contextmanager
+def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], None]]:
+    """Gives a function that takes the position reached."""
+    shown: Any = None
+    due: float | None = None
+
+    def show(position: float) -> None:
+        nonlocal shown, due
+        due = due or time.monotonic() + _DELAY
+        if shown is not None:
+            shown.update(position - shown.n)
+        elif forced or (time.monotonic() > due and (_in_notebook() or (sys.stderr and sys.stderr.isatty()))):
+            shown = _open(total, unit, position)
+
+    try:
+        yield show
+    finally:
+        if shown is not None:
+            shown.close()

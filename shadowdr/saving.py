@@ -1,0 +1,220 @@
+"""Results and comparisons as .npz files, with no pickle. docs/saving.md gives the format."""
+
+import importlib
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks, status
+from dynamics.lyapunov import Lyapunov
+from dynamics.results import COLUMNS, Result
+from shadowdr import files, outlines
+from shadowdr.comparison import Comparison, lyapunov_or_reason
+
+FORMAT_VERSION = 1
+_HEADER = "shadowdr"
+_LIBRARIES = ("shadowdr", "jax", "diffrax", "equinox", "numpy", "scipy")
+
+
+@dataclass(frozen=True, repr=False)
+class SavedMethod:
+    """What a file tells of the flow or scheme that made it."""
+
+    name: str
+    parameters: dict[str, Any]
+    _title: str
+    _text: str
+    _indexed: bool
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("parameters", ()):
+            return self.parameters[name]
+        raise AttributeError(f"A loaded method has only its name and parameters, not {name!r}")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SavedProblem:
+    """What a file tells of the problem."""
+
+    name: str | None
+    solution: Any
+    _text: str
+    _halves: Any
+    _outlines: list[np.ndarray]
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
+    """A result as a tree of plain values and arrays."""
+    if np.ndim(result.t) != 1:
+        raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
+    method, problem = result.method, result.problem
+    columns = {name: getattr(result, name) for name in COLUMNS}
+    energy = result._lyapunov or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
+    try:
+        energy = lyapunov_or_reason(result) if lyapunov else energy
+    except Exception as error:  # a fault in a user's V must not cost them the run
+        checks.warn(energy := f"The Lyapunov quantity was not saved, because computing it failed: {error}")
+    plain = (float, int, str, bool, type(None))
+    parameters = {k: float(v) if getattr(v, "shape", None) == () else v for k, v in method.parameters.items()}
+    return dict(
+        method=dict(
+            name=method.name,
+            parameters={k: v if isinstance(v, plain) else repr(v) for k, v in parameters.items()},
+            title=method._title,
+            text=repr(method),
+            scheme=method._indexed,
+        ),
+        problem=dict(
+            name=problem.name,
+            solution=problem.solution,
+            text=repr(problem),
+            halves=problem._halves,
+            outlines=outlines.outlines(result),
+        ),
+        status=str(result.status),
+        stats={name: int(count) for name, count in result.stats.items()},
+        settings=result.settings,
+        t=result.t,
+        columns=columns,
+        states={name: None if name in columns else rows for name, rows in result.states.items()},
+        recorded=result.recorded,
+        recorded_t=result.recorded_t,
+        work=result._work,
+        limit=result._limit,
+        lyapunov=energy if isinstance(energy, str) else vars(energy),
+    )
+
+
+def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Result:
+    m, p, columns = tree["method"], tree["problem"], tree["columns"]
+    halves = p["halves"] and tuple(map(tuple, p["halves"]))
+    result = Result(
+        SavedProblem(p["name"], p["solution"], p["text"], halves, p["outlines"]),
+        SavedMethod(m["name"], m["parameters"], m["title"], m["text"], m["scheme"]),
+        tree["t"],
+        {name: columns[name] if rows is None else rows for name, rows in tree["states"].items()},
+        status.encode(tree["status"]),
+        tree["stats"],
+    )
+    if any(len(columns[name]) != len(result.t) for name in COLUMNS):
+        raise ValueError("its arrays differ in length")
+    result._columns, result._work, result._limit = columns, tree["work"], tree["limit"]
+    result.recorded, result.recorded_t = tree["recorded"], tree["recorded_t"]
+    result.settings = dict(versions=versions) | tree["settings"]
+    energy = tree["lyapunov"]
+    result._lyapunov = energy if isinstance(energy, str) else Lyapunov(**energy)
+    return result
+
+
+def _pack(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
+    """The tree as JSON, with each array moved to `arrays`. Users' keys never become entry names."""
+    if isinstance(value, dict):
+        places = [
+            k if isinstance(k, str) and k.isidentifier() and k.isascii() else i for i, k in enumerate(value)
+        ]
+        return {
+            "dict": [
+                [k, _pack(v, arrays, f"{path}/{p}")] for p, (k, v) in zip(places, value.items(), strict=True)
+            ]
+        }
+    if isinstance(value, list | tuple):
+        return [_pack(v, arrays, f"{path}/{i}") for i, v in enumerate(value)]
+    if hasattr(value, "shape"):
+        arrays[path] = np.asarray(value)
+        return {"array": path}
+    return value
+
+
+def _unpack(value: Any, arrays: Any) -> Any:
+    if isinstance(value, dict):
+        return (
+            arrays[value["array"]] if "array" in value else {k: _unpack(v, arrays) for k, v in value["dict"]}
+        )
+    return [_unpack(v, arrays) for v in value] if isinstance(value, list) else value
+
+
+def save(data: Result | Comparison, path: files.PathLike, *, lyapunov: bool = True) -> None:
+    """Write a result or a comparison as one .npz file, whole or not at all.
+
+    The file has the arrays, the settings, the library versions and the Lyapunov quantity, so it plots
+    without the code that made it. On a large problem with no known solution, `lyapunov=False` saves the
+    time of looking for one.
+    """
+    checks.instance(
+        data, Result | Comparison, "What to save", "a result or a comparison, followed by the path"
+    )
+    files.destination(path)
+    if isinstance(data, Comparison):
+        runs = {name: _describe(run, lyapunov) for name, run in data.runs.items()}
+        tree = dict(flow=_describe(data.flow, lyapunov), runs=runs, gaps=data.gaps, notes=data._notes)
+    else:
+        tree = _describe(data, lyapunov)
+    kind, arrays = type(data).__name__.lower(), {}  # type: ignore[var-annotated]
+    header = dict(version=FORMAT_VERSION, kind=kind, libraries=_versions(), content=_pack(tree, arrays, kind))
+    with files.replacing(path) as file:
+        np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header))}, **arrays)
+
+
+def _versions() -> dict[str, str]:
+    return {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
+
+
+class _Unreadable(Exception):
+    pass
+
+
+def load(path: files.PathLike) -> Any:
+    """Read what `save` wrote: a result or a comparison.
+
+    Its `.problem` and `.method` only describe the originals, and its `.settings` include the library
+    versions. Passed as `x0` with the real problem and method, a loaded result is continued.
+    """
+    try:
+        with open(Path(path).expanduser(), "rb") as file:
+            return _read(file)
+    except _Unreadable as error:
+        raise ValueError(f"{path} {error}") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}); copy it again, or save it anew."
+        ) from error
+
+
+def _read(file: Any) -> Any:
+    foreign = _Unreadable("was not written by shadowdr.save; read other files with NumPy or pandas.")
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise foreign
+    file.seek(0)
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+        if _HEADER not in arrays:
+            raise foreign
+        header = json.loads(str(arrays[_HEADER]))
+        if header["version"] > FORMAT_VERSION:
+            raise _Unreadable(
+                f"has format version {header['version']}, newer than the {FORMAT_VERSION} that this shadowdr "
+                "reads; upgrade shadowdr."
+            )
+        tree = _unpack(header["content"], arrays)
+    if header["kind"] == "result":
+        return _rebuild(tree, header["libraries"])
+    runs = {name: _rebuild(run, header["libraries"]) for name, run in tree["runs"].items()}
+    return Comparison(_rebuild(tree["flow"], header["libraries"]), runs, tree["gaps"], tuple(tree["notes"]))

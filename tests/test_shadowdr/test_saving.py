@@ -1,0 +1,86 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from known import BOX, X0, close
+
+import shadowdr as sd
+from shadowdr import methods
+
+SHADOW = methods.shadow_dr(0.25)
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_a_result_comes_back_whole_and_goes_on(tmp_path):
+    run = sd.iterate(SHADOW, BOX, X0, 10, tol=1e-9)
+    sd.save(run, tmp_path / "a.npz")
+    sd.save(sd.load(tmp_path / "a.npz"), tmp_path / "b")
+    back = sd.load(tmp_path / "b")
+    for name in ("t", "x", "y", "z", "feasible", "residual", "lam"):
+        assert np.array_equal(getattr(back, name), getattr(run, name))
+    assert (back.status, back.stats, str(back), back.method.lam) == ("max_steps", run.stats, str(run), 0.25)
+    assert back.settings["tol"] == 1e-9 and back.settings["versions"]["numpy"] == np.__version__
+    assert np.array_equal(sd.iterate(SHADOW, BOX, back, 5).x, sd.iterate(SHADOW, BOX, X0, 15).x)
+
+
+def test_names_and_recorded_values_survive(tmp_path):
+    game = sd.MatrixGame([[1, -1], [-1, 2]], name="../$a_b%")
+    run = sd.iterate(methods.pdhg(), game, steps=4, record=lambda s: {"a/b": s.u, "array": s.t})
+    sd.save(run, tmp_path / "a.npz")
+    back = sd.load(tmp_path / "a.npz")
+    assert back.problem.name == "../$a_b%" and np.array_equal(back.v, run.v)
+    close(back.recorded["a/b"], run.recorded["a/b"])
+    back.to_csv(tmp_path / "a.csv")
+    assert list(pd.read_csv(tmp_path / "a.csv")) == ["t", "a_b1", "a_b2", "array"]
+
+
+def test_version_1_files_open_and_plot():
+    comparison = sd.load(FIXTURES / "comparison_v1.npz")
+    close(comparison["shadow DR"].x[3], (5 / 16, 27 / 32))
+    close(comparison.flow.x[-1], [-0.0533499331, 0.9007322002], 1e-8)
+    plane, _, energy, _ = comparison.plot().axes
+    assert len(plane.patches) == 1 and len(energy.lines) == 3 and str(comparison).count("holds") == 3
+    run = sd.load(FIXTURES / "result_v1.npz")
+    close(run.v[3], (93 / 128, -59 / 64))
+    assert sd.lyapunov(run).holds and len(run.plot().axes) == 4
+
+
+def test_files_that_cannot_be_read(tmp_path):
+    path, good = tmp_path / "a.npz", (FIXTURES / "result_v1.npz").read_bytes()
+    for content, message in [(good[:900], "truncated"), (b"", "truncated"), (b"t,x\n", "not written by")]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            sd.load(path)
+    for arrays, message in [
+        (dict(x=X0), "not written by"),
+        (dict(shadowdr=json.dumps(dict(version=2))), "upgrade"),
+    ]:
+        np.savez(path, **arrays)
+        with pytest.raises(ValueError, match=message):
+            sd.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def disk_full(file, **_):
+        file.write(b"half")
+        raise OSError("no space")
+
+    (tmp_path / "a.npz").write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", disk_full)
+    with pytest.raises(OSError, match="no space"):
+        sd.save(sd.iterate(SHADOW, BOX, X0, 1), tmp_path / "a.npz")
+    assert [p.read_bytes() for p in tmp_path.iterdir()] == [b"old"]
+
+
+def test_csv_has_full_precision(tmp_path):
+    comparison = sd.compare(BOX, t_end=3, h=0.3)
+    comparison.to_csv(tmp_path / "all.csv")
+    comparison["DR"].to_csv(tmp_path / "one.csv")
+    both, one = (
+        pd.read_csv(tmp_path / name, dtype=str).astype(float) for name in ("all.csv", "one.csv")
+    )
+    assert np.array_equal(one[["x1", "x2"]], comparison["DR"].x)
+    assert np.array_equal(both["shadow_DR_gap"].dropna(), comparison.gaps["shadow DR"])
+    assert np.array_equal(both["shadow_flow_V"], sd.lyapunov(comparison.flow).values)
