@@ -6,17 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from discretizations import solutions, theorems
+from discretizations.certificates.certificate import Certificate
 from discretizations.derivation import Derived
 from discretizations.schemes import Scheme, shifted
 from discretizations.stepping import one_step
 from dynamics import checks, foreign
 from dynamics.lyapunov import Lyapunov, NoLyapunov, flow_row, judge, measure, named
+from dynamics.methods import same
 from dynamics.results import Result
 from dynamics.staging import is_eager, map_rows, take
 from dynamics.states import State, Tally, state_of
 
 
-def lyapunov(result: Result) -> Lyapunov:
+def lyapunov(result: Result, certificate: Certificate | None = None) -> Lyapunov:
     """The Lyapunov quantity V of a run, its terms, and the slack of its inequality.
 
     | method | V | inequality |
@@ -34,6 +36,14 @@ def lyapunov(result: Result) -> Lyapunov:
     checks.instance(result, Result, "result", "a result of integrate or iterate")
     if not is_eager() or np.ndim(result.t) != 1:
         raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
+    if certificate is not None:
+        checks.instance(certificate, Certificate, "certificate", "the .certificate of a proved verdict")
+        if not isinstance(result.method, Scheme) or not same(result.method, certificate.scheme):
+            raise ValueError(
+                f"The certificate is for {certificate.scheme._title}, but the result is not a live run of it; "
+                "run iterate(certificate.scheme, ...)."
+            )
+        return along(result, certificate._claim(), certificate._inequality)
     if isinstance(result._lyapunov, str):
         raise NoLyapunov(result._lyapunov)
     if result._lyapunov is None:

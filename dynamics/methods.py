@@ -174,3 +174,9 @@ class Method(eqx.Module):
             title = rf"\mathrm{{{tex_text(self._title)}}}"
             return rf"$\begin{{array}}{{l}} {title} \\[1ex] {self.formula(latex=True)} \end{{array}}$"
         return None
+
+
+def same(one: Any, other: Any) -> bool:
+    """Whether two methods, live or loaded, have the same name, formula and numbers."""
+    numbers = ({k: float(v) for k, v in m.parameters.items() if is_number(v)} for m in (one, other))
+    return repr(one) == repr(other) and next(numbers) == next(numbers)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dynamics import checks, foreign
+from dynamics.methods import same
 from dynamics.results import Result
 from dynamics.staging import Staged, is_eager, take
 from dynamics.states import state_of
@@ -51,7 +52,7 @@ def resume(earlier: Result, problem: Any, method: Any, record: Any, **others: An
         raise TypeError("A run cannot be continued under a JAX transformation; pass arrays as the start.")
     if given := [name for name, value in others.items() if value is not None]:
         raise ValueError(f"x0 is an earlier result, which already fixes the start; drop {given[0]}.")
-    if earlier.method._title != method._title:
+    if not same(earlier.method, method):
         raise ValueError(
             f"x0 is a run of {earlier.method._title}, so it cannot go on as {method._title}. "
             "To start anew from its last point, pass result.x[-1]."

@@ -75,6 +75,12 @@ class Scalar:
             raise NotLinear("it branches on a parameter, or applies a function to one")
         return float(self.constant)
 
+    def __lt__(self, other: Any) -> bool:
+        return float(self - other) < 0
+
+    def __gt__(self, other: Any) -> bool:
+        return float(self - other) > 0
+
     def __neg__(self) -> "Scalar":
         return Scalar({monomial: -c for monomial, c in self.terms.items()})
 

@@ -21,9 +21,15 @@ with sd.plots.style("one-column"):
     data = {}
     for scheme in (methods.pdhg(), methods.shadow_dr(0.33 / game.B.lipschitz)):
         every = 20 if SMALL else 500
-        run = sd.iterate(scheme, game, steps=5_000_000, tol=1e-7, save_every=every, record=lambda s: game.gap(s.u, s.v))
+        run = sd.iterate(
+            scheme, game, steps=5_000_000, tol=1e-7, save_every=every, record=lambda s: game.gap(s.u, s.v)
+        )
         lower, upper = game.bounds(run.u[-1], run.v[-1])
-        check(f"{scheme.name}, both bounds from linprog's value", max(abs(lower - value), abs(upper - value)), 1e-6)
+        check(
+            f"{scheme.name}, both bounds from linprog's value",
+            max(abs(lower - value), abs(upper - value)),
+            1e-6,
+        )
         ax.semilogy(run.recorded_t, run.recorded, label=scheme.name, markevery=0.1, **sd.plots.look(scheme))
         data |= {f"{scheme.name} k": run.recorded_t, f"{scheme.name} gap": run.recorded}
     ax.set(xlabel="step $k$", ylabel="duality gap")

@@ -46,7 +46,9 @@ with sd.plots.style("one-column"):
         steps = result.stats["steps"] + result.stats.get("rejected_steps", 0)
         print(f"{name}, n = {n:,}: {1e3 * (time.perf_counter() - began) / steps:.3g} ms a step")
         check(f"{name}, largest error", result.recorded[-1], 1e-4)
-        ax.semilogy(result.recorded_t, result.recorded, label=name, markevery=4, **sd.plots.look(result.method))
+        ax.semilogy(
+            result.recorded_t, result.recorded, label=name, markevery=4, **sd.plots.look(result.method)
+        )
         data |= {"t": result.recorded_t, name: result.recorded}
     ax.set(xlabel="$t$", ylabel=r"$\Vert x - \bar x\Vert_\infty$")
     sd.plots.legend(ax)

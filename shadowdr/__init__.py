@@ -6,8 +6,11 @@ Importing this package switches JAX to float64. Everything public is reached fro
 import importlib
 from typing import Any
 
+from discretizations.certificates.classes import Monotone
+from discretizations.certificates.questions import certify, rate, step_limit
 from discretizations.derivation import discretize
 from discretizations.iteration import iterate
+from discretizations.linearization import linearize
 from discretizations.lyapunov import lyapunov
 from discretizations.schemes import Scheme
 from dynamics import pacing as _pacing
@@ -45,6 +48,7 @@ __all__ = [
     "Inclusion",
     "InertialDRFlow",
     "MatrixGame",
+    "Monotone",
     "ReflectedFlow",
     "Result",
     "Saddle",
@@ -52,17 +56,21 @@ __all__ = [
     "ShadowFlow",
     "Status",
     "TsengFlow",
+    "certify",
     "check_operator",
     "compare",
     "discretize",
     "integrate",
     "iterate",
+    "linearize",
     "load",
     "lyapunov",
     "methods",
     "operators",
     "problems",
+    "rate",
     "save",
+    "step_limit",
 ]
 
 

@@ -1,8 +1,12 @@
 """The `shadowdr` command."""
 
+import inspect
+import math
 import runpy
 import sys
+import textwrap
 import warnings
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -56,9 +60,12 @@ def _point(text: str | None, option: str) -> list[float] | None:
 
 @app.command("list")
 def list_names() -> None:
-    """List the gallery's problems."""
+    """List the gallery's problems and the methods."""
+    print("Problems, for compare:")
     for name in sd.problems.__all__:
-        print(f"{name:21}{getattr(sd.problems, name).__doc__}")
+        print(f"  {name:21}{getattr(sd.problems, name).__doc__}")
+    print("Methods, for certify:")
+    print(textwrap.indent(textwrap.fill(", ".join(sd.methods.__all__), 100), "  "))
 
 
 @app.command()
@@ -86,6 +93,46 @@ def compare(
     for path in out:
         _write(comparison, path)
         print(f"Wrote {path}")
+
+
+@app.command()
+def certify(
+    method: Annotated[str, typer.Argument(help="A method's name, or my_file.py:name.")],
+    lam: Annotated[str | None, typer.Option(help="The step λ, such as 0.3 or 1/3.")] = None,
+    h: Annotated[str | None, typer.Option(help="The time step, for a method that has one.")] = None,
+    lipschitz: Annotated[float, typer.Option(help="B's Lipschitz constant; inf for none.")] = 1.0,
+    mu: Annotated[float, typer.Option(help="A's constant of strong monotonicity.")] = 0.0,
+    cocoercive: Annotated[float | None, typer.Option(help="B's constant of cocoercivity.")] = None,
+    inertia: Annotated[str | None, typer.Option(help="For shadow_dr.")] = None,
+    gamma: Annotated[str | None, typer.Option(help="For inertial_dr.")] = None,
+) -> None:
+    """Prove or refute that a method converges; with --mu, also bracket its rate."""
+    found = _named(method, sd.methods, "method")
+    given = dict(lam=lam, h=h, inertia=inertia, gamma=gamma)
+    values = {name: _fraction(text, name) for name, text in given.items() if text is not None}
+    if isinstance(found, sd.Scheme):
+        scheme = found.replace(**values)
+    else:
+        takes = inspect.signature(found).parameters
+        if missing := [n for n, p in takes.items() if p.default is p.empty and n not in values]:
+            raise ValueError(f"{method} needs --{missing[0]}; give it a value.")
+        if (unknown := [n for n in values if n not in takes]) and "tau" not in takes:
+            raise ValueError(f"{method} has no parameter {unknown[0]}; leave out --{unknown[0]}.")
+        scheme = found(**{name: value for name, value in values.items() if name in takes})
+    A, B = (
+        sd.Monotone(mu),
+        sd.Monotone(lipschitz=None if lipschitz == math.inf else lipschitz, cocoercive=cocoercive),
+    )
+    print(sd.certify(scheme, A, B))
+    if mu > 0:
+        print(sd.rate(scheme, A, B))
+
+
+def _fraction(text: str, name: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"--{name} is {text!r}; give a number, such as 0.3 or 1/3.") from None
 
 
 def _write(comparison: sd.Comparison, path: Path) -> None:

@@ -1,6 +1,7 @@
 """How each method looks, and the style for print."""
 
 import contextlib
+import logging
 import os
 import zlib
 from collections.abc import Iterator, Mapping
@@ -101,9 +102,13 @@ def reproducible() -> Iterator[None]:
     """Settings under which saving gives embedded TrueType fonts, and the same bytes each time."""
     dated = "SOURCE_DATE_EPOCH" in os.environ
     os.environ.setdefault("SOURCE_DATE_EPOCH", "946684800")
+    fonts = logging.getLogger("fontTools.ttLib.tables._h_e_a_d")  # it frets over Computer Modern's dates
+    level = fonts.level
+    fonts.setLevel(logging.ERROR)
     try:
         with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "shadowdr"}):
             yield
     finally:
+        fonts.setLevel(level)
         if not dated:
             del os.environ["SOURCE_DATE_EPOCH"]

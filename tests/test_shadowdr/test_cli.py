@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 
+import shadowdr as sd
 from shadowdr import cli, problems
 
 
@@ -63,3 +64,21 @@ def test_importing_loads_nothing_optional():
     optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
     script = f"import sys, shadowdr; print(set(sys.modules) & {optional})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_data_files(command, tmp_path):
+    assert command("compare", "--t-end", "3", "--out", "a.npz", "--out", "a.csv")[0] == 0
+    assert sd.load("a.npz")["DR"].t[-1] == 3 and (tmp_path / "a.csv").read_text().startswith(
+        "t,shadow_flow_x1,"
+    )
+
+
+def test_certify(command):
+    assert command("certify", "shadow-dr", "--lam", "1/3")[1].startswith("refuted")
+    code, out, _ = command(
+        "certify", "shadow_dr", "--lam", "0.1", "--h", "1", "--lipschitz", "2", "--mu", "1"
+    )
+    assert code == 0 and out.startswith("proved") and "0.91496" in out
+    for args, cause in [(["tseng"], "needs --lam"), (["pdhg", "--lam", "1"], "primal-dual")]:
+        code, _, err = command("certify", *args)
+        assert code == 1 and cause in err and err.count("\n") == 1

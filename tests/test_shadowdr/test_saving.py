@@ -78,9 +78,7 @@ def test_csv_has_full_precision(tmp_path):
     comparison = sd.compare(BOX, t_end=3, h=0.3)
     comparison.to_csv(tmp_path / "all.csv")
     comparison["DR"].to_csv(tmp_path / "one.csv")
-    both, one = (
-        pd.read_csv(tmp_path / name, dtype=str).astype(float) for name in ("all.csv", "one.csv")
-    )
+    both, one = (pd.read_csv(tmp_path / name, dtype=str).astype(float) for name in ("all.csv", "one.csv"))
     assert np.array_equal(one[["x1", "x2"]], comparison["DR"].x)
     assert np.array_equal(both["shadow_DR_gap"].dropna(), comparison.gaps["shadow DR"])
     assert np.array_equal(both["shadow_flow_V"], sd.lyapunov(comparison.flow).values)

@@ -1,0 +1,1 @@
+"""Proofs and counterexamples, from the step that `iterate` runs."""

@@ -1,0 +1,182 @@
+"""Looking for a certificate: a semidefinite program in floating point, rounded to an exact proof."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from discretizations.certificates import rational
+from discretizations.certificates.certificate import Certificate
+from discretizations.certificates.classes import Monotone
+from discretizations.certificates.programs import Inequality, Program, power_of_ten
+from discretizations.schemes import Scheme
+
+
+def solver() -> Any:
+    try:
+        import clarabel
+    except ImportError:
+        raise ImportError(
+            'Proofs need the certify extra; in the source folder, run: pip install ".[certify]"'
+        ) from None
+    return clarabel
+
+
+@dataclass
+class _Solution:
+    """The unknowns are P's upper triangle, then the multipliers, then those of the bound."""
+
+    unknowns: np.ndarray
+    margin: float
+    facts: list[int]
+
+
+class Prover:
+    """One scheme on one pair of classes, scaled so that the solver sees numbers near 1."""
+
+    def __init__(self, scheme: Scheme, A: Monotone, B: Monotone, window: int):
+        self.question = scheme, A, B, window
+        self.program = program = Program(scheme, A, B, window)
+        self.sizes = sizes = np.array(program.sizes, float)
+        self.spans = np.array([power_of_ten(max(abs(row * program.sizes))) for row in program.now])
+        spans = self.spans.astype(float)
+        self.triangle = np.triu_indices(len(spans))
+        self.units = np.array([_unit_matrix(len(spans), i, j) for i, j in zip(*self.triangle, strict=True)])
+        now, later = (rows.astype(float) * sizes / spans[:, None] for rows in (program.now, program.later))
+        self.before, self.after = now.T @ self.units @ now, later.T @ self.units @ later
+        self.facts, self.fact_sizes = _scaled(program.facts, sizes)
+        self.bounds, self.bound_sizes = _scaled(program.bounds, spans)
+
+    def _search(self, factor: Fraction) -> _Solution:
+        """Maximise the margin by which both matrices are positive definite."""
+        n, d = len(self.sizes), len(self.spans)
+        resting = self.program.resting[:, : None if factor == 1 else 0]
+        # At factor 1 the slack must vanish at rest, so an inequality that is slack there gets no weight.
+        kept = [i for i, fact in enumerate(self.program.facts) if not _slack_at_rest(fact, resting)]
+        rest = resting.astype(float) / self.sizes[:, None]
+        rest /= np.abs(rest).max(0, initial=0)
+        falls = np.concatenate(
+            [
+                float(factor) ** 2 * self.before - self.after,
+                -self.facts[kept],
+                np.zeros((len(self.bounds), n, n)),
+            ]
+        )
+        lows = np.concatenate([self.units, np.zeros((len(kept), d, d)), -self.bounds])
+        count, weights = len(falls), np.arange(len(falls)) >= len(self.units)
+        allowed, moving = np.eye(count), np.eye(n)
+        if rest.size:
+            allowed = scipy.linalg.null_space((falls @ rest).reshape(count, -1).T, 1e-11)
+            moving = scipy.linalg.null_space(rest.T)
+        blocks = [moving.T @ falls @ moving, lows]
+        total = np.trace(lows, axis1=1, axis2=2) + 0.01 * weights
+        rows = [np.append(total @ allowed, 0), np.c_[-allowed[weights], np.zeros(weights.sum())]]
+        rows += [np.c_[-_packed(block).T @ allowed, _packed(np.eye(block.shape[1]))] for block in blocks]
+        matrix, clarabel = np.vstack(rows), solver()
+        cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(int(weights.sum()))]
+        cones += [clarabel.PSDTriangleConeT(block.shape[1]) for block in blocks]
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.chordal_decomposition_enable = False, False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+        width = matrix.shape[1]
+        answer = clarabel.DefaultSolver(
+            scipy.sparse.csc_matrix((width, width)),
+            -np.eye(width)[-1],
+            scipy.sparse.csc_matrix(matrix),
+            np.eye(len(matrix))[0],
+            cones,
+            settings,
+        ).solve()
+        unknowns = allowed @ np.nan_to_num(answer.x[:-1])
+        margins = [np.linalg.eigvalsh(np.tensordot(unknowns, block, 1)).min(initial=1.0) for block in blocks]
+        return _Solution(unknowns, min(margins), kept)
+
+    def promising(self, factor: Fraction) -> bool:
+        """Whether the solver thinks that a proof exists. That is no proof."""
+        return self._search(factor).margin > 1e-10
+
+    def prove(self, factor: Fraction = Fraction(1)) -> Certificate | None:
+        """A certificate that has passed the exact check, or None."""
+        found = self._search(factor)
+        top = np.abs(found.unknowns[: len(self.units)]).max()
+        if not (found.margin > 1e-13 and top > 0):
+            return None
+        found.unknowns, found.margin = found.unknowns / top, found.margin / top
+        digits = math.ceil(-math.log10(found.margin))
+        for places in (digits + 1, digits + 2, digits + 5):
+            certificate = self._rounded(found, factor, places)
+            if certificate._holds_for(self.program):
+                vars(certificate)["_program"] = self.program
+                return certificate
+        return None
+
+    def _rounded(self, found: _Solution, factor: Fraction, places: int) -> Certificate:
+        program, entries = self.program, len(self.units)
+        facts = [program.facts[i] for i in found.facts]
+        i, j = self.triangle
+        sizes = np.array(
+            [*(self.spans[i] * self.spans[j]), *(self.fact_sizes[k] for k in found.facts), *self.bound_sizes]
+        )
+        values = np.array([Fraction(round(v * 10**places), 10**places) for v in found.unknowns]) / sizes
+        values[entries:] = np.maximum(values[entries:], 0)
+        if (
+            factor == 1 and program.resting.size
+        ):  # put the rounded point back on the equations "no slack at rest"
+            units, change = rational.array(self.units.astype(int)), (program.now - program.later).T
+            columns = [change @ unit @ (program.now @ program.resting) for unit in units]
+            columns += [-fact.form() @ program.resting for fact in facts]
+            heaviest = entries + np.argsort(-found.unknowns[entries : len(columns)])
+            rows, pivots = rational.echelon(
+                np.array([c.ravel() for c in columns]).T, [*range(entries), *heaviest]
+            )
+            values[pivots] -= rows @ values[: len(columns)]
+        P = np.empty((len(self.spans),) * 2, object)
+        P[i, j] = P[j, i] = values[:entries]
+        step = np.linalg.norm(program.step.astype(float) * self.sizes, 2)
+        return Certificate(
+            *self.question,
+            tuple(map(tuple, P)),
+            {fact.label: v for fact, v in zip(facts, values[entries:], strict=False) if v},
+            {
+                fact.label: v
+                for fact, v in zip(program.bounds, values[entries + len(facts) :], strict=True)
+                if v
+            },
+            factor,
+            _below(found.margin / 2 / step**2) if factor == 1 and step else Fraction(0),
+            _below(found.margin / 2 / self.spans[program.main] ** 2),
+        )
+
+
+def _slack_at_rest(fact: Inequality, resting: np.ndarray) -> bool:
+    return bool(fact.weights[0] > 0 and (fact.points @ resting).any())
+
+
+def _below(value: float) -> Fraction:
+    """`value`, rounded down to one digit."""
+    power = Fraction(10) ** math.floor(math.log10(value))
+    return max(1, math.floor(value / power)) * power
+
+
+def _unit_matrix(n: int, i: int, j: int) -> np.ndarray:
+    matrix = np.zeros((n, n))
+    matrix[i, j] = matrix[j, i] = 1
+    return matrix
+
+
+def _scaled(inequalities: list[Inequality], sizes: np.ndarray) -> tuple[np.ndarray, list[Fraction]]:
+    forms = np.array([q.form(float) for q in inequalities]).reshape(-1, len(sizes), len(sizes)) * np.outer(
+        sizes, sizes
+    )
+    factors = [power_of_ten(np.abs(form).max() or 1) for form in forms]
+    return forms / np.array(factors, float)[:, None, None], factors
+
+
+def _packed(matrices: np.ndarray) -> np.ndarray:
+    """Clarabel's order for a symmetric matrix."""
+    i, j = np.tril_indices(matrices.shape[-1])
+    return matrices[..., i, j] * np.where(i == j, 1, 2**0.5)
