@@ -74,7 +74,7 @@ def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
     if tol is not None:
         code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
-    moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in work}
+    moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in c.work}
     return Carry(
         c.k + go, *select(go, moved, (c.held, c.work)), jax.lax.stop_gradient(limit), code.astype(jnp.int64)
     )

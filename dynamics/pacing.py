@@ -21,6 +21,11 @@ def _silent(total: float, unit: str, forced: bool) -> Iterator[Callable[[float],
 meter: Callable[..., Any] = _silent  # the front door puts a progress bar here
 
 
+def bar(progress: bool | None, total: float, unit: str) -> Any:
+    """A context that gives a function to report the position to."""
+    return (_silent if progress is False else meter)(total, unit, bool(progress))
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a run. `.result` is the part already computed."""
 
@@ -59,8 +64,7 @@ def run_in_pieces(
     progress: bool | None,
 ) -> bool:
     """Call `advance(budget)`, which gives (steps taken, position, done), until done. False on Ctrl-C."""
-    bar = _silent if progress is False else meter
-    with deferred_interrupt() as heard, bar(total, unit, bool(progress)) as show:
+    with deferred_interrupt() as heard, bar(progress, total, unit) as show:
         while not heard:
             budget = max(1, int(_speeds.get(key, 0.0) * _PIECE_SECONDS))
             began = time.perf_counter()

@@ -114,10 +114,31 @@ def begin(system: System, settings: Settings, t0: Any) -> Carry:
     return firmly_typed(Carry(t0, t1, held, solver.init(term, t0, t1, held, None), control, 0, 0, 0.0, code))
 
 
+def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, Any]:
+    """Try one step: the carry after it, whether it was accepted, and the path along it."""
+    term, solver, controller = _parts(system, settings)
+    new, error, dense, solver_state, outcome = solver.step(term, c.t, c.t_next, c.held, None, c.solver, False)
+    size = status.size((new, error))
+    error = jax.tree.map(lambda e: jnp.where(jnp.isfinite(size), e, jnp.inf), error)
+    keep, _, t_next, _, control, _ = controller.adapt_step_size(
+        c.t, c.t_next, c.held, new, None, error, solver.error_order(term), c.controller
+    )
+    keep &= jnp.isfinite(size) & (outcome == diffrax.RESULTS.successful)
+    t, held, solver_state = select(keep, (c.t_next, new, solver_state), (c.t, c.held, c.solver))
+    speed = status.size(jax.tree.map(jnp.subtract, held, c.held)) / (c.t_next - c.t)
+    limit = jnp.where(c.steps == 0, _limit(system, speed), c.limit)
+    code = _verdict(system, settings, t, held, limit)
+    stuck = ~keep if settings.dt is not None else t_next - t <= _LEAST_STEP * t + 1e-100
+    code = jnp.where((code == RUNNING) & stuck, _stalled(system, held, size), code)
+    code = jnp.where((code == RUNNING) & (c.steps + keep >= settings.max_steps), MAX_STEPS, code)
+    t_next = jnp.minimum(t_next, settings.t_end)
+    after = Carry(t, t_next, held, solver_state, control, c.steps + keep, c.rejected + ~keep, limit, code)
+    return firmly_typed(after), keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+
+
 @compiled
 def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: Any, budget: Any) -> Any:
     """Take up to `budget` steps, or until the rows at `ts` are filled. `ts[-1]` only looks ahead."""
-    term, solver, controller = _parts(system, settings)
     rows = len(ts) - 1
 
     def row(t: Any, held: Any) -> Any:
@@ -125,17 +146,7 @@ def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: A
 
     def step(loop: Any) -> Any:
         c, buffer, filled, taken, _ = loop
-        new, error, dense, solver_state, outcome = solver.step(
-            term, c.t, c.t_next, c.held, None, c.solver, False
-        )
-        size = status.size((new, error))
-        error = jax.tree.map(lambda e: jnp.where(jnp.isfinite(size), e, jnp.inf), error)
-        keep, _, t_next, _, control, _ = controller.adapt_step_size(
-            c.t, c.t_next, c.held, new, None, error, solver.error_order(term), c.controller
-        )
-        solved = jnp.isfinite(size) & (outcome == diffrax.RESULTS.successful)
-        keep &= solved
-        between = solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+        after, keep, between = attempt(system, settings, c)
         filled, buffer = jax.lax.while_loop(
             lambda b: keep & (b[0] < rows) & (ts[b[0]] <= c.t_next),
             lambda b: (b[0] + 1, set_row(b[1], b[0], row(ts[b[0]], between.evaluate(ts[b[0]])))),
@@ -143,21 +154,7 @@ def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: A
         )
         # A step that covers more rows than the buffer holds is taken again by the next call.
         overflow = keep & (ts[filled] <= c.t_next)
-        t, held, solver_state = select(
-            keep & ~overflow, (c.t_next, new, solver_state), (c.t, c.held, c.solver)
-        )
-        speed = status.size(jax.tree.map(jnp.subtract, held, c.held)) / (c.t_next - c.t)
-        limit = jnp.where(c.steps == 0, _limit(system, speed), c.limit)
-        code = _verdict(system, settings, t, held, limit)
-        stuck = ~keep if settings.dt is not None else t_next - t <= _LEAST_STEP * t + 1e-100
-        code = jnp.where((code == RUNNING) & stuck, _stalled(system, held, size), code)
-        steps = c.steps + (keep & ~overflow)
-        code = jnp.where((code == RUNNING) & (steps >= settings.max_steps), MAX_STEPS, code)
-        t_next, control = select(
-            overflow, (c.t_next, c.controller), (jnp.minimum(t_next, settings.t_end), control)
-        )
-        c = Carry(t, t_next, held, solver_state, control, steps, c.rejected + ~keep, limit, code)
-        return c, buffer, filled, taken + 1, overflow
+        return select(overflow, c, after), buffer, filled, taken + 1, overflow
 
     buffer = blank_rows(jax.eval_shape(row, carry.t, carry.held), rows)
     carry, buffer, filled, taken, _ = jax.lax.while_loop(

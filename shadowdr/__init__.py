@@ -33,6 +33,7 @@ from dynamics.status import Status
 from shadowdr import export, methods, operators, problems, progress
 from shadowdr.comparison import Comparison, compare
 from shadowdr.saving import load, save
+from shadowdr.sweeps import sweep
 
 # The inner packages know nothing of terminals, files or figures, so these are handed to them here.
 _pacing.meter = progress.bar
@@ -71,6 +72,7 @@ __all__ = [
     "rate",
     "save",
     "step_limit",
+    "sweep",
 ]
 
 

@@ -44,7 +44,7 @@ class Popov(sd.Scheme):
         return dict(w=B(x))
 
     def step(self, A, B, x, w):
-        w = B(x - self.lam * w)
+        w = B(A.resolvent(x - self.lam * w, self.lam))
         return dict(x=A.resolvent(x - self.lam * w, self.lam), w=w)
 
 
