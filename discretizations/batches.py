@@ -6,20 +6,21 @@ The loops stand outside `vmap`, with the batch as the last axis, so that XLA vec
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 
 from discretizations import stepping
 from discretizations.schemes import shifted
-from dynamics import status
+from dynamics import entries, status
 from dynamics import stepping as flowing
 from dynamics.solves import norm
-from dynamics.staging import firmly_typed, hoist, select
+from dynamics.staging import firmly_typed, hoist, paired_loop, select
 from dynamics.states import state_of
-from dynamics.status import DIVERGED, FINISHED, GROWTH, RUNNING
+from dynamics.status import DIVERGED, FINISHED, RUNNING
 
 Member = Callable[[Any], tuple[Any, Any, Any, Any]]  # its numbers ↦ (method, A, B, start)
-_STRIDE = 64  # the most steps between two looks at the residual
+_STRIDE = 128  # the most steps between two looks at the residual
 
 
 class Watch(NamedTuple):
@@ -49,37 +50,44 @@ def _summary(w: Watch, s: Any, code: Any) -> dict[str, Any]:
     return dict(x=s.x, residual=s.residual, t=s.t, rate=rate, code=jnp.where(code == RUNNING, FINISHED, code))
 
 
+class Batch:
+    """Applies a function of one member's numbers to all members. Tiny points go entry by entry."""
+
+    def __init__(self, numbers: Any, tiny: bool):
+        self.numbers, self.tiny = numbers, tiny
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        return _across(entries.entrywise(function) if self.tiny else function)(self.numbers, *args)
+
+    def for_loop(self, function: Callable[..., Any], *examples: Any) -> Any:
+        """The same as a function, with each member's constants computed now."""
+        return hoist(lambda *args: self(function, *args), *examples)
+
+
 def _across(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _looped(function: Callable[..., Any], numbers: Any, *examples: Any) -> Any:
-    """`function` across the batch, with each member's constants computed before the loop."""
-    return hoist(lambda *args: _across(function)(numbers, *args), *examples)
-
-
-def run_schemes(member: Member, numbers: Any, steps: Any, t_end: Any, tol: Any) -> dict[str, Any]:
+def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) -> dict[str, Any]:
     """Iterate for `steps`, or until `t_end`."""
     careful = tol is not None or t_end is not None  # whether members may stop at different steps
 
-    def prepared(numbers: Any) -> tuple[Any, Any, Any]:
-        scheme, A, B, start = member(numbers)
-        system, carry = stepping.prepare.__wrapped__(scheme, A, B, start, None, tol is not None)  # type: ignore[attr-defined]
-        last = steps if t_end is None else jnp.floor(t_end / scheme._h * (1 + 1e-12))
-        return system, carry._replace(work={}), last
+    def prepared(numbers: Any) -> tuple[Any, Any]:
+        return stepping.prepare.__wrapped__(*member(numbers), None, tol is not None)  # type: ignore[attr-defined]
 
     def state(numbers: Any, c: Any) -> Any:
         scheme, A, B, _ = member(numbers)
         return state_of(A, B, scheme, c.held, c.k * scheme._h)
 
     def begin(numbers: Any) -> Any:
-        system, c, _ = prepared(numbers)
-        size = status.size(c.held)
-        limit = GROWTH * (1 + size + status.size(system.step(c.k, c.held)[0]))
-        return firmly_typed((c._replace(limit=limit, code=jnp.where(jnp.isfinite(size), RUNNING, DIVERGED)), _watch(state(numbers, c))))
+        system, c = prepared(numbers)
+        limit = stepping.limit_after(c.held, system.step(c.k, c.held)[0])
+        code = jnp.where(jnp.isfinite(status.size(c.held)), RUNNING, DIVERGED)
+        return firmly_typed((c._replace(work={}, limit=limit, code=code), _watch(state(numbers, c))))
 
     def careful_step(numbers: Any, c: Any) -> Any:
-        system, _, last = prepared(numbers)
+        system = prepared(numbers)[0]
+        last = steps if t_end is None else jnp.floor(t_end / system.h * (1 + 1e-12))
         c = c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= last) & (tol is None), FINISHED, c.code))
         return select(c.code == RUNNING, stepping.move(system, c, last, tol), c)
 
@@ -94,46 +102,63 @@ def run_schemes(member: Member, numbers: Any, steps: Any, t_end: Any, tol: Any) 
             c = select(code == RUNNING, c, before)._replace(code=code)
         return firmly_typed((c, _look(w, 1.0 * c.k, state(numbers, c))))
 
-    carry, watch = _across(begin)(numbers)
-    step = _looped(careful_step, numbers, carry) if careful else _looped(bare_step, numbers, carry.k, carry.held)
-    checked = _looped(check, numbers, carry, carry, watch)
+    carry, watch = batch(begin)
+    step = batch.for_loop(careful_step, carry) if careful else batch.for_loop(bare_step, carry.k, carry.held)
+    checked = batch.for_loop(check, carry, carry, watch)
 
     def stride(loop: Any) -> Any:
         k, before, w = loop
-        length = jnp.clip(k // 4, 1, _STRIDE)
+        length = jnp.clip(k // 2, 1, _STRIDE)
         if careful:
             c = jax.lax.fori_loop(0, length, lambda _, c: step(c), before)
         else:
             length = jnp.minimum(length, steps - k)
-            held = jax.lax.fori_loop(0, length, lambda i, held: step(before.k + i, held), before.held)
+            _, held = paired_loop(lambda v: length - v[0], lambda v: (v[0] + 1, step(before.k + v[0], v[1])), (0, before.held))
             c = before._replace(k=before.k + length, held=held)
         return k + length, *checked(before, c, w)
 
-    _, carry, watch = jax.lax.while_loop(
-        lambda loop: jnp.any(loop[1].code == RUNNING) & (careful or loop[0] < steps), stride, (jnp.int64(0), carry, watch)
-    )
-    return _across(lambda numbers, c, w: _summary(w, state(numbers, c), c.code))(numbers, carry, watch)
+    def running(loop: Any) -> Any:
+        return jnp.any(loop[1].code == RUNNING) & (careful or loop[0] < steps)
+
+    _, carry, watch = jax.lax.while_loop(running, stride, (jnp.int64(0), carry, watch))
+    return _across(entries.together)(batch(lambda n, c, w: _summary(w, state(n, c), c.code), carry, watch))
 
 
-def run_flows(member: Member, numbers: Any, settings: Any) -> dict[str, Any]:
+def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
     """Integrate, each member with its own step sizes."""
+    solver = settings.solver
+    jointly = batch.tiny and isinstance(solver, diffrax.AbstractERK) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
     def prepared(numbers: Any) -> Any:
-        return flowing.prepare.__wrapped__(*member(numbers), jnp.zeros(()), False, settings.tol is not None)  # type: ignore[attr-defined]
+        return flowing.prepare.__wrapped__(*member(numbers), settings, jnp.zeros(()), False)  # type: ignore[attr-defined]
 
     def state(numbers: Any, c: Any) -> Any:
         flow, A, B, _ = member(numbers)
         return state_of(A, B, flow, c.held, c.t)
 
     def begin(numbers: Any) -> Any:
-        c = flowing.begin.__wrapped__(prepared(numbers), settings, jnp.zeros(()))  # type: ignore[attr-defined]
-        return c, firmly_typed(_watch(state(numbers, c)))
+        c = prepared(numbers)[1]
+        return c._replace(solver=None) if jointly else c, firmly_typed(_watch(state(numbers, c)))
 
-    def advance(numbers: Any, c: Any, w: Watch) -> Any:
-        c = select(c.code == RUNNING, flowing.attempt(prepared(numbers), settings, c)[0], c)
+    def advance(numbers: Any, c: Any, w: Watch, *tried: Any) -> Any:
+        system = prepared(numbers)[0]
+        after = flowing.decide(system, settings, c, (*tried, None), True) if jointly else flowing.attempt(system, settings, c)
+        c = select(c.code == RUNNING, after[0], c)
         return firmly_typed((c, _look(w, c.t, state(numbers, c))))
 
-    first = _across(begin)(numbers)
-    step = _looped(advance, numbers, *first)
+    def stretched(numbers: Any, t: Any, dt: Any, held: Any) -> Any:
+        return jax.tree.map(lambda v: dt * v, prepared(numbers)[0].field(t, held))
+
+    first = batch(begin)
+    if jointly:
+        # In units of each member's own step, one call of the solver from 0 to 1 serves them all.
+        field = batch.for_loop(stretched, first[0].t, first[0].t, first[0].held)
+        term = diffrax.ODETerm(lambda s, held, c: field(c.t + s * (c.t_next - c.t), c.t_next - c.t, held))
+        decided = batch.for_loop(advance, *first, first[0].held, first[0].held)
+
+        def step(c: Any, w: Watch) -> Any:
+            return decided(c, w, *solver.step(term, 0.0, 1.0, c.held, c, solver.init(term, 0.0, 1.0, c.held, c), True)[:2])
+    else:
+        step = batch.for_loop(advance, *first)
     carry, watch = jax.lax.while_loop(lambda loop: jnp.any(loop[0].code == RUNNING), lambda loop: step(*loop), first)
-    return _across(lambda numbers, c, w: _summary(w, state(numbers, c), c.code))(numbers, carry, watch)
+    return _across(entries.together)(batch(lambda n, c, w: _summary(w, state(n, c), c.code), carry, watch))

@@ -89,7 +89,7 @@ def iterate(
     else:
         result = recording.with_ends(problem, scheme, t, rows, (start.held, end.held), code, stats)
     if is_eager():
-        result._limit, result._work = float(end.limit), sum(work.values()) if work else None
+        result._limit, result._work = end.limit, sum(work.values()) if work else None
     if earlier:
         result = recording.joined(earlier, result, keep_seam=first % every == 0 or len(ks) == 1)
     result._closed(tol=tol, save_every=every)
@@ -117,7 +117,7 @@ def _in_pieces(
     progress: bool | None,
 ) -> Any:
     every_step, last = every == 1, first + steps
-    carry, k, code, saved = start, first, RUNNING, 0
+    carry, k, code, saved, most = start, first, RUNNING, 0, steps
 
     def as_row(c: Carry) -> Any:
         row = (
@@ -127,33 +127,40 @@ def _in_pieces(
         )
         return jax.tree.map(lambda v: np.asarray(v)[None], row)
 
-    def save(block: Any, count: int) -> None:
+    def flush() -> None:
         nonlocal saved
-        for whole, part in zip(buffers, jax.tree.leaves(block), strict=True):
-            whole[1 + saved : 1 + saved + count] = np.asarray(part)[:count]
-        saved += count
+        for block, count in waiting:
+            for whole, part in zip(buffers, jax.tree.leaves(block), strict=True):
+                whole[1 + saved : 1 + saved + count] = np.asarray(part)[:count]
+            saved += count
+        waiting.clear()
 
     def advance(budget: int) -> tuple[int, float, bool]:
-        nonlocal carry, k, code
-        stop = min(last, k + budget, (k // every + size) * every)
-        plan = np.array([stop, last, every])
-        carry, block, report = stepping.advance(system, record, carry, tol, plan, every_step, size)
-        before, (k, code) = k, np.asarray(report).tolist()
-        save(block, k // every - before // every)
-        return k - before, k - first, code != RUNNING or k == last
+        nonlocal carry, k, code, most
+        stop = min(last, k + min(budget, most), (k // every + size) * every)
+        after, block, report = stepping.advance(system, record, carry, tol, np.array([stop, last, every]), every_step, size)
+        flush()  # while the device works
+        before, (reached, outcome) = k, np.asarray(report).tolist()
+        if system.bare and outcome != RUNNING:  # close in on the step that failed
+            most = (stop - k) // 2
+            code = RUNNING if most else outcome
+        else:
+            carry, k, code = after, reached, outcome
+            waiting.append((block, k // every - before // every))
+        return reached - before, k - first, code != RUNNING or k == last
 
     # The buffers have a spare row on top, so that a previous point is a view of the same memory.
     row = as_row(start)
     leaves, structure = jax.tree.flatten(row)
     buffers = [np.empty((steps // every + 4, *v.shape[1:]), v.dtype) for v in leaves]
-    size = block_rows(row)
-    save(row, 1)
+    size, waiting = block_rows(row), [(row, 1)]
     completed = pacing.run_in_pieces(advance, system.step.program, steps, "step", progress)
     ks = np.arange(first // every * every, k + 1, every)
     ks[0] = first
     if ks[-1] != k:
         ks = np.append(ks, k)
-        save(as_row(carry), 1)
+        waiting.append((as_row(carry), 1))
+    flush()
     whole = jax.tree.unflatten(structure, buffers)
     rows, work = take(whole, slice(1, 1 + saved))
     for name in filter(stepping.is_copy, start.held) if every_step and record is None else ():

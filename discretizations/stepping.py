@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from discretizations.schemes import Held, Scheme, shifted
-from dynamics import status
-from dynamics.staging import Staged, blank_rows, compiled, hoist, select, set_row
+from dynamics import entries, status
+from dynamics.staging import Staged, blank_rows, compiled, hoist, paired_loop, select, set_row
 from dynamics.states import Counted, State, Tally, state_of
-from dynamics.status import CONVERGED, GROWTH, MAX_STEPS, RUNNING
+from dynamics.status import CONVERGED, DIVERGED, GROWTH, MAX_STEPS, RUNNING
+from dynamics.trees import Module
 
 
 class Carry(NamedTuple):
@@ -21,12 +22,13 @@ class Carry(NamedTuple):
     code: Any
 
 
-class System(eqx.Module):
+class System(Module):
     """A scheme on a problem, with all that is constant along the run already computed."""
 
     step: Staged  # (k, held) ↦ (new points, work, residual or None)
     h: Any
     costs: Any = eqx.field(static=True)  # evaluations at the start, and in each step
+    bare: bool = eqx.field(static=True)  # whether it is harmless to step on past a failure
 
 
 def first_points(scheme: Scheme, A: Any, B: Any, given: Any, tally: Tally) -> Held:
@@ -61,22 +63,30 @@ def prepare(scheme: Scheme, A: Any, B: Any, given: Any, resumed: Any, stops: boo
         return one_step(scheme, A, B, k, held, each), each.looped, residual
 
     staged = hoist(step, k, held)
-    system = System(staged, scheme._h, (tuple(at_start.fixed.items()), tuple(each.fixed.items())))
+    bare = not (stops or staged.iterative or staged.uses("pure_callback") or staged.program.jaxpr.effects)
+    if bare:
+        limit = jnp.where(limit < 0, limit_after(held, staged(k, held)[0]), limit)
+    system = System(staged, scheme._h, (tuple(at_start.fixed.items()), tuple(each.fixed.items())), bare)
     return system, Carry(k, held, {name: jnp.float64(0) for name in each.looped}, limit, jnp.int64(RUNNING))
+
+
+def limit_after(held: Held, new: Held) -> Any:
+    """The size at which a run has diverged, given its first step."""
+    return jax.lax.stop_gradient(GROWTH * (1 + status.size(held) + status.size(new)))
 
 
 def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
     """Take a step, unless the run ends here."""
     new, work, residual = system.step(c.k, c.held)
     size = status.size(new)
-    limit = jnp.where(c.limit < 0, GROWTH * (1 + status.size(c.held) + size), c.limit)
+    limit = jnp.where(c.limit < 0, limit_after(c.held, new), c.limit)
     code = jnp.where(size < limit, RUNNING, status.failure(size, system.step.iterative))
     if tol is not None:
         code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
     moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in c.work}
     return Carry(
-        c.k + go, *select(go, moved, (c.held, c.work)), jax.lax.stop_gradient(limit), code.astype(jnp.int64)
+        c.k + go, *select(go, moved, (c.held, c.work)), limit, code.astype(jnp.int64)
     )
 
 
@@ -92,31 +102,40 @@ def is_copy(name: str) -> bool:
 
 
 @compiled
-def advance(
-    system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int
-) -> Any:
-    """Go on until k = stop, with a row at each multiple of `every`."""
+def advance(system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int) -> Any:
+    """Go on until k = stop, with a row at each multiple of `every`.
+
+    A `bare` system is not checked at each step, which is several times faster on a small state. If it has
+    failed by the end, the caller goes back and takes fewer steps.
+    """
     stop, last, every = plan
     # With a tolerance, the last point is tested by one more pass that takes no step.
     stop = stop + ((stop == last) & (tol is not None))
 
-    def running(c: Carry, until: Any) -> Any:
-        return (c.code == RUNNING) & (c.k < until)
+    tiny = system.bare and all(v.size <= entries.TINY for v in carry.held.values())
+    apart, together = (entries.apart, entries.together) if tiny else (lambda tree: tree,) * 2
+
+    def bare_step(c: Carry) -> Carry:
+        return c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held)[0], c.held))
+
+    once: Any = bare_step if system.bare else lambda c: move(system, c, last, tol)
+    once = hoist(entries.entrywise(once), apart(carry)) if tiny else once
+
+    def repeat(step: Any, loop: Any, until: Any, paired: bool) -> Any:
+        if paired and system.bare:
+            return paired_loop(lambda loop: until - loop[0].k, step, loop)
+        return jax.lax.while_loop(lambda loop: (loop[0].code == RUNNING) & (loop[0].k < until), step, loop)
 
     def stride(loop: Any) -> Any:
         c, buffer, i = loop
-        if every_step:
-            c = move(system, c, last, tol)
-        else:
-            until = jnp.minimum(stop, (c.k // every + 1) * every)
-            c = jax.lax.while_loop(lambda c: running(c, until), lambda c: move(system, c, last, tol), c)
-        return c, set_row(buffer, i, row(system, record, c, every_step)), i + 1
+        until = jnp.minimum(stop, (c.k // every + 1) * every)
+        c = once(c) if every_step else repeat(lambda loop: (once(loop[0]),), (c,), until, True)[0]
+        return c, set_row(buffer, i, row(system, record, together(c), every_step)), i + 1
 
-    buffer = blank_rows(jax.eval_shape(lambda: row(system, record, carry, every_step)), rows + 1)
-    carry, buffer, _ = jax.lax.while_loop(
-        lambda loop: running(loop[0], stop), stride, (carry, buffer, jnp.int64(0))
-    )
-    return carry, buffer, jnp.array([carry.k, carry.code])
+    blank = blank_rows(jax.eval_shape(lambda: row(system, record, carry, every_step)), rows + 1)
+    carry, buffer, _ = together(repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500))
+    code = jnp.where(status.size(carry.held) < carry.limit, RUNNING, DIVERGED) if system.bare else carry.code
+    return carry, buffer, jnp.array([carry.k, code])
 
 
 def scan(

@@ -13,6 +13,7 @@ import numpy as np
 from dynamics import checks
 from dynamics.checks import Shape
 from dynamics.staging import Staged, freeze
+from dynamics.trees import Module
 
 NUMPY_WAY_OUT = "Write it with jax.numpy, or pass NumPy code to Custom.from_numpy(...)"
 SCALAR = jax.ShapeDtypeStruct((), np.float64)
@@ -63,7 +64,7 @@ class _WrongShape(Exception):
     pass
 
 
-class Hosted(eqx.Module):
+class Hosted(Module):
     """A NumPy function, called from compiled code."""
 
     function: Callable[..., Any] = eqx.field(static=True)

@@ -80,11 +80,11 @@ def integrate(
             len(ts) * point.size, f"Saving {len(ts):,} points", "pass fewer times as ts, or record="
         )
 
-    system = stepping.prepare(flow, problem.A, problem.B, given, t0, bool(earlier), tol is not None)
+    system, carry = stepping.prepare(flow, problem.A, problem.B, given, settings, t0, bool(earlier))
     record = recording.recorder(record, problem, flow, system.first)
     completed = True
     if is_eager():
-        t, rows, last, code, steps, rejected, completed = _in_pieces(system, settings, record, ts, progress)
+        t, rows, last, code, steps, rejected, completed = _in_pieces(system, carry, settings, record, ts, progress)
     else:
         t, rows, last, code, steps, rejected = stepping.solve(
             system, settings, record, jnp.asarray(ts), adjoint
@@ -148,7 +148,7 @@ def read_settings(
     )
 
 
-def _in_pieces(system: System, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None) -> Any:
+def _in_pieces(system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None) -> Any:
     def as_row(t: Any, held: Any) -> Any:
         if record is None:
             return jax.tree.map(np.asarray, held)
@@ -158,7 +158,7 @@ def _in_pieces(system: System, settings: Settings, record: Any, ts: np.ndarray, 
     rows = jax.tree.map(lambda v: np.empty((len(ts), *v.shape), v.dtype), first)
     size = max(16, min(block_rows(first), 1024))
     ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
-    carry, saved, report = stepping.begin(system, settings, ts[0]), 0, np.zeros(6)
+    saved, report = 0, np.zeros(6)
 
     def save(block: Any, count: int) -> None:
         nonlocal saved

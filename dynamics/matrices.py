@@ -20,13 +20,12 @@ from dynamics import checks, foreign, spectra
 from dynamics.checks import Shape
 from dynamics.solves import krylov
 from dynamics.staging import Staged, compiled, is_traced
-from dynamics.trees import changed, short
+from dynamics.trees import Module, changed, short
 
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
-_UNROLLED_SIZE = 4
 
 
-class Matrix(eqx.Module):
+class Matrix(Module):
     """A linear map. `norm` is at least its operator norm, or None if that is unknown."""
 
     shape: eqx.AbstractVar[tuple[int, int] | None]
@@ -104,9 +103,11 @@ def _evaluate(method: Callable[..., Array], matrix: Matrix, v: Array) -> Array:
 
 
 def product(M: Array, x: Array) -> Array:
-    """`M @ x`. A tiny one is written out, which lets XLA vectorize it across a batch."""
-    if max(M.shape) > _UNROLLED_SIZE:
+    """`M @ x`. A small one is written out by columns, which XLA fuses with its neighbours."""
+    if max(M.shape) > 16:
         return M @ x
+    if max(M.shape) > 4:
+        return jnp.sum(M.T * x[:, None], axis=0)
     return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
 
 

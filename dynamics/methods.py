@@ -7,7 +7,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -16,14 +15,14 @@ from dynamics.printing import Printer, tex_text
 from dynamics.scalars import NotLinear, Scalar, is_number
 from dynamics.staging import Staged, is_eager, is_traced
 from dynamics.symbols import Vector
-from dynamics.trees import call_text, changed, fields_of
+from dynamics.trees import Module, call_text, changed, fields_of
 
 _SIGNS = dict.fromkeys(("lam", "h", "tau", "sigma"), "positive") | dict(
     theta="non-negative", gamma="non-negative"
 )
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     """A parameter that is a function of time."""
 
     function: Staged
@@ -50,7 +49,7 @@ def _read(name: str, value: Any) -> Any:
     return Schedule(foreign.traced(value, f"{name}(t)", foreign.SCALAR, returns=(), way_out=way_out))
 
 
-class Method(eqx.Module):
+class Method(Module):
     """A flow or a scheme. Its fields are its parameters, and it holds no problem."""
 
     name: ClassVar[str]

@@ -6,10 +6,10 @@ import equinox as eqx
 
 from dynamics import checks
 from dynamics.operators.base import Operator, require_operator
-from dynamics.trees import changed, short
+from dynamics.trees import Module, changed, short
 
 
-class Inclusion(eqx.Module):
+class Inclusion(Module):
     """The problem 0 ∈ A(x) + B(x), for maximally monotone A and B.
 
     `solution` is a known zero, if any. `x0` or `z0` is a start for runs that give none. `name` titles

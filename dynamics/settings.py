@@ -12,7 +12,7 @@ def with_fused_loops(flags: str) -> str:
     """Add to `XLA_FLAGS` the option that compiles a loop over a small state as one kernel."""
     if _SMALL_LOOPS in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{_SMALL_LOOPS}=65536"
+    option = f"{_EXTRA_OPTIONS}{_SMALL_LOOPS}=1048576"
     if _EXTRA_OPTIONS in flags:  # XLA keeps only one such flag, so join the user's
         return flags.replace(_EXTRA_OPTIONS, f"{option},")
     return f"{flags} {option}".strip()

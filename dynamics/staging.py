@@ -29,7 +29,7 @@ def is_traced(tree: Any) -> bool:
 def split(tree: Any) -> tuple[list[Any], Any]:
     """Separate the floats and arrays of a tree from all else, which is hashable."""
     leaves, structure = jax.tree.flatten(tree)
-    numbers = [np.float64(v) if type(v) is float else v for v in leaves if isinstance(v, _DYNAMIC)]
+    numbers = [v for v in leaves if isinstance(v, _DYNAMIC)]
     return numbers, (structure, tuple(None if isinstance(v, _DYNAMIC) else v for v in leaves))
 
 
@@ -45,17 +45,30 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
 
-    def call(numbers: Any, rest: Any) -> Any:
-        return function(*join(numbers, rest))
+    def call(numbers: Any, floats: Any, rest: Any) -> Any:
+        floats = iter(() if floats is None else floats)
+        return function(*join((next(floats) if v is None else v for v in numbers), rest))
+
+    def run(*args: Any) -> Any:
+        numbers, rest = split(args)
+        # Floats travel as one array, since each argument costs a transfer.
+        floats = [v for v in numbers if isinstance(v, float)]
+        return jitted([None if isinstance(v, float) else v for v in numbers], np.array(floats) if floats else None, rest)
 
     call.__name__ = function.__name__
-    jitted = jax.jit(call, static_argnums=1)
-    return functools.wraps(function)(lambda *args: jitted(*split(args)))
+    jitted = jax.jit(call, static_argnums=2)
+    return functools.wraps(function)(run)
 
 
 def firmly_typed(tree: Any) -> Any:
     """The tree without weak types, which would make a loop's second call compile anew."""
     return jax.tree.map(lambda v: jax.lax.convert_element_type(v, jnp.result_type(v)), tree)
+
+
+def paired_loop(to_go: Callable[[Any], Any], step: Callable[[Any], Any], value: Any) -> Any:
+    """Step while `to_go(value)` is positive. Two steps a pass let points trade places, where one copies them."""
+    value = jax.lax.while_loop(lambda v: to_go(v) > 1, lambda v: step(step(v)), value)
+    return jax.lax.while_loop(lambda v: to_go(v) > 0, step, value)
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:
@@ -98,7 +111,8 @@ def _trace(function: Callable[..., Any], examples: Any) -> tuple[Any, Any]:
     return closed, jax.tree.structure(shapes)
 
 
-def _part(jaxpr: Any, inputs: Any, equations: Any, outputs: Any) -> Any:
+def jaxpr_part(jaxpr: Any, inputs: Any, equations: Any, outputs: Any) -> Any:
+    """Some equations of a jaxpr, as a function of their own."""
     info = jaxpr.debug_info.with_unknown_names()
     return core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, info)
 
@@ -118,8 +132,8 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Staged:
     redone = {v for equation in inside for v in equation.outvars}
     read = _variables([v for equation in inside for v in equation.invars] + list(jaxpr.outvars))
     passed = list(dict.fromkeys(v for v in read if v in fixed and v not in redone))
-    constants = jax.core.eval_jaxpr(_part(jaxpr, jaxpr.constvars, before, passed), [], *closed.consts)
-    body = _part(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
+    constants = jax.core.eval_jaxpr(jaxpr_part(jaxpr, jaxpr.constvars, before, passed), [], *closed.consts)
+    body = jaxpr_part(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
     return Staged(list(constants), _Program(body, outputs, key=object()))
 
 
@@ -127,7 +141,7 @@ def freeze(function: Callable[..., Any], *examples: Any) -> Staged:
     """A user's function as it is now. Two that compute alike share compiled code; no others do."""
     closed, outputs = _trace(function, examples)
     jaxpr = closed.jaxpr
-    body = _part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+    body = jaxpr_part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
     key = (str(body), tuple(_hidden_values(body)))
     constants = [np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
     return Staged(constants, _Program(body, outputs, key))

@@ -17,6 +17,7 @@ from dynamics.fields import Field
 from dynamics.staging import Staged, blank_rows, compiled, firmly_typed, hoist, select, set_row
 from dynamics.states import Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, FINISHED, GROWTH, MAX_STEPS, RUNNING
+from dynamics.trees import Module
 
 _LEAST_STEP = 4e-15  # relative to t; a shorter step, once rejected, can round back to itself for ever
 
@@ -31,7 +32,7 @@ class Settings(NamedTuple):
     max_steps: Any
 
 
-class System(eqx.Module):
+class System(Module):
     """A flow on a problem, with all that is constant along it already computed."""
 
     field: Staged
@@ -42,7 +43,8 @@ class System(eqx.Module):
 
 
 @compiled
-def prepare(flow: Any, A: Any, B: Any, given: Any, t0: Any, resumed: bool, stops: bool) -> System:
+def prepare(flow: Any, A: Any, B: Any, given: Any, settings: Settings, t0: Any, resumed: bool) -> tuple[System, "Carry"]:
+    stops = settings.tol is not None
     field, at_start, each = Field(flow, A, B), Tally(flow.name), Tally(flow.name)
     first = given if resumed else field.start(given, at_start)
     staged = hoist(lambda t, held: field(t, held, each), t0, first)
@@ -50,7 +52,8 @@ def prepare(flow: Any, A: Any, B: Any, given: Any, t0: Any, resumed: bool, stops
     # A resolvent sets the time scale 1. Longer steps ride the edge of stability, where the residual stalls.
     longest = 1.0 if each.fixed["resolvent_A"] or each.looped else None
     costs = None if each.looped else (tuple(at_start.fixed.items()), tuple(each.fixed.items()))
-    return System(staged, residual, first, longest, costs)
+    system = System(staged, residual, first, longest, costs)
+    return system, _begin(system, settings, t0)
 
 
 def _parts(system: System, settings: Settings, **options: Any) -> tuple[Any, Any, Any]:
@@ -104,8 +107,7 @@ class Carry(NamedTuple):
     code: Any
 
 
-@compiled
-def begin(system: System, settings: Settings, t0: Any) -> Carry:
+def _begin(system: System, settings: Settings, t0: Any) -> Carry:
     term, solver, controller = _parts(system, settings)
     held, t_end = system.first, settings.t_end
     dt = 1e-3 if settings.dt is None else settings.dt  # a guess costs less than compiling an estimate
@@ -116,14 +118,21 @@ def begin(system: System, settings: Settings, t0: Any) -> Carry:
 
 def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, Any]:
     """Try one step: the carry after it, whether it was accepted, and the path along it."""
-    term, solver, controller = _parts(system, settings)
+    term, solver, _ = _parts(system, settings)
     new, error, dense, solver_state, outcome = solver.step(term, c.t, c.t_next, c.held, None, c.solver, False)
+    after, keep = decide(system, settings, c, (new, error, solver_state), outcome == diffrax.RESULTS.successful)
+    return after, keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+
+
+def decide(system: System, settings: Settings, c: Carry, step: Any, solved: Any) -> tuple[Carry, Any]:
+    """Accept or reject a step: the carry after it, and which it was."""
+    (term, solver, controller), (new, error, solver_state) = _parts(system, settings), step
     size = status.size((new, error))
     error = jax.tree.map(lambda e: jnp.where(jnp.isfinite(size), e, jnp.inf), error)
     keep, _, t_next, _, control, _ = controller.adapt_step_size(
         c.t, c.t_next, c.held, new, None, error, solver.error_order(term), c.controller
     )
-    keep &= jnp.isfinite(size) & (outcome == diffrax.RESULTS.successful)
+    keep &= jnp.isfinite(size) & solved
     t, held, solver_state = select(keep, (c.t_next, new, solver_state), (c.t, c.held, c.solver))
     speed = status.size(jax.tree.map(jnp.subtract, held, c.held)) / (c.t_next - c.t)
     limit = jnp.where(c.steps == 0, _limit(system, speed), c.limit)
@@ -133,7 +142,7 @@ def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, A
     code = jnp.where((code == RUNNING) & (c.steps + keep >= settings.max_steps), MAX_STEPS, code)
     t_next = jnp.minimum(t_next, settings.t_end)
     after = Carry(t, t_next, held, solver_state, control, c.steps + keep, c.rejected + ~keep, limit, code)
-    return firmly_typed(after), keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+    return firmly_typed(after), keep
 
 
 @compiled

@@ -12,6 +12,12 @@ from dynamics.staging import is_traced
 T = TypeVar("T")
 
 
+class Module(eqx.Module):
+    """An immutable pytree. Equinox would wrap each method on lookup, which outlasts a small run."""
+
+    __getattribute__ = object.__getattribute__
+
+
 def changed(module: T, **values: Any) -> T:
     """A copy with other field values, unchecked: they may be symbols or tracers."""
     new = copy.copy(module)

@@ -13,9 +13,10 @@ from dynamics import checks
 from dynamics.problems import require_problem
 from dynamics.scalars import is_number
 from dynamics.staging import join, split
+from dynamics.trees import Module
 
 
-class Template(eqx.Module):
+class Template(Module):
     """What all members share. A member's `numbers` fill in the rest."""
 
     method: Any

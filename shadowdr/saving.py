@@ -91,7 +91,7 @@ def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
         recorded=result.recorded,
         recorded_t=result.recorded_t,
         work=result._work,
-        limit=result._limit,
+        limit=float(result._limit),
         lyapunov=energy if isinstance(energy, str) else vars(energy),
     )
 

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 
 from discretizations import batches, stepping
 from discretizations.schemes import Scheme
-from dynamics import checks, foreign, pacing, status
+from dynamics import checks, entries, foreign, pacing, status
 from dynamics import stepping as flowing
 from dynamics.integration import TOLERANCE, read_settings
 from dynamics.methods import Method
@@ -143,7 +143,7 @@ def _in_chunks(grid: Grid, plan: Any, block: int, found: dict[str, np.ndarray], 
         numbers = grid.numbers(first + np.minimum(places, count - 1))
         out = _chunk(grid.template, plan, numbers, np.int64(blocks), devices)
         for name, values in found.items():
-            values[first : first + count] = np.swapaxes(out[name], 0, 1)[:blocks].reshape(-1, *values.shape[1:])[:count]
+            values[first : first + count] = np.asarray(out[name]).swapaxes(0, 1)[:blocks].reshape(-1, *values.shape[1:])[:count]
         return (time.perf_counter() - began) / blocks
 
     pool, waiting, first, seconds = ThreadPoolExecutor(threads), deque(), 0, None  # type: ignore[var-annotated]
@@ -182,12 +182,13 @@ def _chunk(template: Template, plan: Any, numbers: Any, blocks: Any, devices: in
 
 
 def _block(template: Template, steps: Any, settings: Any, history: Any, numbers: Any) -> dict[str, Any]:
-    last = jax.tree.map(lambda v: jax.numpy.moveaxis(v, 0, -1), numbers)
+    tiny = all(point.size <= entries.TINY for point in template.start.values())
+    batch = batches.Batch(jax.tree.map(lambda v: jax.numpy.moveaxis(v, 0, -1), numbers), tiny)
     stepped = isinstance(template.method, Scheme)
     if stepped:
-        out = batches.run_schemes(template.member, last, steps, settings.t_end, settings.tol)
+        out = batches.run_schemes(template.member, batch, steps, settings.t_end, settings.tol)
     else:
-        out = batches.run_flows(template.member, last, settings)
+        out = batches.run_flows(template.member, batch, settings)
     out = jax.tree.map(lambda v: jax.numpy.moveaxis(v, -1, 0), out)
 
     def path(numbers: Any) -> Any:
@@ -200,7 +201,7 @@ def _block(template: Template, steps: Any, settings: Any, history: Any, numbers:
         if stepped:
             system, carry = stepping.prepare(method, A, B, start, None, stops)
             return stepping.scan(system, x, carry, settings.tol, *history)[2]
-        flowed = flowing.prepare(method, A, B, start, 0.0, False, stops)
+        flowed = flowing.prepare(method, A, B, start, settings, 0.0, False)[0]
         ts = settings.t_end * np.linspace(0, 1, 501)
         return flowing.solve(flowed, settings._replace(max_steps=np.inf), x, ts, None)[1]
 

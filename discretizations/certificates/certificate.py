@@ -16,6 +16,7 @@ from discretizations.certificates.transcripts import look_ahead
 from discretizations.schemes import Scheme
 from dynamics.printing import Printer, tex_text
 from dynamics.scalars import is_number
+from dynamics.trees import Module
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -153,7 +154,7 @@ def _combined(inequalities: list[Inequality], multipliers: dict[str, Fraction]) 
     return sum(Fraction(weight) * known[label].form() for label, weight in multipliers.items())
 
 
-class Claim(eqx.Module):
+class Claim(Module):
     """A certificate's V and inequality, to evaluate along a run."""
 
     scheme: Scheme

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from dynamics import checks, foreign, solves
 from dynamics.checks import Shape
 from dynamics.staging import compiled, is_eager
-from dynamics.trees import call_text, fields_of
+from dynamics.trees import Module, call_text, fields_of
 
 INNER_SOLVE_REMEDY = (
     "Try a smaller lam, check that the operators are monotone and finite there (check_operator), "
@@ -19,7 +18,7 @@ INNER_SOLVE_REMEDY = (
 )
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """A maximally monotone operator T.
 
     It has `.resolvent(v, lam)` = (I + λT)⁻¹v, a call `T(x)` where it is single-valued, and `.value(x)`
@@ -123,6 +122,10 @@ class Operator(eqx.Module):
 
     def _value(self, x: Array) -> Array:
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
+
+    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+        """The resolvent of T⁻¹, by Moreau's identity."""
+        return v - lam * self._resolve(v / lam, 1 / lam)
 
     def _conjugate(self, y: Array) -> Array:
         raise TypeError(

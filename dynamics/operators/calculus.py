@@ -214,7 +214,7 @@ class Inverse(Wrapped):
         return solves.newton(lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth)
 
     def _resolve(self, v: Array, lam: Any) -> Array:
-        return v - lam * self.T._resolve(v / lam, 1 / lam)  # Moreau's identity
+        return self.T._resolve_inverse(v, lam)
 
     def _value(self, x: Array) -> Array:
         if self.is_set:

@@ -37,6 +37,9 @@ class L1Norm(Norm):
     def _resolve(self, v: Array, lam: Any) -> Array:
         return soft_threshold(v, lam * self.weight)
 
+    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+        return jnp.clip(v, -self.weight, self.weight)
+
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(x))
 
@@ -145,11 +148,16 @@ class GroupNorm(Norm):
             return safe_sqrt(sum(part**2 for part in jnp.unstack(x, axis=self.axis)))  # type: ignore[arg-type]
         return safe_sqrt(jnp.sum(x**2, self.axis))
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
-        kept = _kept(self._lengths(v), lam * self.weight)
+    def _scaled(self, v: Array, factors: Array, otherwise: float) -> Array:
         if self.groups is None:
-            return jnp.expand_dims(kept, self.axis) * v
-        return jnp.append(kept, 1.0)[self._labels(v)].reshape(v.shape) * v
+            return jnp.expand_dims(factors, self.axis) * v
+        return jnp.append(factors, otherwise)[self._labels(v)].reshape(v.shape) * v
+
+    def _resolve(self, v: Array, lam: Any) -> Array:
+        return self._scaled(v, _kept(self._lengths(v), lam * self.weight), 1.0)
+
+    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+        return self._scaled(v, self.weight / jnp.maximum(self._lengths(v), self.weight + 1e-300), 0.0)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * self._lengths(x))

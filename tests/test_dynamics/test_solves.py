@@ -52,5 +52,5 @@ def test_a_function_is_read_anew_when_what_it_uses_changes():
 def test_the_users_xla_flags_are_kept():
     assert settings.with_fused_loops("--a=1").startswith("--a=1 --xla_backend_extra_options=")
     merged = settings.with_fused_loops("--xla_backend_extra_options=b=2")
-    assert merged.count("--") == 1 and merged.endswith("=65536,b=2")
-    assert settings.with_fused_loops(merged.replace("65536", "7")) == merged.replace("65536", "7")
+    assert merged.count("--") == 1 and merged.endswith("=1048576,b=2")
+    assert settings.with_fused_loops(merged.replace("1048576", "7")) == merged.replace("1048576", "7")
