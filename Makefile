@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+STUDIES := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-.PHONY: demo test check
+.PHONY: demo test check figures $(STUDIES) bench notebook test-notebooks test-browser
 
-demo: .venv/.base  ## run the flow, DR and shadow DR, and write comparison.png
+# The flow, DR and shadow DR on the box problem: a table, and comparison.png.
+demo: .venv/.base
 	$(BIN)/shadowdr compare
 
 test: .venv/.dev
@@ -13,6 +15,26 @@ check: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every study, into figures/. SIZE=--small is quick, and `make cycle` runs one.
+figures: $(STUDIES)
+
+$(STUDIES): .venv/.dev
+	MPLBACKEND=Agg $(BIN)/python experiments/$@.py $(SIZE)
+
+bench: .venv/.dev
+	$(BIN)/python experiments/benchmarks/run.py
+
+notebook: .venv/.dev
+	$(BIN)/jupyter lab notebooks
+
+test-notebooks: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -q -n 2 --nbmake notebooks
+
+# Needs Chromium on the PATH (on Debian: apt-get install chromium), or CHROMIUM set to it.
+test-browser: .venv/.dev
+	$(BIN)/python -m pip install -q playwright
+	$(BIN)/pytest -q -s -m browser
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

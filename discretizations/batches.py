@@ -39,7 +39,9 @@ def _watch(s: Any) -> Watch:
 
 def _look(w: Watch, t: Any, s: Any) -> Watch:
     look, real = (t, s.residual), s.residual > jnp.maximum(w.floor, 1e-12 * norm(s.x) / s.lam)
-    older, newer = select(real & (t > w.newer[0]) & (t >= 2 * w.newer[0]), (w.newer, look), (w.older, w.newer))
+    older, newer = select(
+        real & (t > w.newer[0]) & (t >= 2 * w.newer[0]), (w.newer, look), (w.older, w.newer)
+    )
     return Watch(older, newer, select(real, look, w.latest), jnp.where(real, w.floor, jnp.inf))
 
 
@@ -97,7 +99,9 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
     def check(numbers: Any, before: Any, c: Any, w: Watch) -> Any:
         if not careful:  # a member that has failed since the last look goes back to where it was then
             size = status.size(c.held)
-            code = jnp.where(size < c.limit, RUNNING, status.failure(size, prepared(numbers)[0].step.iterative))
+            code = jnp.where(
+                size < c.limit, RUNNING, status.failure(size, prepared(numbers)[0].step.iterative)
+            )
             code = jnp.where(before.code == RUNNING, code, before.code)
             c = select(code == RUNNING, c, before)._replace(code=code)
         return firmly_typed((c, _look(w, 1.0 * c.k, state(numbers, c))))
@@ -113,7 +117,9 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
             c = jax.lax.fori_loop(0, length, lambda _, c: step(c), before)
         else:
             length = jnp.minimum(length, steps - k)
-            _, held = paired_loop(lambda v: length - v[0], lambda v: (v[0] + 1, step(before.k + v[0], v[1])), (0, before.held))
+            _, held = paired_loop(
+                lambda v: length - v[0], lambda v: (v[0] + 1, step(before.k + v[0], v[1])), (0, before.held)
+            )
             c = before._replace(k=before.k + length, held=held)
         return k + length, *checked(before, c, w)
 
@@ -127,7 +133,11 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
 def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
     """Integrate, each member with its own step sizes."""
     solver = settings.solver
-    jointly = batch.tiny and isinstance(solver, diffrax.AbstractERK) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    jointly = (
+        batch.tiny
+        and isinstance(solver, diffrax.AbstractERK)
+        and isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    )
 
     def prepared(numbers: Any) -> Any:
         return flowing.prepare.__wrapped__(*member(numbers), settings, jnp.zeros(()), False)  # type: ignore[attr-defined]
@@ -142,7 +152,11 @@ def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
 
     def advance(numbers: Any, c: Any, w: Watch, *tried: Any) -> Any:
         system = prepared(numbers)[0]
-        after = flowing.decide(system, settings, c, (*tried, None), True) if jointly else flowing.attempt(system, settings, c)
+        after = (
+            flowing.decide(system, settings, c, (*tried, None), True)
+            if jointly
+            else flowing.attempt(system, settings, c)
+        )
         c = select(c.code == RUNNING, after[0], c)
         return firmly_typed((c, _look(w, c.t, state(numbers, c))))
 
@@ -157,8 +171,14 @@ def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
         decided = batch.for_loop(advance, *first, first[0].held, first[0].held)
 
         def step(c: Any, w: Watch) -> Any:
-            return decided(c, w, *solver.step(term, 0.0, 1.0, c.held, c, solver.init(term, 0.0, 1.0, c.held, c), True)[:2])
+            return decided(
+                c,
+                w,
+                *solver.step(term, 0.0, 1.0, c.held, c, solver.init(term, 0.0, 1.0, c.held, c), True)[:2],
+            )
     else:
         step = batch.for_loop(advance, *first)
-    carry, watch = jax.lax.while_loop(lambda loop: jnp.any(loop[0].code == RUNNING), lambda loop: step(*loop), first)
+    carry, watch = jax.lax.while_loop(
+        lambda loop: jnp.any(loop[0].code == RUNNING), lambda loop: step(*loop), first
+    )
     return _across(entries.together)(batch(lambda n, c, w: _summary(w, state(n, c), c.code), carry, watch))

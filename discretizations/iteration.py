@@ -138,7 +138,9 @@ def _in_pieces(
     def advance(budget: int) -> tuple[int, float, bool]:
         nonlocal carry, k, code, most
         stop = min(last, k + min(budget, most), (k // every + size) * every)
-        after, block, report = stepping.advance(system, record, carry, tol, np.array([stop, last, every]), every_step, size)
+        after, block, report = stepping.advance(
+            system, record, carry, tol, np.array([stop, last, every]), every_step, size
+        )
         flush()  # while the device works
         before, (reached, outcome) = k, np.asarray(report).tolist()
         if system.bare and outcome != RUNNING:  # close in on the step that failed

@@ -85,9 +85,7 @@ def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
         code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
     moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in c.work}
-    return Carry(
-        c.k + go, *select(go, moved, (c.held, c.work)), limit, code.astype(jnp.int64)
-    )
+    return Carry(c.k + go, *select(go, moved, (c.held, c.work)), limit, code.astype(jnp.int64))
 
 
 def row(system: System, record: Any, c: Carry, every_step: bool) -> Any:
@@ -102,7 +100,9 @@ def is_copy(name: str) -> bool:
 
 
 @compiled
-def advance(system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int) -> Any:
+def advance(
+    system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int
+) -> Any:
     """Go on until k = stop, with a row at each multiple of `every`.
 
     A `bare` system is not checked at each step, which is several times faster on a small state. If it has
@@ -133,7 +133,9 @@ def advance(system: System, record: Any, carry: Carry, tol: Any, plan: Any, ever
         return c, set_row(buffer, i, row(system, record, together(c), every_step)), i + 1
 
     blank = blank_rows(jax.eval_shape(lambda: row(system, record, carry, every_step)), rows + 1)
-    carry, buffer, _ = together(repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500))
+    carry, buffer, _ = together(
+        repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500)
+    )
     code = jnp.where(status.size(carry.held) < carry.limit, RUNNING, DIVERGED) if system.bare else carry.code
     return carry, buffer, jnp.array([carry.k, code])
 

@@ -84,8 +84,12 @@ def _interpret(closed: Any, args: list[Any]) -> list[Any]:
         values = _apply(equation, read(equation.invars))
         if values is None:  # anything else runs as it is, on whole arrays
             inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
-            part = jaxpr_part(jaxpr, inputs, [equation], [v for v in equation.outvars if not isinstance(v, core.DropVar)])
-            known.update(zip(part.outvars, jax.core.eval_jaxpr(part, [], *together(read(inputs))), strict=True))
+            part = jaxpr_part(
+                jaxpr, inputs, [equation], [v for v in equation.outvars if not isinstance(v, core.DropVar)]
+            )
+            known.update(
+                zip(part.outvars, jax.core.eval_jaxpr(part, [], *together(read(inputs))), strict=True)
+            )
         else:
             known.update(zip(equation.outvars, values, strict=True))
     return read(jaxpr.outvars)
@@ -96,7 +100,9 @@ def _apply(equation: Any, args: list[Any]) -> list[Any] | None:
     if name == "jit":
         return _interpret(params["jaxpr"], args)
     shapes = [getattr(v.aval, "shape", (0,)) for v in (*equation.invars, *equation.outvars)]
-    if name not in {*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGING} or not all(0 < math.prod(s) <= _LARGEST for s in shapes):
+    if name not in {*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGING} or not all(
+        0 < math.prod(s) <= _LARGEST for s in shapes
+    ):
         return None
     # Arrays of positions in `scalars` are moved about with NumPy, in place of the scalars themselves.
     scalars: list[Any] = []
@@ -109,7 +115,9 @@ def _apply(equation: Any, args: list[Any]) -> list[Any] | None:
         groups = zip(*(np.broadcast_to(p, shape).flat for p in places), strict=True)
         out = [equation.primitive.bind(*(scalars[i] for i in group), **params) for group in groups]
     elif name in _REDUCTIONS:
-        rows = np.moveaxis(places[0], params["axes"], range(-len(params["axes"]), 0)).reshape(math.prod(shape), -1)
+        rows = np.moveaxis(places[0], params["axes"], range(-len(params["axes"]), 0)).reshape(
+            math.prod(shape), -1
+        )
         out = [functools.reduce(_REDUCTIONS[name], (scalars[i] for i in row)) for row in rows]
     else:
         out = [scalars[i] for i in _rearranged(name, params, places, shape).flat]

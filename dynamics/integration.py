@@ -84,7 +84,9 @@ def integrate(
     record = recording.recorder(record, problem, flow, system.first)
     completed = True
     if is_eager():
-        t, rows, last, code, steps, rejected, completed = _in_pieces(system, carry, settings, record, ts, progress)
+        t, rows, last, code, steps, rejected, completed = _in_pieces(
+            system, carry, settings, record, ts, progress
+        )
     else:
         t, rows, last, code, steps, rejected = stepping.solve(
             system, settings, record, jnp.asarray(ts), adjoint
@@ -148,7 +150,9 @@ def read_settings(
     )
 
 
-def _in_pieces(system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None) -> Any:
+def _in_pieces(
+    system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None
+) -> Any:
     def as_row(t: Any, held: Any) -> Any:
         if record is None:
             return jax.tree.map(np.asarray, held)

@@ -53,7 +53,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         numbers, rest = split(args)
         # Floats travel as one array, since each argument costs a transfer.
         floats = [v for v in numbers if isinstance(v, float)]
-        return jitted([None if isinstance(v, float) else v for v in numbers], np.array(floats) if floats else None, rest)
+        return jitted(
+            [None if isinstance(v, float) else v for v in numbers], np.array(floats) if floats else None, rest
+        )
 
     call.__name__ = function.__name__
     jitted = jax.jit(call, static_argnums=2)

@@ -43,7 +43,9 @@ class System(Module):
 
 
 @compiled
-def prepare(flow: Any, A: Any, B: Any, given: Any, settings: Settings, t0: Any, resumed: bool) -> tuple[System, "Carry"]:
+def prepare(
+    flow: Any, A: Any, B: Any, given: Any, settings: Settings, t0: Any, resumed: bool
+) -> tuple[System, "Carry"]:
     stops = settings.tol is not None
     field, at_start, each = Field(flow, A, B), Tally(flow.name), Tally(flow.name)
     first = given if resumed else field.start(given, at_start)
@@ -120,7 +122,9 @@ def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, A
     """Try one step: the carry after it, whether it was accepted, and the path along it."""
     term, solver, _ = _parts(system, settings)
     new, error, dense, solver_state, outcome = solver.step(term, c.t, c.t_next, c.held, None, c.solver, False)
-    after, keep = decide(system, settings, c, (new, error, solver_state), outcome == diffrax.RESULTS.successful)
+    after, keep = decide(
+        system, settings, c, (new, error, solver_state), outcome == diffrax.RESULTS.successful
+    )
     return after, keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
 
 

@@ -25,9 +25,4 @@ for name, result in results.items():
     check(f"{name}, largest difference from scikit-learn", np.abs(result.x[-1] - theirs).max(), 1e-6)
 
 with sd.plots.style("two-column"):
-    data = {
-        f"{name} {key}": value
-        for name, r in results.items()
-        for key, value in dict(t=r.t, V=sd.lyapunov(r).values).items()
-    }
-    publish("lasso_diabetes", comparison.plot(), data)
+    publish("lasso_diabetes", comparison.plot(), comparison)

@@ -4,7 +4,7 @@ The data are Wolberg, Mangasarian and Street's Wisconsin diagnostic set, as ship
 """
 
 import numpy as np
-from common import check, publish
+from common import check, columns, publish
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
@@ -37,5 +37,4 @@ for run in runs:
 
 with sd.plots.style("one-column"):
     ax = sd.plots.residual(runs, against="evaluations")
-    data = {f"{r.method.name} {key}": getattr(r, key) for r in runs for key in ("t", "residual")}
-    publish("logistic_regression", ax.figure, data)
+    publish("logistic_regression", ax.figure, columns(runs, "t", "residual"))

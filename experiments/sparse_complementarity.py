@@ -1,6 +1,6 @@
 """A sparse monotone complementarity problem, x ≥ 0, Mx + q ≥ 0, ⟨x, Mx + q⟩ = 0, with a planted solution.
 
-SIZE=1000000 in the environment gives the larger run. Peak memory is measured on Linux and macOS.
+UNKNOWNS=1000000 in the environment gives the larger run. Peak memory is measured on Linux and macOS.
 """
 
 import os
@@ -16,7 +16,7 @@ from common import SMALL, check, publish
 import shadowdr as sd
 from shadowdr import operators as op
 
-n = int(os.environ.get("SIZE", 2000 if SMALL else 100_000))
+n = int(os.environ.get("UNKNOWNS", 2000 if SMALL else 100_000))
 rng = np.random.default_rng(0)
 upper = sp.diags_array([rng.uniform(-1, 1, n - d) for d in (1, 300)], offsets=[1, 300])
 M = upper - upper.T + sp.eye_array(n)

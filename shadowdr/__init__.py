@@ -32,6 +32,7 @@ from dynamics.saddles import MatrixGame, Saddle
 from dynamics.status import Status
 from shadowdr import export, methods, operators, problems, progress
 from shadowdr.comparison import Comparison, compare
+from shadowdr.explorer import explore
 from shadowdr.saving import load, save
 from shadowdr.sweeps import sweep
 
@@ -61,6 +62,7 @@ __all__ = [
     "check_operator",
     "compare",
     "discretize",
+    "explore",
     "integrate",
     "iterate",
     "linearize",

@@ -1,7 +1,9 @@
 """The `shadowdr` command."""
 
+import contextlib
 import inspect
 import math
+import os
 import runpy
 import sys
 import textwrap
@@ -10,6 +12,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import typer
 
 import shadowdr as sd
@@ -153,10 +156,24 @@ def _one_line(kind: str, message: Any) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _keep_compiled_code() -> None:
+    """Use JAX's cache on disk, unless SHADOWDR_CACHE=0 or the user has set one up."""
+    if os.environ.get("SHADOWDR_CACHE") == "0" or jax.config.jax_compilation_cache_dir:
+        return
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shadowdr"
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_logging_level", "CRITICAL")  # jax 0.10 logs a false alarm at each cache hit
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
 def main() -> None:
     """Run the command, with each warning and error on one line."""
     warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
     try:
+        _keep_compiled_code()
         sys.exit(app(standalone_mode=False))
     except Exception as error:
         usage = getattr(error, "format_message", None)

@@ -110,14 +110,14 @@ def compare(
     from. Further options, such as `rtol`, go to `integrate`.
     """
     problem = require_problem(problem)
-    ready = problem._begin(x0, z0, x_prev=x_prev)[0]
+    ready, start = problem._begin(x0, z0, x_prev=x_prev)
     t_end, notes = checks.number(t_end, "t_end", "positive"), []
     if schemes is not None and h is not None:
         raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
     if {"ts", "record"} & set(options):
         raise ValueError("compare chooses the times and keeps the states, so drop ts= and record=.")
     h = checks.number(1.0 if h is None else h, "h", "positive")
-    methods = {} if schemes is None else _read_schemes(schemes)
+    methods = {} if schemes is None else read_schemes(schemes)
     if flow is not None:
         checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
     if lam is None and (flow is None or schemes is None):
@@ -130,10 +130,18 @@ def compare(
 
     stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
     for scheme in stepped.values():
-        floats = 6 * t_end / scheme._h * np.size(problem._begin(x0, z0)[1].popitem()[1])
+        floats = 6 * t_end / scheme._h * next(iter(start.values())).size
         checks.room_for(floats, f"A comparison up to t_end={t_end:g}", "choose a smaller t_end or a larger h")
     runs = {
-        name: iterate(s, problem, x0, int(t_end / s._h * (1 + 1e-12)), z0=z0, x_prev=x_prev)
+        name: iterate(
+            s,
+            problem,
+            x0,
+            int(t_end / s._h * (1 + 1e-12)),
+            z0=z0,
+            x_prev=x_prev,
+            progress=options.get("progress"),
+        )
         for name, s in stepped.items()
     }
     # Every iterate's time is saved, so that gaps need no interpolation.
@@ -167,7 +175,7 @@ def _given_step(methods: list[Any], problem: Any) -> Any:
     return None
 
 
-def _read_schemes(schemes: Any) -> dict[str, Any]:
+def read_schemes(schemes: Any) -> dict[str, Any]:
     schemes = [schemes] if isinstance(schemes, Method) else schemes
     checks.instance(schemes, Iterable, "schemes", "a list of schemes")
     methods = list(schemes.values() if isinstance(schemes, Mapping) else schemes)

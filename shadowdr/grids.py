@@ -56,7 +56,9 @@ class Grid:
         sizes = {name: (len(values),) for name, values in self.axes.items()}
         self.varied = next((name for name in ("x0", "z0") if name in over), None)
         if self.varied:
-            self.axes[self.varied], sample = _starts(problems[0], self.varied, over[self.varied], z0 if x0 is None else x0)
+            self.axes[self.varied], sample = _starts(
+                problems[0], self.varied, over[self.varied], z0 if x0 is None else x0
+            )
             x0, z0 = (sample, None) if self.varied == "x0" else (None, sample)
         ready, starts = zip(*(p._begin(x0, z0, **others) for p in problems), strict=True)
         self.point_shape = next(iter(starts[0].values())).shape
@@ -76,7 +78,9 @@ class Grid:
             method._fitted(ready[i]) if isinstance(method, Scheme) else method._require(ready[i])
         stacked, self._own_starts = None, {}
         if "problem" in over:
-            stacked = [jax.device_put(np.stack(v)) for v in zip(*(split((p.A, p.B))[0] for p in ready), strict=True)]
+            stacked = [
+                jax.device_put(np.stack(v)) for v in zip(*(split((p.A, p.B))[0] for p in ready), strict=True)
+            ]
             self._own_starts = jax.tree.map(lambda *v: np.stack(v), *starts)
         self.problem = ready[0]
         self.template = Template(method, ready[0], starts[0], stacked)
@@ -94,11 +98,15 @@ class Grid:
 def _values(method: Any, name: str, values: Any) -> np.ndarray:
     values = checks.real_array(values, f"over[{name!r}]", nan=True)
     if values.ndim != 1:
-        raise ValueError(f"over[{name!r}] has shape {values.shape}; give a flat list, since the grid is made for you.")
+        raise ValueError(
+            f"over[{name!r}] has shape {values.shape}; give a flat list, since the grid is made for you."
+        )
     real = values[~np.isnan(values)]
     ends = [method.replace(**{name: v}) for v in ((real.min(), real.max()) if real.size else ())]
     if len({bool(end._rule.c.terms) for end in ends if hasattr(end, "_rule")}) > 1:
-        raise ValueError(f"At {name} = 0 the scheme is explicit, and elsewhere it is not; sweep that value apart.")
+        raise ValueError(
+            f"At {name} = 0 the scheme is explicit, and elsewhere it is not; sweep that value apart."
+        )
     return values
 
 
@@ -110,5 +118,7 @@ def _starts(problem: Any, name: str, values: Any, example: Any) -> tuple[np.ndar
     example = next((v for v in (example, problem.x0, problem.z0) if v is not None), None)
     shape = starts.shape[1:] if example is None else problem._point(example, name).shape
     if starts.ndim <= len(shape) or starts.shape[starts.ndim - len(shape) :] != shape:
-        raise ValueError(f"over[{name!r}] has shape {starts.shape}, but a start has shape {shape}; list whole starts.")
+        raise ValueError(
+            f"over[{name!r}] has shape {starts.shape}, but a start has shape {shape}; list whole starts."
+        )
     return starts, np.nan_to_num(starts[0]) if example is None else example

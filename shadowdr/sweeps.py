@@ -97,7 +97,9 @@ def sweep(
     checks.instance(method, Method, "method", "a scheme or a flow, such as methods.shadow_dr(0.3)")
     stepped = isinstance(method, Scheme)
     if not is_eager():
-        raise TypeError("sweep cannot run under a JAX transformation; use jax.vmap over iterate or integrate.")
+        raise TypeError(
+            "sweep cannot run under a JAX transformation; use jax.vmap over iterate or integrate."
+        )
     if (steps is None) == (t_end is None) or (not stepped and t_end is None):
         raise ValueError("Give steps or t_end for a scheme, not both; and t_end for a flow.")
     if history and stepped and steps is None:
@@ -105,32 +107,54 @@ def sweep(
     grid = Grid(method, problem, x0, z0, over, x_prev=x_prev)
     t_end = None if t_end is None else checks.number(t_end, "t_end", "non-negative")
     settings = read_settings(t_end, tol, rtol, atol, solver, None, max_steps)
-    steps, every = None if steps is None else checks.count(steps, "steps"), checks.count(save_every, "save_every", 1)
+    steps, every = (
+        None if steps is None else checks.count(steps, "steps"),
+        checks.count(save_every, "save_every", 1),
+    )
     method._check_schedules(t_end if steps is None else steps * method._h)
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, size = math.prod(grid.shape), math.prod(grid.point_shape)
-    checks.room_for(total * (size * (1 + rows) + 6), f"A sweep of {total:,} runs", "use a smaller grid, or a larger save_every")
+    checks.room_for(
+        total * (size * (1 + rows) + 6),
+        f"A sweep of {total:,} runs",
+        "use a smaller grid, or a larger save_every",
+    )
 
     found = dict(x=np.full((total, *grid.point_shape), np.nan), code=np.full(total, status.MAX_STEPS))
     found |= {name: np.full(total, np.nan) for name in ("residual", "t", "rate")}
     found |= dict(history=np.full((total, rows, *grid.point_shape), np.nan)) if history else {}
-    block = 1 if foreign.is_hosted(grid.problem) else 2 ** int(np.clip(np.log2(min(2**12 / size, 2**21 / (size * rows + 1))), 0, 8))
+    block = (
+        1
+        if foreign.is_hosted(grid.problem)
+        else 2 ** int(np.clip(np.log2(min(2**12 / size, 2**21 / (size * rows + 1))), 0, 8))
+    )
     plan = np.int64(steps) if steps is not None else None, settings, (steps, every) if history else None
     completed = _in_chunks(grid, plan, block, found, progress)
 
     arrays = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
     code = arrays.pop("code")
     reached = np.where(code == status.CONVERGED, arrays["t"], np.nan)
-    result = Sweep(method, grid.problem, grid.axes, status=status.names(code), time_to_tol=reached, **dict(history=None) | arrays)  # type: ignore[arg-type]
+    result = Sweep(
+        method,
+        grid.problem,
+        grid.axes,
+        status=status.names(code),
+        time_to_tol=reached,
+        **dict(history=None) | arrays,
+    )  # type: ignore[arg-type]
     if not completed:
         raise pacing.Interrupted(result)
     stalled = (code == status.MAX_STEPS) & (arrays["t"] < t_end) if not stepped else False
     if failed := int(((code == status.INNER_SOLVE_FAILED) | stalled).sum()):
-        checks.warn(f"A solver failed in {failed:,} of {total:,} runs; see .status, and run one alone for the remedy.")
+        checks.warn(
+            f"A solver failed in {failed:,} of {total:,} runs; see .status, and run one alone for the remedy."
+        )
     return result
 
 
-def _in_chunks(grid: Grid, plan: Any, block: int, found: dict[str, np.ndarray], progress: bool | None) -> bool:
+def _in_chunks(
+    grid: Grid, plan: Any, block: int, found: dict[str, np.ndarray], progress: bool | None
+) -> bool:
     """Fill `found`. False on Ctrl-C, which leaves the rest NaN."""
     total, devices = len(found["t"]), len(jax.devices())
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -143,7 +167,9 @@ def _in_chunks(grid: Grid, plan: Any, block: int, found: dict[str, np.ndarray], 
         numbers = grid.numbers(first + np.minimum(places, count - 1))
         out = _chunk(grid.template, plan, numbers, np.int64(blocks), devices)
         for name, values in found.items():
-            values[first : first + count] = np.asarray(out[name]).swapaxes(0, 1)[:blocks].reshape(-1, *values.shape[1:])[:count]
+            values[first : first + count] = (
+                np.asarray(out[name]).swapaxes(0, 1)[:blocks].reshape(-1, *values.shape[1:])[:count]
+            )
         return (time.perf_counter() - began) / blocks
 
     pool, waiting, first, seconds = ThreadPoolExecutor(threads), deque(), 0, None  # type: ignore[var-annotated]
@@ -154,7 +180,9 @@ def _in_chunks(grid: Grid, plan: Any, block: int, found: dict[str, np.ndarray], 
                 while first < total and len(waiting) < (2 * threads if seconds else 1):
                     fair = -(-(total - first) // (devices * block * threads))
                     blocks = int(np.clip(_CHUNK_SECONDS / seconds, 1, min(most, fair))) if seconds else 1
-                    waiting.append((pool.submit(run, first, blocks), first := first + devices * blocks * block))
+                    waiting.append(
+                        (pool.submit(run, first, blocks), first := first + devices * blocks * block)
+                    )
                 future, reached = waiting.popleft()
                 seconds = future.result()
                 show(min(reached, total))
@@ -173,12 +201,16 @@ def _chunk(template: Template, plan: Any, numbers: Any, blocks: Any, devices: in
         numbers = take(numbers, 0)
         block = jax.jit(lambda numbers: _block(template, *plan, numbers))  # so that it is traced only once
         out = blank_rows(jax.eval_shape(block, take(numbers, 0)), len(jax.tree.leaves(numbers)[0]))
-        return take(jax.lax.fori_loop(0, blocks, lambda i, out: set_row(out, i, block(take(numbers, i))), out), None)
+        return take(
+            jax.lax.fori_loop(0, blocks, lambda i, out: set_row(out, i, block(take(numbers, i))), out), None
+        )
 
     if devices == 1:
         return on_device(template, numbers)
     spec, mesh = PartitionSpec("device"), jax.sharding.Mesh(np.array(jax.devices()), ("device",))
-    return jax.shard_map(lambda n: on_device(template, n), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(numbers)
+    return jax.shard_map(
+        lambda n: on_device(template, n), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )(numbers)
 
 
 def _block(template: Template, steps: Any, settings: Any, history: Any, numbers: Any) -> dict[str, Any]:

@@ -53,7 +53,9 @@ def many_flows(members=4096, sample=64):
     starts, ts = np.random.default_rng(0).uniform(-3, 3, (members, 2)), np.array([0, 50.0])
 
     def ours(tolerance):
-        return sd.sweep(sd.ShadowFlow(LAM), problem, t_end=50, over={"x0": starts}, rtol=tolerance, atol=tolerance).x
+        return sd.sweep(
+            sd.ShadowFlow(LAM), problem, t_end=50, over={"x0": starts}, rtol=tolerance, atol=tolerance
+        ).x
 
     def theirs(method, tolerance):
         return np.array([scipy_flow(S, q, x0, ts, method, tolerance)[-1] for x0 in starts[:sample]])
@@ -62,7 +64,14 @@ def many_flows(members=4096, sample=64):
     tolerance, (method, peers) = loosest(lambda tol: ours(tol)[:sample], truth), fastest_peer(theirs, truth)
     agree(ours(tolerance)[:sample], theirs(method, peers), 2 * ERROR)
     mine, peer = warm(lambda: ours(tolerance), lambda: theirs(method, peers))
-    return Row(f"sweep of {members:,} flows, n = 2", f"SciPy {method} loop", 150, mine, peer * members / sample, first)
+    return Row(
+        f"sweep of {members:,} flows, n = 2",
+        f"SciPy {method} loop",
+        150,
+        mine,
+        peer * members / sample,
+        first,
+    )
 
 
 def rows():

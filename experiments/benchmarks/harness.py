@@ -64,7 +64,9 @@ class Row:
     theirs: float
     first: float
 
-    HEADER = "| work | peer | ours | theirs | ratio | target | first call | pays off after |\n" + "|---" * 8 + "|"
+    HEADER = (
+        "| work | peer | ours | theirs | ratio | target | first call | pays off after |\n" + "|---" * 8 + "|"
+    )
 
     def __str__(self):
         ratio, saved = self.theirs / self.ours, self.theirs - self.ours
@@ -72,5 +74,12 @@ class Row:
         target += " **missed**" * (ratio < (self.target or 0))
         runs = math.ceil(max(self.first - self.ours, 1e-9) / saved) if saved > 0 else None
         payoff = "never" if runs is None else f"{runs:,} run{'s' * (runs > 1)}"
-        cells = duration(self.ours), duration(self.theirs), f"{ratio:.3g}×", target, duration(self.first), payoff
+        cells = (
+            duration(self.ours),
+            duration(self.theirs),
+            f"{ratio:.3g}×",
+            target,
+            duration(self.first),
+            payoff,
+        )
         return f"| {self.work} | {self.peer} | {' | '.join(cells)} |"

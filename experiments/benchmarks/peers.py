@@ -21,7 +21,11 @@ def gradient(u):
 def denoising(steps=100, tau=0.03125, sigma=3.75):
     noisy = camera() / 255 + 0.1 * np.random.default_rng(0).standard_normal((512, 512))
     problem = sd.Saddle(g=op.Quadratic(1, -noisy), f=op.GroupNorm(0.1), K=gradient)
-    parts = pyproximal.L2(b=noisy.ravel()), pyproximal.L21(2, 0.1), pylops.Gradient(noisy.shape, kind="forward")
+    parts = (
+        pyproximal.L2(b=noisy.ravel()),
+        pyproximal.L21(2, 0.1),
+        pylops.Gradient(noisy.shape, kind="forward"),
+    )
     start = noisy, np.zeros((2, 512, 512))
 
     def ours():
@@ -55,7 +59,9 @@ def worst_case(lam=1.3, h=0.9, mu=0.1):
 
     first = first_call(ours)
     agree(ours(), theirs(), 1e-4)
-    return Row("one DR rate: both bounds, exact proof", "PEPit, floating point", None, *warm(ours, theirs), first)
+    return Row(
+        "one DR rate: both bounds, exact proof", "PEPit, floating point", None, *warm(ours, theirs), first
+    )
 
 
 def rows():

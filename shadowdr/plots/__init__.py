@@ -7,13 +7,22 @@ from typing import Any
 
 from dynamics import checks
 from shadowdr.plots.canvas import legend
-from shadowdr.plots.histories import coordinates, gap, lyapunov, residual
+from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms
+from shadowdr.plots.animations import animation
+from shadowdr.plots.studies import order, sweep
+from shadowdr.plots.views import field, shadow, simplex, space
 from shadowdr.plots.overviews import overview
 from shadowdr.plots.planes import phase
 from shadowdr.plots.styles import look, style
 
-__all__ = ["coordinates", "gap", "legend", "look", "lyapunov", "overview", "phase", "residual", "style"]
-_PANELS: dict[str, Any] = {panel.__name__: panel for panel in (phase, coordinates, lyapunov, gap, residual)}
+__all__ = [
+    "animation", "coordinates", "field", "gap", "legend", "look", "lyapunov", "order", "overview", "phase",
+    "residual", "shadow", "simplex", "space", "style", "sweep", "terms",
+]  # fmt: skip
+_PANELS: dict[str, Any] = {
+    panel.__name__: panel
+    for panel in (phase, coordinates, lyapunov, gap, residual, terms, shadow, space, simplex, animation)
+}
 
 
 def _draw(data: Any, panel: str | None, ax: Any, options: dict[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from dynamics import checks
 from shadowdr.plots.styles import reproducible
 
 Handles = dict[str, Any]
-_DRAWN = "_shadowdr_handles"
+DRAWN = "_shadowdr_handles"
 
 
 class Figure(mpl.figure.Figure):
@@ -94,10 +94,10 @@ def legend(owner: Any) -> Any:
     """A legend above some axes or below a figure, where it covers no data, in as few rows as fit."""
     handles: Handles = {}
     for ax in [owner] if isinstance(owner, Axes) else owner.axes:
-        for label, artist in getattr(ax, _DRAWN, {}).items():
+        for label, artist in getattr(ax, DRAWN, {}).items():
             handles.setdefault(label, artist)
         for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            if artist not in getattr(ax, _DRAWN, {}).values():
+            if artist not in getattr(ax, DRAWN, {}).values():
                 handles.setdefault(Math(label), artist)
     if not handles:
         return None
@@ -129,7 +129,7 @@ def finish(ax: Any, handles: Handles, with_legend: bool) -> Any:
     for label, artist in handles.items():
         artist.set_label(label if isinstance(label, Math) else label.replace("$", r"\$"))
     # Kept as typed too, since matplotlib hides a label that begins with an underscore.
-    vars(ax).setdefault(_DRAWN, {}).update(handles)
+    vars(ax).setdefault(DRAWN, {}).update(handles)
     if with_legend:
         legend(ax)
     return ax

@@ -11,9 +11,9 @@ from shadowdr.comparison import Comparison, labelled
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.styles import GREY, looks
 
-_BUCKETS = 1500
+_BUCKETS = 1000
 _MARKERS = 50
-_VECTOR_POINTS = 8000
+VECTOR_POINTS = 8000
 
 
 def results_of(data: Any) -> dict[str, Result]:
@@ -32,15 +32,15 @@ def looks_of(results: Mapping[str, Result]) -> dict[str, dict[str, Any]]:
     return looks({label: result.method for label, result in results.items()})
 
 
-def extremes(values: np.ndarray) -> np.ndarray:
+def extremes(values: np.ndarray, stretches: int = _BUCKETS) -> np.ndarray:
     """Indices that keep the ends of a long curve, and its highest and lowest point in each stretch."""
     n = len(values)
-    if n <= 4 * _BUCKETS:
+    if n <= 4 * stretches:
         return np.arange(n)
-    width = -(-n // _BUCKETS)
-    stretches = np.pad(values, (0, -n % width), mode="edge").reshape(-1, width)
-    offsets = np.arange(len(stretches)) * width
-    kept = np.concatenate([[0, n - 1], offsets + stretches.argmin(1), offsets + stretches.argmax(1)])
+    width = -(-n // stretches)
+    parts = np.pad(values, (0, -n % width), mode="edge").reshape(-1, width)
+    offsets = np.arange(len(parts)) * width
+    kept = np.concatenate([[0, n - 1], offsets + parts.argmin(1), offsets + parts.argmax(1)])
     return np.unique(np.minimum(kept, n - 1))
 
 
@@ -49,18 +49,20 @@ def marked(n: int, most: int = _MARKERS) -> int:
     return max(1, -(-n // most))
 
 
-def series(ax: Any, t: Any, values: Any, look: dict[str, Any]) -> Any:
+def series(ax: Any, t: Any, values: Any, look: dict[str, Any], markers: int = _MARKERS) -> Any:
     """A curve over an increasing variable."""
     kept = extremes(np.asarray(values))
-    return ax.plot(np.asarray(t)[kept], np.asarray(values)[kept], markevery=marked(len(kept)), **look)[0]
+    return ax.plot(
+        np.asarray(t)[kept], np.asarray(values)[kept], markevery=marked(len(kept), markers), **look
+    )[0]
 
 
 def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
     """A curve in the plane or in space. Thinning one would cut its corners, so a long one is rasterized."""
-    if len(points) <= _VECTOR_POINTS:
+    if len(points) <= VECTOR_POINTS:
         return ax.plot(*points.T, markevery=marked(len(points), 3 * _MARKERS), **look)[0]
-    for at in range(0, len(points) - 1, _VECTOR_POINTS):
-        ax.plot(*points[at : at + _VECTOR_POINTS + 1].T, rasterized=True, **look | dict(marker=""))
+    for at in range(0, len(points) - 1, VECTOR_POINTS):
+        ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | dict(marker=""))
     ax.plot(*points[:: marked(len(points))].T, **look | dict(linestyle=""))
     return ax.plot(*points[:1].T, **look)[0]
 
@@ -88,6 +90,12 @@ def logarithmic(
     if floor:
         handles["floor: zero or round-off"] = ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9)
     return handles
+
+
+def escape(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int | None:
+    """How many points to draw of a curve that leaves the picture for good: its swings would fill it."""
+    inside = np.flatnonzero(((points >= low) & (points <= high)).all(1))
+    return None if not len(inside) or inside[-1] + 3 >= len(points) else int(inside[-1]) + 3
 
 
 def view(clouds: list[np.ndarray], anchors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,12 @@
 """Quantities against time."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
+from discretizations.lyapunov import lyapunov as energy_of
 from dynamics import checks
 from dynamics.results import Result
 from shadowdr.comparison import Comparison, lyapunov_or_reason
@@ -13,6 +16,16 @@ from shadowdr.plots.planes import flat
 
 VIOLATION = dict(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _MOST_COORDINATES = 4
+_FILLS = [
+    dict(facecolor=colour, hatch=hatch)
+    for colour, hatch in (
+        ("#56B4E9", ""),
+        ("#D55E00", ""),
+        ("#F7F3B5", "///"),
+        ("#BFE6DA", "..."),
+        ("#E8C6D9", "xx"),
+    )
+]
 
 
 def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> Handles:
@@ -26,11 +39,14 @@ def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> 
     )
     if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n)).all():
         raise ValueError(f"which must list indices of the flattened point, from 0 to {n - 1}.")
-    handles = {
-        label: [curves.series(ax, results[label].t, rows[:, i], looks[label]) for i in chosen][0]
-        for label, rows in points.items()
-    }
     low, high = curves.view([rows[:, chosen].reshape(-1, 1) for rows in points.values()], [])
+    handles = {}
+    for label, rows in points.items():
+        end = curves.escape(rows[:, chosen], low, high)
+        for i in chosen:
+            handles[label] = curves.series(
+                ax, results[label].t[:end], rows[:end, i], looks[label], 25 + 25 // len(chosen)
+            )
     some = len(chosen) < n
     ax.set(
         xlabel="$t$",
@@ -63,7 +79,10 @@ def mark_violations(ax: Any, energy: Any, heights: np.ndarray) -> Handles:
 
 
 def draw_lyapunov(ax: Any, results: dict[str, Result], certificate: Any = None) -> Handles:
-    found = {label: lyapunov_or_reason(result) for label, result in results.items()}
+    found = {
+        label: lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
+        for label, result in results.items()
+    }
     energies = {label: e for label, e in found.items() if not isinstance(e, str)}
     ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
     if not energies:
@@ -82,10 +101,43 @@ def draw_lyapunov(ax: Any, results: dict[str, Result], certificate: Any = None) 
     return handles
 
 
-def lyapunov(data: Any, ax: Any = None, *, legend: bool = True) -> Any:
-    """Lyapunov quantities on a log axis, with crosses where an inequality fails. Returns the axes."""
+def lyapunov(data: Any, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
+    """Lyapunov quantities on a log axis, with crosses where an inequality fails. Returns the axes.
+
+    With a `certificate`, V is the one that it proves to fall.
+    """
     results, ax = curves.results_of(data), canvas.axes(ax)
-    return canvas.finish(ax, draw_lyapunov(ax, results), legend)
+    return canvas.finish(ax, draw_lyapunov(ax, results, certificate), legend)
+
+
+def terms(result: Result, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
+    """The terms of one run's V, stacked, under all that it was bound to lose so far. Returns the axes.
+
+    Where the inequality holds, the stack stays below V at the start. Crosses mark where it fails.
+    """
+    checks.instance(result, Result, "result", 'one result, such as comparison["shadow DR"]')
+    energy, ax = energy_of(result, certificate), canvas.axes(ax)
+    t, layers = energy.t, dict(energy.terms)
+    for label, rates in energy.dissipation.items():
+        if not result.method._indexed and rates.any():
+            layers[f"2∫{label}"] = 2 * cumulative_trapezoid(rates, t, initial=0)
+        elif len(t) == result.stats["steps"] + 1 and rates.any():
+            layers[f"Σ {label}"] = np.cumsum(np.append(0, rates))
+    rows = curves.extremes(energy.values, 400)
+    above, below, handles = np.zeros(len(rows)), np.zeros(len(rows)), {}
+    for (label, values), fill in zip(layers.items(), itertools.cycle(_FILLS), strict=False):
+        for edge, part in ((below, np.minimum(values[rows], 0)), (above, np.maximum(values[rows], 0))):
+            handles[label] = ax.fill_between(
+                t[rows], edge, edge + part, linewidth=0, edgecolor="0.35", **fill
+            )
+            edge += part
+    handles[canvas.Math("$V$")] = curves.series(ax, t, energy.values, dict(color="black", linewidth=1.2))
+    handles[canvas.Math("$V$ at the start")] = ax.axhline(
+        energy.values[0], color="black", linestyle="--", linewidth=0.7
+    )
+    ax.set(xlabel="$t$", ylabel="Lyapunov terms")
+    ax.margins(x=0)
+    return canvas.finish(ax, handles | mark_violations(ax, energy, energy.values), legend)
 
 
 def residual(data: Any, ax: Any = None, *, against: str = "t", legend: bool = True) -> Any:

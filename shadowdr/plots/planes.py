@@ -29,7 +29,9 @@ def flat(rows: Any) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
 
 
-def projection(results: dict[str, Result], onto: Any, count: int) -> tuple[Projection, list[str]]:
+def projection(
+    results: dict[str, Result], onto: Any, count: int, of: str = "x"
+) -> tuple[Projection, list[str]]:
     """A map from flattened points to `count` coordinates, and their labels."""
     first = next(iter(results.values()))
     n = first.x[0].size
@@ -38,7 +40,7 @@ def projection(results: dict[str, Result], onto: Any, count: int) -> tuple[Proje
     if isinstance(onto, str):
         checks.one_of(onto, ["principal"], "onto")
         tame = [r for r in results.values() if r.status != "diverged"] or [first]
-        cloud = np.concatenate([flat(r.x[:: curves.marked(len(r.t), 200)]) for r in tame])
+        cloud = np.concatenate([flat(getattr(r, of)[:: curves.marked(len(r.t), 200)]) for r in tame])
         directions = np.zeros((count, n))
         found = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[2][:count]
         directions[: len(found)] = found * np.sign(found[range(len(found)), np.abs(found).argmax(1)])[:, None]
@@ -60,10 +62,16 @@ def draw_sets(ax: Any, result: Result, project: Projection) -> Handles:
     return handles
 
 
-def draw_paths(ax: Any, results: dict[str, Result], project: Projection) -> tuple[Handles, Any]:
+def _thinned(rows: Any, most: int | None) -> np.ndarray:
+    return flat(rows[:: curves.marked(len(rows), most or len(rows))])
+
+
+def draw_paths(
+    ax: Any, results: dict[str, Result], project: Projection, most: int | None = None
+) -> tuple[Handles, Any]:
     """The paths, the start and the solution; and limits that show them."""
     looks, runs = curves.looks_of(results), list(results.values())
-    clouds = {label: project(flat(result.x)) for label, result in results.items()}
+    clouds = {label: project(_thinned(result.x, most)) for label, result in results.items()}
     handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [np.array([points[0] for points in clouds.values()])]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]
@@ -89,22 +97,22 @@ def nearby_sets(result: Result, project: Projection, low: np.ndarray, high: np.n
     return [s for s in sets if (s > low - reach).all() and (s < high + reach).all()]
 
 
-def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None) -> Handles:
+def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None, most: int | None = None) -> Handles:
     first = next(iter(results.values()))
     if first.x[0].size == 1:
-        return _draw_graph(ax, results)
+        return _draw_graph(ax, results, most)
     project, labels = projection(results, onto, 2)
     sets = draw_sets(ax, first, project)
-    handles, (clouds, anchors) = draw_paths(ax, results, project)
+    handles, (clouds, anchors) = draw_paths(ax, results, project, most)
     frame(ax, *curves.view(clouds, anchors + nearby_sets(first, project, *curves.view(clouds, anchors))))
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return handles | sets
 
 
-def _draw_graph(ax: Any, results: dict[str, Result]) -> Handles:
+def _draw_graph(ax: Any, results: dict[str, Result], most: int | None) -> Handles:
     """In one dimension the plane is that of (x, y), where the run moves along the graph of λB."""
     looks, runs = curves.looks_of(results), list(results.values())
-    clouds = {label: np.hstack([flat(r.x), flat(r.y)]) for label, r in results.items()}
+    clouds = {label: np.hstack([_thinned(r.x, most), _thinned(r.y, most)]) for label, r in results.items()}
     handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [clouds[next(iter(clouds))][:1]]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]

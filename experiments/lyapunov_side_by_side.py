@@ -1,0 +1,14 @@
+"""The continuous and the discrete Lyapunov inequality, term by term."""
+
+import matplotlib.pyplot as plt
+from common import publish
+
+import shadowdr as sd
+
+comparison = sd.compare(sd.problems.box(), lam=0.25, t_end=15)
+
+with sd.plots.style("two-column"):
+    figure, axes = plt.subplots(1, 2, sharey=True)
+    for ax, name, clock in zip(axes, ("shadow flow", "shadow DR"), ("$t$", "$k$"), strict=True):
+        sd.plots.terms(comparison[name], ax).set_xlabel(f"{clock} ({name})")
+    publish("lyapunov_side_by_side", figure, comparison)

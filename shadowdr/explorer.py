@@ -1,0 +1,175 @@
+"""Sliders on a comparison, for Jupyter."""
+
+import html
+import warnings
+from typing import Any
+
+import numpy as np
+
+from discretizations import methods
+from discretizations.schemes import Scheme
+from dynamics import checks
+from dynamics.flows import ShadowFlow
+from dynamics.problems import require_problem
+from dynamics.trees import changed, short
+from shadowdr import outlines
+from shadowdr.comparison import Comparison, compare, lyapunov_or_reason, read_schemes, safe_step
+
+_OFFERED = (
+    methods.douglas_rachford,
+    methods.shadow_dr,
+    methods.forward_reflected_backward,
+    methods.tseng,
+    methods.forward_backward,
+)
+_TRACK, _MARGIN = 420, 8  # the pixels of a slider's track, and beside it
+
+
+def explore(
+    problem: Any,
+    x0: Any = None,
+    *,
+    lam: float | None = None,
+    h: float = 1.0,
+    t_end: float = 40.0,
+    schemes: Any = None,
+    z0: Any = None,
+) -> "Explorer":
+    """Explore a problem in Jupyter: sliders for λ, h and the horizon, and a click in the plane for the start.
+
+    `schemes` lists the methods to offer; the sliders set their `lam` and `h`. All are compiled at once, so
+    no control ever compiles. `.comparison()` gives the current state. Needs the `notebook` extra.
+    """
+    try:
+        import ipympl  # noqa: F401
+        import ipywidgets  # noqa: F401
+    except ImportError:
+        raise ImportError(
+            'explore needs the notebook extra; in the source folder, run: pip install ".[notebook]"'
+        ) from None
+    return Explorer(require_problem(problem), x0, z0, lam, h, t_end, schemes)
+
+
+class Explorer:
+    """What `explore` shows. `lam`, `h`, `t_end` and the boxes in `methods` are widgets with a `.value`."""
+
+    def __init__(self, problem: Any, x0: Any, z0: Any, lam: Any, h: Any, t_end: Any, schemes: Any):
+        import ipywidgets as widgets
+
+        from shadowdr.plots.live import LiveFigure
+
+        problem, start = problem._begin(x0, z0)
+        ((self._variable, self._start),) = start.items()
+        h, t_end = checks.number(h, "h", "positive"), checks.number(t_end, "t_end", "positive")
+        lam = safe_step(problem, h) if lam is None else checks.number(lam, "lam", "positive")
+        defaults = [method(lam) for method in _OFFERED[: None if problem.B.single_valued else 1]]
+        self._schemes = read_schemes(defaults if schemes is None else schemes)
+        L = problem.B.lipschitz
+        top = max(1.2 / L if L else 4 * lam, 1.2 * lam)
+
+        def slider(value: float, low: float, high: float, step: float) -> Any:
+            layout = dict(width=f"{_TRACK + 2 * _MARGIN}px", margin="0")
+            return widgets.FloatSlider(
+                value, min=min(low, value), max=max(high, value), step=step, readout=False, layout=layout
+            )
+
+        self.lam, self.h = slider(lam, top / 120, top, top / 120), slider(h, 0.05, 2, 0.05)
+        self.t_end = slider(t_end, t_end / 10, 5 * t_end, t_end / 10)
+        self.methods = {
+            label: widgets.Checkbox(
+                schemes is not None or i < 2,
+                description=label,
+                indent=False,
+                layout=dict(width="auto", margin="0 14px 0 0"),
+            )
+            for i, label in enumerate(self._schemes)
+        }
+        self._problem = problem
+        first = self._run(self._schemes)[0]
+        solution = outlines.solution([first.flow])
+        self._no_lyapunov = None if solution is not None else lyapunov_or_reason(first.flow)
+        if solution is not None:  # found once, and not at each move
+            self._problem = changed(problem, solution=solution.reshape(self._start.shape))
+        self._view = LiveFigure(first, self._variable, self._move_start)
+        self._status, self._readouts = (
+            widgets.HTML(),
+            {name: widgets.Label(layout=dict(width="110px")) for name in ("λ", "h", "horizon")},
+        )
+        sliders = [
+            widgets.HBox(pair)
+            for pair in zip(self._readouts.values(), (self.lam, self.h, self.t_end), strict=True)
+        ]
+        boxes = widgets.HBox([*self.methods.values()], layout=dict(flex_flow="row wrap"))
+        self.widget = widgets.VBox(
+            [widgets.HTML(self._bound_mark(L)), *sliders, boxes, self._view.canvas, self._status]
+        )
+        self._describe(*self._run(self._schemes))  # every method's Lyapunov quantity compiles now
+        self._update()
+        for control in (self.lam, self.h, self.t_end, *self.methods.values()):
+            control.observe(self._update, "value")
+
+    def _bound_mark(self, L: float | None) -> str:
+        if not L:
+            return "<small>B has no known Lipschitz constant L &gt; 0, so no bound is marked.</small>"
+        left = 114 + _MARGIN + _TRACK * (1 / (3 * L) - self.lam.min) / (self.lam.max - self.lam.min)
+        return (
+            f'<div class="shadowdr-bound" style="margin-left:{left - 2:.0f}px;border-left:2px solid #D55E00;'
+            f"padding-left:4px;line-height:18px;font-size:12px\">shadow DR's bound at h = 1: 1/(3L) = {1 / (3 * L):.4g}</div>"
+        )
+
+    def _run(self, labels: Any) -> tuple[Comparison, list[str]]:
+        lam, h = self.lam.value, self.h.value
+
+        def tuned(scheme: Scheme) -> Scheme:
+            return scheme.replace(**{k: v for k, v in dict(lam=lam, h=h).items() if k in scheme.parameters})
+
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            chosen = {label: tuned(self._schemes[label]) for label in labels}
+            start = {f"{self._variable}0": self._start}
+            comparison = compare(
+                self._problem,
+                t_end=self.t_end.value,
+                schemes=chosen,
+                flow=ShadowFlow(lam),
+                progress=False,
+                **start,
+            )
+        return comparison, [str(w.message) for w in caught if w.category is UserWarning]
+
+    def _describe(self, comparison: Comparison, cautions: list[str]) -> tuple[dict[str, Any], str]:
+        energies, parts = {}, []
+        for label, result in comparison._results.items():
+            energy = energies[label] = self._no_lyapunov or lyapunov_or_reason(result)
+            verdict = "no V is known" if isinstance(energy, str) else f"inequality {energy._verdict}"
+            parts.append(f"{label}: {result.status}, residual {result.residual[-1]:.2g}, {verdict}")
+        return energies, "\n".join(parts + cautions + [self._no_lyapunov] * bool(self._no_lyapunov))  # type: ignore[list-item]
+
+    def _update(self, *_: Any) -> None:
+        for (name, readout), control in zip(
+            self._readouts.items(), (self.lam, self.h, self.t_end), strict=True
+        ):
+            readout.value = f"{name} = {control.value:.4g}"
+        try:
+            comparison, cautions = self._run([label for label, box in self.methods.items() if box.value])
+            energies, text = self._describe(comparison, cautions)
+        except ValueError as error:  # from a widget's callback it would go to a log that nobody reads
+            text = f"The picture is out of date: {error}"
+        else:
+            self._comparison = comparison
+            self._view.show(comparison, energies)
+        self._status.value = f'<div class="mathjax_ignore" style="white-space:pre-wrap;line-height:1.4">{html.escape(text)}</div>'
+
+    def _move_start(self, coordinates: dict[int, float]) -> None:
+        self._start = np.array(self._start)
+        self._start.flat[[*coordinates]] = [*coordinates.values()]
+        self._update()
+
+    def comparison(self) -> Comparison:
+        """What is on the screen, as a comparison to print, plot or save."""
+        return self._comparison
+
+    def __repr__(self) -> str:
+        return f"Explorer at λ = {self.lam.value:.4g}, h = {self.h.value:.4g}, {self._variable}0 = {short(self._start)}; it needs a live kernel"
+
+    def _repr_mimebundle_(self, **options: Any) -> Any:
+        return self.widget._repr_mimebundle_(**options) | {"text/plain": repr(self)}

@@ -1,0 +1,111 @@
+"""The explorer's two panels. Lines are made once, and only their data change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from shadowdr import outlines
+from shadowdr.comparison import Comparison
+from shadowdr.plots import canvas, curves, planes
+from shadowdr.plots.histories import VIOLATION
+
+
+class LiveFigure:
+    """`first` has every method in it. `on_click` gets the coordinates of the start that a click sets."""
+
+    def __init__(self, first: Comparison, variable: str, on_click: Callable[[dict[int, float]], None]):
+        from ipympl.backend_nbagg import Canvas, FigureManager
+
+        figure = Figure(figsize=(8.2, 3.7), dpi=90)
+        figure.subplots_adjust(left=0.08, right=0.98, bottom=0.24, top=0.92, wspace=0.25)
+        self.canvas = Canvas(figure)
+        FigureManager(self.canvas, 0)
+        for part in ("toolbar_visible", "header_visible", "footer_visible", "resizable"):
+            setattr(self.canvas, part, False)
+        self.plane, self.energy = figure.subplots(1, 2)
+        self.variable, x = variable, planes.flat(first.flow.x)
+        self.shown = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:2])
+
+        looks = curves.looks_of(first._results)
+        self.paths = {label: self.plane.plot([], [], **look)[0] for label, look in looks.items()}
+        self.values = {label: self.energy.plot([], [], **look)[0] for label, look in looks.items()}
+        self.start, self.crosses = (
+            self.plane.plot([], [], **planes.START)[0],
+            self.energy.plot([], [], **VIOLATION)[0],
+        )
+        self.floor = self.energy.axhline(1, color="0.45", linestyle=":", linewidth=0.9)
+        anchors = [self._points(first.flow, variable)[:1]]
+        if len(self.shown) == 2:
+            planes.draw_sets(self.plane, first.flow, lambda points: points)
+            if (solution := outlines.solution([first.flow])) is not None:
+                anchors.append(solution[None, self.shown])
+                self.plane.plot(*anchors[-1].T, **planes.SOLUTION)
+        low, high = curves.view([self._points(first.flow)], anchors)
+        # The plane keeps these limits, so a run that diverges is seen to leave it.
+        half = 0.6 * (high - low).max() * np.array([self.plane.bbox.width / self.plane.bbox.height, 1])
+        (left, bottom), (right, top) = (low + high) / 2 - half, (low + high) / 2 + half
+        names = [f"$x_{{{i + 1}}}$" for i in self.shown] if len(self.shown) == 2 else ["$x$", "$y$"]
+        self.plane.set(xlim=(left, right), ylim=(bottom, top), xlabel=names[0], ylabel=names[1])
+        self.plane.set_title(f"click to move the start {variable}0", size="medium")
+        self.energy.set(yscale="log", xlabel="t")
+        self.energy.set_title("Lyapunov quantity V", size="medium")
+        # Typesetting tick labels would take longer than the runs do.
+        self.energy.yaxis.set(major_locator=ticker.LogLocator(numticks=6), minor_locator=ticker.NullLocator())
+        self.energy.yaxis.set_major_formatter(lambda value, _: f"1e{round(np.log10(value))}")
+        for axis in (self.plane.xaxis, self.plane.yaxis, self.energy.xaxis):
+            axis.set_major_locator(ticker.MaxNLocator(5))
+        self.legend: Any = None
+        self.labels: list[str] = []
+
+        def click(event: Any) -> None:
+            if event.inaxes is self.plane:
+                on_click(dict(zip(self.shown, (event.xdata, event.ydata), strict=False)))
+
+        self.canvas.mpl_connect("button_press_event", click)
+
+    def _points(self, result: Any, name: str = "x") -> np.ndarray:
+        points = planes.flat(getattr(result, name))[:, self.shown]
+        return points if len(self.shown) == 2 else np.c_[points, planes.flat(result.y) * (name == "x")]
+
+    def show(self, comparison: Comparison, energies: dict[str, Any]) -> None:
+        results, known = comparison._results, {k: e for k, e in energies.items() if not isinstance(e, str)}
+        floor = max([e.floor for e in known.values()] + [1e-300])
+        for label in self.paths:
+            points = self._points(results[label]) if label in results else np.empty((0, 2))
+            self.paths[label].set(data=points.T, markevery=curves.marked(len(points), 100))
+            t, values = (
+                (known[label].t, np.maximum(known[label].values, floor)) if label in known else ([], [])
+            )
+            self.values[label].set(data=(t, values), markevery=curves.marked(len(t)))
+        self.start.set_data(*self._points(comparison.flow, self.variable)[:1].T)
+        failing = [
+            (e.t[i], e.values[i])
+            for e in known.values()
+            for i in e.violations[:: curves.marked(len(e.violations), 25)]
+        ]
+        self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
+        self.floor.set_ydata([floor, floor])
+        self.energy.set_xlim(0, max(result.t[-1] for result in results.values()))
+        if known:
+            lowest, highest = (
+                min(e.values.min() for e in known.values()),
+                max(e.values.max() for e in known.values()),
+            )
+            ceiling = 1e6 * max(floor, *(e.values[0] for e in known.values()))
+            self.energy.set_ylim(
+                10 ** np.floor(np.log10(max(lowest, floor) / 2)),
+                10 ** np.ceil(np.log10(2 * np.clip(highest, floor, ceiling))),
+            )
+        if self.labels != list(results):
+            self.labels = list(results)
+            if self.legend:
+                self.legend.remove()
+            vars(self.plane).pop(canvas.DRAWN, None)
+            for line in self.paths.values():
+                line.set_label("_hidden")
+            canvas.finish(self.plane, {label: self.paths[label] for label in results}, False)
+            self.legend = canvas.legend(self.canvas.figure)
+        self.canvas.draw()  # at once: the browser sends no further move until this one is done

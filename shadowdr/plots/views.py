@@ -1,0 +1,146 @@
+"""Other views of state space: the field, z beside x, three dimensions, and the triangle."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from dynamics import checks, foreign
+from dynamics.fields import Field
+from dynamics.flows import Flow
+from dynamics.integration import integrate
+from dynamics.problems import require_problem
+from dynamics.results import Result
+from dynamics.staging import map_rows
+from shadowdr import outlines
+from shadowdr.plots import canvas, curves, planes, styles
+from shadowdr.plots.canvas import Math
+from shadowdr.plots.planes import flat
+
+_CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
+
+
+def _velocity(flow: Flow, A: Any, B: Any, held: Any) -> Any:
+    return Field(flow, A, B)(0.0, held)
+
+
+def field(
+    flow: Flow,
+    problem: Any,
+    ax: Any = None,
+    *,
+    limits: Any = (-2, 2, -2, 2),
+    kind: str = "stream",
+    starts: Any = (),
+    t_end: float = 40.0,
+    legend: bool = True,
+) -> Any:
+    """A flow's field at t = 0 in the plane, as "stream" lines or "arrows", with paths from `starts`.
+
+    `limits` is (left, right, bottom, top). The plane is that of z for a flow integrated in z, and of x
+    otherwise. Returns the axes.
+    """
+    checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
+    checks.one_of(kind, ["stream", "arrows"], "kind")
+    limits = checks.real_array(limits, "limits").ravel()
+    if limits.size != 4 or (limits[::2] >= limits[1::2]).any():
+        raise ValueError("limits must be (left, right, bottom, top), with left < right and bottom < top.")
+    ready = require_problem(problem)._bind((2,), "the plane, which is all that a field plot shows")
+    flow._require(ready)
+    system, ax = Field(flow, ready.A, ready.B), canvas.axes(ax)
+    if system.second_order:
+        raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
+    name, count = system.variable, 61 if kind == "stream" else 17
+    across, up = np.meshgrid(np.linspace(*limits[:2], count), np.linspace(*limits[2:], count))
+    with foreign.host_errors():
+        velocity = map_rows(_velocity, (flow, ready.A, ready.B), {name: np.c_[across.ravel(), up.ravel()]})[
+            name
+        ]
+    u, v = velocity.T.reshape(2, count, count)
+    if kind == "stream":
+        ax.streamplot(across, up, u, v, color="0.62", linewidth=0.5, arrowsize=0.6, density=0.9, zorder=1)
+    else:
+        ax.quiver(across, up, u, v, color="0.5", angles="xy", zorder=1)
+    paths = [integrate(flow, problem, t_end=t_end, **{f"{name}0": start}) for start in starts]
+    here = paths[0] if paths else integrate(flow, problem, t_end=0, **{f"{name}0": limits[1::2]})
+    handles = {}
+    for path in paths:
+        points = getattr(path, name)
+        handles[flow.name] = curves.path(ax, points, styles.look(flow) | dict(linewidth=1.0))
+        handles["start"] = ax.plot(*points[0], **planes.START | dict(markersize=3))[0]
+    if name == "x":
+        if (solution := outlines.solution([here])) is not None:
+            handles["solution"] = ax.plot(*solution, **planes.SOLUTION)[0]
+        handles |= planes.draw_sets(ax, here, lambda points: points)
+    ax.set(xlim=limits[:2], ylim=limits[2:], aspect="equal", xlabel=f"${name}_1$", ylabel=f"${name}_2$")
+    return canvas.finish(ax, handles, legend)
+
+
+def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+    """z beside its shadow x, with lines that join the two at equal times. Returns the axes."""
+    checks.instance(result, Result, "result", 'one result, such as comparison["DR"]')
+    ax, look, handles = canvas.axes(ax), styles.look(result.method), {}
+    x, z = flat(result.x), flat(result.z)
+    if x.shape[1] == 1:
+        x, z, labels = np.c_[result.t, x], np.c_[result.t, z], ["$t$", "$x$ and $z$"]
+    else:
+        project, labels = planes.projection({"": result}, onto, 2, "z")
+        x, z, handles = project(x), project(z), planes.draw_sets(ax, result, project)
+        labels = [label.replace("$x_{", "coordinate ").replace("}$", "") for label in labels]
+    rows = slice(None, None, curves.marked(len(x), 40))
+    ax.add_collection(
+        LineCollection(list(np.stack([x[rows], z[rows]], 1)), color="0.7", linewidth=0.5, zorder=1)
+    )
+    lines = {
+        Math("$z$"): curves.path(ax, z, look | dict(linestyle="--", color=styles.GREY)),
+        Math("shadow $x$"): curves.path(ax, x, look),
+        "start": ax.plot(*np.stack([x[0], z[0]]).T, **planes.START)[0],
+    }
+    if result.x[0].size > 1:
+        planes.frame(ax, *curves.view([np.vstack([x, z])], []))
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return canvas.finish(ax, lines | handles, legend)
+
+
+def space(data: Any, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+    """The paths in three dimensions; `onto` is as in `phase`. Returns the axes, which must be 3-D."""
+    results = curves.results_of(data)
+    if next(iter(results.values())).x[0].size < 3:
+        raise ValueError("space needs three or more dimensions; use phase.")
+    ax, (project, labels) = canvas.axes(ax, "3d"), planes.projection(results, onto, 3)
+    handles, extent = planes.draw_paths(ax, results, project)
+    ax.set(**dict(zip(("xlim", "ylim", "zlim"), zip(*curves.view(*extent), strict=True), strict=True)))
+    ax.set(xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
+    ax.locator_params(nbins=4)
+    ax.set_box_aspect(None, zoom=0.82)  # the layout does not see 3-D labels, so leave them room
+    return canvas.finish(ax, handles, legend)
+
+
+def simplex(data: Any, ax: Any = None, *, corners: Any = None, onto: Any = None, legend: bool = True) -> Any:
+    """Three coordinates that sum to 1, in a triangle with the names in `corners`. Returns the axes.
+
+    `onto` picks the three from a longer point; for a `MatrixGame`, (0, 1, 2) is the row player.
+    """
+    results = curves.results_of(data)
+    if onto is None and next(iter(results.values())).x[0].size != 3:
+        raise ValueError("simplex shows three coordinates; pick them with onto=(0, 1, 2).")
+    pick, labels = planes.projection(results, onto, 3)
+    names = [*map(Math, labels)] if corners is None else [*map(str, corners)]
+    if len(names) != 3:
+        raise ValueError(f"corners has {len(names)} names; give three.")
+
+    def project(points: np.ndarray) -> np.ndarray:
+        weights = pick(points)  # iterates may leave the plane Σx = 1, and are projected on it
+        return (weights + (1 - weights.sum(1, keepdims=True)) / 3) @ _CORNERS
+
+    ax = canvas.axes(ax)
+    ax.fill(*_CORNERS.T, **planes.SET)
+    handles, (clouds, anchors) = planes.draw_paths(ax, results, project)
+    for corner, name, rise in zip(_CORNERS, names, (-4, -4, 4), strict=True):
+        text = ax.annotate(
+            "", corner, (0, rise), textcoords="offset points", ha="center", va="top" if rise < 0 else "bottom"
+        )
+        canvas.literal(text, name)
+    planes.frame(ax, *curves.view(clouds, [*anchors, _CORNERS, _CORNERS + [0, 0.04], _CORNERS - [0, 0.04]]))
+    ax.set_axis_off()
+    return canvas.finish(ax, handles, legend)
