@@ -17,7 +17,7 @@ starts = np.stack(np.meshgrid(*[np.linspace(-2, 2, n)] * 2), axis=-1)
 limits = sd.sweep(scheme, chord, steps=400, over=dict(x0=starts))
 
 with sd.plots.style("two-column"):
-    figure, (left, right) = plt.subplots(1, 2)
+    figure, (left, right) = plt.subplots(1, 2, gridspec_kw=dict(wspace=0.1))
     stability.plot("rate", left)
     limits.plot("x", right)
     lam, h = np.meshgrid(*over.values(), indexing="ij")

@@ -90,6 +90,7 @@ class Explorer:
         self._no_lyapunov = None if solution is not None else lyapunov_or_reason(first.flow)
         if solution is not None:  # found once, and not at each move
             self._problem = changed(problem, solution=solution.reshape(self._start.shape))
+        self._describe(*self._run(self._schemes))  # every method's Lyapunov quantity compiles now
         self._view = LiveFigure(first, self._variable, self._move_start)
         self._status, self._readouts = (
             widgets.HTML(),
@@ -103,7 +104,6 @@ class Explorer:
         self.widget = widgets.VBox(
             [widgets.HTML(self._bound_mark(L)), *sliders, boxes, self._view.canvas, self._status]
         )
-        self._describe(*self._run(self._schemes))  # every method's Lyapunov quantity compiles now
         self._update()
         for control in (self.lam, self.h, self.t_end, *self.methods.values()):
             control.observe(self._update, "value")

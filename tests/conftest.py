@@ -1,3 +1,4 @@
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -15,3 +16,17 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def compilations():
+    """The name of each function that XLA compiles during the test."""
+    names = []
+
+    def note(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)

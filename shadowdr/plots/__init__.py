@@ -6,14 +6,14 @@ Each draws on `ax=` or on new axes, returns them, and leaves rcParams alone.
 from typing import Any
 
 from dynamics import checks
+from shadowdr.plots.animations import animation
 from shadowdr.plots.canvas import legend
 from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms
-from shadowdr.plots.animations import animation
-from shadowdr.plots.studies import order, sweep
-from shadowdr.plots.views import field, shadow, simplex, space
 from shadowdr.plots.overviews import overview
 from shadowdr.plots.planes import phase
+from shadowdr.plots.studies import order, sweep
 from shadowdr.plots.styles import look, style
+from shadowdr.plots.views import field, shadow, simplex, space
 
 __all__ = [
     "animation", "coordinates", "field", "gap", "legend", "look", "lyapunov", "order", "overview", "phase",

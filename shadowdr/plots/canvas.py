@@ -1,5 +1,6 @@
 """Figures, legends and text."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -75,7 +76,11 @@ def literal(text: Text, content: str) -> Text:
     """Make a text show `content` exactly, unless it is `Math`."""
     text.set(text=content, usetex=False, parse_math=isinstance(content, Math))
     # Computer Modern keeps other glyphs at these code points, and cannot place combining accents.
-    if in_print() and not isinstance(content, Math) and any(c in '_<>{}\\|"^~·\u0304' for c in content):
+    if (
+        in_print()
+        and not isinstance(content, Math)
+        and re.search(r'[_<>{}\\|"^~\xa0-\xff\u0300-\u036f]', content)
+    ):
         text.set_fontfamily(["STIXGeneral", "DejaVu Sans"])
     return text
 

@@ -52,9 +52,9 @@ def marked(n: int, most: int = _MARKERS) -> int:
 def series(ax: Any, t: Any, values: Any, look: dict[str, Any], markers: int = _MARKERS) -> Any:
     """A curve over an increasing variable."""
     kept = extremes(np.asarray(values))
-    return ax.plot(
-        np.asarray(t)[kept], np.asarray(values)[kept], markevery=marked(len(kept), markers), **look
-    )[0]
+    # On a dense curve markers are spread out, and staggered so that curves that coincide both show.
+    every = 1 if len(kept) <= markers else (0.03 * (len(ax.lines) % 3), 0.09)
+    return ax.plot(np.asarray(t)[kept], np.asarray(values)[kept], markevery=every, **look)[0]
 
 
 def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """Quantities against time."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -10,22 +11,18 @@ from discretizations.lyapunov import lyapunov as energy_of
 from dynamics import checks
 from dynamics.results import Result
 from shadowdr.comparison import Comparison, lyapunov_or_reason
-from shadowdr.plots import canvas, curves
+from shadowdr.plots import canvas, curves, styles
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.planes import flat
 
 VIOLATION = dict(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _MOST_COORDINATES = 4
-_FILLS = [
-    dict(facecolor=colour, hatch=hatch)
-    for colour, hatch in (
-        ("#56B4E9", ""),
-        ("#D55E00", ""),
-        ("#F7F3B5", "///"),
-        ("#BFE6DA", "..."),
-        ("#E8C6D9", "xx"),
-    )
-]
+_SOLID = [dict(facecolor=colour) for colour in (styles.SKY, styles.RED, "#332288", styles.ORANGE)]
+_HATCHED = [dict(facecolor="#F7F3B5", hatch="///"), dict(facecolor="#BFE6DA", hatch="...")]
+_MATH = {
+    "x_prev": "x_{k-1}", "‖": r"\Vert ", "²": "^2", "⅓": r"\frac{1}{3}", "⟨": r"\langle ", "⟩": r"\rangle ", "−": "-",
+    "ż": r"\dot z", "ȳ": r"\bar y", "ū": r"\bar u", "x̄": r"\bar x", "z̄": r"\bar z", "v̄": r"\bar v", "Σ": r"\Sigma\,",
+}  # fmt: skip
 
 
 def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> Handles:
@@ -44,9 +41,7 @@ def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> 
     for label, rows in points.items():
         end = curves.escape(rows[:, chosen], low, high)
         for i in chosen:
-            handles[label] = curves.series(
-                ax, results[label].t[:end], rows[:end, i], looks[label], 25 + 25 // len(chosen)
-            )
+            handles[label] = curves.series(ax, results[label].t[:end], rows[:end, i], looks[label], 60)
     some = len(chosen) < n
     ax.set(
         xlabel="$t$",
@@ -125,7 +120,12 @@ def terms(result: Result, ax: Any = None, *, certificate: Any = None, legend: bo
             layers[f"Σ {label}"] = np.cumsum(np.append(0, rates))
     rows = curves.extremes(energy.values, 400)
     above, below, handles = np.zeros(len(rows)), np.zeros(len(rows)), {}
-    for (label, values), fill in zip(layers.items(), itertools.cycle(_FILLS), strict=False):
+    fills = [*itertools.islice(itertools.cycle(_SOLID), len(energy.terms)), *_HATCHED * len(layers)]
+    for (label, values), fill in zip(layers.items(), fills, strict=False):
+        if styles.is_ours(result.method) and certificate is None:
+            label = canvas.Math(
+                f"${functools.reduce(lambda text, pair: text.replace(*pair), _MATH.items(), label)}$"
+            )
         for edge, part in ((below, np.minimum(values[rows], 0)), (above, np.maximum(values[rows], 0))):
             handles[label] = ax.fill_between(
                 t[rows], edge, edge + part, linewidth=0, edgecolor="0.35", **fill

@@ -21,10 +21,6 @@ class LiveFigure:
 
         figure = Figure(figsize=(8.2, 3.7), dpi=90)
         figure.subplots_adjust(left=0.08, right=0.98, bottom=0.24, top=0.92, wspace=0.25)
-        self.canvas = Canvas(figure)
-        FigureManager(self.canvas, 0)
-        for part in ("toolbar_visible", "header_visible", "footer_visible", "resizable"):
-            setattr(self.canvas, part, False)
         self.plane, self.energy = figure.subplots(1, 2)
         self.variable, x = variable, planes.flat(first.flow.x)
         self.shown = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:2])
@@ -64,6 +60,11 @@ class LiveFigure:
             if event.inaxes is self.plane:
                 on_click(dict(zip(self.shown, (event.xdata, event.ydata), strict=False)))
 
+        # Made last and sized here: the browser starts talking to a canvas as soon as it exists.
+        self.canvas = Canvas(figure)
+        FigureManager(self.canvas, 0).resize(*figure.bbox.size)
+        for part in ("toolbar_visible", "header_visible", "footer_visible", "resizable"):
+            setattr(self.canvas, part, False)
         self.canvas.mpl_connect("button_press_event", click)
 
     def _points(self, result: Any, name: str = "x") -> np.ndarray:

@@ -16,6 +16,7 @@ from shadowdr.plots.canvas import Handles
 from shadowdr.plots.histories import VIOLATION
 from shadowdr.sweeps import Sweep
 
+_STEPS = tuple(2.0**-k for k in range(1, 8))
 _SYMBOLS = dict(
     lam=r"$\lambda$",
     h="$h$",
@@ -41,7 +42,7 @@ def order(
     x0: Any = None,
     ax: Any = None,
     *,
-    hs: Any = 2.0 ** -np.arange(1, 8),
+    hs: Any = _STEPS,
     t_end: float = 5.0,
     legend: bool = True,
     **options: Any,

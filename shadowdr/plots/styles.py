@@ -24,6 +24,8 @@ _LOOKS: dict[str, tuple[str, str, Any]] = {
     "gradient flow": ("black", "", ":"),
     "DR": (BLUE, "o", "-"),
     "shadow DR": (RED, "^", "-"),
+    "shadow DR, backtracking": ("#332288", "P", "-"),
+    "shadow DR, adaptive": (GREEN, "d", "-"),
     "implicit DR": (SKY, "8", "-"),
     "forward-reflected-backward": (GREEN, "s", "-"),
     "forward-backward": (ORANGE, "x", "-"),
@@ -32,9 +34,9 @@ _LOOKS: dict[str, tuple[str, str, Any]] = {
     "projected reflected gradient": (GREY, "+", "-"),
     "PDHG": (BLUE, "p", "-"),
     "shadow primal-dual": (RED, "<", "-"),
-    "Arrow–Hurwicz": (ORANGE, "1", "-"),
+    "Arrow–Hurwicz": (ORANGE, "X", "-"),
 }
-_SPARE = list(zip((GREEN, PINK, SKY, ORANGE, "#332288", "#882255", GREY), "h>dPX23", strict=True))
+_SPARE = list(zip((GREEN, PINK, SKY, ORANGE, "#332288", "#882255", GREY), "h>*Hdsv", strict=True))
 _SPARE_DASHES = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
 
 
@@ -58,6 +60,10 @@ def looks(methods: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         | dict(markersize=3.6, markerfacecolor="none", markeredgewidth=0.8, zorder=3 if marker else 2.5)
         for label, (colour, marker, dashes) in chosen.items()
     }
+
+
+def is_ours(method: Any) -> bool:
+    return method.name in _LOOKS
 
 
 def look(method: Any) -> dict[str, Any]:

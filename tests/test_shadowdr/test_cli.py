@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import warnings
@@ -82,3 +83,21 @@ def test_certify(command):
     for args, cause in [(["tseng"], "needs --lam"), (["pdhg", "--lam", "1"], "primal-dual")]:
         code, _, err = command("certify", *args)
         assert code == 1 and cause in err and err.count("\n") == 1
+
+
+def test_a_second_run_loads_all_its_compiled_code(tmp_path):
+    script = """
+import atexit, collections, jax, sys
+from shadowdr import cli
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
+atexit.register(lambda: print(events["cache_hits"], events["compile_requests_use_cache"]))
+sys.argv = ["shadowdr", "compare", "kink", "--out", "a.csv"]
+cli.main()
+"""
+    options = dict(
+        cwd=tmp_path, env=os.environ | dict(XDG_CACHE_HOME=str(tmp_path / "cache")), capture_output=True, text=True
+    )
+    second = [subprocess.run([sys.executable, "-c", script], **options) for _ in range(2)][1]
+    hits, requests = second.stdout.split()[-2:]
+    assert hits == requests != "0" and second.stderr == ""

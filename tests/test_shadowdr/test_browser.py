@@ -1,0 +1,120 @@
+"""The explorer in a real JupyterLab on the loopback address, under headless Chromium."""
+
+import os
+import secrets
+import shutil
+import socket
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.browser
+CELLS = [
+    "import shadowdr as sd\nexplorer = sd.explore(sd.problems.box())\nexplorer",
+    "print('START', *explorer.comparison().flow.x[0].round(3))",
+]
+# The time from a key press on a slider until the picture differs.
+MOVE = """async ([index, key]) => {
+    const canvas = document.querySelector('.jupyter-matplotlib-canvas-div canvas');
+    const picture = () => canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data;
+    const before = new Uint32Array(picture().buffer), began = performance.now();
+    const handle = document.querySelectorAll('.noUi-handle')[index];
+    handle.dispatchEvent(new KeyboardEvent('keydown', {key, bubbles: true}));
+    while (performance.now() - began < 10000) {
+        await new Promise(done => setTimeout(done, 8));
+        const now = new Uint32Array(picture().buffer);
+        if (now.some((pixel, i) => pixel !== before[i])) return now[0] === 0 ? -1 : performance.now() - began;
+    }
+    return -1;
+}"""
+
+
+@pytest.fixture
+def lab(tmp_path):
+    import nbformat
+
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in CELLS])
+    notebook.metadata.kernelspec = dict(name="python3", display_name="Python 3")
+    nbformat.write(notebook, tmp_path / "explore.ipynb")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port, token = probe.getsockname()[1], secrets.token_hex()
+    options = [f"--port={port}", "--ip=127.0.0.1", "--no-browser", "--allow-root", "--LabApp.news_url=None"]
+    options += [
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LabApp.extension_manager=readonly",
+    ]
+    private = {f"JUPYTER_{part}_DIR": str(tmp_path / part) for part in ("CONFIG", "DATA", "RUNTIME")}
+    env = (
+        os.environ
+        | private
+        | dict(JUPYTER_TOKEN=token, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    )
+    with subprocess.Popen(
+        [sys.executable, "-m", "jupyterlab", *options], cwd=tmp_path, env=env, stderr=subprocess.DEVNULL
+    ) as server:
+        try:
+            for _ in range(300):
+                with socket.socket() as client:
+                    if client.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield f"http://127.0.0.1:{port}/lab/tree/explore.ipynb?token={token}"
+        finally:
+            server.terminate()
+
+
+def test_explorer_in_jupyterlab(lab):
+    from playwright.sync_api import expect, sync_playwright
+
+    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "Install Chromium, or set CHROMIUM to its path."
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(
+            viewport=dict(width=1250, height=1050)
+        )
+        page.goto(lab)
+        expect(page.get_by_text("Python 3 (ipykernel) | Idle")).to_be_visible()
+        cells = page.locator(".jp-Notebook .cm-content")
+        cells.nth(0).click()
+        page.keyboard.press("Control+Enter")
+        canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
+        expect(page.get_by_text("inequality holds")).to_be_visible()
+        page.wait_for_timeout(2000)
+
+        times = []
+        for slider, key in [(0, "ArrowLeft")] * 10 + [(1, "ArrowLeft")] * 5 + [(1, "ArrowRight")] * 5:
+            times.append(page.evaluate(MOVE, [slider, key]))
+            page.wait_for_timeout(300)
+        assert min(times) > 0, "a move left the picture unchanged, or blank"
+        print(
+            f"\nfrom control to picture: median {statistics.median(times):.0f} ms, most {max(times):.0f} ms"
+        )
+
+        mark, track = (page.locator(name).first.bounding_box() for name in (".shadowdr-bound", ".noUi-base"))
+        assert mark["x"] + 1 == pytest.approx(track["x"] + track["width"] * (1 / 3 - 0.01) / 1.19, abs=3)
+        canvas.click(position=dict(x=110, y=200))
+        page.wait_for_timeout(1000)
+        Path("figures").mkdir(exist_ok=True)
+        page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer.png")
+
+        handle = page.locator(".noUi-handle").first
+        handle.hover()
+        page.mouse.down()
+        page.mouse.move(track["x"] + track["width"], track["y"], steps=60)
+        page.mouse.up()
+        released = time.monotonic()
+        expect(page.get_by_text("λ = 1.2", exact=True)).to_be_visible()
+        print(f"after a drag of 60 moves, it settled in {time.monotonic() - released:.2f} s")
+        expect(page.get_by_text("past the theorem")).to_be_visible()
+        page.wait_for_timeout(1000)
+        page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer_diverging.png")
+
+        cells.nth(1).click()
+        page.keyboard.press("Control+Enter")
+        expect(page.locator(".jp-OutputArea-output pre").last).to_contain_text("START -")

@@ -1,0 +1,126 @@
+import io
+import warnings
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from known import BOX, X0, close
+from PIL import Image
+
+import shadowdr as sd
+from shadowdr import methods, plots, problems
+
+SHADOW = methods.shadow_dr(0.25)
+
+
+@pytest.fixture(scope="module")
+def box():
+    return sd.compare(BOX)
+
+
+@pytest.fixture(scope="module")
+def game():
+    return sd.compare(problems.rock_paper_scissors())
+
+
+def saved(figure, kind):
+    file = io.BytesIO()
+    figure.savefig(file, format=kind)
+    return file.getvalue()
+
+
+PANELS = {
+    **{
+        name: lambda box, game, ax, n=name: box.plot(n, ax)
+        for name in ("phase", "coordinates", "lyapunov", "gap")
+    },
+    "residual": lambda box, game, ax: plots.residual(box, ax, against="evaluations"),
+    "terms": lambda box, game, ax: plots.terms(box.flow, ax),
+    "shadow": lambda box, game, ax: plots.shadow(box["DR"], ax),
+    "field": lambda box, game, ax: plots.field(box.flow.method, BOX, ax, kind="arrows", starts=[X0]),
+    "order": lambda box, game, ax: plots.order(SHADOW, BOX, ax=ax),
+    "simplex": lambda box, game, ax: plots.simplex(game, ax),
+    "space": lambda box, game, ax: plots.space(game, ax),
+}
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_each_panel_fits_one_column_with_its_legend_clear(name, box, game):
+    before = dict(mpl.rcParams)
+    with plots.style("one-column"):
+        figure, ax = plt.subplots(subplot_kw=dict(projection="3d" if name == "space" else None))
+        assert PANELS[name](box, game, ax) is ax
+        figure.draw_without_rendering()
+        assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
+        drawn = figure.get_tightbbox()
+        assert min(drawn.x0, drawn.y0, 3.4 - drawn.x1, 2.7 - drawn.y1) > -0.005
+    assert dict(mpl.rcParams) == before
+
+
+def test_what_the_panels_show(box):
+    run = box["shadow DR"]
+    close(plots.residual(run, against="evaluations").lines[0].get_xdata(), 2 * np.arange(41), 1.01)
+    assert "order 0.9" in plots.order(SHADOW, BOX).get_legend().get_texts()[0].get_text()
+    close(plots.phase(run, onto=(1, 0)).lines[0].get_xydata(), run.x[:, ::-1])
+    arrows = plots.field(sd.ForwardBackwardFlow(0.3), BOX, kind="arrows").collections[0]
+    close([arrows.U[-1], arrows.V[-1]], [-1, -1])  # from (2, 2) to the corner of the box
+    with warnings.catch_warnings(action="ignore"):
+        rising = sd.iterate(methods.shadow_dr(0.4), problems.counterexample(), steps=20)
+    close(plots.terms(rising).lines[-1].get_xdata(), sd.lyapunov(rising).violations)
+
+
+@pytest.mark.parametrize("kind", ["pdf", "svg"])
+def test_saving_is_reproducible_and_has_no_type_3_fonts(box, kind):
+    with plots.style("two-column"):
+        figure = box.plot()
+    first = saved(figure, kind)
+    assert first == saved(figure, kind) and b"Type3" not in first
+    with plots.style():
+        assert saved(box.plot("gap", plt.subplots()[1]).figure, kind) == saved(
+            box.plot("gap", plt.subplots()[1]).figure, kind
+        )
+
+
+def test_a_million_points_stay_small_with_their_extremes():
+    run = sd.iterate(methods.shadow_dr(0.001), problems.rotation(), steps=10**6)
+    run.x[654_321, 0] = 1.5
+    ax = plots.coordinates(run)
+    assert (ax.lines[0].get_ydata().min(), ax.lines[0].get_ydata().max()) == (run.x[:, 0].min(), 1.5)
+    for figure in (ax.figure, plots.phase(run).figure):
+        assert len(saved(figure, "pdf")) < 500_000 and len(saved(figure, "svg")) < 500_000
+
+
+def test_a_start_at_the_solution_is_drawn_at_a_marked_floor():
+    figure = sd.compare(problems.rotation(), [0, 0]).plot()
+    figure.draw_without_rendering()
+    assert "floor: zero or round-off" in [text.get_text() for text in figure.legends[0].get_texts()]
+    low, high = figure.axes[2].get_ylim()
+    assert all(low < y < high for y in figure.axes[2].lines[1].get_ydata())
+
+
+def test_names_print_as_typed():
+    names = ["_mine", r"50% $\oops$ é²"]
+    with plots.style(), mpl.rc_context({"svg.fonttype": "none"}):
+        ax = plots.phase({name: sd.iterate(SHADOW, BOX, X0, 3) for name in names})
+        page = saved(ax.figure, "svg").decode()
+    assert all(f">{name}<" in page for name in names)
+    assert {text.get_fontfamily()[0] for text in ax.get_legend().get_texts()[:2]} == {"STIXGeneral"}
+    assert ax.lines[0].get_marker() != ax.lines[1].get_marker()
+
+
+def test_each_method_keeps_its_look(box):
+    looks = [
+        plots.look(method)
+        for method in (SHADOW, methods.douglas_rachford(1), methods.tseng(1), methods.pdhg())
+    ]
+    assert len({look["marker"] for look in looks}) == 4
+    for panel in ("phase", "lyapunov", "gap"):
+        line = next(line for line in box.plot(panel).lines if line.get_label() == "shadow DR")
+        assert (line.get_color(), line.get_marker()) == (looks[0]["color"], looks[0]["marker"])
+
+
+def test_animation(box, tmp_path):
+    plots.animation(box, path=tmp_path / "a.gif", frames=4)
+    with Image.open(tmp_path / "a.gif") as gif:
+        assert gif.n_frames == 4
