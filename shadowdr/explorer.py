@@ -94,7 +94,7 @@ class Explorer:
         self._view = LiveFigure(first, self._variable, self._move_start)
         self._status, self._readouts = (
             widgets.HTML(),
-            {name: widgets.Label(layout=dict(width="110px")) for name in ("λ", "h", "horizon")},
+            {name: widgets.HTML(layout=dict(width="110px")) for name in ("λ", "h", "horizon")},
         )
         sliders = [
             widgets.HBox(pair)

@@ -45,16 +45,18 @@ class LiveFigure:
         (left, bottom), (right, top) = (low + high) / 2 - half, (low + high) / 2 + half
         names = [f"$x_{{{i + 1}}}$" for i in self.shown] if len(self.shown) == 2 else ["$x$", "$y$"]
         self.plane.set(xlim=(left, right), ylim=(bottom, top), xlabel=names[0], ylabel=names[1])
-        self.plane.set_title(f"click to move the start {variable}0", size="medium")
+        self.plane.set_title(f"click to move the start {variable}0", size="medium", y=1)
         self.energy.set(yscale="log", xlabel="t")
-        self.energy.set_title("Lyapunov quantity V", size="medium")
+        self.energy.set_title("Lyapunov quantity V", size="medium", y=1)
         # Typesetting tick labels would take longer than the runs do.
         self.energy.yaxis.set(major_locator=ticker.LogLocator(numticks=6), minor_locator=ticker.NullLocator())
         self.energy.yaxis.set_major_formatter(lambda value, _: f"1e{round(np.log10(value))}")
         for axis in (self.plane.xaxis, self.plane.yaxis, self.energy.xaxis):
-            axis.set_major_locator(ticker.MaxNLocator(5))
-        self.legend: Any = None
-        self.labels: list[str] = []
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        self.frame: Any = None
+        self.moving = sorted([*self.plane.lines, *self.energy.lines], key=lambda line: line.get_zorder())
+        for line in self.moving:
+            line.set_animated(True)
 
         def click(event: Any) -> None:
             if event.inaxes is self.plane:
@@ -65,6 +67,7 @@ class LiveFigure:
         FigureManager(self.canvas, 0).resize(*figure.bbox.size)
         for part in ("toolbar_visible", "header_visible", "footer_visible", "resizable"):
             setattr(self.canvas, part, False)
+        self.canvas.mpl_connect("draw_event", self._after_full_draw)
         self.canvas.mpl_connect("button_press_event", click)
 
     def _points(self, result: Any, name: str = "x") -> np.ndarray:
@@ -89,24 +92,34 @@ class LiveFigure:
         ]
         self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
         self.floor.set_ydata([floor, floor])
-        self.energy.set_xlim(0, max(result.t[-1] for result in results.values()))
-        if known:
-            lowest, highest = (
-                min(e.values.min() for e in known.values()),
-                max(e.values.max() for e in known.values()),
-            )
-            ceiling = 1e6 * max(floor, *(e.values[0] for e in known.values()))
-            self.energy.set_ylim(
-                10 ** np.floor(np.log10(max(lowest, floor) / 2)),
-                10 ** np.ceil(np.log10(2 * np.clip(highest, floor, ceiling))),
-            )
-        if self.labels != list(results):
-            self.labels = list(results)
-            if self.legend:
-                self.legend.remove()
-            vars(self.plane).pop(canvas.DRAWN, None)
-            for line in self.paths.values():
-                line.set_label("_hidden")
-            canvas.finish(self.plane, {label: self.paths[label] for label in results}, False)
-            self.legend = canvas.legend(self.canvas.figure)
+        frame = list(results), max(result.t[-1] for result in results.values()), self._decades([*known.values()], floor)
+        if frame == self.frame:  # the axes, whose text is slow to draw, can stay
+            self.canvas.restore_region(self.background)
+            self._draw_lines()
+            self.canvas.blit()
+            return
+        self.frame = labels, end, decades = frame
+        self.energy.set(xlim=(0, end), ylim=10.0 ** np.array(decades))
+        for legend in self.canvas.figure.legends[:]:
+            legend.remove()
+        vars(self.plane)[canvas.DRAWN] = {label: self.paths[label] for label in labels}
+        canvas.legend(self.canvas.figure)
         self.canvas.draw()  # at once: the browser sends no further move until this one is done
+
+    def _decades(self, energies: list[Any], floor: float) -> tuple[float, float]:
+        """Limits for V, in steps coarse enough that they seldom change."""
+        if not energies:
+            return -4, 2
+        start = max(floor, *(e.values[0] for e in energies))
+        lowest, highest = min(e.values.min() for e in energies), max(e.values.max() for e in energies)
+        top = np.ceil(np.log10(1.5 * start))
+        depth = next((d for d in (4, 8, 16, 24) if 10 ** (top - d) < max(lowest, floor)), 36)
+        return top - depth, top + (6 if highest > 10**top else 0)
+
+    def _draw_lines(self) -> None:
+        for line in self.moving:
+            line.axes.draw_artist(line)
+
+    def _after_full_draw(self, _: Any) -> None:
+        self.background = self.canvas.copy_from_bbox(self.canvas.figure.bbox)
+        self._draw_lines()
