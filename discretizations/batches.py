@@ -93,12 +93,12 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
         c = c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= last) & (tol is None), FINISHED, c.code))
         return select(c.code == RUNNING, stepping.move(system, c, last, tol), c)
 
-    def bare_step(numbers: Any, k: Any, held: Any) -> Any:
-        return shifted(prepared(numbers)[0].step(k, held)[0], held)
+    def bare_step(numbers: Any, k: Any, held: Any, peak: Any) -> Any:
+        new = prepared(numbers)[0].step(k, held)[0]
+        return shifted(new, held), jnp.maximum(peak, status.size(new))
 
-    def check(numbers: Any, before: Any, c: Any, w: Watch) -> Any:
+    def check(numbers: Any, before: Any, c: Any, size: Any, w: Watch) -> Any:
         if not careful:  # a member that has failed since the last look goes back to where it was then
-            size = status.size(c.held)
             code = jnp.where(
                 size < c.limit, RUNNING, status.failure(size, prepared(numbers)[0].step.iterative)
             )
@@ -107,21 +107,27 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
         return firmly_typed((c, _look(w, 1.0 * c.k, state(numbers, c))))
 
     carry, watch = batch(begin)
-    step = batch.for_loop(careful_step, carry) if careful else batch.for_loop(bare_step, carry.k, carry.held)
-    checked = batch.for_loop(check, carry, carry, watch)
+    step = (
+        batch.for_loop(careful_step, carry)
+        if careful
+        else batch.for_loop(bare_step, carry.k, carry.held, carry.limit)
+    )
+    checked = batch.for_loop(check, carry, carry, carry.limit, watch)
 
     def stride(loop: Any) -> Any:
         k, before, w = loop
-        length = jnp.clip(k // 2, 1, _STRIDE)
+        length, peak = jnp.clip(k // 2, 1, _STRIDE), jnp.zeros_like(before.limit)
         if careful:
             c = jax.lax.fori_loop(0, length, lambda _, c: step(c), before)
         else:
             length = jnp.minimum(length, steps - k)
-            _, held = paired_loop(
-                lambda v: length - v[0], lambda v: (v[0] + 1, step(before.k + v[0], v[1])), (0, before.held)
+            _, held, peak = paired_loop(
+                lambda v: length - v[0],
+                lambda v: (v[0] + 1, *step(before.k + v[0], *v[1:])),
+                (0, before.held, peak),
             )
             c = before._replace(k=before.k + length, held=held)
-        return k + length, *checked(before, c, w)
+        return k + length, *checked(before, c, peak, w)
 
     def running(loop: Any) -> Any:
         return jnp.any(loop[1].code == RUNNING) & (careful or loop[0] < steps)

@@ -46,12 +46,14 @@ def _substitute(flow: Flow, choice: dict[str, str], zeros: frozenset[str]) -> tu
 
     points = {name: at(name, 0) for name in "xy"}
     for name, stencil in weights.items():
-        points[name] = sum(at(name, shift) * w for shift, w in stencil.items()) / h ** (len(name) - 1)  # type: ignore[assignment]
+        points[name] = sum(at(name, shift) * w for shift, w in stencil.items()) / h ** (len(name) - 1)
     values = {
         name: Scalar.of(0) if name in zeros else Scalar.named(name) for name in [*flow.parameters, "inertia"]
     }
     push = values["inertia"] * (Vector.of("x") - Vector.of("x_prev"))
     A = Symbolic("A", lambda atom: Vector.of(Applied("A", atom.argument + push, atom.step)))
+    if push.terms and not any(isinstance(atom, Applied) and atom.operator == "A" for atom in atoms):
+        raise ValueError(f"inertia goes inside the resolvent of A, and {flow.name} has none; leave it out.")
     order = max(len(name) - 1 for name in weights)
     return Evaluation(points, dict(A=A, B=Symbolic("B")), values)(residual) * h**order, ahead
 
@@ -78,32 +80,38 @@ class Derived(Scheme):
 
     flow: Flow
     h: Any
-    inertia: Any
+    _inertia: Any  # None for 0, so that no transformation can change a number that the rule has left out
     stencils: tuple[str, str] = eqx.field(static=True)
     _rule: Any = eqx.field(static=True, default=None)
     _lam_next: Any = None
 
     def __check_init__(self) -> None:
-        if self._varying & {"h", "inertia"}:
+        if "h" in self._varying or callable(self._inertia):
             raise ValueError(
                 "h and inertia must be numbers, not functions; only the flow's parameters may vary."
             )
-        object.__setattr__(self, "inertia", checks.number(self.inertia, "inertia"))
+        inertia = checks.number(self._inertia, "inertia")
+        object.__setattr__(self, "_inertia", inertia if is_traced(inertia) or inertia else None)
         values = self.parameters
         known = {name: v for name, v in values.items() if is_number(v) and not is_traced(v)}
         numbers, structure = split(self.flow)
-        rule = _derive(structure, len(numbers), *self.stencils, frozenset(n for n in known if known[n] == 0))
+        zeros = frozenset({"inertia"} if self._inertia is None else ())
+        rule = _derive(structure, len(numbers), *self.stencils, zeros)
+        if len(known) == len(values) and not rule.equation.implicit and rule.c.terms:
+            if rule.c.evaluate(known) == 0:  # a parameter has switched the resolvent of B off
+                rule = _derive(
+                    structure, len(numbers), *self.stencils, frozenset(n for n in known if known[n] == 0)
+                )
+            if rule.c.terms and rule.c.evaluate(known) <= 0:
+                raise ValueError(
+                    f"A step would have to invert I − cλB with c ≥ 0, which is no resolvent. "
+                    f"Give dx and dy the same sign in {self.flow.name}, or choose y='backward'."
+                )
         object.__setattr__(self, "_rule", rule)
-        if (
-            len(known) == len(values)
-            and not rule.equation.implicit
-            and rule.c.terms
-            and rule.c.evaluate(known) <= 0
-        ):
-            raise ValueError(
-                f"A step would have to invert I − cλB with c ≥ 0, which is no resolvent. "
-                f"Give dx and dy the same sign in {self.flow.name}, or choose y='backward'."
-            )
+
+    @property
+    def inertia(self) -> Any:
+        return 0.0 if self._inertia is None else self._inertia
 
     def __getattr__(self, name: str) -> Any:
         if name[0] != "_" and "flow" in vars(self) and name in self.flow.parameters:
@@ -124,18 +132,26 @@ class Derived(Scheme):
             checks.one_of(name, self.parameters, f"parameter of {self.name}:")
         return type(self)(
             self.flow.replace(**parameters),
-            **dict(h=self.h, inertia=self.inertia) | own,
-            stencils=self.stencils,
+            own.get("h", self.h),
+            own.get("inertia", self.inertia),
+            self.stencils,
         )
 
     def _with(self, **parameters: Any) -> Self:
-        own = {name: parameters.pop(name) for name in ("h", "inertia") if name in parameters}
+        own = {
+            field: parameters.pop(n)
+            for n, field in dict(h="h", inertia="_inertia").items()
+            if n in parameters
+        }
         return changed(self, flow=self.flow._with(**parameters), **own) if own or parameters else self
 
     def _stepping_from(self, t: Any) -> Self:
         scheme = self._at(t + self._rule.ahead * self.h)
         lam = self.flow.parameters.get("lam")
         return changed(scheme, _lam_next=lam(t + self.h)) if isinstance(lam, Schedule) else scheme
+
+    def _rescaled(self, new: Held, t: Any) -> Held:
+        return new
 
     def _printed(self) -> Scheme:
         scheme = super()._printed()
@@ -151,7 +167,7 @@ class Derived(Scheme):
     def _lagged(self) -> bool:
         return "y_prev" in self._held and not self._rule.c.terms
 
-    def step(self, A: Any, B: Any, **held: Any) -> Held:  # type: ignore[override]
+    def step(self, A: Any, B: Any, **held: Any) -> Held:
         rule, values = self._rule, self.parameters
         lam = self._scale if self._lam_next is None else self._lam_next
         c = rule.c.evaluate(values)
@@ -206,7 +222,7 @@ class Derived(Scheme):
     def lyapunov(self, s: Any, solution: Any) -> Any:
         return theorems.of(self).lyapunov(self, s, solution)
 
-    def dissipation(self, s: Any, new: Any, solution: Any) -> Any:  # type: ignore[override]
+    def dissipation(self, s: Any, new: Any, solution: Any) -> Any:
         return theorems.of(self).dissipation(self, s, new, solution)
 
 

@@ -46,10 +46,10 @@ class Backtracking(_Searching):
     grow: float
     name: ClassVar[str] = "shadow DR, backtracking"
 
-    def start(self, A: Any, B: Any) -> Held:  # type: ignore[override]
+    def start(self, A: Any, B: Any) -> Held:
         return dict(lam=self.lam)
 
-    def step(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:  # type: ignore[override]
+    def step(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:
         Bx, Bx_prev = y / lam, y_prev / lam_prev
         attempt, charge = B.tally.metered(lambda step: _shadow_step(A, B, step, x, Bx, Bx_prev))
 
@@ -78,16 +78,14 @@ class Adaptive(_Searching):
     def _capped(self, lam: Any, product: Any) -> Any:
         return lam * self.delta / jnp.maximum(product, self.delta)
 
-    def start(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, feasible: Any) -> Held:  # type: ignore[override]
+    def start(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, feasible: Any) -> Held:
         # The step never grows again, so one wild first step would cripple the run. Probe nearby first.
         towards = feasible - x
         near = x + towards * jnp.minimum(1.0, 1e-4 * (1 + norm(x)) / (norm(towards) + 1e-100))
         lam = self._capped(self.lam, _local_product(x, y, near, self.lam * B(near)))
         return dict(lam=lam, y=y * lam / self.lam, y_prev=y_prev * lam / self.lam)
 
-    def step(  # type: ignore[override]
-        self, A: Any, B: Any, x: Any, x_prev: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any
-    ) -> Held:
+    def step(self, A: Any, B: Any, x: Any, x_prev: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:
         Bx, Bx_prev = y / lam, y_prev / lam_prev
         return _shadow_step(
             A, B, self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev)), x, Bx, Bx_prev

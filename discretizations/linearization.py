@@ -60,7 +60,7 @@ def linearize(method: Any, problem: Any, x0: Any = None, *, z0: Any = None) -> L
     if x0 is None and z0 is None and problem.solution is not None:
         z0 = problem.solution
     with warnings.catch_warnings(action="ignore"):
-        run = (iterate if steps else integrate)(method, problem, x0, 0, z0=z0)  # type: ignore[operator]
+        run = (iterate if steps else integrate)(method, problem, x0, 0, z0=z0)
     if foreign.is_hosted(run.problem) or run.x.size > _LARGEST:
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."

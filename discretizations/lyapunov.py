@@ -40,10 +40,10 @@ def lyapunov(result: Result, certificate: Certificate | None = None) -> Lyapunov
         checks.instance(certificate, Certificate, "certificate", "the .certificate of a proved verdict")
         if not isinstance(result.method, Scheme) or not same(result.method, certificate.scheme):
             raise ValueError(
-                f"The certificate is for {certificate.scheme._title}, but the result is not a live run of it; "
-                "run iterate(certificate.scheme, ...)."
+                f"The certificate is for {certificate.scheme._title}, but the result is not a live run "
+                "of it; run iterate(certificate.scheme, ...)."
             )
-        return along(result, certificate._claim(), certificate._inequality)
+        return along(result, certificate._claim(), certificate._inequality, certificate.factor > 1)
     if isinstance(result._lyapunov, str):
         raise NoLyapunov(result._lyapunov)
     if result._lyapunov is None:
@@ -64,7 +64,7 @@ def _inequality(method: Any) -> str:
     raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method._title}; {remedy}.")
 
 
-def along(result: Result, claim: Any, inequality: str) -> Lyapunov:
+def along(result: Result, claim: Any, inequality: str, may_rise: bool = False) -> Lyapunov:
     """Evaluate the `lyapunov` and `dissipation` of `claim` at each row of a run."""
     problem, method, t = result.problem, result.method, np.asarray(result.t)
     solution, error = solutions.reference(result)
@@ -79,7 +79,7 @@ def along(result: Result, claim: Any, inequality: str) -> Lyapunov:
             rows = map_rows(_step_row, fixed, (t, result.states, following))
         else:
             rows = map_rows(flow_row, (problem.A, problem.B, method, solution), (t, result.states))
-    return judge(result, inequality, rows, solution, error, steps)
+    return judge(result, inequality, rows, solution, error, steps, may_rise)
 
 
 def _step_row(

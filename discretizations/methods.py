@@ -65,7 +65,7 @@ class _ProjectedReflectedGradient(Scheme):
     lam: Any
     name: ClassVar[str] = "projected reflected gradient"
 
-    def step(self, A: Any, B: Any, x: Any, x_prev: Any) -> Any:  # type: ignore[override]
+    def step(self, A: Any, B: Any, x: Any, x_prev: Any) -> Any:
         return A.resolvent(x - self.lam * B(2 * x - x_prev), self.lam)
 
     def _caution(self, problem: Any) -> str | None:
@@ -76,7 +76,7 @@ class _Extragradient(Scheme):
     lam: Any
     name: ClassVar[str] = "extragradient"
 
-    def step(self, A: Any, B: Any, x: Any) -> Any:  # type: ignore[override]
+    def step(self, A: Any, B: Any, x: Any) -> Any:
         p = A.resolvent(x - self.lam * B(x), self.lam)
         return A.resolvent(x - self.lam * B(p), self.lam)
 
@@ -110,7 +110,7 @@ def shadow_dr_backtracking(lam: Any = 1.0, delta: Any = 0.3, shrink: Any = 0.7, 
 
 
 def shadow_dr_adaptive(lam: Any = 1.0, delta: Any = 0.3) -> Scheme:
-    """Shadow DR for an unknown L, with a step that never grows. A heuristic: the paper proves nothing for it.
+    """Shadow DR for an unknown L, whose step never grows. A heuristic: the paper proves nothing for it.
 
     Each step takes λ ← min(λ, δ‖x − x_prev‖/‖B(x) − B(x_prev)‖), from `lam` or the ratio near the start if
     that is less. It costs no extra evaluation of B. `result.lam[k]` is the step that led to row k.

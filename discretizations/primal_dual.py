@@ -18,7 +18,7 @@ class PrimalDual(Scheme):
     tau: Any = None
     sigma: Any = None
 
-    def start(self, g: Any, f_star: Any, K: Any, u: Any) -> Held:  # type: ignore[override]
+    def start(self, g: Any, f_star: Any, K: Any, u: Any) -> Held:
         return dict(Ku=K(u))
 
     def _primal(self, g: Any, K: Any, u: Any, v: Any) -> Held:
@@ -61,13 +61,13 @@ class _Reflected(PrimalDual):
 class ArrowHurwicz(PrimalDual):
     name: ClassVar[str] = "Arrow–Hurwicz"
 
-    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:  # type: ignore[override]
+    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:
         new = self._primal(g, K, u, v)
         return new | dict(v=f_star.resolvent(v + self.sigma * new["Ku"], self.sigma))
 
 
 class PDHG(_Reflected):
-    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:  # type: ignore[override]
+    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:
         new = self._primal(g, K, u, v)
         return new | dict(v=f_star.resolvent(v + self.sigma * (2 * new["Ku"] - Ku), self.sigma))
 
@@ -83,7 +83,7 @@ class PDHG(_Reflected):
 class ShadowPD(_Reflected):
     name: ClassVar[str] = "shadow primal-dual"
 
-    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:  # type: ignore[override]
+    def step(self, g: Any, f_star: Any, K: Any, u: Any, v: Any, Ku: Any) -> Held:
         new = self._primal(g, K, u, v)
         return new | dict(
             v=f_star.resolvent(v + self.sigma * new["Ku"], self.sigma) + self.sigma * (new["Ku"] - Ku)

@@ -58,12 +58,30 @@ class Scheme(Method):
         return arguments(type(self).step, 1 + len(self._operator_names))
 
     @property
+    def _main(self) -> str:
+        return "x" if "x" in self._held else "z"
+
+    @property
+    def _own_start(self) -> bool:
+        return type(self).start is not Scheme.start
+
+    @property
     def _lagged(self) -> bool:
         return "y_prev" in self._held
 
     def _stepping_from(self, t: Any) -> Self:
         """The scheme as it takes the step that begins at time t."""
         return self._at(t)
+
+    def _rescaled(self, new: Held, t: Any) -> Held:
+        """A step from time t knows only λ(t), but the y that it returns is read with the next λ."""
+        if "lam" not in self._varying or "x" not in new:
+            return new
+        ratio = self._at(t + self._h)._scale / self._at(t)._scale
+        return {
+            n: ratio * v if n == "y" else new["x"] + ratio * (v - new["x"]) if n == "z" else v
+            for n, v in new.items()
+        }
 
     def _fitted(self, problem: Any) -> "Scheme":
         """The scheme as it will run on this problem, or an error if it cannot."""
@@ -85,7 +103,7 @@ class Scheme(Method):
     def _first(self, operators: tuple[Any, ...], given: State) -> Held:
         """The points held at the start."""
         own: Held = {}
-        if type(self).start is not Scheme.start:
+        if self._own_start:
             asked = arguments(type(self).start, 1 + len(operators))
             own = dict(self.start(*operators, **{name: getattr(given, name) for name in asked}))
 
@@ -131,7 +149,7 @@ class Scheme(Method):
         if not (held >= {"u", "v"} if self._primal_dual else held & {"x", "z"}):
             needed = "u and v" if self._primal_dual else "x, or z"
             raise ValueError(f"{self.name}.step must take {needed}; rename its main point.")
-        if "y" not in held and not held >= {"x", "z"}:
+        if not held & {"y", "z"}:
             return
         scheme, used = self._named(), []
         try:
@@ -139,6 +157,13 @@ class Scheme(Method):
         except NotLinear:
             return
         lam = Scalar.of(scheme._scale)
+        if not held & {"x", "y"}:
+            if Applied("B", Vector.of("z"), lam) not in used:
+                raise ValueError(
+                    f"{self.name} holds z, so results take x = J_λB(z), which its step never computes. Call "
+                    "its step size lam; or call the point x, if it is the answer itself."
+                )
+            return
         x = new["x"] if "x" in new else new["z"] - new["y"]
         y = new["y"] if "y" in new else new["z"] - x
         pairs = [graph_pair(atom) for atom in used if atom.operator == "B"]

@@ -46,9 +46,10 @@ def one_step(scheme: Scheme, A: Any, B: Any, k: Any, held: Held, tally: Tally) -
     for name, point in new.items():
         if point.shape != held[name].shape:
             raise ValueError(
-                f"{scheme.name}.step turns {name} from shape {held[name].shape} to {point.shape}; keep its shape."
+                f"{scheme.name}.step turns {name} from shape {held[name].shape} to {point.shape}; "
+                "keep its shape."
             )
-    return new
+    return scheme._rescaled(new, k * scheme._h)
 
 
 @compiled
@@ -85,7 +86,8 @@ def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
         code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
     moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in c.work}
-    return Carry(c.k + go, *select(go, moved, (c.held, c.work)), limit, code.astype(jnp.int64))
+    held, work = select(go, moved, (c.held, c.work))
+    return Carry(c.k + go, held, work, limit, code.astype(jnp.int64))
 
 
 def row(system: System, record: Any, c: Carry, every_step: bool) -> Any:
@@ -105,8 +107,8 @@ def advance(
 ) -> Any:
     """Go on until k = stop, with a row at each multiple of `every`.
 
-    A `bare` system is not checked at each step, which is several times faster on a small state. If it has
-    failed by the end, the caller goes back and takes fewer steps.
+    A `bare` system steps on past a failure, which is several times faster than being ready to stop. The
+    caller then goes back and takes fewer steps.
     """
     stop, last, every = plan
     # With a tolerance, the last point is tested by one more pass that takes no step.
@@ -116,7 +118,9 @@ def advance(
     apart, together = (entries.apart, entries.together) if tiny else (lambda tree: tree,) * 2
 
     def bare_step(c: Carry) -> Carry:
-        return c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held)[0], c.held))
+        new = system.step(c.k, c.held)[0]  # a projection can make inf finite again, so a failure is noted now
+        limit = jnp.where(status.size(new) < c.limit, c.limit, 0.0)
+        return c._replace(k=c.k + 1, held=shifted(new, c.held), limit=limit)
 
     once: Any = bare_step if system.bare else lambda c: move(system, c, last, tol)
     once = hoist(entries.entrywise(once), apart(carry)) if tiny else once
@@ -136,13 +140,11 @@ def advance(
     carry, buffer, _ = together(
         repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500)
     )
-    code = jnp.where(status.size(carry.held) < carry.limit, RUNNING, DIVERGED) if system.bare else carry.code
+    code = jnp.where(carry.limit != 0, RUNNING, DIVERGED) if system.bare else carry.code
     return carry, buffer, jnp.array([carry.k, code])
 
 
-def scan(
-    system: System, record: Any, carry: Carry, tol: Any, steps: int, every: int
-) -> tuple[Carry, Any, Any]:
+def scan(system: System, record: Any, carry: Carry, tol: Any, steps: int, every: int) -> Any:
     """The whole run with static shapes, as `jax.grad` needs: the end, and each row's step and values."""
 
     def once(c: Carry, _: Any = None) -> tuple[Carry, None]:

@@ -17,7 +17,7 @@ import numpy as np
 from dynamics.staging import is_eager, is_traced
 
 Shape = tuple[int, ...]
-_PACKAGES = ("dynamics", "discretizations", "shadowdr")
+_PACKAGES = ("dynamics", "discretizations", "shadowdr", "contextlib")
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = False) -> Any:

@@ -21,9 +21,9 @@ from dynamics.staging import jaxpr_part
 TINY = 4  # the most entries in a point for which this pays
 _LARGEST = 64
 _ELEMENTWISE = {
-    "abs", "add", "add_any", "and", "convert_element_type", "div", "eq", "ge", "gt", "integer_pow", "is_finite",
-    "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "select_n", "sign", "sqrt", "square",
-    "stop_gradient", "sub", "tanh",
+    "abs", "add", "add_any", "and", "convert_element_type", "div", "eq", "ge", "gt", "integer_pow",
+    "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "select_n", "sign", "sqrt",
+    "square", "stop_gradient", "sub", "tanh",
 }  # fmt: skip
 _REDUCTIONS: dict[str, Any] = dict(reduce_sum=jnp.add, reduce_max=jnp.maximum, reduce_min=jnp.minimum)
 _REARRANGING = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
@@ -63,7 +63,7 @@ def together(tree: Any) -> Any:
 
 
 def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, taking and giving trees with `Entries` in place of small arrays. Not for differentiating."""
+    """`function`, taking and giving trees with `Entries` in place of small arrays. It has no derivative."""
 
     def run(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.eval_shape(together, args))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from dynamics import checks
 from dynamics.methods import Method, arguments
-from dynamics.scalars import Scalar
+from dynamics.scalars import Scalar, is_number
+from dynamics.staging import split
 from dynamics.symbols import Applied, Symbolic, Vector, linearly
 
 _POINTS = [d + name for d in ("", "d", "dd") for name in "xyz"]
@@ -22,6 +23,13 @@ class Flow(Method):
     """
 
     _indexed: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        for name, value in self.parameters.items():
+            if not (is_number(value) or name in (*self._varying, "lam")) and split(value)[0]:
+                raise TypeError(
+                    f"{name} holds several numbers, which a formula cannot name; give each its own field."
+                )
 
     def equation(self, *args: Any, **points: Any) -> Any:
         raise NotImplementedError(f"{self.name} has no equation; define equation(self, A, B, x, dx, ...).")
@@ -92,7 +100,7 @@ class _DouglasRachford(Flow):
     def lyapunov(self, s: Any, solution: Any) -> Any:
         return {"‖z − z̄‖²": jnp.sum((s.z - solution.z) ** 2)}
 
-    def dissipation(self, s: Any, solution: Any) -> Any:  # type: ignore[override]
+    def dissipation(self, s: Any, solution: Any) -> Any:
         theta = self.parameters.get("theta", 1.0)
         return {
             "‖ż‖²": jnp.sum(s.dz**2) / jnp.where(theta > 0, theta, 1.0),
@@ -111,7 +119,7 @@ class DRFlow(_DouglasRachford):
     theta: Any = 1.0
     name: ClassVar[str] = "DR flow"
 
-    def equation(self, A: Any, B: Any, x: Any, z: Any, dz: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, z: Any, dz: Any) -> Any:
         return dz, self.theta * (A.resolvent(2 * x - z, self.lam) - x)
 
 
@@ -126,7 +134,7 @@ class ShadowFlow(_DouglasRachford):
     lam: Any
     name: ClassVar[str] = "shadow flow"
 
-    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:
         return dx + x, A.resolvent(x - y, self.lam) - dy
 
 
@@ -138,7 +146,7 @@ class GradientFlow(Flow):
 
     name: ClassVar[str] = "gradient flow"
 
-    def equation(self, A: Any, B: Any, x: Any, dx: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, dx: Any) -> Any:
         return dx, -B(x)
 
     def _require(self, problem: Any) -> None:
@@ -155,7 +163,7 @@ class ForwardBackwardFlow(Flow):
     lam: Any
     name: ClassVar[str] = "forward-backward flow"
 
-    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:
         return dx + x, A.resolvent(x - y, self.lam)
 
 
@@ -165,7 +173,7 @@ class TsengFlow(Flow):
     lam: Any
     name: ClassVar[str] = "Tseng flow"
 
-    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any) -> Any:
         p = A.resolvent(x - y, self.lam)
         return dx + x, p + y - self.lam * B(p)
 
@@ -180,7 +188,7 @@ class ReflectedFlow(Flow):
     lam: Any
     name: ClassVar[str] = "reflected flow"
 
-    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, y: Any, dx: Any, dy: Any) -> Any:
         return dx + x, A.resolvent(x - y - dy, self.lam)
 
 
@@ -195,5 +203,5 @@ class InertialDRFlow(Flow):
     gamma: Any
     name: ClassVar[str] = "inertial DR flow"
 
-    def equation(self, A: Any, B: Any, x: Any, z: Any, dz: Any, ddz: Any) -> Any:  # type: ignore[override]
+    def equation(self, A: Any, B: Any, x: Any, z: Any, dz: Any, ddz: Any) -> Any:
         return ddz + self.gamma * dz, A.resolvent(2 * x - z, self.lam) - x

@@ -47,7 +47,8 @@ def integrate(
     Args:
         x0: The shadow point at the start; or an earlier result, to continue it up to the new end.
         t_end: The end. 501 evenly spaced points are saved.
-        ts: Instead of `t_end`, increasing times to save. 0 is put in front if it is missing.
+        ts: Instead of `t_end`, increasing times to save. 0 is put in front if it is missing, unless `ts`
+            is traced: its length is then fixed, so include 0 yourself.
         z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
         velocity: The initial velocity of a second-order flow; 0 by default.
         tol: Stop at the first solver step whose residual is at most this.

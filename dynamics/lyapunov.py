@@ -60,7 +60,8 @@ class Lyapunov:
 
     def __repr__(self) -> str:
         return (
-            f"{self.name}: V = {' + '.join(self.terms)} goes from {self.values[0]:.3g} to {self.values[-1]:.3g}\n"
+            f"{self.name}: V = {' + '.join(self.terms)} goes from {self.values[0]:.3g} "
+            f"to {self.values[-1]:.3g}\n"
             f"  {self.inequality}: {self._verdict} on this run"
         )
 
@@ -113,14 +114,20 @@ def flow_row(A: Any, B: Any, flow: Any, solution: dict[str, Any], row: Any) -> d
 
 
 def judge(
-    result: Any, inequality: str, rows: dict[str, Any], solution: Any, error: float, steps: bool
+    result: Any,
+    inequality: str,
+    rows: dict[str, Any],
+    solution: Any,
+    error: float,
+    steps: bool,
+    may_rise: bool,
 ) -> Lyapunov:
     """Decide, from the values at each row, where the inequality fails by more than round-off."""
 
     def plain(terms: dict[str, Any], end: int | None = None) -> dict[str, Any]:
         return {label[3:]: values[:end] for label, values in terms.items()}
 
-    values, slope = sum(rows["terms"].values()), rows["slope"]
+    values, slope = np.sum([*rows["terms"].values()], axis=0), rows["slope"]
     size = rows["size"] + sum(np.linalg.norm(solution[name]) for name in "xy")
     stiffness = 1 + float(np.max(result.lam)) * (result.problem.B.lipschitz or 0.0)
     # How far off a point may be: its own round-off, that of the data, and the error of the solution.
@@ -137,7 +144,8 @@ def judge(
     allowance = allowance[:-1] + allowance[1:] if steps else allowance
     slack = rows["slack"][:end]
     failed = ~(slack >= -allowance)
-    failed[: len(values) - 1] |= ~(np.diff(values) <= between[:-1] + between[1:])
+    if not may_rise:
+        failed[: len(values) - 1] |= ~(np.diff(values) <= between[:-1] + between[1:])
     return Lyapunov(
         result.method.name,
         inequality,

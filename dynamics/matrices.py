@@ -7,7 +7,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
@@ -26,10 +26,11 @@ _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a
 
 
 class Matrix(Module):
-    """A linear map. `norm` is at least its operator norm, or None if that is unknown."""
+    """A linear map with a `shape`, and a `norm` that is at least the true one. Each is None if unknown."""
 
-    shape: eqx.AbstractVar[tuple[int, int] | None]
-    norm: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # each subclass has the two as fields or properties
+
+        def __getattr__(self, name: Literal["shape", "norm"]) -> Any: ...
 
     def __repr__(self) -> str:
         size = f" {self.shape[0]}×{self.shape[1]}" if self.shape else ""
@@ -128,7 +129,7 @@ class Dense(Matrix):
         return short(self.entries)
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.entries.shape[0], self.entries.shape[1]
 
     def apply(self, x: Array) -> Array:
@@ -167,7 +168,7 @@ class Multiple(Matrix):
         return short(self.factor)
 
     @property
-    def norm(self) -> Any:  # type: ignore[override]
+    def norm(self) -> Any:
         return abs(self.factor)
 
     @property
@@ -327,7 +328,7 @@ class Function(Matrix):
     target: Shape | None = eqx.field(static=True, default=None)
 
     @property
-    def shape(self) -> tuple[int, int] | None:  # type: ignore[override]
+    def shape(self) -> tuple[int, int] | None:
         if self.source is None or self.target is None:
             return None
         return math.prod(self.target), math.prod(self.source)

@@ -39,9 +39,8 @@ def row_size(record: Staged | None, held: Any) -> int:
 def with_ends(problem: Any, method: Any, t: Any, recorded: Any, ends: Any, code: Any, stats: Any) -> Result:
     """A result that has the recorded values, and of the states only the first and the last."""
     stack: Any = np.stack if is_eager() else jax.numpy.stack
-    result = Result(
-        problem, method, *jax.tree.map(lambda *v: stack(v), (t[0], ends[0]), (t[-1], ends[1])), code, stats
-    )
+    times, states = jax.tree.map(lambda *v: stack(v), (t[0], ends[0]), (t[-1], ends[1]))
+    result = Result(problem, method, times, states, code, stats)
     result.recorded, result.recorded_t = recorded, t
     return result
 

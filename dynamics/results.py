@@ -99,7 +99,8 @@ class Result:
             )
         if self.status == "inner_solve_failed":
             checks.warn(
-                f"{self.method.name} stopped at t = {self.t[-1]:g}: an inner solve failed. {INNER_SOLVE_REMEDY}"
+                f"{self.method.name} stopped at t = {self.t[-1]:g}: an inner solve failed. "
+                f"{INNER_SOLVE_REMEDY}"
             )
         if self.status == "converged":
             last = self._compute(("x", "lam"), slice(-1, None))
@@ -131,7 +132,8 @@ class Result:
     @classmethod
     def tree_unflatten(cls, rest: Any, children: Any) -> "Result":
         numbers, t, states, code, stats, columns, recorded, recorded_t = children
-        result = cls(*join(numbers, rest), t, states, code if hasattr(code, "dtype") else 0, stats)
+        problem, method = join(numbers, rest)
+        result = cls(problem, method, t, states, code if hasattr(code, "dtype") else 0, stats)
         result._columns, result.recorded, result.recorded_t = dict(columns), recorded, recorded_t
         vars(result)["_code"] = code
         return result

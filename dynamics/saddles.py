@@ -80,6 +80,9 @@ class Saddle(Inclusion):
         self.solution = None if solution is None else self._point(solution, "solution")
         self.x0 = None if x0 is None else self._point(x0, "x0")
 
+    A: Any
+    B: Any
+
     g = property(lambda self: self.A.blocks[0], doc="The function of u.")
     f_star = property(lambda self: self.A.blocks[1], doc="The function of v.")
 
@@ -87,7 +90,7 @@ class Saddle(Inclusion):
 
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
-        parts = dict(g=self.g, f_star=self.f_star, K=self.B.K)  # type: ignore[attr-defined]
+        parts = dict(g=self.g, f_star=self.f_star, K=self.B.K)
         return "\n  ".join(
             [f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)", *(f"{k} = {short(v)}" for k, v in parts.items())]
         )
@@ -108,7 +111,7 @@ class Saddle(Inclusion):
             checks.real_array(part, f"{letter} in {name}", nan=True)
             for letter, part in zip("uv", pair, strict=True)
         )
-        K = self.B.K.bind(u.shape, "K")  # type: ignore[attr-defined]
+        K = self.B.K.bind(u.shape, "K")
         if v.size != K.shape[0]:
             raise ValueError(
                 f"v in {name} has shape {v.shape}, but Ku has {K.shape[0]} entries; make the sizes agree."
@@ -119,7 +122,7 @@ class Saddle(Inclusion):
     def _begin(self, x0: Any, z0: Any = None, **others: Any) -> tuple[Inclusion, dict[str, Any]]:
         start = z0 if x0 is None else x0
         problem = self._shaped(start, "the start") if _is_pair(start) else self
-        if problem.A.shapes is None:
+        if problem._halves is None:
             raise ValueError("The start must be a pair (u0, v0), since K does not tell their sizes.")
         return Inclusion._begin(problem, x0, z0, **others)
 

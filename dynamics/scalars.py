@@ -125,7 +125,7 @@ class Scalar:
             return Scalar.named(self, power)
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
-    __eq__ = _lifted(_equals)  # type: ignore[assignment]
+    __eq__ = _lifted(_equals)
     __add__ = __radd__ = _lifted(_plus)
     __mul__ = __rmul__ = _lifted(_times)
     __truediv__ = _lifted(_over)

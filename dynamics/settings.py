@@ -7,6 +7,9 @@ import jax
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 
+# For this library's own functions. The older emitters compile in about half the time; jax 0.12 has none.
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 
 def with_fused_loops(flags: str) -> str:
     """Add to `XLA_FLAGS` the option that compiles a loop over a small state as one kernel."""

@@ -71,7 +71,7 @@ def newton(F: Map, v: Array, *, differentiable: bool) -> Array:
     Undamped steps, as in `optimistix.Newton`, cycle for a B as mild as 10·arctan.
     """
 
-    def solve(F: Map, guess: Array) -> tuple[Array, Array]:
+    def solve(F: Map, guess: Array) -> tuple[Array, Any]:
         def direction(x: Array, f: Array) -> Array:
             if differentiable:
                 return solve_linear(jax.linearize(F, x)[1], f)
@@ -129,7 +129,7 @@ def contract(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tup
     """
     memory = min(5, guess.size)
 
-    def solve(F: Map, w: Array) -> tuple[Array, Array]:
+    def solve(F: Map, w: Array) -> tuple[Array, Any]:
         F = hoist(F, w)
 
         def step(carry: Any) -> Any:

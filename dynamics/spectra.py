@@ -17,7 +17,8 @@ def _lanczos(apply: Map, n: int) -> tuple[float, float, bool]:
     """The lowest and highest Ritz values of a symmetric map, and whether the highest has converged."""
     q = np.random.default_rng(0).standard_normal(n)
     q, previous, beta = q / np.linalg.norm(q), np.zeros(n), 0.0
-    diagonal, beside = [], []
+    diagonal: list[float] = []
+    beside: list[float] = []
     converged = False
     for _ in range(_STEPS):
         w = np.ravel(apply(q)) - beta * previous

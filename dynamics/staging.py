@@ -10,6 +10,8 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
+from dynamics.settings import COMPILER_OPTIONS
+
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
 _DYNAMIC = (float, np.ndarray, np.generic, jax.Array)
@@ -53,12 +55,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         numbers, rest = split(args)
         # Floats travel as one array, since each argument costs a transfer.
         floats = [v for v in numbers if isinstance(v, float)]
-        return jitted(
+        return (outermost if is_eager() else nested)(
             [None if isinstance(v, float) else v for v in numbers], np.array(floats) if floats else None, rest
         )
 
     call.__name__ = function.__name__
-    jitted = jax.jit(call, static_argnums=2)
+    nested, outermost = (
+        jax.jit(call, static_argnums=2, compiler_options=o) for o in (None, COMPILER_OPTIONS)
+    )
     return functools.wraps(function)(run)
 
 
@@ -68,7 +72,7 @@ def firmly_typed(tree: Any) -> Any:
 
 
 def paired_loop(to_go: Callable[[Any], Any], step: Callable[[Any], Any], value: Any) -> Any:
-    """Step while `to_go(value)` is positive. Two steps a pass let points trade places, where one copies them."""
+    """Step while `to_go(value)` is positive. In pairs, points trade places instead of being copied."""
     value = jax.lax.while_loop(lambda v: to_go(v) > 1, lambda v: step(step(v)), value)
     return jax.lax.while_loop(lambda v: to_go(v) > 0, step, value)
 
@@ -220,7 +224,7 @@ def _stage_row(function: Callable[..., Any], fixed: tuple[Any, ...], row: Any) -
     return hoist(lambda r: function(*fixed, r), row)
 
 
-@jax.jit
+@compiled
 def _map_block(staged: Staged, rows: Any, n: Any) -> Any:
     buffer = blank_rows(jax.eval_shape(staged.__call__, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
     return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, staged(take(rows, i))), buffer)

@@ -37,8 +37,10 @@ GROWTH = 1e12
 
 
 def size(points: Any) -> Any:
-    """The 1-norm of a state. It is NaN or inf if any entry is."""
-    return sum(jnp.sum(jnp.abs(v)) for v in jax.tree.leaves(points))
+    """A norm of a state, whichever is cheapest for its size. It is NaN or inf if any entry is."""
+    return sum(
+        jnp.sum(jnp.abs(v)) if jnp.size(v) < 64 else jnp.sqrt(jnp.vdot(v, v)) for v in jax.tree.leaves(points)
+    )
 
 
 def failure(size: Any, iterative: bool) -> Any:

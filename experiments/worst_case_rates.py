@@ -17,7 +17,8 @@ with sd.plots.style("one-column"):
         scheme, rates = method(1), [sd.rate(method(lam), A, B) for lam in lams]
         lower, upper = np.array([(rate.lower, rate.upper) for rate in rates]).T
         print(
-            f"{scheme.name}: least proved {upper.min():.4f} at λ = {lams[upper.argmin()]}; bounds within {(upper - lower).max():.1g}"
+            f"{scheme.name}: least proved {upper.min():.4f} at λ = {lams[upper.argmin()]};",
+            f"bounds within {(upper - lower).max():.1g}",
         )
         ax.plot(lams, upper, label=scheme.name, **sd.plots.look(scheme))
         data |= {f"{scheme.name} attained": lower, f"{scheme.name} proved": upper}

@@ -158,7 +158,7 @@ def _one_line(kind: str, message: Any) -> None:
 
 def _keep_compiled_code() -> None:
     """Use JAX's cache on disk, unless SHADOWDR_CACHE=0 or the user has set one up."""
-    if os.environ.get("SHADOWDR_CACHE") == "0" or jax.config.jax_compilation_cache_dir:
+    if os.environ.get("SHADOWDR_CACHE") == "0" or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shadowdr"
     with contextlib.suppress(OSError):  # a read-only home only costs time

@@ -104,6 +104,8 @@ def sweep(
         raise ValueError("Give steps or t_end for a scheme, not both; and t_end for a flow.")
     if history and stepped and steps is None:
         raise ValueError("history needs the same number of rows for each member; give steps, not t_end.")
+    if max_steps is not None and (history or stepped):
+        raise ValueError("max_steps limits the ODE solver of a flow without history; leave it out here.")
     grid = Grid(method, problem, x0, z0, over, x_prev=x_prev)
     t_end = None if t_end is None else checks.number(t_end, "t_end", "non-negative")
     settings = read_settings(t_end, tol, rtol, atol, solver, None, max_steps)
@@ -131,8 +133,10 @@ def sweep(
     plan = np.int64(steps) if steps is not None else None, settings, (steps, every) if history else None
     completed = _in_chunks(grid, plan, block, found, progress)
 
-    arrays = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
-    code = arrays.pop("code")
+    arrays: dict[str, Any] = {
+        name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()
+    }
+    code, arrays["history"] = arrays.pop("code"), arrays.get("history")
     reached = np.where(code == status.CONVERGED, arrays["t"], np.nan)
     result = Sweep(
         method,
@@ -140,8 +144,8 @@ def sweep(
         grid.axes,
         status=status.names(code),
         time_to_tol=reached,
-        **dict(history=None) | arrays,
-    )  # type: ignore[arg-type]
+        **arrays,
+    )
     if not completed:
         raise pacing.Interrupted(result)
     stalled = (code == status.MAX_STEPS) & (arrays["t"] < t_end) if not stepped else False
@@ -199,7 +203,7 @@ def _chunk(template: Template, plan: Any, numbers: Any, blocks: Any, devices: in
 
     def on_device(template: Template, numbers: Any) -> Any:
         numbers = take(numbers, 0)
-        block = jax.jit(lambda numbers: _block(template, *plan, numbers))  # so that it is traced only once
+        block = jax.jit(lambda numbers: _block(template, plan, numbers))  # so that it is traced only once
         out = blank_rows(jax.eval_shape(block, take(numbers, 0)), len(jax.tree.leaves(numbers)[0]))
         return take(
             jax.lax.fori_loop(0, blocks, lambda i, out: set_row(out, i, block(take(numbers, i))), out), None
@@ -213,7 +217,8 @@ def _chunk(template: Template, plan: Any, numbers: Any, blocks: Any, devices: in
     )(numbers)
 
 
-def _block(template: Template, steps: Any, settings: Any, history: Any, numbers: Any) -> dict[str, Any]:
+def _block(template: Template, plan: Any, numbers: Any) -> dict[str, Any]:
+    steps, settings, history = plan
     tiny = all(point.size <= entries.TINY for point in template.start.values())
     batch = batches.Batch(jax.tree.map(lambda v: jax.numpy.moveaxis(v, 0, -1), numbers), tiny)
     stepped = isinstance(template.method, Scheme)

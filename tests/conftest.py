@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import matplotlib
 import pytest
@@ -5,6 +7,9 @@ from hypothesis import settings
 
 import shadowdr  # noqa: F401  (switches JAX to float64 before any test makes an array)
 
+gc.set_threshold(
+    200_000, 50, 100
+)  # tracing makes millions of objects, and collecting took a fifth of the time
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -88,18 +88,18 @@ class Certificate:
         values = ", ".join(
             f"{k} = {written(v) if is_number(v) else v}" for k, v in self.scheme.parameters.items()
         )
-        main = "x" if "x" in self.scheme._held else "z"
+        main = self.scheme._main
         bar = f"{main}\u0304"
         if self.factor == 1:
             outcome = (
-                f"where s = ({', '.join(self.scheme._held)}). So the steps are square-summable, every weak cluster "
-                "point of x is a solution, and in finite dimensions x converges to one."
+                f"where s = ({', '.join(self.scheme._held)}). So the steps are square-summable, "
+                "every weak cluster point of x is a solution, and in finite dimensions x converges to one."
             )
         else:
             outcome = f"so ‖{main}[k] − {bar}‖ is at most a constant times {written(self.factor)}^k."
         return (
-            f"Let A be {'0' if self._program.without_a else self.A} and B be {self.B} on a Hilbert space, and let "
-            f"x̄ be any solution. From any start, {self.scheme.name} with {values} has "
+            f"Let A be {'0' if self._program.without_a else self.A} and B be {self.B} on a Hilbert "
+            f"space, and let x̄ be any solution. From any start, {self.scheme.name} with {values} has "
             f"V[k] ≥ {written(self.bound)}·‖{main}[k] − {bar}‖² and {self._inequality}, {outcome}"
         )
 
@@ -121,7 +121,7 @@ class Certificate:
     def latex(self) -> str:
         """V and its two inequalities, as LaTeX for a display."""
         names, rows = self._parts(latex=True)
-        main, held = "x" if "x" in self.scheme._held else "z", self.scheme._held
+        main, held = self.scheme._main, self.scheme._held
         matrix, column = r" \\ ".join(" & ".join(row) for row in rows), r" \\ ".join(names)
         printer = Printer(latex=True, indexed=True)
         state = ", ".join(map(printer.point, held))

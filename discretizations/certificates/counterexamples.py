@@ -34,7 +34,7 @@ class Example:
 
     def __repr__(self) -> str:
         fate = (
-            "never approach the solution"
+            "neither shrink nor grow"
             if abs(self.growth - 1) < 1e-12
             else f"scale by {self.growth:.8g} a step"
         )
@@ -63,7 +63,7 @@ class Search:
         self.classes = Monotone(lipschitz=0) if needs_zero_a(scheme) else A, B
 
     def _score(self, measure: Callable[[np.ndarray], np.ndarray], a: Any, b: Any) -> np.ndarray:
-        return measure(np.linalg.eigvals(rotations.step_matrices(self.scheme, a, b)))
+        return measure(rotations.eigenvalues(self.scheme, a, b))
 
     def best(self, measure: Any = _radius, reach: float = 1e7) -> tuple[complex, complex, float]:
         """The a and b that score highest: on a grid, and then on ever finer ones around its peaks."""
@@ -112,10 +112,8 @@ class Search:
     def _example(self, a: Exact, b: Exact, growth: float) -> tuple[Example, Exact, Exact]:
         start = rotations.worst_start(self.scheme, complex(*a), complex(*b)).round(12) + 0.0
         x0, x_prev = (np.array([v.real, v.imag]) for v in start)
-        operators = (
-            Linear(np.array([[re, -im], [im, re]], float)) if re or im else Zero() for re, im in (a, b)
-        )
-        problem = Inclusion(*operators, [0, 0], x0=x0, name="worst case")  # type: ignore[call-arg, misc]
+        A, B = (Linear(np.array([[re, -im], [im, re]], float)) if re or im else Zero() for re, im in (a, b))
+        problem = Inclusion(A, B, [0, 0], x0=x0, name="worst case")
         return Example(problem, x0, x_prev, growth), *((exact(v[0]), exact(v[1])) for v in (x0, x_prev))  # type: ignore[return-value]
 
     def slowest(self) -> Example:
@@ -153,9 +151,9 @@ class Search:
                 self.scheme, example.problem, example.x0, steps, x_prev=example.x_prev, progress=False
             )
         sizes = np.linalg.norm(run.x, axis=1)
-        return run.status == "diverged" or (
-            run.status == "finished" and sizes[-20:].max() >= 0.9 * sizes[20:40].max() > 1e-6
-        )
+        if run.status == "diverged":
+            return sizes[-3:].max() > 1e3 * sizes[0]
+        return run.status == "finished" and sizes[-20:].max() >= 0.9 * sizes[20:40].max() > 1e-6
 
 
 def _snapped(value: complex, members: Monotone, unit: Fraction, limit: int) -> Exact | None:

@@ -88,7 +88,7 @@ class Program:
         self.now, self.later = (log.rows([points[i] for i in self.chosen]) @ basis for points in (now, later))
         self.step = log.rows(after[name] - held[name] for name in held) @ basis
         self.at_solution = log.rows(self.symbols) @ rest
-        self.main = self.symbols.index(held["x" if "x" in held else "z"])
+        self.main = self.symbols.index(held[scheme._main])
         self.sizes = [
             power_of_ten(unit if isinstance(atom, Applied) and atom.step is None else sizes.get(atom, 1))  # type: ignore[arg-type]
             for atom in (log.atoms[i] for i in free)
@@ -108,8 +108,9 @@ class Program:
             labels = [f"{name}{i + 1}" for i in range(len(pairs))] + ["solution"]
             for i, j in itertools.combinations(range(len(points)), 2) if members.lipschitz != 0 else ():
                 for kind, weights in members._inequalities.items():
+                    gap = points[i] - points[j]
                     self.facts.append(
-                        Inequality(f"{kind}({labels[i]}, {labels[j]})", *(points[i] - points[j]), weights)
+                        Inequality(f"{kind}({labels[i]}, {labels[j]})", gap[0], gap[1], weights)
                     )
         self.pairs = log.pairs
         self.bounds = []
@@ -124,7 +125,7 @@ class Program:
         if missing := set("B" if self.without_a else "AB") - used:
             raise NotStationary(f"its step never uses {min(missing)}")
         lam = Scalar.of(scheme._scale).constant
-        targets = [
+        targets: list[Any] = [
             (vector, 0, 0) for vector in (*log.equations, *(after[name] - held[name] for name in held))
         ]
         targets.append((held["x"], 1, 0) if "x" in held else (held["z"], 1, lam))

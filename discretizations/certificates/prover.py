@@ -162,7 +162,7 @@ def _below(value: float) -> Fraction:
     return max(1, math.floor(value / power)) * power
 
 
-def _unit_matrix(n: int, i: int, j: int) -> np.ndarray:
+def _unit_matrix(n: int, i: Any, j: Any) -> np.ndarray:
     matrix = np.zeros((n, n))
     matrix[i, j] = matrix[j, i] = 1
     return matrix

@@ -12,7 +12,7 @@ from discretizations.certificates import prover
 from discretizations.certificates.certificate import Certificate
 from discretizations.certificates.classes import Monotone, written
 from discretizations.certificates.counterexamples import Example, Search
-from discretizations.certificates.programs import NotStationary, value_unit
+from discretizations.certificates.programs import NotStationary, needs_zero_a, value_unit
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.transcripts import exactly, invariants
 from discretizations.schemes import Scheme
@@ -20,7 +20,7 @@ from dynamics import checks
 from dynamics.scalars import NotLinear
 from dynamics.staging import is_eager
 
-_WINDOWS = (0, 1, 2)
+_WINDOWS: tuple[int, ...] = (0, 1, 2)
 _ANY = Monotone()
 
 
@@ -65,7 +65,8 @@ class Rate:
 
     def __repr__(self) -> str:
         upper = f"at most {written(self.upper)} (proved)" if self.certificate else "no upper bound was proved"
-        return f"worst-case factor per step: at least {math.floor(self.lower * 1e7 + 1e-6) / 1e7} (attained), {upper}"
+        lower = math.floor(self.lower * 1e7 + 1e-6) / 1e7
+        return f"worst-case factor per step: at least {lower} (attained), {upper}"
 
 
 def _admit(scheme: Any, A: Any, B: Any) -> None:
@@ -80,6 +81,8 @@ def _admit(scheme: Any, A: Any, B: Any) -> None:
         )
     if scheme._varying or not is_eager():
         raise ValueError("Proofs need fixed parameters: no function of t, and no JAX transformation.")
+    if A.mu and needs_zero_a(scheme):
+        raise ValueError(f"{scheme.name} runs only where A = 0, which is not strongly monotone; put mu on B.")
     scheme._check_names()
     try:
         invariants(exactly(scheme), value_unit(scheme))

@@ -43,11 +43,32 @@ def step_matrices(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
     )
 
 
+def _starts(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
+    """The matrix from x0 and x_prev to the held points."""
+    operators, shape = (_Times(np.asarray(v)[..., None]) for v in (a, b)), (*np.broadcast(a, b).shape, 2)
+    first = first_state(scheme, next(operators), next(operators), *np.eye(2, dtype=complex))
+    return np.stack([np.broadcast_to(point, shape) for point in first.values()], axis=-2)
+
+
+def _modes(scheme: Scheme, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and vectors, with 0 for each mode that no start excites or that x does not show."""
+    values, vectors = np.linalg.eig(step_matrices(scheme, a, b))
+    excited = np.abs(np.linalg.pinv(vectors) @ _starts(scheme, a, b)).max(-1)
+    shown = np.abs(vectors[..., scheme._held.index(scheme._main), :])
+    return np.where(excited * shown > 1e-10, values, 0), vectors
+
+
+def eigenvalues(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
+    """The factors per step that a run can show, for each A = a and B = b."""
+    if {name.removesuffix("_prev") for name in scheme._held} <= set("xyz") and not scheme._own_start:
+        return np.linalg.eigvals(step_matrices(scheme, a, b))  # such points can hide no mode
+    return _modes(scheme, a, b)[0]
+
+
 def worst_start(scheme: Scheme, a: complex, b: complex) -> np.ndarray:
     """x0 and x_prev, as complex numbers, nearest to the mode that grows fastest."""
-    values, vectors = np.linalg.eig(step_matrices(scheme, a, b))
-    starts = np.array([*first_state(scheme, _Times(a), _Times(b), *np.eye(2, dtype=complex)).values()])
-    start = np.linalg.lstsq(starts, vectors[:, np.abs(values).argmax()])[0]
+    values, vectors = _modes(scheme, a, b)
+    start = np.linalg.lstsq(_starts(scheme, a, b), vectors[:, np.abs(values).argmax()])[0]
     return start / start[0] if abs(start[0]) > 1e-9 else np.ones(2, complex)
 
 
@@ -87,10 +108,12 @@ def fails_exactly(scheme: Scheme, a: Exact, b: Exact, x0: Exact, x_prev: Exact) 
     if a[0] + b[0] == 0 == a[1] + b[1]:
         return False
     scheme, operators = exactly(scheme), (_ExactlyTimes(a), _ExactlyTimes(b))
-    held, states = first_state(scheme, *operators, _point(*x0), _point(*x_prev)), []
-    for _ in range(2 * len(held) + 1):
-        states.append(Transcript(["re", "im"]).rows(held.values()).ravel())
+    held, path = first_state(scheme, *operators, _point(*x0), _point(*x_prev)), []
+    n = 2 * len(held)
+    for _ in range(2 * n + 1):
+        path.append(held[scheme._main])
         held = look_ahead(scheme, *operators, held, 1)[1]
-    # The first dependence among the states is the least recurrence that they obey.
-    rows, pivots = rational.echelon(np.array(states).T)
-    return not rational.roots_inside_circle(np.append(Fraction(1), -rows[::-1, len(pivots)]))
+    # The first dependence among stretches of the path is the least recurrence that it obeys.
+    points = Transcript(["re", "im"]).rows(path)
+    rows, pivots = rational.echelon(np.array([points[k : k + n].ravel() for k in range(n + 1)]).T)
+    return not rational.roots_inside_circle(rational.array([1, *-rows[::-1, len(pivots)]]))

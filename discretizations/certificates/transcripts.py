@@ -1,5 +1,6 @@
 """A few steps of a scheme, run on coefficient vectors."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -129,9 +130,8 @@ def invariants(scheme: Scheme, unit: Fraction) -> tuple[list[Pair], dict[str, Fr
     held = {name: Vector.of(name) for name in first}
     while True:
         step = Transcript(list(held), pairs_in(held))
-        after = linearly(
-            f"The step of {scheme.name}", lambda t=step: look_ahead(scheme, *t.operators(), held, 1)[1]
-        )  # type: ignore[misc]
+        ahead = functools.partial(look_ahead, scheme, *step.operators(), held, 1)
+        after = linearly(f"The step of {scheme.name}", ahead)[1]
         kept = [c for c, pair in zip(candidates, pairs_in(after), strict=True) if pair in step.pairs]
         if len(kept) == len(candidates):
             return pairs_in(held), {

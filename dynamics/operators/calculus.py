@@ -13,7 +13,7 @@ from dynamics import checks, foreign, solves
 from dynamics.checks import Shape
 from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
 from dynamics.operators.base import ConvexSet, Operator, Smooth, require_operator
-from dynamics.operators.linear import Linear
+from dynamics.operators.linear import Linear, Quadratic
 from dynamics.staging import is_traced
 from dynamics.trees import changed
 
@@ -123,6 +123,10 @@ class Plus(Wrapped):
     def is_set(self) -> bool:
         return False
 
+    def _bind(self, shape: Shape) -> Operator:
+        flat = self.constant.shape == (math.prod(shape),) != shape  # as the offset of a Linear may be
+        return Wrapped._bind(changed(self, constant=self.constant.reshape(shape)) if flat else self, shape)
+
     def _apply(self, x: Array) -> Array:
         return self.T._apply(x) + self.slope * x + self.constant
 
@@ -181,7 +185,7 @@ class Inverse(Wrapped):
     _strong: bool = eqx.field(static=True)
 
     def __init__(self, T: Operator):
-        self.T, self._strong = T, not is_traced(T.mu) and bool(T.mu > 0)
+        self.T, self._strong = T, is_traced(T.mu) or bool(T.mu > 0)
 
     def inverse(self) -> Operator:
         return self.T
@@ -270,6 +274,8 @@ def add(S: Operator, T: Operator) -> Operator:
     if isinstance(S, Linear) and isinstance(T, Linear) and isinstance(S.M, Dense) and isinstance(T.M, Dense):
         S.M.bind(T.M.shape[1:], "The first matrix")
         offset = sum(jnp.ravel(term.offset) for term in (S, T) if term.offset is not None)
+        if S._is_gradient and T._is_gradient:
+            return Quadratic(S.M.entries + T.M.entries, offset)
         return Linear(S.M.entries + T.M.entries, offset, check=S._check and T._check)
     return Sum((S, T))
 

@@ -34,6 +34,9 @@ class Norm(Operator):
 class L1Norm(Norm):
     """f(x) = Σ weight·|x|, where `weight` is a number or an array."""
 
+    def __init__(self, weight: Any = 1.0):
+        super().__init__(weight)
+
     def _resolve(self, v: Array, lam: Any) -> Array:
         return soft_threshold(v, lam * self.weight)
 
@@ -68,6 +71,9 @@ class L2Norm(Norm):
 
 class LInfNorm(Norm):
     """f(x) = max weight·|x|, where `weight` is a number or an array."""
+
+    def __init__(self, weight: Any = 1.0):
+        super().__init__(weight)
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         counted = jnp.broadcast_to(self.weight > 0, v.shape)

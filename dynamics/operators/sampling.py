@@ -42,7 +42,8 @@ class Report:
         if self.violated is None or self.pair is None:
             return f"No violation in {self.samples} random pairs. That is evidence, not a proof."
         step = f", λ = {self.lam:.6g}" if "resolvent" in _CLAIMS[self.violated] else ""
-        return f"Violated: {_CLAIMS[self.violated]}\n  a = {short(self.pair[0])}, b = {short(self.pair[1])}{step}"
+        a, b = map(short, self.pair)
+        return f"Violated: {_CLAIMS[self.violated]}\n  a = {a}, b = {b}{step}"
 
 
 def _excess(T: Operator, row: Any) -> dict[str, Any]:
@@ -82,7 +83,7 @@ def check_operator(
     shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
     samples, scale = checks.count(samples, "samples", 1), checks.number(scale, "scale", "positive")
     checks.fits(center := checks.real_array(center, "center"), shape, "center")
-    checks.room_for(4 * samples * np.prod(shape), f"samples={samples}", "take fewer samples")
+    checks.room_for(4 * samples * int(np.prod(shape)), f"samples={samples}", "take fewer samples")
     rng = np.random.default_rng(seed)
 
     def spread(low: float, high: float) -> np.ndarray:

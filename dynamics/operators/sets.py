@@ -83,7 +83,7 @@ class AffineSet(OfImage, ConvexSet):
     _inverse: Any
 
     def __init__(self, C: Any, d: Any = 0.0):
-        if isinstance(C, list | tuple | np.ndarray | jax.Array) and not is_traced(C):
+        if isinstance(C, list | tuple | np.ndarray | jax.Array):
             C = checks.real_array(C, "C")
             C = C[None] if C.ndim == 1 else C
         self.M, self.d = self._read(C, d, ("C", "d"))
@@ -241,7 +241,7 @@ class Intersection(ConvexSet):
             return jnp.stack(new)
 
         # x itself can stand still for many sweeps far from the answer, so the test is on the pushes.
-        found = optimistix.fixed_point(
+        found: Any = optimistix.fixed_point(
             sweep,
             optimistix.FixedPointIteration(rtol=1e-14, atol=1e-14),
             jnp.zeros((len(self.sets), *v.shape)),

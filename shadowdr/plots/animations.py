@@ -47,7 +47,7 @@ def animation(
     figure = ax.get_figure(root=True)
     canvas.settle(figure)
     figure.set_layout_engine("none")  # or the axes would twitch as the clock changes
-    moving = FuncAnimation(figure, show, frames, interval=1000 / fps, repeat=False)  # type: ignore[arg-type]
+    moving = FuncAnimation(figure, show, frames, interval=1000 / fps, repeat=False)
     if path is not None:
         pictures = []
         figure.canvas.draw()  # the first draw starts the animation, at frame 0

@@ -92,7 +92,11 @@ class LiveFigure:
         ]
         self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
         self.floor.set_ydata([floor, floor])
-        frame = list(results), max(result.t[-1] for result in results.values()), self._decades([*known.values()], floor)
+        frame = (
+            list(results),
+            max(result.t[-1] for result in results.values()),
+            self._decades([*known.values()], floor),
+        )
         if frame == self.frame:  # the axes, whose text is slow to draw, can stay
             self.canvas.restore_region(self.background)
             self._draw_lines()

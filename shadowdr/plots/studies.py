@@ -127,7 +127,7 @@ def sweep(
         raise ValueError(f"quantity has shape {np.shape(quantity)}, but the grid has shape {grid.t.shape}.")
     kind, status = quantity if named else "value", chosen(grid.status)
     if kind == "status":
-        values = sum(i * (status == member) for i, member in enumerate(Status))
+        values = np.sum([i * (status == member) for i, member in enumerate(Status)], axis=0)
     else:
         values = chosen(getattr(grid, quantity) if named else np.asarray(quantity, float))
         # A failed run has no limit, and its residual is only where it was stopped.
@@ -143,7 +143,7 @@ def sweep(
         points, labels = starts.reshape(-1, 2), [f"start ${free[0][0]}_{i}$" for i in (1, 2)]
         ax.set_aspect("equal")
     else:
-        (across, up), labels = zip(*(_axis(grid, name) for name in free), strict=True)  # type: ignore[assignment]
+        (across, up), labels = zip(*(_axis(grid, name) for name in free), strict=True)
         points = np.stack(np.meshgrid(across, up, indexing="ij"), -1).reshape(-1, 2)
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return canvas.finish(ax, _map(ax, points, values.ravel(), status.ravel(), kind, label), legend)

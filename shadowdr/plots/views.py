@@ -51,7 +51,7 @@ def field(
     if system.second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
     name, count = system.variable, 61 if kind == "stream" else 17
-    across, up = np.meshgrid(np.linspace(*limits[:2], count), np.linspace(*limits[2:], count))
+    across, up = np.meshgrid(*np.linspace(limits[::2], limits[1::2], count).T)
     with foreign.host_errors():
         velocity = map_rows(_velocity, (flow, ready.A, ready.B), {name: np.c_[across.ravel(), up.ravel()]})[
             name

@@ -225,3 +225,10 @@ def test_linearize():
     close(flow.rate, np.exp(-0.2))
     with pytest.warns(UserWarning, match="kink"):
         assert sd.linearize(methods.shadow_dr(0.25), sd.Inclusion(op.Box(0, 1), op.Linear(R), [0, 0])).on_kink
+
+
+def test_a_proved_factor_above_one_lets_v_rise():
+    found = sd.rate(methods.shadow_dr(0.4), B=LIPSCHITZ)
+    run = sd.iterate(methods.shadow_dr(0.4), found.example.problem, steps=30, x_prev=found.example.x_prev)
+    energy = sd.lyapunov(run, found.certificate)
+    assert energy.holds and energy.values[-1] > 100 * energy.values[0]

@@ -103,3 +103,22 @@ def test_transformations():
     assert list(runs.status) == ["converged", "diverged"] and np.isfinite(runs.x).all()
     close(runs.z[0, : len(eager.t)], eager.z)
     close(runs.x[0, -1], eager.x[-1])
+
+
+@pytest.mark.parametrize("steps", [100, 101])
+def test_an_infinity_that_a_projection_hides_is_still_divergence(steps):
+    scheme, problem = (
+        methods.forward_backward(0.5),
+        sd.Inclusion(op.Box(0, 1), op.Custom(lambda x: jnp.log(x) + 3)),
+    )
+    run = sd.iterate(scheme, problem, [0.5], steps)
+    assert run.status == "diverged" and len(run.t) == 1
+    assert sd.sweep(scheme, problem, steps=steps, over=dict(x0=[[0.5]])).status[0] == "diverged"
+
+
+def test_the_gradient_in_a_parameter_that_is_zero():
+    def end(inertia):
+        return sd.iterate(methods.shadow_dr(0.25, inertia=inertia), BOX, X0, 5).x[-1, 0]
+
+    close(jax.grad(end)(0.0), (end(1e-6) - end(-1e-6)) / 2e-6, 1e-7)
+    assert len(jax.tree.leaves(SHADOW)) == 2  # lam and h: no stand-in for the inertia that is not there

@@ -60,3 +60,44 @@ def test_replace_checks_and_derives_anew():
         methods.extragradient(1).replace(lam=-1)
     with pytest.raises(ValueError, match="Did you mean 'lam'"):
         methods.shadow_dr(0.3).replace(lamb=1)
+
+
+def test_numbers_that_a_formula_could_not_see_are_refused():
+    class Weighted(sd.Flow):
+        weights: tuple
+
+    with pytest.raises(TypeError, match="its own field"):
+        Weighted((0.5, 2.0))
+    with pytest.raises(ValueError, match="step size lam"):
+        sd.iterate(scheme_with(lambda self, A, B, z: B.resolvent(z, 0.3)), BOX, X0, 1)
+    with pytest.raises(ValueError, match="has none"):
+        sd.discretize(sd.GradientFlow(), inertia=0.5)
+
+
+def test_a_step_that_varies_keeps_y_true():
+    def step(self, A, B, x, y):
+        x = A.resolvent(x - y, self.lam)
+        return dict(x=x, y=self.lam * B(x))
+
+    def lam(t):
+        return 1 / (1 + t)
+
+    runs = (
+        sd.iterate(s, BOX, X0, 6) for s in (scheme_with(step).replace(lam=lam), methods.forward_backward(lam))
+    )
+    close(*(run.z for run in runs))
+
+
+def test_only_what_x_shows_counts_against_a_scheme():
+    def tracking(self, A, B, x, w):  # w − B(x) is conserved, but starts at 0
+        new = A.resolvent(x - self.lam * w, self.lam)
+        return dict(x=new, w=w + B(new) - B(x))
+
+    def bystander(self, A, B, x, w):
+        return dict(x=A.resolvent(x - self.lam * B(x), self.lam), w=1.2 * w + x)
+
+    A, B = sd.Monotone(mu=1), sd.Monotone(lipschitz=1)
+    for step in (tracking, bystander):
+        scheme = scheme_with(step, start=lambda self, A, B, x: dict(w=B(x)))
+        close(sd.rate(scheme, A, B).lower, (1 + 0.25**2) ** 0.5 / 1.25, 1e-7)
+        assert sd.certify(scheme, A, B).status == ("proved" if step is tracking else "undecided")

@@ -146,7 +146,7 @@ def test_gradient_matches_finite_differences():
     def differences(p):
         return [(end(p + 1e-5 * e, 1e-14) - end(p - 1e-5 * e, 1e-14)) / 2e-5 for e in np.eye(3)]
 
-    gradient, smooth, kinked = jax.grad(end), np.array([0.25, 0.1, -0.3]), np.array([0.25, *X0])
+    gradient, smooth, kinked = jax.jit(jax.grad(end)), np.array([0.25, 0.1, -0.3]), np.array([0.25, *X0])
     close(gradient(smooth, 1e-11), differences(smooth), 1e-8)
     # The derivative's own equation jumps at a kink, so its error goes as the root of the tolerance.
     close(gradient(kinked, 1e-11), differences(kinked), 100 * 1e-11**0.5)

@@ -194,6 +194,9 @@ def test_constants_carry_through():
     ]:
         close((S.lipschitz, S.mu), expected)
     close(T.inverse()(T([1, 2])), [1, 2])
+    close((op.Quadratic(np.eye(2)) + op.Quadratic(2 * np.eye(2))).value([1, 2]), 7.5)
+    close((op.L1Norm() + op.Linear(1, np.arange(4.0))).resolvent(np.full((2, 2), 4)), [[1.5, 1], [0.5, 0]])
+    close(jax.grad(lambda a: op.AffineSet([1.0, a], 1).resolvent([0, 0])[0])(1.0), -0.5)
     close((np.array([1.0, 2]) + op.L1Norm() + op.Linear(1)).resolvent([5, 0]), [1.5, -0.5])
 
 

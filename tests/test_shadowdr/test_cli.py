@@ -96,7 +96,10 @@ sys.argv = ["shadowdr", "compare", "kink", "--out", "a.csv"]
 cli.main()
 """
     options = dict(
-        cwd=tmp_path, env=os.environ | dict(XDG_CACHE_HOME=str(tmp_path / "cache")), capture_output=True, text=True
+        cwd=tmp_path,
+        env=os.environ | dict(XDG_CACHE_HOME=str(tmp_path / "cache")),
+        capture_output=True,
+        text=True,
     )
     second = [subprocess.run([sys.executable, "-c", script], **options) for _ in range(2)][1]
     hits, requests = second.stdout.split()[-2:]
