@@ -94,11 +94,13 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
         return select(c.code == RUNNING, stepping.move(system, c, last, tol), c)
 
     def bare_step(numbers: Any, k: Any, held: Any, peak: Any) -> Any:
-        new = prepared(numbers)[0].step(k, held)[0]
-        return shifted(new, held), jnp.maximum(peak, status.size(new))
+        system = prepared(numbers)[0]
+        new = system.step(k, held)[0]
+        return shifted(new, held), jnp.maximum(peak, status.size(new)) if system.wild else peak
 
-    def check(numbers: Any, before: Any, c: Any, size: Any, w: Watch) -> Any:
+    def check(numbers: Any, before: Any, c: Any, peak: Any, w: Watch) -> Any:
         if not careful:  # a member that has failed since the last look goes back to where it was then
+            size = peak + status.size(c.held)
             code = jnp.where(
                 size < c.limit, RUNNING, status.failure(size, prepared(numbers)[0].step.iterative)
             )

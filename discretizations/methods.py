@@ -110,7 +110,7 @@ def shadow_dr_backtracking(lam: Any = 1.0, delta: Any = 0.3, shrink: Any = 0.7, 
 
 
 def shadow_dr_adaptive(lam: Any = 1.0, delta: Any = 0.3) -> Scheme:
-    """Shadow DR for an unknown L, whose step never grows. A heuristic: the paper proves nothing for it.
+    """Shadow DR for an unknown L; λ never grows. A heuristic: the paper proves nothing for it.
 
     Each step takes λ ← min(λ, δ‖x − x_prev‖/‖B(x) − B(x_prev)‖), from `lam` or the ratio near the start if
     that is less. It costs no extra evaluation of B. `result.lam[k]` is the step that led to row k.

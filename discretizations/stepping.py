@@ -29,6 +29,8 @@ class System(Module):
     h: Any
     costs: Any = eqx.field(static=True)  # evaluations at the start, and in each step
     bare: bool = eqx.field(static=True)  # whether it is harmless to step on past a failure
+    # Without a Lipschitz constant, B may jump to inf and a projection hide that, so each step is looked at.
+    wild: bool = eqx.field(static=True)
 
 
 def first_points(scheme: Scheme, A: Any, B: Any, given: Any, tally: Tally) -> Held:
@@ -67,7 +69,13 @@ def prepare(scheme: Scheme, A: Any, B: Any, given: Any, resumed: Any, stops: boo
     bare = not (stops or staged.iterative or staged.uses("pure_callback") or staged.program.jaxpr.effects)
     if bare:
         limit = jnp.where(limit < 0, limit_after(held, staged(k, held)[0]), limit)
-    system = System(staged, scheme._h, (tuple(at_start.fixed.items()), tuple(each.fixed.items())), bare)
+    system = System(
+        staged,
+        scheme._h,
+        (tuple(at_start.fixed.items()), tuple(each.fixed.items())),
+        bare,
+        B.lipschitz is None,
+    )
     return system, Carry(k, held, {name: jnp.float64(0) for name in each.looped}, limit, jnp.int64(RUNNING))
 
 
@@ -118,8 +126,8 @@ def advance(
     apart, together = (entries.apart, entries.together) if tiny else (lambda tree: tree,) * 2
 
     def bare_step(c: Carry) -> Carry:
-        new = system.step(c.k, c.held)[0]  # a projection can make inf finite again, so a failure is noted now
-        limit = jnp.where(status.size(new) < c.limit, c.limit, 0.0)
+        new = system.step(c.k, c.held)[0]
+        limit = jnp.where(status.size(new) < c.limit, c.limit, 0.0) if system.wild else c.limit
         return c._replace(k=c.k + 1, held=shifted(new, c.held), limit=limit)
 
     once: Any = bare_step if system.bare else lambda c: move(system, c, last, tol)
@@ -140,7 +148,7 @@ def advance(
     carry, buffer, _ = together(
         repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500)
     )
-    code = jnp.where(carry.limit != 0, RUNNING, DIVERGED) if system.bare else carry.code
+    code = jnp.where(status.size(carry.held) < carry.limit, RUNNING, DIVERGED) if system.bare else carry.code
     return carry, buffer, jnp.array([carry.k, code])
 
 

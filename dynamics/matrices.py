@@ -7,7 +7,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ class Matrix(Module):
 
     if TYPE_CHECKING:  # each subclass has the two as fields or properties
 
-        def __getattr__(self, name: Literal["shape", "norm"]) -> Any: ...
+        def __getattr__(self, name: str) -> Any: ...
 
     def __repr__(self) -> str:
         size = f" {self.shape[0]}×{self.shape[1]}" if self.shape else ""

@@ -114,7 +114,8 @@ class Explorer:
         left = 114 + _MARGIN + _TRACK * (1 / (3 * L) - self.lam.min) / (self.lam.max - self.lam.min)
         return (
             f'<div class="shadowdr-bound" style="margin-left:{left - 2:.0f}px;border-left:2px solid #D55E00;'
-            f"padding-left:4px;line-height:18px;font-size:12px\">shadow DR's bound at h = 1: 1/(3L) = {1 / (3 * L):.4g}</div>"
+            'padding-left:4px;line-height:18px;font-size:12px">'
+            f"shadow DR's bound at h = 1: 1/(3L) = {1 / (3 * L):.4g}</div>"
         )
 
     def _run(self, labels: Any) -> tuple[Comparison, list[str]]:
@@ -157,7 +158,7 @@ class Explorer:
         else:
             self._comparison = comparison
             self._view.show(comparison, energies)
-        self._status.value = f'<div class="mathjax_ignore" style="white-space:pre-wrap;line-height:1.4">{html.escape(text)}</div>'
+        self._status.value = f'<div style="white-space:pre-wrap;line-height:1.4">{html.escape(text)}</div>'
 
     def _move_start(self, coordinates: dict[int, float]) -> None:
         self._start = np.array(self._start)
@@ -169,7 +170,10 @@ class Explorer:
         return self._comparison
 
     def __repr__(self) -> str:
-        return f"Explorer at λ = {self.lam.value:.4g}, h = {self.h.value:.4g}, {self._variable}0 = {short(self._start)}; it needs a live kernel"
+        start = f"{self._variable}0 = {short(self._start)}"
+        return (
+            f"Explorer at λ = {self.lam.value:.4g}, h = {self.h.value:.4g}, {start}; run the cell to use it"
+        )
 
     def _repr_mimebundle_(self, **options: Any) -> Any:
         return self.widget._repr_mimebundle_(**options) | {"text/plain": repr(self)}

@@ -72,8 +72,9 @@ class Grid:
         for i, (numbers, structure) in enumerate(parts):
             if structure != parts[0][1] or [*map(np.shape, numbers)] != [*map(np.shape, parts[0][0])]:
                 raise ValueError(
-                    f"Problems 0 and {i} differ in structure. Build them from the same operators with arrays of "
-                    "the same shapes (in a function, make what varies a JAX array), or sweep them one by one."
+                    f"Problems 0 and {i} differ in structure. Build them from the same operators with "
+                    "arrays of the same shapes (in a function, make what varies a JAX array), or sweep "
+                    "them one by one."
                 )
             method._fitted(ready[i]) if isinstance(method, Scheme) else method._require(ready[i])
         stacked, self._own_starts = None, {}

@@ -1,7 +1,7 @@
 """The shadow flow against SciPy, each side at the loosest tolerance that achieves the same error."""
 
 import numpy as np
-from harness import LAM, Row, agree, box_problem, first_call, timed, warm
+from harness import LAM, Row, agree, box_problem, first_call, warm
 from scipy.integrate import solve_ivp
 
 import shadowdr as sd
@@ -21,13 +21,21 @@ def scipy_flow(S, q, x0, ts, method, tolerance):
 
 
 def loosest(run, truth):
-    return next((tol for tol in TOLERANCES if np.abs(run(tol) - truth).max() <= ERROR), None)
+    """The loosest tolerance that achieves ERROR. Ones that would miss it tenfold are skipped."""
+    ceiling = np.inf
+    for tolerance in TOLERANCES:
+        if tolerance <= ceiling:
+            if (error := np.abs(run(tolerance) - truth).max()) <= ERROR:
+                return tolerance
+            ceiling = 10 * tolerance * ERROR / error
+    return None
 
 
 def fastest_peer(run, truth, methods=METHODS):
     """The name of the quickest of SciPy's methods, and a call of it."""
     tuned = {m: tol for m in methods if (tol := loosest(lambda tol, m=m: run(m, tol), truth))}
-    method = min(tuned, key=lambda m: min(timed(lambda: run(m, tuned[m])) for _ in range(2)))
+    times = warm(*(lambda m=m: run(m, tuned[m]) for m in tuned), seconds=0.5, rounds=1)
+    method = list(tuned)[np.argmin(times)]
     return method, tuned[method]
 
 
@@ -40,7 +48,7 @@ def one_flow(n, target):
     def theirs(method, tolerance):
         return scipy_flow(S, q, x0, ts, method, tolerance)
 
-    first, truth = first_call(lambda: ours(1e-9)), theirs("RK45", 2.5e-14)
+    first, truth = first_call(lambda: ours(1e-7)), theirs("RK45", 1e-13)
     tolerance, (method, peers) = loosest(ours, truth), fastest_peer(theirs, truth)
     agree(ours(tolerance), theirs(method, peers), 2 * ERROR)
     times = warm(lambda: ours(tolerance), lambda: theirs(method, peers))

@@ -28,16 +28,16 @@ def timed(run):
     return time.perf_counter() - began
 
 
-def warm(*runs, seconds=2.0):
+def warm(*runs, seconds=4.0, rounds=2):
     """The least time of each run. They take turns, so that a busy spell of the machine hits all alike."""
-    best, deadline, rounds = [math.inf] * len(runs), time.perf_counter() + seconds, 0
-    while rounds < 2 or time.perf_counter() < deadline:
+    best, deadline = [math.inf] * len(runs), time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < deadline:
         for i, run in enumerate(runs):
             times = [timed(run)]
             while sum(times) < 0.05:
                 times.append(timed(run))
             best[i] = min(best[i], *times)
-        rounds += 1
+        rounds -= 1
     return best
 
 

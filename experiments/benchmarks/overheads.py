@@ -19,11 +19,14 @@ def table():
         def integrate(t_end, problem=problem, x0=x0):
             return lambda: sd.integrate(flow, problem, x0, t_end, rtol=1e-9, atol=1e-9)
 
-        nothing, whole, unsaved = map(duration, warm(iterate(0), iterate(20_000), iterate(20_000, save_every=20_000)))
+        nothing, whole, unsaved = map(
+            duration, warm(iterate(0), iterate(20_000), iterate(20_000, save_every=20_000))
+        )
         print(f"| 20,000 shadow DR steps, n = {n} | {nothing} | {whole} ({unsaved} with no history) |")
         nothing, whole = map(duration, warm(integrate(0), integrate(50)))
         stats = integrate(50)().stats
-        print(f"| one flow at 1e-9, n = {n} | {nothing} | {whole} ({stats['steps']} steps, {stats['rejected_steps']} rejected) |")
+        steps = f"{stats['steps']} steps, {stats['rejected_steps']} rejected"
+        print(f"| one flow at 1e-9, n = {n} | {nothing} | {whole} ({steps}) |")
 
     hosted = sd.Inclusion(op.Box(-1, 1), op.Custom.from_numpy(np.tanh))
     (seconds,) = warm(lambda: sd.iterate(scheme, hosted, [1, 2], 2000))

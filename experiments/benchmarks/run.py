@@ -11,7 +11,8 @@ import peers
 import scaling
 from harness import Row
 
-print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, jax {jax.__version__}\n")
+versions = f"Python {platform.python_version()}, jax {jax.__version__}"
+print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}\n")
 scaling.table()  # first, since a child's peak memory starts from its parent's
 print(f"\n{Row.HEADER}")
 for group in (flows, iterations, peers):

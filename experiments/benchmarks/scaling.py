@@ -18,21 +18,28 @@ def peak_gb():
 
 def long_runs():
     problem, _, _, x0 = box_problem(2)
-    runs = {k: lambda k=k: sd.iterate(sd.methods.shadow_dr(LAM), problem, x0, k, progress=False) for k in (10**5, 10**6, 10**7)}
+    runs = {
+        k: lambda k=k: sd.iterate(sd.methods.shadow_dr(LAM), problem, x0, k, progress=False)
+        for k in (10**5, 10**6, 10**7)
+    }
     for steps, seconds in zip(runs, warm(*runs.values()), strict=True):
         print(f"| {steps:,} steps with history, n = 2 | {1e9 * seconds / steps:.0f} ns a step | |")
 
 
 def large_sweep():
     over = dict(lam=np.linspace(0.01, LAM, 1000), x0=np.random.default_rng(0).uniform(-3, 3, (1000, 2)))
-    seconds = timed(lambda: sd.sweep(sd.methods.shadow_dr(LAM), box_problem(2)[0], steps=1000, over=over, progress=False))
+    seconds = timed(
+        lambda: sd.sweep(sd.methods.shadow_dr(LAM), box_problem(2)[0], steps=1000, over=over, progress=False)
+    )
     print(f"| sweep of 1,000,000 runs × 1,000 steps | {duration(seconds)}, first call | {peak_gb():.2f} GB |")
 
 
 def sparse(n):
     rng = np.random.default_rng(0)
     upper = sp.diags_array([rng.uniform(-1, 1, n - d) for d in (1, 300)], offsets=[1, 300])
-    problem = sd.Inclusion(op.Box(lower=0), op.Linear(upper - upper.T + sp.eye_array(n), rng.standard_normal(n)), x0=np.zeros(n))
+    problem = sd.Inclusion(
+        op.Box(lower=0), op.Linear(upper - upper.T + sp.eye_array(n), rng.standard_normal(n)), x0=np.zeros(n)
+    )
     lam, memory = 0.33 / problem.B.lipschitz, peak_gb()
     scheme, flow = warm(
         lambda: sd.iterate(sd.methods.shadow_dr(lam), problem, steps=200, save_every=200, progress=False),

@@ -20,8 +20,9 @@ _MOST_COORDINATES = 4
 _SOLID = [dict(facecolor=colour) for colour in (styles.SKY, styles.RED, "#332288", styles.ORANGE)]
 _HATCHED = [dict(facecolor="#F7F3B5", hatch="///"), dict(facecolor="#BFE6DA", hatch="...")]
 _MATH = {
-    "x_prev": "x_{k-1}", "‖": r"\Vert ", "²": "^2", "⅓": r"\frac{1}{3}", "⟨": r"\langle ", "⟩": r"\rangle ", "−": "-",
-    "ż": r"\dot z", "ȳ": r"\bar y", "ū": r"\bar u", "x̄": r"\bar x", "z̄": r"\bar z", "v̄": r"\bar v", "Σ": r"\Sigma\,",
+    "x_prev": "x_{k-1}", "‖": r"\Vert ", "²": "^2", "⅓": r"\frac{1}{3}", "−": "-",
+    "⟨": r"\langle ", "⟩": r"\rangle ", "Σ": r"\Sigma\,", "Δ": r"\Delta ", "λ": r"\lambda ",
+    "ż": r"\dot z", "ȳ": r"\bar y", "ū": r"\bar u", "x̄": r"\bar x", "z̄": r"\bar z", "v̄": r"\bar v",
 }  # fmt: skip
 
 
