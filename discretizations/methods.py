@@ -139,6 +139,6 @@ def shadow_pd(tau: Any = None, sigma: Any = None) -> Scheme:
 def arrow_hurwicz(tau: Any = None, sigma: Any = None) -> Scheme:
     """Arrow–Hurwicz:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺).
 
-    For a `Saddle`. It has no reflection, and can fail to converge at any step. Omitted steps are as in `pdhg`.
+    For a `Saddle`. It has no reflection, and can fail to converge. Omitted steps are as in `pdhg`.
     """
     return ArrowHurwicz(tau, sigma)

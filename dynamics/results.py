@@ -93,7 +93,7 @@ class Result:
         if not is_eager():
             return self
         self.settings, tol = settings, settings["tol"]
-        if len(self.t) == 1 and not np.isfinite(status.size(self.states)):
+        if len(self.t) == 1 and not all(np.isfinite(rows).all() for rows in self.states.values()):
             raise ValueError(
                 "The start cannot be used: B, or its resolvent, is not finite there. Choose another x0 or z0."
             )

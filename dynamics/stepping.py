@@ -74,7 +74,8 @@ def _parts(system: System, settings: Settings, **options: Any) -> tuple[Any, Any
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
     longest = None if implicit else system.longest_step
-    return term, solver, diffrax.PIDController(**tolerances, dtmax=longest, **options)
+    # Steps that regrow tenfold after one kink run headlong into the next, and are mostly rejected.
+    return term, solver, diffrax.PIDController(**tolerances, dtmax=longest, factormax=2.0, **options)
 
 
 def _verdict(system: System, settings: Settings, t: Any, held: Any, limit: Any) -> Any:

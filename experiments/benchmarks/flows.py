@@ -1,5 +1,6 @@
 """The shadow flow against SciPy, each side at the loosest tolerance that achieves the same error."""
 
+import diffrax
 import numpy as np
 from harness import LAM, Row, agree, box_problem, first_call, warm
 from scipy.integrate import solve_ivp
@@ -42,8 +43,11 @@ def fastest_peer(run, truth, methods=METHODS):
 def one_flow(n, target):
     (problem, S, q, x0), ts = box_problem(n), np.linspace(0, 50, 501)
 
+    solver = diffrax.Bosh3(scan_kind="lax") if n >= 100 else None  # among many kinks, high order is wasted
+
     def ours(tolerance):
-        return sd.integrate(sd.ShadowFlow(LAM), problem, x0, ts=ts, rtol=tolerance, atol=tolerance).x
+        options = dict(rtol=tolerance, atol=tolerance, solver=solver, progress=False)
+        return sd.integrate(sd.ShadowFlow(LAM), problem, x0, ts=ts, **options).x
 
     def theirs(method, tolerance):
         return scipy_flow(S, q, x0, ts, method, tolerance)
@@ -52,7 +56,7 @@ def one_flow(n, target):
     tolerance, (method, peers) = loosest(ours, truth), fastest_peer(theirs, truth)
     agree(ours(tolerance), theirs(method, peers), 2 * ERROR)
     times = warm(lambda: ours(tolerance), lambda: theirs(method, peers))
-    return Row(f"one flow, n = {n:,}", f"SciPy {method}", target, *times, first)
+    return Row(f"one flow, n = {n:,}{', Bosh3' * bool(solver)}", f"SciPy {method}", target, *times, first)
 
 
 def many_flows(members=4096, sample=64):

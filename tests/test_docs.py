@@ -1,0 +1,48 @@
+"""The manual's code runs, its links lead somewhere, and the public names are documented."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import shadowdr as sd
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_page(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = PAGES[name].read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(compile(block, name, "exec"), names)
+    assert [
+        link for link in re.findall(r"\]\(([^)#]+)", text) if not (PAGES[name].parent / link).exists()
+    ] == []
+
+
+def test_every_public_name_has_a_docstring_and_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES.values())
+    for module in (sd, sd.methods, sd.operators, sd.problems, sd.plots):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__, name
+            assert module is sd.problems or name.lower() in manual.lower(), name
+
+
+@pytest.mark.parametrize(
+    ("folder", "banned"),
+    [
+        ("dynamics", {"discretizations", "shadowdr", "matplotlib", "tqdm", "pathlib"}),
+        ("discretizations", {"shadowdr", "matplotlib", "tqdm", "pathlib"}),
+        ("experiments", {"dynamics", "discretizations"}),
+    ],
+)
+def test_imports_go_one_way(folder, banned):
+    nodes = [
+        node for file in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(file.read_bytes()))
+    ]
+    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    assert imported and not {name.split(".")[0] for name in imported} & banned
