@@ -11,6 +11,7 @@ from discretizations import stepping
 from discretizations.schemes import Scheme
 from discretizations.stepping import Carry, System
 from dynamics import checks, foreign, pacing, recording
+from dynamics.flows import Flow
 from dynamics.problems import require_problem
 from dynamics.results import Result
 from dynamics.staging import block_rows, compiled, is_eager, is_traced, take
@@ -48,9 +49,10 @@ def iterate(
     `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
     does not warn: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
     """
-    checks.instance(
-        scheme, Scheme, "scheme", "a scheme, such as methods.shadow_dr(0.3); a flow runs under integrate"
-    )
+    hint = "; a flow runs under integrate" * isinstance(scheme, Flow)
+    checks.instance(scheme, Scheme, "scheme", f"a scheme, such as methods.shadow_dr(0.3){hint}")
+    if steps is None:
+        raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
     problem = require_problem(problem)
     steps, every = checks.count(steps, "steps"), checks.count(save_every, "save_every", 1)
     tol = None if tol is None else checks.number(tol, "tol", "non-negative")

@@ -147,4 +147,4 @@ def _brief(value: Any) -> str:
     if callable(value) and hasattr(value, "__name__"):
         return f"the function {value.__name__}"
     text = repr(value)
-    return text if len(text) <= 50 and "\n" not in text else f"a {type(value).__name__}"
+    return text if len(text) <= 50 and "\n" not in text else f"an object of type {type(value).__name__}"

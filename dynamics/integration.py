@@ -63,7 +63,8 @@ def integrate(
     Under `jax.jit`, `vmap` and `grad` shapes are static, so a run that stops early repeats its last time
     and state, and nothing warns: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
     """
-    checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3); a scheme runs under iterate")
+    hint = "; a scheme runs under iterate" * hasattr(flow, "step")
+    checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
     problem = require_problem(problem)
     flow._require(problem)
     earlier = x0 if isinstance(x0, Result) else None

@@ -1,5 +1,6 @@
 """Bilinear saddle-point problems, as inclusions in the pair (u, v)."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -124,6 +125,11 @@ class Saddle(Inclusion):
         problem = self._shaped(start, "the start") if _is_pair(start) else self
         if problem._halves is None:
             raise ValueError("The start must be a pair (u0, v0), since K does not tell their sizes.")
+        size = sum(map(math.prod, problem._halves))
+        if start is not None and not _is_pair(start) and np.shape(start) != (size,):
+            raise ValueError(
+                f"The start must be a pair (u0, v0), or the {size} entries of both in one vector."
+            )
         return Inclusion._begin(problem, x0, z0, **others)
 
     def _like(self, earlier: Any) -> Inclusion:

@@ -1,6 +1,7 @@
 """Compiling without recompiling, and doing once what does not change inside a loop."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -88,6 +89,10 @@ class _Program:
     outputs: Any
     key: Any = field(repr=False)
 
+    @functools.cached_property
+    def text(self) -> str:
+        return self.key[0] if isinstance(self.key, tuple) else str(self.jaxpr)
+
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["program"])
 @dataclass(frozen=True)
@@ -103,7 +108,8 @@ class Staged:
 
     def uses(self, *primitives: str) -> bool:
         """Whether any of these JAX primitives occurs in the function."""
-        return any(e.primitive.name in primitives for e in _equations(self.program.jaxpr))
+        # The text shows the insides of every primitive, which a walk of the jaxpr does not in jax 0.12.
+        return re.search(rf"= ({'|'.join(primitives)})\b", self.program.text) is not None
 
     @property
     def iterative(self) -> bool:
@@ -171,6 +177,8 @@ def _hidden_values(jaxpr: Any) -> Iterator[Any]:
         values += [v.val for v in equation.invars if isinstance(v, core.Literal)]
         for inner in jax.tree.leaves(list(equation.params.values())):
             values += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
+        if equation.primitive.name == "call_hi_primitive":  # it cannot be looked into, so it equals nothing
+            yield object()
         if "callback" in equation.params:
             yield equation.params["callback"]
     for value in values:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 import typer
 
 import shadowdr as sd
@@ -20,7 +21,12 @@ from dynamics import checks
 from dynamics.problems import require_problem
 from shadowdr import files
 
-app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings=dict(help_option_names=["-h", "--help"]),
+)
 _ENDINGS = (".png", ".pdf", ".svg", ".npz", ".csv")
 
 
@@ -52,13 +58,16 @@ def _named(spec: str, module: Any, kind: str) -> Any:
     return getattr(module, checks.one_of(spec.replace("-", "_"), module.__all__, kind))
 
 
-def _point(text: str | None, option: str) -> list[float] | None:
+def _point(text: str | None, option: str, like: Any) -> Any:
+    if text is None:
+        return None
     try:
-        return None if text is None else [float(v) for v in text.strip("[]() ").replace(",", " ").split()]
+        values = np.array(text.strip("[]() ").replace(",", " ").split(), float)
     except ValueError:
         raise ValueError(
             f"{option} is {text!r}; give numbers with commas between, as in {option} 2,0.75."
         ) from None
+    return values.reshape(like.shape) if like is not None and like.size == values.size else values
 
 
 @app.command("list")
@@ -91,7 +100,12 @@ def compare(
         files.destination(path, "--out")
     found = _named(problem, sd.problems, "problem")
     chosen = require_problem(found() if callable(found) else found)
-    comparison = sd.compare(chosen, _point(x0, "--x0"), lam, t_end, h=h, z0=_point(z0, "--z0"))
+    own = chosen.z0 if chosen.x0 is None else chosen.x0
+    if x0 is None and z0 is None and own is None:
+        raise ValueError(
+            f"{problem} has no start of its own; give one with --x0, or --z0 for a set-valued B."
+        )
+    comparison = sd.compare(chosen, _point(x0, "--x0", own), lam, t_end, h=h, z0=_point(z0, "--z0", own))
     print(comparison)
     for path in out:
         _write(comparison, path)

@@ -130,6 +130,10 @@ def compare(
 
     stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
     for scheme in stepped.values():
+        if scheme._h > t_end * (1 + 1e-12):
+            raise ValueError(
+                f"h={scheme._h:g} is more than t_end={t_end:g}, so no step would be taken; raise t_end."
+            )
         floats = 6 * t_end / scheme._h * next(iter(start.values())).size
         checks.room_for(floats, f"A comparison up to t_end={t_end:g}", "choose a smaller t_end or a larger h")
     runs = {

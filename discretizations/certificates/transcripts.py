@@ -10,7 +10,7 @@ import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.schemes import Held, Scheme, graph_pair, shifted
-from dynamics.scalars import Scalar
+from dynamics.scalars import NotLinear, Scalar
 from dynamics.states import State
 from dynamics.symbols import Applied, Atom, Symbolic, Vector, linearly
 
@@ -110,6 +110,8 @@ def invariants(scheme: Scheme, unit: Fraction) -> tuple[list[Pair], dict[str, Fr
         f"The start of {scheme.name}",
         lambda: first_state(scheme, *start.operators(), Vector.of("x"), Vector.of("x_prev")),
     )
+    if not all(isinstance(point, Vector) for point in first.values()):
+        raise NotLinear("It holds a number, such as a counter, where a proof needs a point.")
     columns = start.rows(first.values()).T
     sizes = np.array([unit if isinstance(atom, Applied) and atom.step is None else 1 for atom in start.atoms])
 

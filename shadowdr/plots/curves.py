@@ -25,6 +25,8 @@ def results_of(data: Any) -> dict[str, Result]:
     runs = list(data.values() if isinstance(data, Mapping) else data)
     for run in runs or [None]:
         checks.instance(run, Result, "What to plot", "a result, a comparison, or a list or dict of results")
+    if any(run.recorded is not None for run in runs):
+        raise ValueError("A run with record= has only its end states; draw its record with result.plot().")
     return labelled(data, runs, [run.method for run in runs])
 
 
@@ -70,10 +72,9 @@ def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
 def floor_for(curves: Iterable[np.ndarray], round_off: float) -> float | None:
     """Where to draw zeros and round-off on a log axis, or None if there are none."""
     values = np.concatenate([np.ravel(curve) for curve in curves])
-    real = values[values > round_off]
     if not (values <= round_off).any():
         return None
-    return max(round_off, real.min() / 100) if real.size else round_off or 1e-32
+    return round_off or 1e-16 * values[values > 0].min(initial=1e-16)
 
 
 def logarithmic(

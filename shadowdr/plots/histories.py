@@ -11,7 +11,7 @@ from discretizations.lyapunov import lyapunov as energy_of
 from dynamics import checks
 from dynamics.results import Result
 from shadowdr.comparison import Comparison, lyapunov_or_reason
-from shadowdr.plots import canvas, curves, styles
+from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.planes import flat
 
@@ -50,7 +50,7 @@ def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> 
     )
     ax.set_ylim(low[0], high[0])
     if n > 1:
-        _name_ends(ax, first[-1, chosen], [f"$x_{{{i + 1}}}$" for i in chosen])
+        _name_ends(ax, first[-1, chosen], planes.coordinate_names(next(iter(results.values())), chosen))
     return handles
 
 
@@ -58,8 +58,8 @@ def _name_ends(ax: Any, heights: np.ndarray, names: list[str]) -> None:
     """Label curves in the right margin, moved apart where they end together."""
     low, high = ax.get_ylim()
     last = -np.inf
-    for i in np.argsort(heights):
-        last = max((heights[i] - low) / (high - low), last + 0.07)
+    for rank, i in enumerate(np.argsort(heights)):
+        last = min(max((heights[i] - low) / (high - low), last + 0.07), 1 - 0.07 * (len(heights) - rank))
         ax.annotate(names[i], (1.01, last), xycoords="axes fraction", va="center", size="small")
 
 

@@ -2,12 +2,18 @@
 
 from typing import Any
 
+from dynamics.results import Result
 from shadowdr.comparison import Comparison
-from shadowdr.plots import canvas, curves, histories, planes
+from shadowdr.plots import canvas, curves, histories, planes, styles
 
 
 def overview(data: Any, *, onto: Any = None) -> Any:
-    """The phase plane, coordinates, Lyapunov quantities and gap, as one figure, which it returns."""
+    """The phase plane, coordinates, Lyapunov quantities and gap, as one figure, which it returns.
+
+    For a run with `record=`, it shows what was recorded.
+    """
+    if isinstance(data, Result) and data.recorded is not None:
+        return _record(data)
     results = curves.results_of(data)
     narrow = canvas.in_print() and canvas.mpl.rcParams["figure.figsize"][0] < 5
     figure = canvas.new_figure(aspect=2.4 if narrow else 0.72, least_width=9.0)
@@ -20,9 +26,24 @@ def overview(data: Any, *, onto: Any = None) -> Any:
     else:
         histories.residual(results, last, legend=False)
     first = next(iter(results.values()))
-    lam = first.method.parameters.get("lam")
-    parts = [first.problem.name, f"λ = {lam:.3g}" if isinstance(lam, float) else None]
+    lams = [result.method.parameters.get("lam") for result in results.values()]
+    shared = all(isinstance(lam, float) and lam == lams[0] for lam in lams)
+    parts = [first.problem.name, f"λ = {lams[0]:.3g}" if shared else None]
     if not canvas.in_print():  # in a paper, the caption says this
         canvas.literal(figure.suptitle(""), ", ".join(filter(None, parts)))
     canvas.legend(figure)
+    return figure
+
+
+def _record(result: Result) -> Any:
+    recorded = result.recorded if isinstance(result.recorded, dict) else {"recorded": result.recorded}
+    figure = canvas.new_figure()
+    panels = figure.subplots(len(recorded), sharex=True, squeeze=False).ravel()
+    for ax, (name, rows) in zip(panels, recorded.items(), strict=True):
+        values = planes.flat(rows).astype(float)[:, :8]
+        for column in values.T:
+            curves.series(ax, result.recorded_t, column, styles.look(result.method))
+        ax.set_yscale("log" if values.max() > 1e3 * values.min() > 0 else "linear")
+        canvas.literal(ax.set_ylabel(""), str(name) + ", first 8 entries" * (rows[0].size > 8))
+    panels[-1].set_xlabel("$t$")
     return figure

@@ -29,6 +29,13 @@ def flat(rows: Any) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
 
 
+def coordinate_names(result: Result, indices: Any) -> list[str]:
+    if not result.problem._halves:
+        return [f"$x_{{{i + 1}}}$" for i in indices]
+    n = result.u[0].size
+    return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
+
+
 def projection(
     results: dict[str, Result], onto: Any, count: int, of: str = "x"
 ) -> tuple[Projection, list[str]]:
@@ -52,7 +59,7 @@ def projection(
         raise ValueError(
             f'onto must be "principal", {count} indices below {n}, or a {count} × {n} array of directions.'
         )
-    return lambda points: points[:, chosen], [f"$x_{{{i + 1}}}$" for i in chosen]
+    return lambda points: points[:, chosen], coordinate_names(first, chosen)
 
 
 def draw_sets(ax: Any, result: Result, project: Projection) -> Handles:

@@ -126,6 +126,8 @@ def sweep(
     if not named and np.shape(quantity) != grid.t.shape:
         raise ValueError(f"quantity has shape {np.shape(quantity)}, but the grid has shape {grid.t.shape}.")
     kind, status = quantity if named else "value", chosen(grid.status)
+    if kind == "time_to_tol" and np.isnan(grid.time_to_tol).all():
+        raise ValueError("No run met a tolerance; sweep with tol=, a larger one, or more steps.")
     if kind == "status":
         values = np.sum([i * (status == member) for i, member in enumerate(Status)], axis=0)
     else:
@@ -187,6 +189,8 @@ def _map(
         )
     elif kind == "residual" and finite.size:
         values, options["norm"] = np.maximum(values, 1e-16), colors.LogNorm()
+    elif finite.size and np.ptp(finite) < 1e-3 * np.abs(finite).max():  # or noise would fill the scale
+        options |= dict(vmin=finite.min() - 0.01 * abs(finite[0]), vmax=finite.max() + 0.01 * abs(finite[0]))
     (across, i), (up, j) = (np.unique(column, return_inverse=True) for column in points.T)
     if len(across) * len(up) == len(points):
         table = np.full((len(up), len(across)), np.nan)
@@ -196,10 +200,8 @@ def _map(
         if min(table.shape) > 1:
             ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
     else:
-        table, image = (
-            None,
-            ax.scatter(*points.T, c=values, s=9, linewidths=0, rasterized=len(points) > 2000, **options),
-        )
+        table, area = None, np.clip(8000 / len(points), 4, 60)
+        image = ax.scatter(*points.T, c=values, s=area, linewidths=0, rasterized=area == 4, **options)
     if kind == "status":
         return {
             member.replace("_", " "): Patch(facecolor=c, edgecolor="0.5")
@@ -220,5 +222,5 @@ def _map(
         and finite.min() < 1 - 1e-9 < 1 + 1e-9 < finite.max()
     ):
         ax.contour(across, up, table, [1.0], colors=styles.RED, linewidths=1.2)
-        handles["edge of stability"] = ax.plot([], [], color=styles.RED, linewidth=1.2)[0]
+        handles["observed factor = 1"] = ax.plot([], [], color=styles.RED, linewidth=1.2)[0]
     return handles

@@ -43,18 +43,16 @@ _SPARE_DASHES = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
 def looks(methods: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Line properties for each label. A method that occurs twice gets a spare look the second time."""
     chosen: dict[str, tuple[str, str, Any]] = {}
+    colours = [_LOOKS[method.name][0] for method in methods.values() if is_ours(method)]
     for label, method in methods.items():
-        look, first = _LOOKS.get(method.name), zlib.crc32(method.name.encode())
-        for i in range(first, first + len(_SPARE)):
-            if look and look not in chosen.values():
-                break
-            colour, marker = _SPARE[i % len(_SPARE)]
-            look = (
-                (colour, marker, "-")
-                if method._indexed
-                else (colour, "", _SPARE_DASHES[i % len(_SPARE_DASHES)])
-            )
-        chosen[label] = look  # type: ignore[assignment]
+        if is_ours(method) and _LOOKS[method.name] not in chosen.values():
+            chosen[label] = _LOOKS[method.name]
+            continue
+        first = zlib.crc32(method.name.encode())
+        i = min(range(first, first + len(_SPARE)), key=lambda i: colours.count(_SPARE[i % len(_SPARE)][0]))
+        (colour, marker), dashes = _SPARE[i % len(_SPARE)], _SPARE_DASHES[i % len(_SPARE_DASHES)]
+        chosen[label] = (colour, marker, "-") if method._indexed else (colour, "", dashes)
+        colours.append(colour)
     return {
         label: dict(color=colour, marker=marker, linestyle=dashes, linewidth=0.6 if marker else 1.3)
         | dict(markersize=3.6, markerfacecolor="none", markeredgewidth=0.8, zorder=3 if marker else 2.5)

@@ -1,5 +1,6 @@
 """Other views of state space: the field, z beside x, three dimensions, and the triangle."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = T
     else:
         project, labels = planes.projection({"": result}, onto, 2, "z")
         x, z, handles = project(x), project(z), planes.draw_sets(ax, result, project)
-        labels = [label.replace("$x_{", "coordinate ").replace("}$", "") for label in labels]
+        labels = [re.sub(r"\$x_\{(\d+)\}\$", r"coordinate \1", label) for label in labels]
     rows = slice(None, None, curves.marked(len(x), 40))
     ax.add_collection(
         LineCollection(list(np.stack([x[rows], z[rows]], 1)), color="0.7", linewidth=0.5, zorder=1)

@@ -194,6 +194,14 @@ def test_a_certificate_along_a_run_outside_its_class_fails():
     [
         (methods.shadow_dr_backtracking(), "not linear"),
         (methods.shadow_dr_adaptive(), "not linear"),
+        (
+            type(
+                "Counting",
+                (Idle,),
+                dict(start=lambda s, A, B: dict(k=1.0), step=lambda s, A, B, x, k: dict(x=x, k=k)),
+            )(),
+            "counter",
+        ),
         (methods.pdhg(), "primal-dual"),
         (methods.shadow_dr(lambda t: 1 / (4 + t)), "fixed parameters"),
     ],

@@ -124,3 +124,23 @@ def test_animation(box, tmp_path):
     plots.animation(box, path=tmp_path / "a.gif", frames=4)
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 4
+
+
+def test_the_floor_is_at_round_off_however_few_the_rows():
+    drawn = plots.residual(sd.iterate(SHADOW, BOX, X0, 6000, save_every=3000)).lines[0].get_ydata()
+    assert drawn[0] > 1 and drawn[-1] < 1e-14
+
+
+def test_a_recorded_run_shows_its_record_and_no_invented_path():
+    run = sd.iterate(SHADOW, BOX, X0, 30, record=lambda s: s.residual)
+    close(run.plot().axes[0].lines[0].get_ydata(), run.recorded)
+    with pytest.raises(ValueError, match="end states"):
+        plots.phase(run)
+
+
+def test_several_steps_get_their_own_colours_and_no_one_title():
+    schemes = [SHADOW, methods.shadow_dr(0.1), methods.shadow_dr(0.2), methods.tseng(0.25)]
+    figure = sd.compare(BOX, schemes=schemes, t_end=3).plot()
+    assert (
+        figure.get_suptitle() == "box" and len({line.get_color() for line in figure.axes[0].lines[:5]}) == 5
+    )
