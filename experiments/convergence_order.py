@@ -7,7 +7,7 @@ import shadowdr as sd
 from shadowdr import methods
 
 problem, lam = sd.problems.box(), 0.3
-coarse = {f"shadow DR, h = {h}": methods.shadow_dr(lam, h) for h in (1, 0.5, 0.25)}
+coarse = {f"h = {h}": methods.shadow_dr(lam, h) for h in (1, 0.5, 0.25)}
 
 with sd.plots.style("two-column"):
     figure, (plane, ax) = plt.subplots(1, 2)
