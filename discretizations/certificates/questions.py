@@ -85,7 +85,6 @@ def _admit(scheme: Any, A: Any, B: Any) -> None:
         raise ValueError(f"{scheme.name} runs only where A = 0, which is not strongly monotone; put mu on B.")
     scheme._check_names()
     try:
-        exactly(scheme)._symbolic()
         invariants(exactly(scheme), value_unit(scheme))
     except NotLinear as error:
         raise ValueError(f"{scheme.name} cannot be certified. {error}") from None
