@@ -111,7 +111,7 @@ def invariants(scheme: Scheme, unit: Fraction) -> tuple[list[Pair], dict[str, Fr
         lambda: first_state(scheme, *start.operators(), Vector.of("x"), Vector.of("x_prev")),
     )
     if not all(isinstance(point, Vector) for point in first.values()):
-        raise NotLinear("It holds a number, such as a counter, where a proof needs a point.")
+        raise NotLinear("It is not linear in its points: it holds a number, such as a counter or a step.")
     columns = start.rows(first.values()).T
     sizes = np.array([unit if isinstance(atom, Applied) and atom.step is None else 1 for atom in start.atoms])
 
