@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynamics.staging import is_eager, is_traced
+from dynamics.surroundings import OURS
 
 Shape = tuple[int, ...]
-_PACKAGES = ("dynamics", "discretizations", "shadowdr", "contextlib")
+_PACKAGES = (*OURS, "contextlib")
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = False) -> Any:

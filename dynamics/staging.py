@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynamics.settings import COMPILER_OPTIONS
+from dynamics.surroundings import surroundings
 
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
@@ -33,7 +34,8 @@ def split(tree: Any) -> tuple[list[Any], Any]:
     """Separate the floats and arrays of a tree from all else, which is hashable."""
     leaves, structure = jax.tree.flatten(tree)
     numbers = [v for v in leaves if isinstance(v, _DYNAMIC)]
-    return numbers, (structure, tuple(None if isinstance(v, _DYNAMIC) else v for v in leaves))
+    others = tuple([None if isinstance(v, _DYNAMIC) else v for v in leaves])
+    return numbers, (structure, others, surroundings(structure, others))
 
 
 def join(numbers: Any, rest: Any) -> Any:
