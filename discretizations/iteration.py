@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,8 @@ from dynamics import checks, foreign, pacing, recording
 from dynamics.flows import Flow
 from dynamics.problems import require_problem
 from dynamics.results import Result
-from dynamics.staging import block_rows, compiled, is_eager, is_traced, take
+from dynamics.rows import History, block_rows, spare_block
+from dynamics.staging import compiled, is_eager, is_traced
 from dynamics.status import FINISHED, MAX_STEPS, RUNNING
 
 
@@ -119,58 +119,40 @@ def _in_pieces(
     progress: bool | None,
 ) -> Any:
     every_step, last = every == 1, first + steps
-    carry, k, code, saved, most = start, first, RUNNING, 0, steps
-
-    def as_row(c: Carry) -> Any:
-        row = (
-            stepping.row(system, None, c, every_step)
-            if record is None
-            else _row(system, record, c, every_step)
-        )
-        return jax.tree.map(lambda v: np.asarray(v)[None], row)
-
-    def flush() -> None:
-        nonlocal saved
-        for block, count in waiting:
-            for whole, part in zip(buffers, jax.tree.leaves(block), strict=True):
-                whole[1 + saved : 1 + saved + count] = np.asarray(part)[:count]
-            saved += count
-        waiting.clear()
+    carry, k, code, most = start, first, RUNNING, steps
+    as_row = stepping.row if record is None else _row
 
     def advance(budget: int) -> tuple[int, float, bool]:
         nonlocal carry, k, code, most
         stop = min(last, k + min(budget, most), (k // every + size) * every)
-        after, block, report = stepping.advance(
-            system, record, carry, tol, np.array([stop, last, every]), every_step, size
+        after, slot[0], report = stepping.advance(
+            system, record, carry, tol, np.array([stop, last, every]), every_step, block=slot[0]
         )
-        flush()  # while the device works
         before, (reached, outcome) = k, np.asarray(report).tolist()
         if system.bare and outcome != RUNNING:  # close in on the step that failed
             most = (stop - k) // 2
             code = RUNNING if most else outcome
         else:
             carry, k, code = after, reached, outcome
-            waiting.append((block, k // every - before // every))
+            history.extend(slot[0], k // every - before // every)
         return reached - before, k - first, code != RUNNING or k == last
 
-    # The buffers have a spare row on top, so that a previous point is a view of the same memory.
-    row = as_row(start)
-    leaves, structure = jax.tree.flatten(row)
-    buffers = [np.empty((steps // every + 4, *v.shape[1:]), v.dtype) for v in leaves]
-    size, waiting = block_rows(row), [(row, 1)]
-    completed = pacing.run_in_pieces(advance, system.step.program, steps, "step", progress)
-    ks = np.arange(first // every * every, k + 1, every)
+    row = as_row(system, record, start, every_step)
+    history, size = History(row, steps // every + 4), block_rows(row)
+    history.count = 1  # a spare row on top lets a previous point be a view of the same memory
+    history.append(row)
+    with spare_block(row, size + 1) as slot:
+        completed = pacing.run_in_pieces(advance, system.step.program, steps, "step", progress)
+    ks = np.arange(first // every * every, k + 1, every, dtype=float)
     ks[0] = first
     if ks[-1] != k:
         ks = np.append(ks, k)
-        waiting.append((as_row(carry), 1))
-    flush()
-    whole = jax.tree.unflatten(structure, buffers)
-    rows, work = take(whole, slice(1, 1 + saved))
+        history.append(as_row(system, record, carry, every_step))
+    rows, work = history.rows(1)
     for name in filter(stepping.is_copy, start.held) if every_step and record is None else ():
-        source = whole[0][name.removesuffix("_prev")]
-        source[0] = start.held[name]
-        rows[name] = source[:saved]
+        source = history.rows()[0][name.removesuffix("_prev")]
+        source[0] = np.asarray(start.held[name])
+        rows[name] = source[:-1]
     code = MAX_STEPS if not completed else FINISHED if code == RUNNING else code
     return carry, code, ks, (rows, work), completed
 

@@ -14,7 +14,8 @@ from dynamics import checks, foreign
 from dynamics.lyapunov import Lyapunov, NoLyapunov, flow_row, judge, measure, named
 from dynamics.methods import same
 from dynamics.results import Result
-from dynamics.staging import is_eager, map_rows, take
+from dynamics.rows import map_rows, take
+from dynamics.staging import is_eager
 from dynamics.states import State, Tally, state_of
 
 

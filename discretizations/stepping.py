@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from discretizations.schemes import Held, Scheme, shifted
 from dynamics import entries, status
-from dynamics.staging import Staged, blank_rows, compiled, hoist, paired_loop, select, set_row
+from dynamics.rows import set_row
+from dynamics.staging import Staged, compiled, hoist, paired_loop, select
 from dynamics.states import Counted, State, Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, GROWTH, MAX_STEPS, RUNNING
 from dynamics.trees import Module
@@ -111,9 +112,9 @@ def is_copy(name: str) -> bool:
 
 @compiled
 def advance(
-    system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, rows: int
+    system: System, record: Any, carry: Carry, tol: Any, plan: Any, every_step: bool, *, block: Any
 ) -> Any:
-    """Go on until k = stop, with a row at each multiple of `every`.
+    """Go on until k = stop, with a row of `block` at each multiple of `every`.
 
     A `bare` system steps on past a failure, which is several times faster than being ready to stop. The
     caller then goes back and takes fewer steps.
@@ -144,9 +145,9 @@ def advance(
         c = once(c) if every_step else repeat(lambda loop: (once(loop[0]),), (c,), until, True)[0]
         return c, set_row(buffer, i, row(system, record, together(c), every_step)), i + 1
 
-    blank = blank_rows(jax.eval_shape(lambda: row(system, record, carry, every_step)), rows + 1)
+    long = any(len(rows) > 500 for rows in jax.tree.leaves(block))
     carry, buffer, _ = together(
-        repeat(stride, (apart(carry), blank, jnp.int64(0)), stop, every_step and rows > 500)
+        repeat(stride, (apart(carry), block, jnp.int64(0)), stop, every_step and long)
     )
     code = jnp.where(status.size(carry.held) < carry.limit, RUNNING, DIVERGED) if system.bare else carry.code
     return carry, buffer, jnp.array([carry.k, code])

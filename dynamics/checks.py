@@ -85,6 +85,8 @@ def _check_sign(lowest: float, name: str, sign: str | None) -> None:
 
 def count(value: Any, name: str, least: int = 0) -> int:
     """A whole number, also when written as 1e6."""
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python int, or mark it static.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
@@ -97,7 +99,8 @@ def count(value: Any, name: str, least: int = 0) -> int:
 
 def fits(array: Any, shape: Shape, name: str) -> None:
     """Refuse a parameter that does not broadcast to the state's shape."""
-    own = np.shape(array)
+    if not (own := np.shape(array)):
+        return
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name} has shape {own}, but the point has shape {shape}; make the shapes agree.")
 

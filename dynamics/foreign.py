@@ -1,6 +1,7 @@
 """Users' functions: JAX ones are traced and frozen, NumPy ones are called back on the host."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -118,5 +119,11 @@ def host_errors() -> Iterator[None]:
 
 def is_hosted(tree: Any) -> bool:
     """Whether evaluating anything in the tree calls back to the host."""
+    return _calls_back(jax.tree.structure(tree))
+
+
+@functools.lru_cache(maxsize=256)
+def _calls_back(structure: Any) -> bool:
+    tree = structure.unflatten([None] * structure.num_leaves)
     nodes = jax.tree.leaves(tree, is_leaf=lambda v: isinstance(v, Hosted | Staged))
     return any(isinstance(v, Hosted) or (isinstance(v, Staged) and v.uses("pure_callback")) for v in nodes)

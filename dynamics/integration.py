@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +11,8 @@ from dynamics import checks, foreign, pacing, recording, stepping
 from dynamics.flows import Flow
 from dynamics.problems import require_problem
 from dynamics.results import Result
-from dynamics.staging import block_rows, is_eager, is_traced, map_rows, take
+from dynamics.rows import History, block_rows
+from dynamics.staging import compiled, is_eager, is_traced
 from dynamics.status import MAX_STEPS, RUNNING
 from dynamics.stepping import Settings, System
 
@@ -130,7 +130,7 @@ def save_times(t_end: Any, ts: Any, t0: float = 0.0) -> Any:
         raise ValueError(f"ts must be a list of times, but has shape {ts.shape}; for one time, use t_end.")
     if is_traced(ts):
         return ts
-    if ts[0] < t0 or (np.diff(ts) <= 0).any():
+    if ts[0] < t0 or (ts[1:] <= ts[:-1]).any():
         raise ValueError(f"ts must increase from {t0:g} or later; sort it and drop repeats, with np.unique.")
     return ts if ts[0] == t0 else np.concatenate([[t0], ts])
 
@@ -155,52 +155,36 @@ def read_settings(
 def _in_pieces(
     system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None
 ) -> Any:
+    report = [ts[0], RUNNING, 0, 0]  # the time, the code, and the steps accepted and rejected
+
     def as_row(t: Any, held: Any) -> Any:
-        if record is None:
-            return jax.tree.map(np.asarray, held)
-        return take(map_rows(_recorded, (record,), jax.tree.map(lambda v: np.asarray(v)[None], (t, held))), 0)
-
-    first = as_row(ts[0], system.first)
-    rows = jax.tree.map(lambda v: np.empty((len(ts), *v.shape), v.dtype), first)
-    size = max(16, min(block_rows(first), 1024))
-    ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
-    saved, report = 0, np.zeros(6)
-
-    def save(block: Any, count: int) -> None:
-        nonlocal saved
-        for whole, part in zip(jax.tree.leaves(rows), jax.tree.leaves(block), strict=True):
-            whole[saved : saved + count] = np.asarray(part)[:count]
-        saved += count
+        return held if record is None else _recorded(record, float(t), held)
 
     def advance(budget: int) -> tuple[int, float, bool]:
         nonlocal carry, report
-        times = ahead[saved : saved + size + 1]
-        carry, block, report = stepping.advance(system, settings, record, carry, times, np.int64(budget))
-        report = np.asarray(report)
-        save(block, int(report[0]))
-        return int(report[1]), report[2], report[3] != RUNNING
+        times = ahead[history.count : history.count + size + 1]
+        carry, block, numbers = stepping.advance(system, settings, record, carry, times, float(budget))
+        filled, taken, *report = np.asarray(numbers).tolist()
+        history.extend(block, int(filled))
+        return int(taken), report[0], report[1] != RUNNING
 
-    save(take(first, None), 1)
+    first = as_row(ts[0], system.first)
+    history, size = History(first, len(ts)), max(16, min(block_rows(first), 1024))
+    ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
+    history.append(first)
     completed = pacing.run_in_pieces(advance, system.field.program, ts[-1], "t", progress)
-    t, code, steps, rejected = report[2], *map(int, report[3:])
-    saved = min(saved, max(1, int(np.searchsorted(ts, t, "right"))))
-    times = ts[:saved]
+    t, code, steps, rejected = report[0], *map(int, report[1:])
+    history.count = min(history.count, max(1, int(ts.searchsorted(t, "right"))))
+    times = ts[: history.count]
     if t > times[-1]:  # it stopped between two of the times
         times = np.append(times, t)
-        save(take(as_row(t, carry.held), None), 1)
-    return (
-        times,
-        take(rows, slice(saved)),
-        carry.held,
-        code if completed else MAX_STEPS,
-        steps,
-        rejected,
-        completed,
-    )
+        history.append(as_row(t, carry.held))
+    return times, history.rows(), carry.held, code if completed else MAX_STEPS, steps, rejected, completed
 
 
-def _recorded(record: Any, row: Any) -> Any:
-    return record(*row)
+@compiled
+def _recorded(record: Any, t: Any, held: Any) -> Any:
+    return record(t, held)
 
 
 def _stats(system: System, settings: Settings, steps: Any, rejected: Any) -> dict[str, Any]:

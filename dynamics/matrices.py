@@ -105,6 +105,8 @@ def _evaluate(method: Callable[..., Array], matrix: Matrix, v: Array) -> Array:
 
 def product(M: Array, x: Array) -> Array:
     """`M @ x`. A small one is written out by columns, which XLA fuses with its neighbours."""
+    if M.size > 2**17:  # rounding changes nothing, but keeps XLA from a fusion that runs on one core
+        return jax.lax.reduce_precision(M @ x, exponent_bits=11, mantissa_bits=52)
     if max(M.shape) > 16:
         return M @ x
     if max(M.shape) > 4:

@@ -9,7 +9,8 @@ import numpy as np
 from dynamics import checks, foreign
 from dynamics.methods import same
 from dynamics.results import Result
-from dynamics.staging import Staged, is_eager, take
+from dynamics.rows import take
+from dynamics.staging import Staged, is_eager
 from dynamics.states import state_of
 from dynamics.trees import short
 

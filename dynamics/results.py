@@ -9,8 +9,9 @@ import numpy as np
 from dynamics import checks, foreign, status
 from dynamics.operators.base import INNER_SOLVE_REMEDY
 from dynamics.operators.calculus import blocks_of
+from dynamics.rows import map_rows, take
 from dynamics.solves import EPS
-from dynamics.staging import is_eager, is_traced, join, map_rows, split, take
+from dynamics.staging import is_eager, is_traced, join, split
 from dynamics.states import State, state_of
 from dynamics.trees import short
 

@@ -17,7 +17,6 @@ from dynamics.surroundings import surroundings
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
 _DYNAMIC = (float, np.ndarray, np.generic, jax.Array)
-_BLOCK_BYTES = 2**20
 
 
 def is_eager() -> bool:
@@ -45,26 +44,30 @@ def join(numbers: Any, rest: Any) -> Any:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` with floats and arrays traced and all else static.
+    """`jax.jit` with floats and arrays traced and all else static. Keyword arguments are overwritten.
 
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
 
-    def call(numbers: Any, floats: Any, rest: Any) -> Any:
+    def call(numbers: Any, floats: Any, rest: Any, donated: Any) -> Any:
         floats = iter(() if floats is None else floats)
-        return function(*join((next(floats) if v is None else v for v in numbers), rest))
+        return function(*join((next(floats) if v is None else v for v in numbers), rest), **donated)
 
-    def run(*args: Any) -> Any:
+    def run(*args: Any, **donated: Any) -> Any:
         numbers, rest = split(args)
         # Floats travel as one array, since each argument costs a transfer.
         floats = [v for v in numbers if isinstance(v, float)]
         return (outermost if is_eager() else nested)(
-            [None if isinstance(v, float) else v for v in numbers], np.array(floats) if floats else None, rest
+            [None if isinstance(v, float) else v for v in numbers],
+            np.array(floats) if floats else None,
+            rest,
+            donated,
         )
 
     call.__name__ = function.__name__
     nested, outermost = (
-        jax.jit(call, static_argnums=2, compiler_options=o) for o in (None, COMPILER_OPTIONS)
+        jax.jit(call, static_argnums=2, donate_argnums=3, compiler_options=o)
+        for o in (None, COMPILER_OPTIONS)
     )
     return functools.wraps(function)(run)
 
@@ -188,53 +191,3 @@ def _hidden_values(jaxpr: Any) -> Iterator[Any]:
             yield object()  # a random key has no bytes to compare
         else:
             yield object() if is_traced(value) else np.asarray(value).tobytes()
-
-
-def block_rows(row: Any) -> int:
-    """How many copies of `row` one compiled call handles. It is fixed, so run lengths never recompile."""
-    return max(1, _BLOCK_BYTES // (8 * max(1, sum(np.size(v) for v in jax.tree.leaves(row)))))
-
-
-def blank_rows(row: Any, rows: int) -> Any:
-    """A buffer for `rows` trees like `row`."""
-    return jax.tree.map(lambda v: jnp.zeros((rows, *v.shape), v.dtype), row)
-
-
-def set_row(buffer: Any, index: Any, row: Any) -> Any:
-    """Write one tree into a buffer."""
-    index = index.astype(jnp.uint32)  # unsigned, so JAX adds no test for a negative index
-    return jax.tree.map(lambda b, v: jax.lax.dynamic_update_index_in_dim(b, v, index, 0), buffer, row)
-
-
-def take(rows: Any, index: Any) -> Any:
-    """Index each array of a tree along its first axis."""
-    return jax.tree.map(lambda v: v[index], rows)
-
-
-def map_rows(function: Callable[..., Any], fixed: tuple[Any, ...], rows: Any) -> Any:
-    """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
-    if not is_eager():
-        return jax.lax.map(_stage_row(function, fixed, take(rows, 0)), rows)
-    total = len(jax.tree.leaves(rows)[0])
-    first = take(rows, 0)
-    staged, size = _stage_row(function, fixed, first), min(block_rows(first), 1024)
-    out = None
-    for at in range(0, total, size):
-        n = min(size, total - at)
-        block = _map_block(staged, take(rows, np.minimum(np.arange(at, at + size), total - 1)), np.int64(n))
-        if out is None:
-            out = jax.tree.map(lambda v: np.empty((total, *v.shape[1:]), v.dtype), block)
-        for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(block), strict=True):
-            whole[at : at + n] = np.asarray(part)[:n]
-    return out
-
-
-@compiled
-def _stage_row(function: Callable[..., Any], fixed: tuple[Any, ...], row: Any) -> Staged:
-    return hoist(lambda r: function(*fixed, r), row)
-
-
-@compiled
-def _map_block(staged: Staged, rows: Any, n: Any) -> Any:
-    buffer = blank_rows(jax.eval_shape(staged.__call__, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
-    return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, staged(take(rows, i))), buffer)

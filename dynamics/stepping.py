@@ -14,7 +14,8 @@ import optimistix
 
 from dynamics import status
 from dynamics.fields import Field
-from dynamics.staging import Staged, blank_rows, compiled, firmly_typed, hoist, select, set_row
+from dynamics.rows import blank_rows, set_row
+from dynamics.staging import Staged, compiled, firmly_typed, hoist, select
 from dynamics.states import Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, FINISHED, GROWTH, MAX_STEPS, RUNNING
 from dynamics.trees import Module

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -28,7 +29,12 @@ def changed(module: T, **values: Any) -> T:
 
 def fields_of(module: Any) -> dict[str, Any]:
     """The public fields of a module."""
-    return {f.name: getattr(module, f.name) for f in dataclasses.fields(module) if f.name[0] != "_"}
+    return {name: getattr(module, name) for name in _public_fields(module.__class__)}
+
+
+@functools.lru_cache(maxsize=1024)
+def _public_fields(cls: Any) -> list[str]:
+    return [f.name for f in dataclasses.fields(cls) if f.name[0] != "_"]
 
 
 def short(value: Any) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dynamics import foreign
 from dynamics.results import Result
-from dynamics.staging import map_rows
+from dynamics.rows import map_rows
 from shadowdr.comparison import lyapunov_or_reason
 
 

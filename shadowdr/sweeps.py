@@ -19,7 +19,8 @@ from dynamics import checks, entries, foreign, pacing, status
 from dynamics import stepping as flowing
 from dynamics.integration import TOLERANCE, read_settings
 from dynamics.methods import Method
-from dynamics.staging import blank_rows, compiled, is_eager, set_row, take
+from dynamics.rows import blank_rows, set_row, take
+from dynamics.staging import compiled, is_eager
 from dynamics.states import state_of
 from shadowdr import tables
 from shadowdr.grids import Grid, Template

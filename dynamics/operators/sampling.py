@@ -8,8 +8,8 @@ import numpy as np
 
 from dynamics import checks, foreign
 from dynamics.operators.base import Operator, require_operator
+from dynamics.rows import map_rows
 from dynamics.solves import norm
-from dynamics.staging import map_rows
 from dynamics.trees import short
 
 _CLAIMS = {

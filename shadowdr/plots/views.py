@@ -12,7 +12,7 @@ from dynamics.flows import Flow
 from dynamics.integration import integrate
 from dynamics.problems import require_problem
 from dynamics.results import Result
-from dynamics.staging import map_rows
+from dynamics.rows import map_rows
 from shadowdr import outlines
 from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Math

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,3 +124,24 @@ def test_the_gradient_in_a_parameter_that_is_zero():
 
     close(jax.grad(end)(0.0), (end(1e-6) - end(-1e-6)) / 2e-6, 1e-7)
     assert len(jax.tree.leaves(SHADOW)) == 2  # lam and h: no stand-in for the inertia that is not there
+
+
+def test_long_runs_of_a_large_problem_share_no_memory():
+    """Each run fills several blocks, which later runs and other threads then overwrite."""
+    rng = np.random.default_rng(0)
+    S = rng.standard_normal((400, 400))
+    S, starts = (S - S.T) / np.linalg.norm(S - S.T, 2), rng.standard_normal((4, 400))
+    problem = sd.Inclusion(op.Box(-1, 1), op.Linear(S))
+
+    def run(x0):
+        return sd.iterate(methods.shadow_dr(0.3), problem, x0, 1500)
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = [run(starts[0]), *pool.map(run, starts[1:])]
+    x, y_prev = starts, 0.3 * starts @ S.T
+    for k in range(1501):
+        y = 0.3 * x @ S.T
+        np.testing.assert_allclose([(r.x[k], r.y[k]) for r in runs], np.stack([x, y], 1), rtol=0, atol=1e-11)
+        x, y_prev = np.clip(x - y, -1, 1) - y + y_prev, y
+    slope = jax.grad(lambda x0: sd.iterate(methods.forward_backward(0.1), problem, x0, 1).x[1, 0])(0 * x[0])
+    close(slope, np.eye(400)[0] - 0.1 * S[0])
