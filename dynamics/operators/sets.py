@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from dynamics import checks
 from dynamics.checks import Shape
-from dynamics.matrices import Dense, Matrix, product
+from dynamics.matrices import Dense, Matrix
+from dynamics.matrices.dense import product
 from dynamics.operators.base import ConvexSet, Operator, evaluate
 from dynamics.operators.linear import OfImage
 from dynamics.solves import krylov, norm

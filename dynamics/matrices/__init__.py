@@ -1,0 +1,35 @@
+"""Everything that users hold as a matrix, behind one interface."""
+
+from typing import Any
+
+import scipy.sparse
+
+from dynamics import checks, foreign
+from dynamics.matrices.base import Matrix
+from dynamics.matrices.dense import Dense, Multiple
+from dynamics.matrices.free import Function, OnHost
+from dynamics.matrices.sparse import Sparse
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """Read nested lists, arrays, frames, sparse matrices, linear operators, functions or a number."""
+    if isinstance(value, Matrix):
+        return value
+    if scipy.sparse.issparse(value):
+        return Sparse(value, name)
+    if hasattr(getattr(value, "sparse", None), "to_coo") and not value.isna().any(axis=None):
+        if all(dtype.fill_value == 0 for dtype in value.dtypes):  # a sparse pandas frame
+            return Sparse(value.sparse.to_coo(), name)
+    elif hasattr(value, "matvec"):
+        return OnHost(value, name)
+    elif callable(value):
+        return Function(foreign.held(value, name))
+    entries = checks.real_array(value, name)
+    if entries.ndim == 0:
+        return Multiple(checks.number(entries, name))
+    if entries.ndim != 2:
+        raise ValueError(
+            f"{name} must be a matrix, but has shape {entries.shape}; "
+            f"write [[...]] for one row, or np.diag(...) for a diagonal."
+        )
+    return Dense(entries)
