@@ -20,7 +20,8 @@ _SHIFTS = {"_next": 1, "_prev": -1}
 
 def tex_text(text: str) -> str:
     """Any text, so that LaTeX prints it as typed."""
-    special = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", " ": r"\ "}
+    special = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", " ": r"\ ", "-": r"\text{-}"}
+    special |= {c: f"{{{c} }}" for c in "<>:"}  # braces drop the spacing, and with the space no tag opens
     return "".join(special.get(c, f"\\{c}" if c in "_%$#&{}" else c) for c in text)
 
 

@@ -134,7 +134,7 @@ class Certificate:
             rf"V_k \ge {written(self.bound)}\,\|{main}_k - \bar {main}\|^2",
             falls if self.factor == 1 else shrinks,
         ]
-        return r"\begin{array}{l} " + r" \\[1ex] ".join(lines) + r" \end{array}"
+        return r"\begin{aligned} & " + r" \\ & ".join(lines) + r" \end{aligned}"
 
     def _repr_latex_(self) -> str:
         title = tex_text(f"{self.scheme._title}; A: {self.A!r}, B: {self.B!r}")

@@ -101,3 +101,8 @@ def test_only_what_x_shows_counts_against_a_scheme():
         scheme = scheme_with(step, start=lambda self, A, B, x: dict(w=B(x)))
         close(sd.rate(scheme, A, B).lower, (1 + 0.25**2) ** 0.5 / 1.25, 1e-7)
         assert sd.certify(scheme, A, B).status == ("proved" if step is tracking else "undecided")
+
+
+def test_a_name_is_text_in_latex_and_needs_no_mathjax_macro():
+    latex = scheme_with(lambda self, A, B, x: x - B(x), name="<b>x-y_50%")._repr_latex_()
+    assert r"{< }b{> }x\text{-}y\_50\%" in latex

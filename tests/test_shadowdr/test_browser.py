@@ -1,4 +1,4 @@
-"""The explorer in a real JupyterLab on the loopback address, under headless Chromium."""
+"""Displays and long runs in a real JupyterLab on the loopback address, under headless Chromium."""
 
 import os
 import secrets
@@ -16,6 +16,11 @@ pytestmark = pytest.mark.browser
 CELLS = [
     "import shadowdr as sd\nexplorer = sd.explore(sd.problems.box())\nexplorer",
     "print('START', *explorer.comparison().flow.x[0].round(3))",
+    "import shadowdr as sd\nscheme = sd.methods.shadow_dr(0.3)\n"
+    "odd = type('a_b <i>$50%</i>', (sd.Scheme,), dict(step=lambda self, A, B, x: x - B(x)))()\n"
+    "display(sd.ShadowFlow(0.3), scheme, odd, sd.certify(scheme, B=sd.Monotone(lipschitz=1)).certificate)",
+    "try:\n    sd.iterate(scheme, sd.problems.box(), steps=10**11, save_every=10**7)\n"
+    "except KeyboardInterrupt as stop:\n    print('KEPT', stop.result.stats['steps'] > 0)",
 ]
 # The time from a key press on a slider until the picture differs.
 MOVE = """async ([index, key]) => {
@@ -68,7 +73,8 @@ def lab(tmp_path):
             server.terminate()
 
 
-def test_explorer_in_jupyterlab(lab):
+@pytest.fixture
+def page(lab):
     from playwright.sync_api import expect, sync_playwright
 
     chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -80,41 +86,62 @@ def test_explorer_in_jupyterlab(lab):
         )
         page.goto(lab)
         expect(page.get_by_text("Python 3 (ipykernel) | Idle")).to_be_visible()
-        cells = page.locator(".jp-Notebook .cm-content")
-        cells.nth(0).click()
-        page.keyboard.press("Control+Enter")
-        canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
-        expect(page.get_by_text("inequality holds")).to_be_visible()
-        page.wait_for_timeout(2000)
-
-        times = []
-        for slider, key in [(0, "ArrowLeft")] * 10 + [(1, "ArrowLeft")] * 5 + [(1, "ArrowRight")] * 5:
-            times.append(page.evaluate(MOVE, [slider, key]))
-            page.wait_for_timeout(300)
-        assert min(times) > 0, "a move left the picture unchanged, or blank"
-        print(
-            f"\nfrom control to picture: median {statistics.median(times):.0f} ms, most {max(times):.0f} ms"
-        )
-
-        mark, track = (page.locator(name).first.bounding_box() for name in (".shadowdr-bound", ".noUi-base"))
-        assert mark["x"] + 1 == pytest.approx(track["x"] + track["width"] * (1 / 3 - 0.01) / 1.19, abs=3)
-        canvas.click(position=dict(x=110, y=200))
-        page.wait_for_timeout(1000)
         Path("figures").mkdir(exist_ok=True)
-        page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer.png")
+        yield page
 
-        handle = page.locator(".noUi-handle").first
-        handle.hover()
-        page.mouse.down()
-        page.mouse.move(track["x"] + track["width"], track["y"], steps=60)
-        page.mouse.up()
-        released = time.monotonic()
-        expect(page.get_by_text("λ = 1.2", exact=True)).to_be_visible()
-        print(f"after a drag of 60 moves, it settled in {time.monotonic() - released:.2f} s")
-        expect(page.get_by_text("past the theorem")).to_be_visible()
-        page.wait_for_timeout(1000)
-        page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer_diverging.png")
 
-        cells.nth(1).click()
-        page.keyboard.press("Control+Enter")
-        expect(page.locator(".jp-OutputArea-output pre").last).to_contain_text("START -")
+def run_cell(page, index):
+    cell = page.locator(".jp-Notebook .jp-CodeCell").nth(index)
+    cell.locator(".cm-content").click()
+    page.keyboard.press("Control+Enter")
+    return cell
+
+
+def test_formulas_progress_and_the_stop_button(page):
+    from playwright.sync_api import expect
+
+    cell = run_cell(page, 2)
+    expect(cell.locator("mjx-container")).to_have_count(4)
+    expect(cell.locator("mjx-merror, .jp-OutputArea i")).to_have_count(0)
+    cell.locator(".jp-OutputArea").screenshot(path="figures/formulas.png")
+
+    cell = run_cell(page, 3)
+    expect(cell.locator(".progress-bar")).to_be_attached()
+    page.locator("[data-command='notebook:interrupt-kernel']").click()
+    expect(cell.locator(".jp-OutputArea")).to_contain_text("KEPT True")
+
+
+def test_explorer(page):
+    from playwright.sync_api import expect
+
+    run_cell(page, 0)
+    canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
+    expect(page.get_by_text("inequality holds")).to_be_visible()
+    page.wait_for_timeout(2000)
+
+    times = []
+    for slider, key in [(0, "ArrowLeft")] * 10 + [(1, "ArrowLeft")] * 5 + [(1, "ArrowRight")] * 5:
+        times.append(page.evaluate(MOVE, [slider, key]))
+        page.wait_for_timeout(300)
+    assert min(times) > 0, "a move left the picture unchanged, or blank"
+    print(f"\nfrom control to picture: median {statistics.median(times):.0f} ms, most {max(times):.0f} ms")
+
+    mark, track = (page.locator(name).first.bounding_box() for name in (".shadowdr-bound", ".noUi-base"))
+    assert mark["x"] + 1 == pytest.approx(track["x"] + track["width"] * (1 / 3 - 0.01) / 1.19, abs=3)
+    canvas.click(position=dict(x=110, y=200))
+    page.wait_for_timeout(1000)
+    page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer.png")
+
+    handle = page.locator(".noUi-handle").first
+    handle.hover()
+    page.mouse.down()
+    page.mouse.move(track["x"] + track["width"], track["y"], steps=60)
+    page.mouse.up()
+    released = time.monotonic()
+    expect(page.get_by_text("λ = 1.2", exact=True)).to_be_visible()
+    print(f"after a drag of 60 moves, it settled in {time.monotonic() - released:.2f} s")
+    expect(page.get_by_text("past the theorem")).to_be_visible()
+    page.wait_for_timeout(1000)
+    page.locator(".jp-OutputArea-output").first.screenshot(path="figures/explorer_diverging.png")
+
+    expect(run_cell(page, 1).locator(".jp-OutputArea")).to_contain_text("START -")
