@@ -37,15 +37,24 @@ def large_sweep():
 def sparse(n):
     rng = np.random.default_rng(0)
     upper = sp.diags_array([rng.uniform(-1, 1, n - d) for d in (1, 300)], offsets=[1, 300])
-    problem = sd.Inclusion(
-        op.Box(lower=0), op.Linear(upper - upper.T + sp.eye_array(n), rng.standard_normal(n)), x0=np.zeros(n)
-    )
+    M, q = sp.csr_array(upper - upper.T + sp.eye_array(n)), rng.standard_normal(n)
+    problem = sd.Inclusion(op.Box(lower=0), op.Linear(M, q), x0=np.zeros(n))
     lam, memory = 0.33 / problem.B.lipschitz, peak_gb()
-    scheme, flow = warm(
+
+    def by_hand(x=problem.x0):
+        y_prev = lam * (M @ x + q)
+        for _ in range(200):
+            y = lam * (M @ x + q)
+            x, y_prev = np.maximum(x - y, 0) - y + y_prev, y
+
+    peer, scheme, flow = warm(
+        by_hand,
         lambda: sd.iterate(sd.methods.shadow_dr(lam), problem, steps=200, save_every=200, progress=False),
         lambda: sd.integrate(sd.ShadowFlow(lam), problem, ts=[1], dt=0.5, progress=False),
     )
-    times = f"shadow DR {duration(scheme / 200)} a step; flow {duration(flow / 2)} a step"
+    times = (
+        f"shadow DR {duration(scheme / 200)} (SciPy {duration(peer / 200)}), flow {duration(flow / 2)} a step"
+    )
     print(f"| sparse complementarity, n = {n:,} | {times} | {peak_gb():.2f} GB ({memory:.2f} GB to set up) |")
 
 
