@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import scipy.sparse as sp
-from harness import LAM, box_problem, duration, timed, warm
+from harness import LAM, agree, box_problem, duration, timed, warm
 
 import shadowdr as sd
 from shadowdr import operators as op
@@ -46,10 +46,15 @@ def sparse(n):
         for _ in range(200):
             y = lam * (M @ x + q)
             x, y_prev = np.maximum(x - y, 0) - y + y_prev, y
+        return x
 
+    def ours():
+        return sd.iterate(sd.methods.shadow_dr(lam), problem, steps=200, save_every=200, progress=False).x[-1]
+
+    agree(ours(), by_hand(), 1e-10)
     peer, scheme, flow = warm(
         by_hand,
-        lambda: sd.iterate(sd.methods.shadow_dr(lam), problem, steps=200, save_every=200, progress=False),
+        ours,
         lambda: sd.integrate(sd.ShadowFlow(lam), problem, ts=[1], dt=0.5, progress=False),
     )
     times = (
