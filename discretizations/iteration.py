@@ -73,7 +73,7 @@ def iterate(
     system, start = stepping.prepare(scheme, problem.A, problem.B, given, resumed, tol is not None)
     record = recording.recorder(record, problem, scheme, start.held)
     if record is not None:
-        _require_room(steps, every, recording.row_size(record, start.held))
+        _require_room(steps, every, recording.recorded_size(record, start.held))
     if (is_eager() or not is_traced((scheme, problem.B.lipschitz))) and (caution := scheme._caution(problem)):
         checks.warn(caution)
     completed, work = True, None

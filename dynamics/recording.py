@@ -9,7 +9,7 @@ import numpy as np
 from dynamics import checks, foreign
 from dynamics.methods import same
 from dynamics.results import Result
-from dynamics.rows import take
+from dynamics.rows import row_size, take
 from dynamics.staging import Staged, is_eager
 from dynamics.states import state_of
 from dynamics.trees import short
@@ -31,10 +31,9 @@ def recorder(record: Any, problem: Any, method: Any, held: Any) -> Staged | None
     )
 
 
-def row_size(record: Staged | None, held: Any) -> int:
-    """The floats in one saved row."""
-    row = held if record is None else jax.eval_shape(record.__call__, 0.0, held)
-    return sum(v.size for v in jax.tree.leaves(row))
+def recorded_size(record: Staged, held: Any) -> int:
+    """The floats in one recorded row."""
+    return row_size(jax.eval_shape(record.__call__, 0.0, held))
 
 
 def with_ends(problem: Any, method: Any, t: Any, recorded: Any, ends: Any, code: Any, stats: Any) -> Result:

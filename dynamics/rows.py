@@ -38,10 +38,14 @@ class History:
         return jax.tree.unflatten(self.structure, [column[start : self.count] for column in self.columns])
 
 
+def row_size(row: Any) -> int:
+    """The floats in a tree of arrays."""
+    return sum(math.prod(v.shape) for v in jax.tree.leaves(row))
+
+
 def block_rows(row: Any) -> int:
     """How many copies of `row` one compiled call handles. It is fixed, so run lengths never recompile."""
-    floats = sum(math.prod(v.shape) for v in jax.tree.leaves(row))
-    return max(1, _BLOCK_FLOATS // max(1, floats))
+    return max(1, _BLOCK_FLOATS // max(1, row_size(row)))
 
 
 @contextlib.contextmanager
@@ -79,6 +83,12 @@ def take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda v: v[index], rows)
 
 
+def map_first(function: Callable[[Any], Any], rows: Any, n: Any) -> Any:
+    """`function` of the first `n` rows, and zeros for the rest. `n` may be traced."""
+    buffer = blank_rows(jax.eval_shape(function, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
+    return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, function(take(rows, i))), buffer)
+
+
 def map_rows(function: Callable[..., Any], fixed: tuple[Any, ...], rows: Any) -> Any:
     """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
     if not is_eager():
@@ -102,5 +112,4 @@ def _stage_row(function: Callable[..., Any], fixed: tuple[Any, ...], row: Any) -
 
 @compiled
 def _map_block(staged: Staged, rows: Any, n: Any) -> Any:
-    buffer = blank_rows(jax.eval_shape(staged.__call__, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
-    return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, staged(take(rows, i))), buffer)
+    return map_first(staged.__call__, rows, n)

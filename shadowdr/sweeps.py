@@ -19,7 +19,7 @@ from dynamics import checks, entries, foreign, pacing, status
 from dynamics import stepping as flowing
 from dynamics.integration import TOLERANCE, read_settings
 from dynamics.methods import Method
-from dynamics.rows import blank_rows, set_row, take
+from dynamics.rows import map_first, take
 from dynamics.staging import compiled, is_eager
 from dynamics.states import state_of
 from shadowdr import tables
@@ -203,12 +203,8 @@ def _chunk(template: Template, plan: Any, numbers: Any, blocks: Any, devices: in
     """Run the first `blocks` blocks on each device. `numbers` has the axes device, block, member."""
 
     def on_device(template: Template, numbers: Any) -> Any:
-        numbers = take(numbers, 0)
         block = jax.jit(lambda numbers: _block(template, plan, numbers))  # so that it is traced only once
-        out = blank_rows(jax.eval_shape(block, take(numbers, 0)), len(jax.tree.leaves(numbers)[0]))
-        return take(
-            jax.lax.fori_loop(0, blocks, lambda i, out: set_row(out, i, block(take(numbers, i))), out), None
-        )
+        return take(map_first(block, take(numbers, 0), blocks), None)
 
     if devices == 1:
         return on_device(template, numbers)
