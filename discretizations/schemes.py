@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar, Self
 
+from discretizations.formulas import checked_lines
 from dynamics.methods import Method, arguments
-from dynamics.printing import assignments
 from dynamics.saddles import Saddle
 from dynamics.scalars import NotLinear, Scalar
 from dynamics.states import Counted, CountedMap, State, Tally
@@ -141,7 +141,15 @@ class Scheme(Method):
         return self._named(lambda name, value: name in ("h", "theta") and value == 1)
 
     def _lines(self) -> list[tuple[Vector, Vector]]:
-        return assignments(self._printed()._symbolic())
+        printed = self._printed()
+        return checked_lines(
+            self,
+            printed.parameters,
+            printed._symbolic(),
+            lambda scheme, operators, held: scheme._new(operators, held),
+            self._operator_names,
+            self._held,
+        )
 
     def _check_names(self) -> None:
         """Refuse a y or z that means something else, since the residual would then be wrong."""

@@ -8,20 +8,22 @@ from typing import Any
 import jax.numpy as jnp
 
 from dynamics import flows
+from dynamics.scalars import rounded, written
 
 
 def squared(v: Any) -> Any:
     return jnp.sum(v * v)
 
 
-def beyond(scheme: Any, problem: Any, bound: float, written: str, step: str = "lam") -> str | None:
+def beyond(scheme: Any, problem: Any, bound: float, formula: str, step: str = "lam") -> str | None:
     """A warning if λL < bound fails."""
     L, value = problem.B.lipschitz, scheme.parameters[step]
     if L is None or scheme._varying or value * L < bound * (1 - 1e-14):
         return None
     return (
-        f"{step}={value:g} is past the theorem for {scheme.name}, which needs "
-        f"{step.replace('lam', 'λ')} < {written} = {bound / L:.6g} (L = {L:.6g}). It runs, but may diverge."
+        f"{step}={written(value)} is past the theorem for {scheme.name}, which needs "
+        f"{step.replace('lam', 'λ')} < {formula} = {rounded(bound / L)} (L = {rounded(L, up=True)}). "
+        "It runs, but may diverge."
     )
 
 
@@ -47,14 +49,14 @@ class Theorem:
 class Bounded(Theorem):
     """A bound on λL at h = 1, or on hL for a flow without λ. Some hold only where B is a gradient."""
 
-    def __init__(self, name: str, bound: float, written: str, gradients_only: bool = False):
-        self.name, self.bound, self.written, self.gradients_only = name, bound, written, gradients_only
+    def __init__(self, name: str, bound: float, formula: str, gradients_only: bool = False):
+        self.name, self.bound, self.formula, self.gradients_only = name, bound, formula, gradients_only
 
     def caution(self, scheme: Any, problem: Any) -> str | None:
         step = "lam" if "lam" in scheme.parameters else "h"
         if (self.gradients_only and not problem.B._is_gradient) or (step == "lam" and scheme.h != 1):
             return None
-        return beyond(scheme, problem, self.bound, self.written, step)
+        return beyond(scheme, problem, self.bound, self.formula, step)
 
 
 class DouglasRachford(Theorem):
@@ -66,8 +68,10 @@ class DouglasRachford(Theorem):
     def caution(self, scheme: Any, problem: Any) -> str | None:
         if self._relaxation(scheme) < 2:
             return None
-        step = "θh" if "theta" in scheme.parameters and scheme.theta != 1 else "h"
-        return f"h={scheme.h:g} is past the theorem for DR, which needs {step} < 2. It runs, but may diverge."
+        given, step = f"h={written(scheme.h)}", "h"
+        if scheme.parameters.get("theta", 1) != 1:
+            given, step = f"{given} with theta={written(scheme.theta)}", "θh"
+        return f"{given} is past the theorem for DR, which needs {step} < 2. It runs, but may diverge."
 
     def inequality(self, scheme: Any) -> str:
         return "V[k+1] + (2/h − 1)‖z[k+1] − z[k]‖² ≤ V[k]"
@@ -89,9 +93,10 @@ class ShadowDR(Theorem):
             return beyond(scheme, problem, 1 / 3, "1/(3L)")
         if h < 2 and (L is None or scheme.lam * L < (2 - h) / (2 + h)):
             return None
-        bound = f"λ < (2 − h)/((2 + h)L) = {(2 - h) / (2 + h) / L:.6g}" if h < 2 else "h < 2"
+        bound = f"λ < (2 − h)/((2 + h)L) = {rounded((2 - h) / (2 + h) / L)}" if h < 2 else "h < 2"
         return (
-            f"With lam={scheme.lam:g} and h={h:g}, shadow DR fails on some linear problems; it needs {bound}."
+            f"With lam={written(scheme.lam)} and h={written(h)}, shadow DR fails on some linear problems; "
+            f"it needs {bound}."
         )
 
     def inequality(self, scheme: Any) -> str | None:

@@ -1,6 +1,8 @@
 """Recorded formulas as text and as LaTeX."""
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,6 +18,7 @@ _GREEK = dict(
 _COMMANDS = {"lam": "lambda", "inertia": "alpha"}
 _DOTS = {"dx": "ẋ", "dy": "ẏ", "dz": "ż", "ddx": "ẍ", "ddy": "ÿ", "ddz": "z̈"}
 _SHIFTS = {"_next": 1, "_prev": -1}
+_LONG = 40  # atoms in a line, beyond which an operator's repeated value gets a name too
 
 
 def tex_text(text: str) -> str:
@@ -136,16 +139,18 @@ class Printer:
 def abbreviate(vector: Vector, names: Mapping[str, Vector]) -> Vector:
     """Write `vector` with the named combinations, earliest first, wherever they occur in it."""
     for name, meaning in names.items():
-        vector = _replace(vector, name, meaning)
+        vector = _replace(vector, name, meaning, {})
     return vector
 
 
-def _replace(vector: Vector, name: str, meaning: Vector) -> Vector:
-    total = Vector({})
+def _replace(vector: Vector, name: str, meaning: Vector, done: dict[Atom, Atom]) -> Vector:
+    terms: dict[Atom, Scalar] = {}
     for atom, c in vector.terms.items():
-        if isinstance(atom, Applied):
-            atom = Applied(atom.operator, _replace(atom.argument, name, meaning), atom.step)
-        total += Vector({atom: c})
+        if isinstance(atom, Applied) and atom not in done:
+            done[atom] = Applied(atom.operator, _replace(atom.argument, name, meaning, done), atom.step)
+        new = done.get(atom, atom)
+        terms[new] = terms[new] + c if new in terms else c
+    total = Vector(terms)
     first = next(iter(meaning.terms), None)
     if first is None or first not in total.terms or (len(meaning.terms) == 1 and isinstance(first, str)):
         return total
@@ -161,19 +166,27 @@ def _replace(vector: Vector, name: str, meaning: Vector) -> Vector:
 def assignments(new: Mapping[str, Vector]) -> list[tuple[Vector, Vector]]:
     """One step as lines to read from the top, with a name for whatever is used twice."""
     outputs = {f"{name}_next": vector for name, vector in new.items()}
-    spare = (name for name in "pwqrs" if name not in new)
+    letters = itertools.chain("pwqrs", (f"p{i}" for i in itertools.count(2)))
+    spare = (name for name in letters if name not in new)
     lines: dict[str, Vector] = {}
     if "x" in new and "y" in new and "z" not in new:  # a resolvent of B splits z into x and y
         z = new["x"] + new["y"]
         if any(isinstance(atom, Applied) and atom.argument == z for atom in new["x"].terms):
             lines["z_next"] = z
     for name, vector in outputs.items():
-        while repeated := _repeated(abbreviate(vector, lines)):
-            lines[next(spare)] = Vector.of(repeated)
-        lines[name] = abbreviate(vector, lines)
+        vector = abbreviate(vector, lines)
+        while repeated := _repeated(vector):
+            letter = next(spare)
+            lines[letter] = Vector.of(repeated)
+            vector = abbreviate(vector, {letter: lines[letter]})
+        lines[name] = vector
     return [(Vector.of(name), vector) for name, vector in lines.items()]
 
 
 def _repeated(vector: Vector) -> Applied | None:
-    resolvents = [atom for atom in vector.atoms() if isinstance(atom, Applied) and atom.step is not None]
-    return next((atom for atom in resolvents if resolvents.count(atom) > 1), None)
+    applied = [atom for atom in vector.atoms() if isinstance(atom, Applied)]
+    uses = Counter(iter(vector.terms))
+    for atom in reversed(applied):
+        uses.update(dict.fromkeys(atom.argument.terms, uses[atom]))
+    long = uses.total() > _LONG
+    return next((atom for atom in applied if uses[atom] > 1 and (long or atom.step is not None)), None)

@@ -1,5 +1,6 @@
 """Exact scalars with named parameters: the coefficients in a formula."""
 
+import decimal
 import functools
 import math
 import numbers
@@ -8,12 +9,11 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any
 
+from dynamics.opaque import NotLinear as NotLinear
+from dynamics.opaque import Symbol, in_formula, refuse
+
 Monomial = frozenset[tuple[Any, Fraction]]  # of (a name, or a sum that cannot be expanded; its power)
 _ONE: Monomial = frozenset()
-
-
-class NotLinear(TypeError):
-    """A formula did something other than add, scale and apply its operators."""
 
 
 def exact(value: Any) -> Fraction:
@@ -22,13 +22,30 @@ def exact(value: Any) -> Fraction:
         return Fraction(int(value.numerator), int(value.denominator))
     value = float(value)
     if not math.isfinite(value):
-        raise NotLinear(f"a coefficient is {value}")
-    decimal = Fraction(repr(value))
-    simple = decimal.limit_denominator(10**6)
-    return simple if float(simple) == value else decimal
+        refuse(f"a coefficient is {value}")
+    typed = Fraction(repr(value))
+    simple = typed.limit_denominator(10**6)
+    return simple if float(simple) == value else typed
+
+
+def written(value: float | Fraction) -> str:
+    """A number exactly: as a decimal if that ends soon, and otherwise as a fraction."""
+    if not math.isfinite(value):
+        return str(value)
+    fraction = exact(value)
+    decimals = (f"{float(fraction):g}", repr(float(fraction)).removesuffix(".0"))
+    return next((text for text in decimals if Fraction(text) == fraction), str(fraction))
+
+
+def rounded(value: float, up: bool = False) -> str:
+    """A computed bound in six digits, rounded down or up so that what is said of it stays true."""
+    context = decimal.Context(6, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(f'{float(value):.15g}')):g}"  # the 16th digit is round-off
 
 
 def is_number(value: Any) -> bool:
+    if isinstance(value, Symbol):
+        return False
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
@@ -43,10 +60,10 @@ def _lifted(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lifted
 
 
-class Scalar:
+class Scalar(Symbol):
     """A sum of products of parameters, with rational coefficients."""
 
-    __array_ufunc__ = None  # NumPy scalars then defer to the reflected methods below
+    _kind = "a parameter"
 
     def __init__(self, terms: Mapping[Monomial, Fraction]):
         self.terms = {monomial: c for monomial, c in terms.items() if c}
@@ -64,22 +81,23 @@ class Scalar:
         """The value, if no parameter is in it."""
         return self.terms.get(_ONE, Fraction(0)) if set(self.terms) <= {_ONE} else None
 
-    def __hash__(self) -> int:
+    def same(self, other: "Scalar") -> bool:
+        return self.terms == other.terms
+
+    @property
+    def digest(self) -> int:
         return hash(frozenset(self.terms.items()))
 
+    def _known(self) -> Fraction:
+        if (constant := self.constant) is None:
+            refuse("it compares a parameter, branches on one, or applies a function to one")
+        return constant
+
     def __bool__(self) -> bool:
-        return bool(float(self))
+        return bool(self._known())
 
     def __float__(self) -> float:
-        if self.constant is None:
-            raise NotLinear("it branches on a parameter, or applies a function to one")
-        return float(self.constant)
-
-    def __lt__(self, other: Any) -> bool:
-        return float(self - other) < 0
-
-    def __gt__(self, other: Any) -> bool:
-        return float(self - other) > 0
+        return float(self._known())
 
     def __neg__(self) -> "Scalar":
         return Scalar({monomial: -c for monomial, c in self.terms.items()})
@@ -88,7 +106,7 @@ class Scalar:
         return self
 
     def _equals(self, other: "Scalar") -> bool:
-        return self.terms == other.terms
+        return not self - other if in_formula() else self.same(other)
 
     def _plus(self, other: "Scalar") -> "Scalar":
         return Scalar(
@@ -110,7 +128,7 @@ class Scalar:
         if len(other.terms) > 1:
             for term in self.terms.items():
                 ratio = Scalar(dict([term])) / Scalar(dict([next(iter(other.terms.items()))]))
-                if ratio * other == self:
+                if self.same(ratio * other):
                     return ratio
         return self * other**-1
 
@@ -122,10 +140,15 @@ class Scalar:
             return Scalar.of(self.constant**power)
         (monomial, c), *others = self.terms.items()
         if others or (power.denominator > 1 and c != 1):
-            return Scalar.named(self, power)
+            return Scalar.named(_Bracket(self.terms), power)
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
     __eq__ = _lifted(_equals)
+    __hash__ = Symbol.__hash__
+    __lt__ = _lifted(lambda self, other: (self - other)._known() < 0)
+    __le__ = _lifted(lambda self, other: (self - other)._known() <= 0)
+    __gt__ = _lifted(lambda self, other: (self - other)._known() > 0)
+    __ge__ = _lifted(lambda self, other: (self - other)._known() >= 0)
     __add__ = __radd__ = _lifted(_plus)
     __mul__ = __rmul__ = _lifted(_times)
     __truediv__ = _lifted(_over)
@@ -154,3 +177,13 @@ class Scalar:
                 term = term * value if power > 0 else term / value
             total = term if total is None else total + term
         return 0.0 if total is None else total
+
+
+class _Bracket(Scalar):
+    """A sum as a factor. It is a key, which no formula sees, so it always compares by structure."""
+
+    def __hash__(self) -> int:
+        return self.digest
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scalar) and self.same(other)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
-from dynamics.scalars import NotLinear, Scalar, is_number
+from dynamics.opaque import Opaque, Symbol, refuse, watching
+from dynamics.opaque import linearly as linearly
+from dynamics.scalars import Scalar, is_number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Applied:
     """An operator at a point: its resolvent if there is a step, and otherwise its value."""
 
@@ -15,55 +17,71 @@ class Applied:
     argument: "Vector"
     step: Scalar | None = None
 
+    def __hash__(self) -> int:
+        return hash((self.operator, self.argument.digest, self.step is None))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Applied) or self.operator != other.operator:
+            return False
+        if self.step is None or other.step is None:
+            return self.step is other.step and self.argument.same(other.argument)
+        return self.step.same(other.step) and self.argument.same(other.argument)
+
 
 Atom = str | Applied
 
 
-class Vector:
+class Vector(Symbol):
     """A linear combination of named points and operator outputs."""
 
-    __array_ufunc__ = None
+    _kind = "a point"
 
     def __init__(self, terms: Mapping[Atom, Scalar]):
         self.terms = {atom: c for atom, c in terms.items() if c.terms}
-        self._hash = hash(frozenset(self.terms.items()))
+        self._hash = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
 
     @staticmethod
     def of(atom: Atom) -> "Vector":
         return Vector({atom: Scalar.of(1)})
 
-    def __hash__(self) -> int:
+    @property
+    def digest(self) -> int:
         return self._hash
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Vector) and self._hash == other._hash and self.terms == other.terms
+    def same(self, other: "Vector") -> bool:
+        if self.digest != other.digest or len(self.terms) != len(other.terms):
+            return False
+        return all(c.same(other[atom]) for atom, c in self.terms.items())
 
     def __getitem__(self, atom: Atom) -> Scalar:
         if not isinstance(atom, str | Applied):
-            raise NotLinear("it indexes a point")
+            refuse("it indexes a point")
         return self.terms.get(atom, Scalar({}))
 
     def __add__(self, other: Any) -> "Vector":
         if is_number(other) and other == 0:
             return self
         if not isinstance(other, Vector):
-            raise NotLinear("it adds a constant to a point")
+            refuse("it adds a constant to a point")
         return Vector({atom: self[atom] + other[atom] for atom in self.terms | other.terms})
 
     def __mul__(self, factor: Any) -> "Vector":
         if not (isinstance(factor, Scalar) or is_number(factor)):
-            raise NotLinear("it multiplies a point by something other than a number")
+            refuse("it multiplies a point by something other than a number")
         return Vector({atom: c * factor for atom, c in self.terms.items()})
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, divisor: Any) -> "Vector":
         if not (isinstance(divisor, Scalar) or is_number(divisor)):
-            raise NotLinear("it divides a point by something other than a number")
+            refuse("it divides a point by something other than a number")
         return Vector({atom: c / divisor for atom, c in self.terms.items()})
 
     def __neg__(self) -> "Vector":
         return self * -1
+
+    def __pos__(self) -> "Vector":
+        return self
 
     def __sub__(self, other: Any) -> "Vector":
         return self + -other
@@ -71,34 +89,44 @@ class Vector:
     def __rsub__(self, other: Any) -> "Vector":
         return -self + other
 
-    def __bool__(self) -> bool:
-        raise NotLinear("it branches on a point")
+    def _as_number(self, *others: "Vector | Scalar | float") -> NoReturn:
+        refuse("it compares a point, branches on one, or takes one for a number")
+
+    __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = __pow__ = __rtruediv__ = _as_number
 
     def without(self, *atoms: Atom) -> "Vector":
         return Vector({atom: c for atom, c in self.terms.items() if atom not in atoms})
 
     def atoms(self) -> Iterator[Atom]:
-        """Every atom at any depth, the inner before the outer."""
-        for atom in self.terms:
-            if isinstance(atom, Applied):
-                yield from atom.argument.atoms()
-            yield atom
+        """Every atom at any depth, once, the inner before the outer."""
+        found: dict[Atom, None] = {}
+
+        def visit(vector: Vector) -> None:
+            for atom in vector.terms:
+                if isinstance(atom, Applied) and atom not in found:
+                    visit(atom.argument)
+                found[atom] = None
+
+        visit(self)
+        return iter(found)
 
     def inside_operators(self) -> set[Atom]:
         """The atoms to which some operator is applied."""
         return {inner for atom in self.terms if isinstance(atom, Applied) for inner in atom.argument.atoms()}
 
 
-class Symbolic:
+class Symbolic(Opaque):
     """An operator that only notes how it was used."""
 
-    lipschitz = None
+    _kind = "an operator"
 
     def __init__(self, name: str, note: Callable[[Applied], Vector] = Vector.of):
         self.name, self.note = name, note
 
     def _applied(self, x: Any, step: Scalar | None) -> Vector:
-        return self.note(Applied(self.name, Vector({}) + x, step))
+        atom = Applied(self.name, Vector({}) + x, step)
+        with watching(None):
+            return self.note(atom)
 
     def __call__(self, x: Vector) -> Vector:
         return self._applied(x, None)
@@ -138,17 +166,3 @@ class Evaluation:
                 else operator.resolvent(argument, step.evaluate(self.values))
             )
         return self.known[atom]
-
-
-def linearly(what: str, formula: Callable[[], Any]) -> Any:
-    """Run a formula on symbols, and turn any failure into `NotLinear`."""
-    try:
-        return formula()
-    except (TypeError, AttributeError, ValueError) as error:
-        cause = (
-            str(error) if isinstance(error, NotLinear) else "it does something else to a point or parameter"
-        )
-        raise NotLinear(
-            f"{what} is not linear in its points: {cause}. It may use only +, −, multiplication by a "
-            "scalar, B(x) and resolvents; compute any other constant outside, and pass it as a field."
-        ) from error

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import numpy as np
 
+from dynamics.scalars import written
 from dynamics.staging import is_traced
 
 T = TypeVar("T")
@@ -55,5 +56,6 @@ def short(value: Any) -> str:
 
 
 def call_text(name: str, values: dict[str, Any]) -> str:
-    """`name(a=1, b=2)`, without the values that are None."""
-    return f"{name}({', '.join(f'{k}={short(v)}' for k, v in values.items() if v is not None)})"
+    """`name(a=1, b=2)`, without the values that are None. A float is exact: h=1.9999999 is not h=2."""
+    texts = {k: written(v) if isinstance(v, float) else short(v) for k, v in values.items() if v is not None}
+    return f"{name}({', '.join(f'{k}={text}' for k, text in texts.items())})"

@@ -1,22 +1,28 @@
 """A Lyapunov function with its multipliers, and the exact check that makes it a proof."""
 
+import numbers
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.classes import Monotone, written
-from discretizations.certificates.programs import Inequality, NotStationary, Program
+from discretizations.certificates.classes import Monotone
+from discretizations.certificates.programs import Inequality, Program
+from discretizations.certificates.records import admit, assumptions
 from discretizations.certificates.transcripts import look_ahead
 from discretizations.schemes import Scheme
+from dynamics import checks
 from dynamics.printing import Printer, tex_text
-from dynamics.scalars import is_number
-from dynamics.trees import Module
+from dynamics.scalars import exact, is_number, written
+from dynamics.trees import Module, short
+
+WINDOWS: tuple[int, ...] = (0, 1, 2)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,17 +46,18 @@ class Certificate:
     bound: Fraction
 
     def recheck(self) -> bool:
-        """Whether the proof is valid. It runs the scheme's step again, and needs no solver."""
+        """Whether the proof is valid. It runs and replays the scheme's step again, and needs no solver."""
         try:
-            return self._holds_for(Program(self.scheme, self.A, self.B, self.window))
-        except NotStationary:
+            admit(self.scheme, self.A, self.B)
+            if not (isinstance(self.window, numbers.Integral) and self.window in WINDOWS):
+                return False
+            return bool(self._holds_for(Program(self.scheme, self.A, self.B, self.window)))
+        except Exception:  # whatever cannot be checked is no proof
             return False
 
     def _holds_for(self, program: Program) -> bool:
-        P, (factor, decrease, bound) = (
-            rational.array(self.P),
-            rational.array([self.factor, self.decrease, self.bound]),
-        )
+        P = rational.array([[_fraction(entry) for entry in row] for row in self.P])
+        factor, decrease, bound = map(_fraction, (self.factor, self.decrease, self.bound))
         if P.shape != (len(program.now),) * 2 or (P != P.T).any() or min(factor, bound) <= 0 or decrease < 0:
             return False
         assumed, bounding = (
@@ -83,11 +90,15 @@ class Certificate:
         return f"V[k+1] ≤ {written(self.factor)}²·V[k]"
 
     @property
+    def _assumptions(self) -> list[str]:
+        """What is assumed beyond the two classes and a solution."""
+        return assumptions(self.scheme, self.A, self.B)
+
+    @property
     def statement(self) -> str:
         """Exactly what is proved."""
-        values = ", ".join(
-            f"{k} = {written(v) if is_number(v) else v}" for k, v in self.scheme.parameters.items()
-        )
+        values = ", ".join(f"{k} = {_in_full(v)}" for k, v in self.scheme.parameters.items())
+        method = f"{self.scheme.name} with {values}" if values else self.scheme.name
         main = self.scheme._main
         bar = f"{main}\u0304"
         if self.factor == 1:
@@ -97,9 +108,13 @@ class Certificate:
             )
         else:
             outcome = f"so ‖{main}[k] − {bar}‖ is at most a constant times {written(self.factor)}^k."
+        assumed = ", and that ".join(["A + B has a zero", *self._assumptions])
+        solution = (
+            "any such solution" if main == "x" else "any such solution, with z̄ = x̄ + λb for b ∈ B(x̄) ∩ −A(x̄)"
+        )
         return (
-            f"Let A be {'0' if self._program.without_a else self.A} and B be {self.B} on a Hilbert "
-            f"space, and let x̄ be any solution. From any start, {self.scheme.name} with {values} has "
+            f"Let A be {'0' if self._program.without_a else self.A} and B be {self.B} on a Hilbert space. "
+            f"Assume that {assumed}. Let x̄ be {solution}. From any start, in exact arithmetic, {method} has "
             f"V[k] ≥ {written(self.bound)}·‖{main}[k] − {bar}‖² and {self._inequality}, {outcome}"
         )
 
@@ -137,13 +152,39 @@ class Certificate:
         return r"\begin{aligned} & " + r" \\ & ".join(lines) + r" \end{aligned}"
 
     def _repr_latex_(self) -> str:
-        title = tex_text(f"{self.scheme._title}; A: {self.A!r}, B: {self.B!r}")
-        return rf"$\begin{{array}}{{l}} \mathrm{{{title}}} \\[1ex] {self.latex()} \end{{array}}$"
+        A = "0" if self._program.without_a else repr(self.A)
+        lines = [f"{exact_title(self.scheme)}; A: {A}, B: {self.B!r}", "if A + B has a zero"]
+        lines += [f"and {assumption}" for assumption in self._assumptions]
+        title = r" \\ ".join(rf"\mathrm{{{tex_text(line)}}}" for line in lines)
+        return rf"$\begin{{array}}{{l}} {title} \\[1ex] {self.latex()} \end{{array}}$"
 
     def _claim(self) -> "Claim":
         program = self._program
-        numbers = (np.array(v, float) for v in (self.P, program.at_solution, self.factor, self.decrease))
-        return Claim(self.scheme, *numbers, self.window, tuple(program.chosen))  # type: ignore[call-arg, arg-type]
+        arrays = (np.array(v, float) for v in (self.P, program.at_solution, self.factor, self.decrease))
+        return Claim(self.scheme, *arrays, self.window, tuple(program.chosen))  # type: ignore[call-arg, arg-type]
+
+
+def _fraction(value: Fraction) -> Fraction:
+    """The number as the statement prints it. Text that spells a number is not one."""
+    checks.instance(value, numbers.Real, "Each number of a certificate", "a fraction")
+    return exact(value)
+
+
+def exact_title(scheme: Scheme) -> str:
+    """The scheme's title, but with any arrays among its parameters in full."""
+    if all(isinstance(value, float) for value in scheme.parameters.values()):
+        return scheme._title
+    return f"{scheme.name} ({', '.join(f'{k}={_in_full(v)}' for k, v in scheme.parameters.items())})"
+
+
+def _in_full(value: float | tuple[float, ...] | list[float] | np.ndarray) -> str:
+    if isinstance(value, bool):
+        return str(value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return _in_full(value.tolist())
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(_in_full, value))}]"
+    return written(value) if is_number(value) else short(value)
 
 
 def _combined(inequalities: list[Inequality], multipliers: dict[str, Fraction]) -> Any:
@@ -151,7 +192,7 @@ def _combined(inequalities: list[Inequality], multipliers: dict[str, Fraction]) 
     known = {inequality.label: inequality for inequality in inequalities}
     if not set(multipliers) <= set(known) or any(weight < 0 for weight in multipliers.values()):
         return None
-    return sum(Fraction(weight) * known[label].form() for label, weight in multipliers.items())
+    return sum(_fraction(weight) * known[label].form() for label, weight in multipliers.items())
 
 
 class Claim(Module):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.scalars import exact
+from dynamics.scalars import exact, written
+from dynamics.trees import call_text
 
 Weights = tuple[Fraction, Fraction, Fraction]
 
@@ -43,12 +44,8 @@ class Monotone:
         )
 
     def __repr__(self) -> str:
-        given = [
-            f"{name}={getattr(self, name):g}"
-            for name in ("lipschitz", "cocoercive")
-            if getattr(self, name) is not None
-        ]
-        return f"Monotone({', '.join([f'mu={self.mu:g}'] * (self.mu > 0) + given)})"
+        values = dict(mu=self.mu or None, lipschitz=self.lipschitz, cocoercive=self.cocoercive)
+        return call_text("Monotone", values)
 
     @property
     def _inequalities(self) -> dict[str, Weights]:
@@ -97,10 +94,3 @@ class Monotone:
             return self.mu + 1j * unit * np.clip(np.tan(angle / 2), -reach, reach)
         imaginary = self._height * np.sin(angle)
         return np.where(np.cos(angle) > 0, *self._reals(imaginary)) + 1j * imaginary
-
-
-def written(value: Any) -> str:
-    """A number exactly: as a decimal if that ends soon, and otherwise as a fraction."""
-    value = exact(value)
-    decimal = repr(float(value)).removesuffix(".0")
-    return decimal if Fraction(decimal) == value else str(value)

@@ -15,33 +15,54 @@ from discretizations.certificates.programs import needs_zero_a, value_unit
 from discretizations.certificates.rotations import Exact
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme
+from dynamics.operators.base import Operator
 from dynamics.operators.linear import Linear, Zero
 from dynamics.problems import Inclusion
-from dynamics.scalars import exact
-from dynamics.trees import short
+from dynamics.scalars import exact, written
 
 _DENOMINATORS = (1, 4, 12, 100, 10**3, 10**4, 10**6, 10**9, 10**12)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Example:
-    """A linear `problem` in the plane. From `x0` and `x_prev`, iterates scale by `growth` a step."""
+    """A linear `problem` in the plane. From `x0` and `x_prev`, iterates scale by `growth` a step.
+
+    If not `steady`, the start has other modes in it too, and `growth` is the factor in the long run.
+    """
 
     problem: Inclusion
     x0: np.ndarray
     x_prev: np.ndarray
     growth: float
+    steady: bool = True
 
     def __repr__(self) -> str:
-        fate = (
-            "neither shrink nor grow"
-            if abs(self.growth - 1) < 1e-12
-            else f"scale by {self.growth:.8g} a step"
-        )
+        gap = abs(self.growth - 1)
+        if gap < 1e-12:
+            fate = "neither shrink nor grow" if self.steady else "neither shrink nor grow geometrically"
+        else:
+            fate = f"scale by {self.growth:.{8 if gap > 1e-6 else 14}g} a step"
+        A, B = (_in_full(T) for T in (self.problem.A, self.problem.B))
         return (
-            f"A = {self.problem.A}, B = {self.problem.B}\n"
-            f"From x0 = {short(self.x0)} and x_prev = {short(self.x_prev)}, the iterates {fate}."
+            f"A = {A}, B = {B}\nFrom x0 = {_row(self.x0)} and x_prev = {_row(self.x_prev)}, "
+            f"the iterates {fate}{'' if self.steady else ', in the long run'}."
         )
+
+
+def _row(entries: np.ndarray) -> str:
+    return f"[{', '.join(map(written, entries))}]"
+
+
+def _in_full(T: Operator) -> str:
+    """Rounded entries could leave the class, or make a problem on which the scheme converges."""
+    if isinstance(T, Zero):
+        return repr(T)
+    rows = np.column_stack([T(column) for column in np.eye(2)])
+    return f"Linear([{', '.join(map(_row, rows))}])"
+
+
+def _exactly(value: complex) -> Exact:
+    return exact(value.real), exact(value.imag)
 
 
 def _radius(eigenvalues: np.ndarray) -> np.ndarray:
@@ -59,11 +80,11 @@ class Search:
     """The spectral radius is subharmonic in a and in b, so only the edges of the regions are searched."""
 
     def __init__(self, scheme: Scheme, A: Monotone, B: Monotone):
-        self.scheme, self.unit = scheme, value_unit(scheme)
+        self.scheme, self.unit, self.rotated = scheme, value_unit(scheme), rotations.Rotated(scheme)
         self.classes = Monotone(lipschitz=0) if needs_zero_a(scheme) else A, B
 
     def _score(self, measure: Callable[[np.ndarray], np.ndarray], a: Any, b: Any) -> np.ndarray:
-        return measure(rotations.eigenvalues(self.scheme, a, b))
+        return measure(self.rotated.eigenvalues(a, b))
 
     def best(self, measure: Any = _radius, reach: float = 1e7) -> tuple[complex, complex, float]:
         """The a and b that score highest: on a grid, and then on ever finer ones around its peaks."""
@@ -109,12 +130,31 @@ class Search:
             if p and q:
                 yield p, q, float(self._score(_radius, complex(*p), complex(*q)))
 
-    def _example(self, a: Exact, b: Exact, growth: float) -> tuple[Example, Exact, Exact]:
-        start = rotations.worst_start(self.scheme, complex(*a), complex(*b)).round(12) + 0.0
+    def _recurrence(self, a: Exact, b: Exact, start: np.ndarray) -> np.ndarray:
+        return rotations.recurrence(self.scheme, a, b, _exactly(start[0]), _exactly(start[1]))
+
+    def _start_that_shows(
+        self, a: Exact, b: Exact, growth: float, first: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """A start whose run has this growth in it; failing that, the fastest start, and what it has."""
+        shown = []
+        for start in (first, np.array([1, 0j]), np.array([1, 1 + 0j])):
+            polynomial = self._recurrence(a, b, start)
+            if not growth or rotations.reaches(polynomial, Fraction(growth * (1 - 1e-7))):
+                return start, growth
+            shown.append((start, float(np.abs(np.roots(polynomial.astype(float))).max(initial=0))))
+        return max(shown, key=lambda option: option[1])
+
+    def _example(self, a: Exact, b: Exact, growth: float) -> tuple[Example, np.ndarray]:
+        """An example, and its start as complex numbers."""
+        start = self.rotated.worst_start(complex(*a), complex(*b)).round(12) + 0.0
+        sizes = self.rotated.sizes(complex(*a), complex(*b), start, 12)
+        steady = np.allclose(sizes[1:], growth * sizes[:-1], rtol=1e-9, atol=0)
+        if not steady:
+            start, growth = self._start_that_shows(a, b, growth, start)
         x0, x_prev = (np.array([v.real, v.imag]) for v in start)
         A, B = (Linear(np.array([[re, -im], [im, re]], float)) if re or im else Zero() for re, im in (a, b))
-        problem = Inclusion(A, B, [0, 0], x0=x0, name="worst case")
-        return Example(problem, x0, x_prev, growth), *((exact(v[0]), exact(v[1])) for v in (x0, x_prev))  # type: ignore[return-value]
+        return Example(Inclusion(A, B, [0, 0], x0=x0, name="worst case"), x0, x_prev, growth, steady), start
 
     def slowest(self) -> Example:
         """The problem with the largest factor found."""
@@ -138,19 +178,27 @@ class Search:
                 continue
             wanted = 1 + 0.9 * (score - 1) if measure is _radius else 1 - 1e-12
             for p, q, growth in self._simple(a, b):
-                if growth >= wanted:
-                    example, *start = self._example(p, q, growth)
-                    if rotations.fails_exactly(self.scheme, p, q, *start) and self._fails_when_run(example):
-                        return example
+                only_solution = p[0] + q[0] or p[1] + q[1]
+                if growth >= wanted and only_solution:
+                    example, start = self._example(p, q, growth)
+                    if rotations.reaches(self._recurrence(p, q, start), Fraction(1)):
+                        expected = self.rotated.sizes(complex(*p), complex(*q), start, 40)
+                        if self._fails_when_run(example, expected):
+                            return example
         return None
 
-    def _fails_when_run(self, example: Example) -> bool:
+    def _fails_when_run(self, example: Example, expected: np.ndarray) -> bool:
+        """Whether `iterate` begins with the `expected` sizes, and does not tend to 0."""
         steps = int(np.clip(5 / max(example.growth - 1, 1e-12), 200, 1e5))
         with warnings.catch_warnings(action="ignore"):
             run = iterate(
                 self.scheme, example.problem, example.x0, steps, x_prev=example.x_prev, progress=False
             )
         sizes = np.linalg.norm(run.x, axis=1)
+        begun = np.linalg.norm(getattr(run, self.scheme._main)[: len(expected)], axis=1)
+        expected = begun[0] * expected[: len(begun)]
+        if not (np.abs(begun - expected) <= 1e-6 * np.maximum.accumulate(expected)).all():
+            return False
         if run.status == "diverged":
             return sizes[-3:].max() > 1e3 * sizes[0]
         return run.status == "finished" and sizes[-20:].max() >= 0.9 * sizes[20:40].max() > 1e-6

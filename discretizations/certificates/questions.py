@@ -1,5 +1,6 @@
 """Does it converge, up to which step, and how fast?"""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from discretizations.certificates import prover
-from discretizations.certificates.certificate import Certificate
-from discretizations.certificates.classes import Monotone, written
+from discretizations.certificates.certificate import WINDOWS, Certificate, exact_title
+from discretizations.certificates.classes import Monotone
 from discretizations.certificates.counterexamples import Example, Search
-from discretizations.certificates.programs import NotStationary, needs_zero_a, value_unit
+from discretizations.certificates.programs import NotStationary
 from discretizations.certificates.prover import Prover
-from discretizations.certificates.transcripts import exactly, invariants
+from discretizations.certificates.records import FIXED_PARAMETERS, admit, assumptions
 from discretizations.schemes import Scheme
 from dynamics import checks
-from dynamics.scalars import NotLinear
+from dynamics.scalars import written
 from dynamics.staging import is_eager
 
-_WINDOWS: tuple[int, ...] = (0, 1, 2)
 _ANY = Monotone()
 
 
@@ -51,7 +51,8 @@ class StepLimit:
 
     def __repr__(self) -> str:
         proved = f"proved at λ = {written(self.lower)}" if self.certificate else "proved at no λ tried"
-        return f"{proved}; refuted at {f'λ = {written(self.upper)}' if self.counterexample else 'no λ tried'}"
+        refuted = f"λ = {written(self.upper)}" if self.counterexample else "no λ tried"
+        return f"{proved}; refuted at {refuted}{_provided(self.certificate)}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,32 +67,24 @@ class Rate:
     def __repr__(self) -> str:
         upper = f"at most {written(self.upper)} (proved)" if self.certificate else "no upper bound was proved"
         lower = math.floor(self.lower * 1e7 + 1e-6) / 1e7
-        return f"worst-case factor per step: at least {lower} (attained), {upper}"
-
-
-def _admit(scheme: Any, A: Any, B: Any) -> None:
-    checks.instance(
-        scheme, Scheme, "scheme", "a scheme, such as methods.shadow_dr(0.3); discretize a flow first"
-    )
-    for name, members in dict(A=A, B=B).items():
-        checks.instance(members, Monotone, name, "a class of operators, such as Monotone(lipschitz=1)")
-    if scheme._primal_dual:
-        raise ValueError(
-            f"{scheme.name} is a primal-dual scheme, and proofs cover only schemes on an Inclusion."
+        return (
+            f"worst-case factor per step: at least {lower} (attained), {upper}{_provided(self.certificate)}"
         )
-    if scheme._varying or not is_eager():
-        raise ValueError("Proofs need fixed parameters: no function of t, and no JAX transformation.")
-    if A.mu and needs_zero_a(scheme):
-        raise ValueError(f"{scheme.name} runs only where A = 0, which is not strongly monotone; put mu on B.")
-    scheme._check_names()
-    try:
-        invariants(exactly(scheme), value_unit(scheme))
-    except NotLinear as error:
-        raise ValueError(f"{scheme.name} cannot be certified. {error}") from None
+
+
+def _provided(certificate: Certificate | None) -> str:
+    assumed = assumptions(certificate.scheme, certificate.A, certificate.B) if certificate else []
+    return f"; the proof assumes that {', and that '.join(assumed)}" if assumed else ""
+
+
+def _admit(scheme: Scheme, A: Monotone, B: Monotone, replayed: bool = True) -> None:
+    if not is_eager():
+        raise ValueError(FIXED_PARAMETERS)
+    admit(scheme, A, B, replayed)
     prover.solver()
 
 
-def _proof(scheme: Scheme, A: Monotone, B: Monotone, windows: Any = _WINDOWS) -> Certificate | None:
+def _proof(scheme: Scheme, A: Monotone, B: Monotone, windows: Any = WINDOWS) -> Certificate | None:
     return next(filter(None, (Prover(scheme, A, B, window).prove() for window in windows)), None)
 
 
@@ -103,15 +96,15 @@ def certify(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Verdict:
     may be "undecided". A float stands for the short fraction that rounds to it, such as 1/3 or 3/10.
     """
     _admit(scheme, A, B)
-    windows, certificate = _WINDOWS[1:], None
+    windows, certificate = WINDOWS[1:], None
     reason = "No quadratic Lyapunov function was found from inequalities between pairs of points"
     try:
-        certificate = _proof(scheme, A, B, _WINDOWS[:1])
+        certificate = _proof(scheme, A, B, WINDOWS[:1])
     except NotStationary as cause:
         windows, reason = (), f"{scheme.name} cannot be proved, because {cause}"
     if not certificate and (example := Search(scheme, A, B).counterexample()):
         return Verdict(
-            "refuted", f"{scheme._title} fails on a problem in these classes.\n{example}", None, example
+            "refuted", f"{exact_title(scheme)} fails on a problem in these classes.\n{example}", None, example
         )
     if certificate := certificate or _proof(scheme, A, B, windows):
         return Verdict("proved", certificate.statement, certificate)
@@ -132,12 +125,20 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
     converge too is usual, and is not proved.
     """
     checks.instance(family, Callable, "family", "a function from λ to a scheme, such as methods.shadow_dr")
+    for name, members in dict(A=A, B=B).items():
+        checks.instance(members, Monotone, name, "a class of operators, such as Monotone(lipschitz=1)")
+
+    @functools.cache
+    def member(lam: float) -> Scheme:
+        _admit(scheme := family(lam), A, B, replayed=False)
+        return scheme
+
     unit = 1 / next((v for v in (B._radius, A._radius, B.mu, A.mu) if 0 < v < np.inf), 1.0)
-    _admit(family(unit), A, B)
+    _admit(member(unit), A, B)
     grid = [float(f"{unit * v:.6g}") for v in (5e-4, 0.01, 0.1, 0.3, 1, 3, 10, 100, 1000)]
 
     def diverges(lam: float) -> bool:
-        return Search(family(lam), A, B).diverges()
+        return Search(member(lam), A, B).diverges()
 
     upper, example = next(filter(diverges, grid), np.inf), None
     if upper < np.inf:
@@ -145,7 +146,8 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
         if below := [lam for lam in grid if lam < upper]:
             upper = _boundary(diverges, upper, below[-1], 5e-5 * min(upper, 3 * unit), 6)
         for lam in (upper, float(f"{1.0002 * upper:.6g}"), coarse):
-            if example := Search(family(lam), A, B).counterexample():
+            _admit(member(lam), A, B)
+            if example := Search(member(lam), A, B).counterexample():
                 upper = lam
                 break
     upper = upper if example else np.inf
@@ -153,7 +155,7 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
 
     def proved(lam: float) -> bool:
         try:
-            proofs[lam] = _proof(family(lam), A, B, _WINDOWS[:2])
+            proofs[lam] = _proof(member(lam), A, B, WINDOWS[:2])
         except NotStationary:
             return False
         return proofs[lam] is not None
@@ -163,6 +165,8 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
     lower = next(filter(proved, trials), 0.0)
     if lower and lower != trials[0]:
         lower = _boundary(proved, lower, trials[trials.index(lower) - 1], 3e-4 * max(lower, unit), 6)
+    if lower:
+        _admit(member(lower), A, B)
     return StepLimit(lower, upper, proofs.get(lower), example)
 
 
@@ -175,7 +179,7 @@ def rate(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Rate:
     _admit(scheme, A, B)
     example = Search(scheme, A, B).slowest()
     lower, best = example.growth, None
-    for window in _WINDOWS[:2]:
+    for window in WINDOWS[:2]:
         try:
             found = _least_factor(Prover(scheme, A, B, window), lower, float(best.factor) if best else None)
         except NotStationary:

@@ -5,20 +5,20 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from discretizations.certificates import rational
+from discretizations.certificates.records import Record
 from discretizations.certificates.transcripts import Transcript, exactly, first_state, look_ahead
 from discretizations.schemes import Scheme
 from dynamics.scalars import Scalar
-from dynamics.symbols import Vector
+from dynamics.symbols import Evaluation, Vector
 
 Exact = tuple[Fraction, Fraction]  # the real and imaginary part
 
 
 class _Times:
     """The operator x ↦ ax, for many complex a at once."""
-
-    lipschitz = None
 
     def __init__(self, a: Any):
         self.a = a
@@ -29,47 +29,52 @@ class _Times:
     def resolvent(self, v: Any, lam: Any = 1.0) -> Any:
         return v / (1 + lam * self.a)
 
-    def root(self, F: Callable[[Any], Any], *_: Any) -> Any:
-        return F(0.0) / (F(0.0) - F(1.0))
+
+def _matrices(record: Record, a: ArrayLike, b: ArrayLike) -> np.ndarray:
+    """The matrix from the record's given points to those that it holds, for each A = a and B = b."""
+    operators = dict(A=_Times(np.asarray(a)[..., None]), B=_Times(np.asarray(b)[..., None]))
+    size = len(record.points)
+    points = dict(zip(record.points, np.eye(size, dtype=complex), strict=True))
+    for name, equation in record.log.roots.items():
+        at_0, at_1 = (Evaluation(points | {name: np.full(size, w)}, operators, {})(equation) for w in (0, 1))
+        points[name] = at_0 / (at_0 - at_1)
+    evaluate, shape = Evaluation(points, operators, {}), (*np.broadcast(a, b).shape, size)
+    return np.stack([np.broadcast_to(evaluate(point), shape) for point in record.held.values()], axis=-2)
 
 
-def step_matrices(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
-    """The matrix of one step on the held points, for each A = a and B = b."""
-    names, shape = scheme._held, np.broadcast(a, b).shape
-    held = dict(zip(names, np.eye(len(names)), strict=True))
-    after = look_ahead(scheme, _Times(np.asarray(a)[..., None]), _Times(np.asarray(b)[..., None]), held, 1)[1]
-    return np.stack([np.broadcast_to(after[name], (*shape, len(names))) for name in names], axis=-2).astype(
-        complex
-    )
+class Rotated:
+    """The recorded start and step of a scheme, as matrices."""
 
+    def __init__(self, scheme: Scheme):
+        self.start, self.step = Record.of_start(scheme), Record.of_step(scheme)
+        self.main = scheme._held.index(scheme._main)
+        usual = {name.removesuffix("_prev") for name in scheme._held} <= set("xyz")
+        self.may_hide_modes = not usual or scheme._own_start
 
-def _starts(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
-    """The matrix from x0 and x_prev to the held points."""
-    operators, shape = (_Times(np.asarray(v)[..., None]) for v in (a, b)), (*np.broadcast(a, b).shape, 2)
-    first = first_state(scheme, next(operators), next(operators), *np.eye(2, dtype=complex))
-    return np.stack([np.broadcast_to(point, shape) for point in first.values()], axis=-2)
+    def _modes(self, a: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and vectors, with 0 for each mode that no start excites or that x does not show."""
+        values, vectors = np.linalg.eig(_matrices(self.step, a, b))
+        excited = np.abs(np.linalg.pinv(vectors) @ _matrices(self.start, a, b)).max(-1)
+        shown = np.abs(vectors[..., self.main, :])
+        return np.where(excited * shown > 1e-10, values, 0), vectors
 
+    def eigenvalues(self, a: ArrayLike, b: ArrayLike) -> np.ndarray:
+        """The factors per step that a run can show, for each A = a and B = b."""
+        return self._modes(a, b)[0] if self.may_hide_modes else np.linalg.eigvals(_matrices(self.step, a, b))
 
-def _modes(scheme: Scheme, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues and vectors, with 0 for each mode that no start excites or that x does not show."""
-    values, vectors = np.linalg.eig(step_matrices(scheme, a, b))
-    excited = np.abs(np.linalg.pinv(vectors) @ _starts(scheme, a, b)).max(-1)
-    shown = np.abs(vectors[..., scheme._held.index(scheme._main), :])
-    return np.where(excited * shown > 1e-10, values, 0), vectors
+    def worst_start(self, a: complex, b: complex) -> np.ndarray:
+        """x0 and x_prev, as complex numbers, nearest to the mode that grows fastest."""
+        values, vectors = self._modes(a, b)
+        start = np.linalg.lstsq(_matrices(self.start, a, b), vectors[:, np.abs(values).argmax()])[0]
+        return start / start[0] if abs(start[0]) > 1e-9 else np.ones(2, complex)
 
-
-def eigenvalues(scheme: Scheme, a: Any, b: Any) -> np.ndarray:
-    """The factors per step that a run can show, for each A = a and B = b."""
-    if {name.removesuffix("_prev") for name in scheme._held} <= set("xyz") and not scheme._own_start:
-        return np.linalg.eigvals(step_matrices(scheme, a, b))  # such points can hide no mode
-    return _modes(scheme, a, b)[0]
-
-
-def worst_start(scheme: Scheme, a: complex, b: complex) -> np.ndarray:
-    """x0 and x_prev, as complex numbers, nearest to the mode that grows fastest."""
-    values, vectors = _modes(scheme, a, b)
-    start = np.linalg.lstsq(_starts(scheme, a, b), vectors[:, np.abs(values).argmax()])[0]
-    return start / start[0] if abs(start[0]) > 1e-9 else np.ones(2, complex)
+    def sizes(self, a: complex, b: complex, start: np.ndarray, steps: int) -> np.ndarray:
+        """The norms of the main point along a run, relative to the first."""
+        step, path = _matrices(self.step, a, b), [_matrices(self.start, a, b) @ start]
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                path.append(step @ path[-1])
+            return np.abs(np.array(path)[:, self.main] / path[0][self.main])
 
 
 def _point(real: Any, imaginary: Any) -> Vector:
@@ -87,8 +92,6 @@ def _quotient(v: Vector, a: Any) -> Vector:
 class _ExactlyTimes:
     """The same, on points with rational coordinates."""
 
-    lipschitz = None
-
     def __init__(self, a: Exact):
         self.a = a
 
@@ -103,10 +106,8 @@ class _ExactlyTimes:
         return _quotient(F(_point(0, 0)), (slope["re"], slope["im"]))
 
 
-def fails_exactly(scheme: Scheme, a: Exact, b: Exact, x0: Exact, x_prev: Exact) -> bool:
-    """Whether, in exact arithmetic, the run from this start does not tend to the only solution, 0."""
-    if a[0] + b[0] == 0 == a[1] + b[1]:
-        return False
+def recurrence(scheme: Scheme, a: Exact, b: Exact, x0: Exact, x_prev: Exact) -> np.ndarray:
+    """The polynomial whose roots are the factors per step that the run from this start shows, exactly."""
     scheme, operators = exactly(scheme), (_ExactlyTimes(a), _ExactlyTimes(b))
     held, path = first_state(scheme, *operators, _point(*x0), _point(*x_prev)), []
     n = 2 * len(held)
@@ -116,4 +117,11 @@ def fails_exactly(scheme: Scheme, a: Exact, b: Exact, x0: Exact, x_prev: Exact) 
     # The first dependence among stretches of the path is the least recurrence that it obeys.
     points = Transcript(["re", "im"]).rows(path)
     rows, pivots = rational.echelon(np.array([points[k : k + n].ravel() for k in range(n + 1)]).T)
-    return not rational.roots_inside_circle(rational.array([1, *-rows[::-1, len(pivots)]]))
+    return rational.array([1, *-rows[::-1, len(pivots)]])
+
+
+def reaches(polynomial: np.ndarray, radius: Fraction) -> bool:
+    """Whether some root has at least this modulus, which is positive."""
+    return not rational.roots_inside_circle(
+        polynomial / np.array([radius**k for k in range(len(polynomial))])
+    )

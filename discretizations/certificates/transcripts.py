@@ -10,31 +10,34 @@ import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.schemes import Held, Scheme, graph_pair, shifted
+from dynamics.opaque import Opaque, refuse
 from dynamics.scalars import NotLinear, Scalar
 from dynamics.states import State
 from dynamics.symbols import Applied, Atom, Symbolic, Vector, linearly
 
 
-class Noting:
+class Noting(Opaque):
     """An operator that lists what it returns, on any kind of point."""
 
+    _kind = "an operator"
+
     def __init__(self, operator: Any, outputs: list[Any]):
-        self.operator, self.outputs, self.lipschitz = operator, outputs, operator.lipschitz
+        self._operator, self._outputs = operator, outputs
 
     def _noted(self, point: Any) -> Any:
-        self.outputs.append(point)
+        self._outputs.append(point)
         return point
 
     def __call__(self, x: Any) -> Any:
-        return self._noted(self.operator(x))
+        return self._noted(self._operator(x))
 
     def resolvent(self, v: Any, lam: Any = 1.0) -> Any:
-        return self._noted(self.operator.resolvent(v, lam))
+        return self._noted(self._operator.resolvent(v, lam))
 
     def root(self, F: Any, guess: Any, scale: Any, other: "Noting") -> Any:
-        before = len(self.outputs)
-        w = self.operator.root(F, guess, scale, other.operator)
-        del self.outputs[before:]  # how often a solver looks is no part of the scheme
+        before = len(self._outputs)
+        w = self._operator.root(F, guess, scale, other._operator)
+        del self._outputs[before:]  # how often a solver looks is no part of the scheme
         return self._noted(w)
 
 
@@ -62,22 +65,30 @@ class Transcript:
     atoms: list[Atom]
     pairs: list[Pair] = field(default_factory=list)
     equations: list[Vector] = field(default_factory=list)  # each is 0
+    evaluated: set[str] = field(default_factory=set)  # the operators that were called, not resolved
 
     def _note(self, atom: Applied) -> Vector:
+        if atom.step is None:
+            self.evaluated.add(atom.operator)
         for pair in self.pairs if atom.step is None else ():
             if (pair.operator, pair.point) == (atom.operator, atom.argument):
                 return pair.value
         if atom.step is not None and not atom.step > 0:
-            raise ValueError("a resolvent's step is not positive")
+            refuse("a resolvent's step is not positive")
         if atom not in self.atoms:
             self.atoms.append(atom)
             self.pairs.append(Pair(atom.operator, *graph_pair(atom)))
         return Vector.of(atom)
 
     def _root(self, F: Callable[[Vector], Vector], *_: Any) -> Vector:
-        self.atoms.append(f"w{len(self.equations) + 1}")
+        self.atoms.append(f"root{len(self.equations) + 1}")
         self.equations.append(F(w := Vector.of(self.atoms[-1])))
         return w
+
+    @property
+    def roots(self) -> dict[str, Vector]:
+        """The equation of each inner solve, by the name of its unknown."""
+        return {f"root{i + 1}": equation for i, equation in enumerate(self.equations)}
 
     def operators(self) -> tuple[Any, Any]:
         A, B = Symbolic("A", self._note), Symbolic("B", self._note)

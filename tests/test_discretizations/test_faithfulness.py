@@ -1,0 +1,245 @@
+"""A formula or a verdict is about the step that `iterate` runs, and says all that it assumes."""
+
+import dataclasses
+import re
+from fractions import Fraction
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import BOX, X0, R, close
+
+import shadowdr as sd
+from dynamics import roots, solves
+from shadowdr import Monotone, methods
+from shadowdr import operators as op
+
+LIPSCHITZ, COCOERCIVE = Monotone(lipschitz=1), Monotone(cocoercive=1)
+
+
+def caught(attempt, otherwise):
+    try:
+        return attempt()
+    except Exception:
+        return otherwise
+
+
+# Each is given the method, B and a point.
+LOOKS = dict(
+    equal=lambda s, B, x: (x == 0) * x,
+    unequal=lambda s, B, x: (x != 0) * x,
+    at_most=lambda s, B, x: (x <= 0) * x,
+    lipschitz=lambda s, B, x: x if B.lipschitz is None else x / B.lipschitz,
+    mu=lambda s, B, x: (1 + getattr(B, "mu", 0)) * x,
+    shape=lambda s, B, x: 2 * x if hasattr(x, "shape") else x,
+    length=lambda s, B, x: x / caught(lambda: len(x), 1),
+    absolute=lambda s, B, x: caught(lambda: abs(x), x),
+    sum=lambda s, B, x: np.sum(x),
+    mean=lambda s, B, x: np.mean(x),
+    flip=lambda s, B, x: np.flip(x),
+    roll=lambda s, B, x: np.roll(x, 1),
+    dot=lambda s, B, x: np.dot(2.0, x),
+    array=lambda s, B, x: np.array(x),
+    where=lambda s, B, x: np.where(True, x, 0),
+    clip=lambda s, B, x: jnp.clip(x, -1, 1),
+    largest=lambda s, B, x: max(x, 2 * x),
+    branch=lambda s, B, x: x if s.lam != 1 else 2 * x,
+    least=lambda s, B, x: min(s.lam, 1) * x,
+    member=lambda s, B, x: 2 * x if s.lam in {0.5, 1} else x,
+)
+TYPE_TESTS = dict(
+    array=lambda s, B, x: 2 * x if isinstance(x, jax.Array) else x,
+    tracer=lambda s, B, x: (1 + 1e-9) * x if isinstance(x, jax.core.Tracer) else x,
+    far_away=lambda s, B, x: jnp.clip(x, -1e30, 1e30) if isinstance(x, jax.Array) else x,
+    parameter=lambda s, B, x: s.lam * x if isinstance(s.lam, jax.Array) else x,
+    operator=lambda s, B, x: B(x) if isinstance(x, jax.Array) else x,
+    caught=lambda s, B, x: caught(lambda: jnp.tanh(x), x),
+)
+
+
+def with_step(look):
+    class Mine(sd.Scheme):
+        lam: float
+
+        def step(self, A, B, x):
+            return A.resolvent(look(self, B, x) - self.lam * B(x), self.lam)
+
+    return Mine(0.5)
+
+
+def with_start(look):
+    class Mine(sd.Scheme):
+        lam: float
+
+        def start(self, A, B, x):
+            return dict(w=B(look(self, B, x)))
+
+        def step(self, A, B, x, w):
+            new = A.resolvent(x - self.lam * w, self.lam)
+            return dict(x=new, w=w + B(new) - B(x))
+
+    return Mine(0.5)
+
+
+@pytest.mark.parametrize("look", [*LOOKS.values(), *TYPE_TESTS.values()], ids=[*LOOKS, *TYPE_TESTS])
+def test_what_tells_symbols_from_arrays_ends_the_formula_and_the_proof(look):
+    assert "no formula" in repr(with_step(look)) and with_step(look)._repr_latex_() is None
+    for scheme in (with_step(look), with_start(look)):
+        for question in (sd.certify, sd.rate):
+            with pytest.raises(ValueError, match="cannot be certified"):
+                question(scheme, B=COCOERCIVE)
+
+
+@pytest.mark.parametrize("look", LOOKS.values(), ids=LOOKS)
+def test_a_flow_that_looks_inside_a_symbol_is_refused(look):
+    class Mine(sd.Flow):
+        lam: float
+
+        def equation(self, A, B, x, dx):
+            return dx, -B(look(self, B, x))
+
+    with pytest.raises(TypeError, match="equation of Mine is not linear"):
+        sd.integrate(Mine(0.5), BOX, t_end=1)
+
+
+def test_such_a_step_still_runs_and_saves(tmp_path):
+    run = sd.iterate(with_step(LOOKS["unequal"]), sd.Inclusion(op.Zero(), op.Linear(R)), X0, 1)
+    close(run.x[1], X0 - 0.5 * R @ X0)
+    sd.save(run, tmp_path / "run.npz")
+    assert "no formula" in repr(sd.load(tmp_path / "run.npz").method)
+
+
+@pytest.mark.parametrize("one", [np.float64(1), np.array(1.0), jnp.array(1.0), np.int64(1), True])
+def test_numbers_of_any_type_are_scalars(one):
+    scheme = with_step(lambda s, B, x: one * (x * one) * (one * s.lam) / s.lam)
+    assert scheme.formula() == "x[k+1] = J_λA(x[k] − λB(x[k]))"
+
+
+def test_a_branch_on_a_static_field_is_proved_as_it_runs():
+    class Capped(sd.Scheme):
+        lam: float = eqx.field(static=True)
+
+        def step(self, A, B, x):
+            lam = self.lam if self.lam <= 1 else 1
+            x -= lam * B(x)
+            return A.resolvent(x, lam)
+
+    assert sd.certify(Capped(5.0), B=COCOERCIVE).status == "proved"
+    close(sd.rate(Capped(5.0), Monotone(mu=1), LIPSCHITZ).lower, 2**-0.5, 1e-6)
+
+
+def test_a_step_limit_checks_the_steps_that_it_reports():
+    def family(lam):
+        return methods.forward_backward(lam) if lam <= 1 else with_step(TYPE_TESTS["array"]).replace(lam=lam)
+
+    with pytest.raises(ValueError, match="not the same on arrays"):
+        sd.step_limit(family, B=COCOERCIVE)
+
+
+@pytest.mark.parametrize("lam", [1e-12, 1e-4, 1, 1e4, 1e12])
+@pytest.mark.parametrize("h", [1e-9, 1 - 1e-12, 1.7, 1e6])
+def test_round_off_is_no_mismatch(lam, h):
+    for method in (methods.douglas_rachford, methods.shadow_dr, methods.tseng):
+        assert method(lam, h).formula().startswith(("x[k+1]", "z[k+1]", "p[k]"))
+
+
+@pytest.mark.parametrize("resolvents", [True, False])
+def test_many_stages_print_in_few_lines(resolvents):
+    class Stages(sd.Scheme):
+        def step(self, A, B, x):
+            for _ in range(25):
+                x = (x + A.resolvent(x - B(x))) / 2 if resolvents else x - B(x)
+            return x
+
+    lines = Stages().formula().splitlines()
+    names = [line.split(" = ")[0] for line in lines]
+    assert len(set(names)) == len(names) <= 50 and max(map(len, lines)) < 2000
+
+
+def test_a_statement_names_its_hypotheses():
+    class Evaluating(sd.Scheme):
+        def step(self, A, B, z):
+            x = B.resolvent(z)
+            return z + A.resolvent(x - B(x)) - x
+
+    certificate = sd.certify(Evaluating()).certificate
+    assert "B is single-valued" in certificate.statement and "single" in certificate._repr_latex_()
+    assert "B is single-valued" in repr(sd.rate(Evaluating(), Monotone(mu=1)))
+    plain = sd.certify(methods.douglas_rachford(1)).reason
+    assert "A + B has a zero" in plain and "single-valued" not in plain and "implicit" not in plain
+    assert "solved exactly" in sd.certify(sd.discretize(sd.ShadowFlow(1), "backward")).reason
+
+
+def test_no_number_is_rounded_across_a_boundary():
+    refuted = sd.certify(methods.shadow_dr(1 / 3), B=LIPSCHITZ).reason
+    assert "lam=1/3," in refuted and "0.333333" not in refuted
+    assert "h=1.9999999)" in repr(methods.douglas_rachford(1, 1.9999999))
+    assert repr(Monotone(1e-9, 1.0000001)) == "Monotone(mu=1e-09, lipschitz=1.0000001)"
+    problem = sd.Inclusion(op.Zero(), op.Linear(R / 2))
+    assert re.search(r"lam=0.6666667 .* = 0.666666 \(", methods.shadow_dr(0.6666667)._caution(problem))
+
+
+def test_an_array_of_parameters_is_not_rounded():
+    class Weighted(sd.Scheme):
+        steps: np.ndarray
+
+        def step(self, A, B, x):
+            return A.resolvent(x - self.steps[0] * B(x), self.steps[0])
+
+    assert "steps=[2.0000001, 1]" in sd.certify(Weighted(np.array([2.0000001, 1])), B=COCOERCIVE).reason
+
+
+class Averaged(sd.Scheme):
+    """No start is a pure mode of it."""
+
+    lam: float
+
+    def start(self, A, B, x):
+        return dict(w=0 * x)
+
+    def step(self, A, B, x, w):
+        new = A.resolvent(x - self.lam * B(x) + 0.5 * w, self.lam)
+        return dict(x=new, w=new - x)
+
+
+@pytest.mark.parametrize("lam", [0.1, 0.7])
+def test_an_example_grows_as_it_says(lam):
+    example = sd.rate(Averaged(lam), Monotone(mu=0.3), LIPSCHITZ).example
+    run = sd.iterate(Averaged(lam), example.problem, example.x0, 40, x_prev=example.x_prev)
+    close(np.linalg.norm(run.x[40]) / np.linalg.norm(run.x[39]), example.growth, 1e-3)
+    assert "in the long run" in repr(example)
+
+
+def test_a_damaged_certificate_is_false():
+    good = sd.certify(with_step(lambda s, B, x: x), B=COCOERCIVE).certificate
+    label = next(iter(good.multipliers))
+    damage = {
+        field.name: [None, "1", float("nan"), float("inf"), -1, [[]], 1j, np.ones(2)]
+        for field in dataclasses.fields(good)
+    }
+    damage["P"] += [(), ((1, 2), (3,)), (("1",),), ((float("nan"),),), np.ones((1, 1, 1))]
+    damage["window"] += [1, 0.0, 10**9]
+    damage["multipliers"] += [{label: float("nan")}, {label: None}, {3: Fraction(1)}]
+    damage["scheme"] += [methods.pdhg(), methods.shadow_dr_adaptive(), sd.ShadowFlow(1)]
+    damage["scheme"] += [with_step(TYPE_TESTS["array"]), methods.forward_backward(lambda t: 0.5)]
+    for name, values in damage.items():
+        for value in values:
+            assert dataclasses.replace(good, **{name: value}).recheck() is False, (name, value)
+    assert dataclasses.replace(good, scheme=with_step(lambda s, B, x: x)).recheck() is True
+
+
+def test_a_root_is_found_where_there_is_no_contraction():
+    def solved(solver, target):
+        def F(w):
+            return 10 * R @ w + jnp.tanh(w) - target
+
+        return solver(F, jnp.zeros(2), 1.0, differentiable=True)[0]
+
+    w = np.array([0.3, -2])
+    target, slope = 10 * R @ w + np.tanh(w), 10 * R + np.diag(np.cosh(w) ** -2)
+    assert np.isnan(solved(solves.contract, target)).all()
+    found, tangent = jax.jit(lambda v: jax.jvp(lambda t: solved(roots.root, t), (v,), (X0 * 1.0,)))(target)
+    close(found, w)
+    close(tangent, np.linalg.solve(slope, X0))
