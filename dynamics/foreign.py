@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import itertools
+import logging
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,9 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from dynamics import checks
+from dynamics import checks, doubts
 from dynamics.checks import Shape
+from dynamics.programs import Traceable
+from dynamics.settings import require_float64
 from dynamics.staging import Staged, freeze
 from dynamics.trees import Module
 
@@ -37,18 +43,9 @@ def traced(
     function: Any, name: str, *examples: Any, returns: Shape | None, way_out: str = NUMPY_WAY_OUT
 ) -> Staged:
     """Trace a user's JAX function, and explain in plain words if that cannot be done."""
-
-    def checked(*args: Any) -> Any:
-        out = function(*args)
-        if returns is None and isinstance(out, dict):
-            return {key: jnp.asarray(value) for key, value in out.items()}
-        out = jnp.asarray(checks.real_array(out, f"The value of {name}", infinite=True))
-        if returns is not None and out.shape != returns:
-            raise _WrongShape(f"{name} returns shape {out.shape}, but must return shape {returns}.")
-        return out
-
+    checked = functools.partial(_checked, function, name, returns)
     try:
-        return freeze(checked, *examples)
+        staged = freeze(checked, *examples)
     except _WrongShape as error:
         raise ValueError(str(error)) from None
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -59,6 +56,18 @@ def traced(
         first = str(error).strip().splitlines()[0].rstrip(".")
         given = f" on shape {shapes}" if shapes else ""
         raise TypeError(f"{name} failed when JAX traced it{given}: {first}. {way_out}.") from error
+    doubts.examine_trace(staged, name, functools.partial(freeze, checked, *examples))
+    return staged
+
+
+def _checked(function: Traceable, name: str, returns: Shape | None, *args: PyTree) -> PyTree:
+    out = function(*args)
+    if returns is None and isinstance(out, dict):
+        return {key: jnp.asarray(value) for key, value in out.items()}
+    out = jnp.asarray(checks.real_array(out, f"The value of {name}", infinite=True))
+    if returns is not None and out.shape != returns:
+        raise _WrongShape(f"{name} returns shape {out.shape}, but must return shape {returns}.")
+    return out
 
 
 class _WrongShape(Exception):
@@ -85,36 +94,48 @@ class Hosted(Module):
 
     def __call__(self, shape: Shape, x: Any, *scalars: Any) -> Any:
         def call(*args: Any) -> np.ndarray:
-            if _errors:
-                return np.full(shape, np.nan)
             try:
+                require_float64()  # this thread may have other settings than the caller's
                 return self.on_host(shape, *args)
             except Exception as error:
-                if not _watchers:
-                    raise
-                _errors.append(error)
-                return np.full(shape, np.nan)
+                raise _SetAside(error) from error
 
         return jax.pure_callback(call, like(shape), x, *scalars, vmap_method="sequential")
 
 
-# XLA would bury an exception from a callback in its own, so it is set aside and raised afterwards.
-_errors: list[Exception] = []
-_watchers: list[None] = []
+class _SetAside(Exception):
+    """XLA passes on only the text of a callback's exception, to whoever waits for that very computation.
+
+    So the text carries a ticket, by which that caller and no other gets the exception itself.
+    """
+
+    def __init__(self, error: Exception):
+        ticket = f"[shadowdr error {next(_tickets)}]"
+        _errors.append((ticket, error))
+        super().__init__(f"{ticket} {type(error).__name__}: {error}")
+
+
+_tickets = itertools.count()
+_errors: deque[tuple[str, Exception]] = deque(maxlen=256)  # under a user's jax.jit, nobody collects them
+# JAX would also log it, with a traceback.
+logging.getLogger("jax._src.callback").addFilter(
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], _SetAside))
+)
 
 
 @contextlib.contextmanager
 def host_errors() -> Iterator[None]:
-    """Raise, as it was, any exception of a NumPy function that ran inside this block."""
-    _watchers.append(None)
+    """Raise, as it was, any exception of a NumPy function that ran for this block."""
     try:
-        yield
-    finally:
-        _watchers.pop()
-        if _errors:  # it is also the cause of whatever else went wrong since
-            error = _errors[0]
-            _errors.clear()
-            raise error from None
+        with doubts.postponing():
+            yield
+    except Exception as failure:
+        for entry in _errors.copy():
+            if entry[0] in str(failure):
+                with contextlib.suppress(ValueError):  # pushed out meanwhile
+                    _errors.remove(entry)
+                raise entry[1] from entry[1].__cause__
+        raise
 
 
 def is_hosted(tree: Any) -> bool:

@@ -5,7 +5,9 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
+
+from jaxtyping import PyTree
 
 from dynamics import foreign
 
@@ -32,6 +34,9 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Any):
         super().__init__("The part already computed is this exception's .result (sys.last_value.result).")
         self.result = result
+
+    def __reduce__(self) -> tuple[type[Self], tuple[PyTree]]:
+        return type(self), (self.result,)
 
 
 @contextlib.contextmanager

@@ -1,11 +1,14 @@
 """The one place where this library changes JAX's global settings."""
 
 import os
+import re
 
 import jax
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+# One flag as XLA reads it. A quote counts only just after the name, and need not be closed.
+_FLAG = re.compile(r"""\s*(-[\w-]*=(?:"(?:\\.|[^"])*"?|'[^']*'?)|-\S*)""", re.ASCII | re.DOTALL)
 
 # For this library's own functions. The older emitters compile in about half the time; jax 0.12 has none.
 COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
@@ -13,18 +16,35 @@ COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info_
 
 def with_fused_loops(flags: str) -> str:
     """Add to `XLA_FLAGS` the option that compiles a loop over a small state as one kernel."""
-    if _SMALL_LOOPS in flags:
+    option, end, start = f"{_SMALL_LOOPS}=1048576", 0, None
+    while flag := _FLAG.match(flags, end):
+        end = flag.end()
+        if flag[1].startswith(_EXTRA_OPTIONS):
+            if _SMALL_LOOPS in flag[1]:
+                return flags
+            start, value = flag.start(1) + len(_EXTRA_OPTIONS), flag[1].removeprefix(_EXTRA_OPTIONS)
+    if end == 0 and flags.strip():  # the name of a file
         return flags
-    option = f"{_EXTRA_OPTIONS}{_SMALL_LOOPS}=1048576"
-    if _EXTRA_OPTIONS in flags:  # XLA keeps only one such flag, so join the user's
-        return flags.replace(_EXTRA_OPTIONS, f"{option},")
-    return f"{flags} {option}".strip()
+    if start is None:  # in front, since XLA ignores all that follows a stray word
+        return f"{_EXTRA_OPTIONS}{option} {flags}" if end else _EXTRA_OPTIONS + option
+    if value.startswith(("'", '"')):
+        start += 1
+    if value not in ("", "'", '"', "''", '""'):
+        option += ","
+    return flags[:start] + option + flags[start:]
 
 
 def apply() -> None:
     """Switch on float64 and, unless SHADOWDR_XLA_FLAGS=0, fused loops."""
     jax.config.update("jax_enable_x64", True)
-    flags = os.environ.get("XLA_FLAGS", "").strip()
-    names_a_file = bool(flags) and not flags.startswith("--")
-    if os.environ.get("SHADOWDR_XLA_FLAGS") != "0" and not names_a_file:
-        os.environ["XLA_FLAGS"] = with_fused_loops(flags)
+    if os.environ.get("SHADOWDR_XLA_FLAGS") != "0":
+        os.environ["XLA_FLAGS"] = with_fused_loops(os.environ.get("XLA_FLAGS", ""))
+
+
+def require_float64() -> None:
+    """Refuse to go on if this thread would round to float32."""
+    if not jax.enable_x64.value:
+        raise RuntimeError(
+            "shadowdr needs float64, but jax_enable_x64 has been switched off, so JAX would round to "
+            'float32. Call jax.config.update("jax_enable_x64", True), and leave any jax.enable_x64(False).'
+        )

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,7 +11,8 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics.settings import COMPILER_OPTIONS
+from dynamics.programs import Frozen, Program, jaxpr_part, opened, trace, variables
+from dynamics.settings import COMPILER_OPTIONS, require_float64
 from dynamics.surroundings import surroundings
 
 with jax.ensure_compile_time_eval():
@@ -20,7 +21,11 @@ _DYNAMIC = (float, np.ndarray, np.generic, jax.Array)
 
 
 def is_eager() -> bool:
-    """Whether we are outside every JAX transformation."""
+    """Whether we are outside every JAX transformation.
+
+    Each run, each compiled call and each array bound for the device asks this, so float32 is refused here.
+    """
+    require_float64()
     return core.get_opaque_trace_state() == _TOP_LEVEL
 
 
@@ -88,24 +93,13 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-@dataclass(frozen=True)
-class _Program:
-    jaxpr: Any = field(compare=False, repr=False)
-    outputs: Any
-    key: Any = field(repr=False)
-
-    @functools.cached_property
-    def text(self) -> str:
-        return self.key[0] if isinstance(self.key, tuple) else str(self.jaxpr)
-
-
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["program"])
 @dataclass(frozen=True)
 class Staged:
     """A traced function, with the arrays that it closed over as its leaves."""
 
     constants: list[Any]
-    program: _Program
+    program: Program
 
     def __call__(self, *args: Any) -> Any:
         values = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
@@ -122,72 +116,33 @@ class Staged:
         return self.uses("while", "linear_solve")
 
 
-def _trace(function: Callable[..., Any], examples: Any) -> tuple[Any, Any]:
-    # A fresh lambda, or JAX would reuse a trace made when the function's globals had other values.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    return closed, jax.tree.structure(shapes)
-
-
-def jaxpr_part(jaxpr: Any, inputs: Any, equations: Any, outputs: Any) -> Any:
-    """Some equations of a jaxpr, as a function of their own."""
-    info = jaxpr.debug_info.with_unknown_names()
-    return core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, info)
-
-
 def hoist(function: Callable[..., Any], *examples: Any) -> Staged:
     """Evaluate now whatever in `function` does not depend on its arguments, such as a factorization."""
-    closed, outputs = _trace(function, examples)
+    closed, outputs = trace(function, examples)
     jaxpr = closed.jaxpr
     fixed, before, inside = set(jaxpr.constvars), [], []
     for equation in jaxpr.eqns:
-        invariant = not equation.effects and all(v in fixed for v in _variables(equation.invars))
+        invariant = not equation.effects and all(v in fixed for v in variables(equation.invars))
         if invariant:
             before.append(equation)
             fixed.update(equation.outvars)
         if not invariant or equation.primitive.name == "broadcast_in_dim":  # cheaper to redo than to read
             inside.append(equation)
     redone = {v for equation in inside for v in equation.outvars}
-    read = _variables([v for equation in inside for v in equation.invars] + list(jaxpr.outvars))
+    read = variables([v for equation in inside for v in equation.invars] + list(jaxpr.outvars))
     passed = list(dict.fromkeys(v for v in read if v in fixed and v not in redone))
     constants = jax.core.eval_jaxpr(jaxpr_part(jaxpr, jaxpr.constvars, before, passed), [], *closed.consts)
     body = jaxpr_part(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
-    return Staged(list(constants), _Program(body, outputs, key=object()))
+    return Staged(list(constants), Program(body, outputs))
 
 
 def freeze(function: Callable[..., Any], *examples: Any) -> Staged:
-    """A user's function as it is now. Two that compute alike share compiled code; no others do."""
-    closed, outputs = _trace(function, examples)
-    jaxpr = closed.jaxpr
-    body = jaxpr_part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
-    key = (str(body), tuple(_hidden_values(body)))
-    constants = [np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
-    return Staged(constants, _Program(body, outputs, key))
+    """A user's function as it is now. Two that compute alike share compiled code; no others do.
 
-
-def _variables(atoms: Any) -> list[Any]:
-    return [v for v in atoms if not isinstance(v, core.Literal)]
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
-def _hidden_values(jaxpr: Any) -> Iterator[Any]:
-    """What the text of a jaxpr leaves out: exact literals, nested constants and callbacks."""
-    values = [v.val for v in jaxpr.outvars if isinstance(v, core.Literal)]
-    for equation in _equations(jaxpr):
-        values += [v.val for v in equation.invars if isinstance(v, core.Literal)]
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            values += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
-        if equation.primitive.name == "call_hi_primitive":  # it cannot be looked into, so it equals nothing
-            yield object()
-        if "callback" in equation.params:
-            yield equation.params["callback"]
-    for value in values:
-        if isinstance(value, jax.Array) and not jnp.issubdtype(value.dtype, jnp.number):
-            yield object()  # a random key has no bytes to compare
-        else:
-            yield object() if is_traced(value) else np.asarray(value).tobytes()
+    The result pickles if `function` does, and the copy keeps the arrays and numbers that were read now.
+    """
+    require_float64()
+    closed, outputs = trace(function, examples)
+    shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
+    program = Frozen(opened(closed), outputs, function, jax.tree.structure(examples).unflatten(shapes))
+    return Staged([np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts], program)

@@ -6,6 +6,9 @@ Importing this package switches JAX to float64. Everything public is reached fro
 import importlib
 from typing import Any
 
+from shadowdr import siblings  # noqa: F401  (it must run before the two packages are imported)
+
+# isort: split
 from discretizations.certificates.classes import Monotone
 from discretizations.certificates.questions import certify, rate, step_limit
 from discretizations.derivation import discretize
@@ -39,6 +42,7 @@ from shadowdr.sweeps import sweep
 # The inner packages know nothing of terminals, files or figures, so these are handed to them here.
 _pacing.meter = progress.bar
 Result.to_csv, Result.plot = export.result_to_csv, Comparison.plot
+Result.__module__ = __name__  # so that unpickling a result imports this module
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,15 +1,19 @@
 """Operators made from users' functions."""
 
+import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynamics import checks, foreign
+from dynamics import checks, foreign, solves
 from dynamics.checks import Shape
+from dynamics.operators import probing, proximal
 from dynamics.operators.base import Operator, Smooth
 from dynamics.operators.calculus import blocks_of, flatten, read_shapes, require_flat
 from dynamics.staging import Staged
@@ -28,6 +32,7 @@ class Custom(Operator):
     Without `resolvent`, Newton's method finds it, and reports a failure. Without `forward`, T counts as
     set-valued. `lipschitz` and `mu` are taken on trust; `check_operator` samples them. `value(x)` is the
     function f, if T = ∂f. The functions are read anew at each run, so they may use global variables.
+    They are tried on a few points, and a warning says if they disagree or are inexact.
     """
 
     _forward: Any
@@ -35,6 +40,7 @@ class Custom(Operator):
     _function: Any
     _lipschitz: Any
     _mu: Any
+    _flags: bool | None = eqx.field(static=True)  # whether `value` only tells what lies in a set, once known
 
     def __init__(
         self,
@@ -51,6 +57,7 @@ class Custom(Operator):
         self._resolvent = foreign.held(resolvent, "resolvent")
         self._function = foreign.held(value, "value")
         self._lipschitz, self._mu = constant(lipschitz, "lipschitz"), constant(mu, "mu")
+        self._flags = None
 
     @classmethod
     def from_numpy(
@@ -68,32 +75,25 @@ class Custom(Operator):
             return foreign.held(function, name) and foreign.Hosted(function, name)  # type: ignore[arg-type]
 
         functions = hosted(forward, "forward"), hosted(resolvent, "resolvent")
+        if callable(value):
+            value = _HostValue(value)
         return cls(*functions, lipschitz, mu=mu, value=hosted(value, "value"))
 
     @classmethod
     def from_pyproximal(cls, operator: Any, lipschitz: float | None = None) -> "Custom":
         """A PyProximal operator, called on the host with the flattened point, as in `from_numpy`.
 
-        Its `prox` is the resolvent, its call the value, and its `grad`, if it has one, the forward map.
+        Its `prox` is the resolvent, its call the value, and its `grad` the forward map, where that is the
+        function's own gradient and not its Moreau envelope's.
         """
         if not callable(getattr(operator, "prox", None)):
             raise TypeError(
                 f"operator is a {type(operator).__name__}, with no prox; pass a PyProximal operator."
             )
-
-        def prox(v: np.ndarray, lam: float) -> np.ndarray:
-            return np.reshape(operator.prox(v.ravel(), lam), v.shape)
-
-        def grad(x: np.ndarray) -> np.ndarray:
-            return np.reshape(operator.grad(x.ravel()), x.shape)
-
-        def value(x: np.ndarray) -> float:
-            out = operator(x.ravel())  # a set answers whether x lies in it
-            return (0.0 if out else np.inf) if isinstance(out, bool | np.bool_) else out
-
-        return cls.from_numpy(
-            grad if getattr(operator, "hasgrad", False) else None, prox, lipschitz, value=value
-        )
+        adapted = proximal.Adapted(operator)
+        forward = adapted.grad if adapted.has_gradient else None
+        made = cls.from_numpy(forward, adapted.prox, lipschitz, value=adapted if adapted.has_value else None)
+        return changed(made, _flags=False) if adapted.kind else made  # its own sets are already adapted
 
     def __repr__(self) -> str:
         given = dict(forward=self._forward, resolvent=self._resolvent, lipschitz=self._lipschitz)
@@ -125,12 +125,16 @@ class Custom(Operator):
                 return function
             return foreign.traced(function, name, foreign.like(shape), *extra, returns=returns)
 
-        return changed(
-            self,
-            _forward=ready(self._forward, "forward", shape),
-            _resolvent=ready(self._resolvent, "resolvent", shape, foreign.SCALAR),
-            _function=ready(self._function, "value", ()),
-        )
+        value = self._function
+        if value is not None and not isinstance(value, Staged | foreign.Hosted):
+            value = functools.partial(_as_number, value)
+        forward = ready(self._forward, "forward", shape)
+        resolvent = ready(self._resolvent, "resolvent", shape, foreign.SCALAR)
+        value = ready(value, "value", ())
+        probe = probing.Probe(shape, forward, resolvent, value)
+        probe.examine()
+        flags = probe.finds_flags() if self._flags is None else self._flags
+        return changed(self, _forward=forward, _resolvent=resolvent, _function=value, _flags=flags)
 
     def _apply(self, x: Array) -> Array:
         return _evaluate(self._forward, x.shape, x)
@@ -138,10 +142,32 @@ class Custom(Operator):
     def _resolve(self, v: Array, lam: Any) -> Array:
         if self._resolvent is None:
             return super()._resolve(v, lam)
-        return _evaluate(self._resolvent, v.shape, v, jax.numpy.asarray(lam, np.float64))
+        return _evaluate(self._resolvent, v.shape, v, jnp.asarray(lam, np.float64))
 
     def _value(self, x: Array) -> Array:
+        if self._flags:
+            inside = solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x))
+            return jnp.where(inside, 0.0, jnp.inf)
         return super()._value(x) if self._function is None else _evaluate(self._function, (), x)
+
+
+def _as_number(value: Function, x: Array) -> Array:
+    """value(x), where True and False say whether x lies in a set."""
+    out = value(x)
+    if isinstance(out, bool | np.bool_ | jax.Array) and jnp.result_type(out) == np.bool_:
+        return jnp.where(out, 0.0, jnp.inf)
+    return out
+
+
+@dataclass(frozen=True)
+class _HostValue:
+    """`_as_number` for NumPy code. Unlike a partial, it is equal for equal functions."""
+
+    value: Function
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        out = np.asarray(self.value(x))
+        return np.where(out, 0.0, np.inf) if out.dtype == np.bool_ else out
 
 
 def _evaluate(function: Any, returns: Shape, *args: Any) -> Array:
@@ -171,13 +197,24 @@ class Gradient(Smooth):
             return self
         x = foreign.like(shape)
         f = foreign.traced(self.f, "f", x, returns=())
-        return changed(self, f=f, _gradient=foreign.traced(jax.grad(self.f), "∇f", x, returns=shape))
+        gradient = foreign.traced(functools.partial(_gradient, self.f), "∇f", x, returns=shape)
+        probing.Probe(shape, gradient, None, f, names=("the gradient that JAX finds", "f")).examine()
+        return changed(self, f=f, _gradient=gradient)
 
     def _apply(self, x: Array) -> Array:
         return self._gradient(x)
 
     def _value(self, x: Array) -> Array:
         return self.f(x)
+
+
+def _gradient(f: Function, x: Array) -> Array:
+    return jax.grad(f)(x)
+
+
+def _saddle_field(phi: Function, shapes: tuple[Shape, ...], x: Array) -> Array:
+    down, up = jax.grad(phi, (0, 1))(*blocks_of(x, shapes))
+    return flatten([down, -up])
 
 
 class SaddleField(Smooth):
@@ -205,11 +242,7 @@ class SaddleField(Smooth):
         if self._field is not None:
             return self
         phi = foreign.traced(self.phi, "phi", *map(foreign.like, self.shapes), returns=())
-
-        def field(x: Array) -> Array:
-            down, up = jax.grad(self.phi, (0, 1))(*blocks_of(x, self.shapes))
-            return flatten([down, -up])
-
+        field = functools.partial(_saddle_field, self.phi, self.shapes)
         return changed(
             self, phi=phi, _field=foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
         )

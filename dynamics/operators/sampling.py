@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import checks, foreign
+from dynamics import checks, doubts, foreign
 from dynamics.operators.base import Operator, require_operator
 from dynamics.rows import map_rows
 from dynamics.solves import norm
@@ -19,6 +19,7 @@ _CLAIMS = {
     "resolvent": "the resolvent is NaN or inf at a or b",
     "firmly nonexpansive": "the resolvent J is not firmly nonexpansive: ‖Ja − Jb‖² > ⟨Ja − Jb, a − b⟩",
     "consistent": "the resolvent J does not belong to T: J(a + λTa) ≠ a",
+    "exact": "the resolvent J is inexact, or misuses λ: J_{λ/2}((a + J_λa)/2) ≠ J_λa",
 }
 
 
@@ -61,6 +62,7 @@ def _excess(T: Operator, row: Any) -> dict[str, Any]:
     Ja, Jb = T._resolve(a, lam), T._resolve(b, lam)
     out["resolvent"] = 1.0 * ~jnp.isfinite(norm(Ja) + norm(Jb))
     out["firmly nonexpansive"] = (norm(2 * (Ja - Jb) - (a - b)) - d - 1e-9 * (size + norm(Ja))) / d
+    out["exact"] = norm(T._resolve((a + Ja) / 2, lam / 2) - Ja) - 1e-6 * (size + norm(Ja))
     return out
 
 
@@ -76,8 +78,8 @@ def check_operator(
     """Look for a pair of points at which an operator breaks what the methods assume.
 
     It tests that T is monotone, obeys its `lipschitz` and `mu`, and agrees with its resolvent, and that the
-    resolvent is firmly nonexpansive. Points of the given `shape` are drawn around `center`, from 0.01 to 10
-    times `scale` away. The report is true if nothing was found, and otherwise shows the worst pair.
+    resolvent is exact and firmly nonexpansive. Points of the given `shape` are drawn around `center`, from
+    0.01 to 10 times `scale` away. The report is true if nothing was found, or else shows the worst pair.
     """
     require_operator(operator, "operator")
     shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
@@ -97,10 +99,12 @@ def check_operator(
     # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
     single = steps.reshape(samples, -1)[::2]
     single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))
-    with foreign.host_errors():
+    with doubts.withheld() as found, foreign.host_errors():
         excess = map_rows(_excess, (operator._bind(shape),), (a, a + steps, lam))
     for name in _CLAIMS:
         if name in excess and (excess[name] > 0).any():
             worst = np.nanargmax(excess[name])
             return Report(samples, name, (a[worst], (a + steps)[worst]), float(lam[worst]))
+    for doubt in found:  # they matter only if the report has nothing to show
+        checks.warn(doubt)
     return Report(samples)

@@ -38,7 +38,10 @@ def test_evaluations_are_counted_as_they_happen():
         calls.append(1)
         return np.clip(v, -1, 1)
 
-    path = sd.integrate(FLOW, sd.Inclusion(op.Custom.from_numpy(resolvent=project), BOX.B), X0, t_end=5)
+    problem = sd.Inclusion(op.Custom.from_numpy(resolvent=project), BOX.B)
+    problem.A.resolvent(X0)  # its first use probes it
+    calls.clear()
+    path = sd.integrate(FLOW, problem, X0, t_end=5)
     assert (
         len(calls) == path.stats["resolvent_A"] + 1
     )  # one more samples the function, to notice later changes

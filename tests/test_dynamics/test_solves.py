@@ -49,8 +49,28 @@ def test_a_function_is_read_anew_when_what_it_uses_changes():
     close(T([1, 2]), [2, 3])
 
 
-def test_the_users_xla_flags_are_kept():
-    assert settings.with_fused_loops("--a=1").startswith("--a=1 --xla_backend_extra_options=")
-    merged = settings.with_fused_loops("--xla_backend_extra_options=b=2")
-    assert merged.count("--") == 1 and merged.endswith("=1048576,b=2")
-    assert settings.with_fused_loops(merged.replace("1048576", "7")) == merged.replace("1048576", "7")
+@pytest.mark.parametrize(
+    ("given", "merged"),
+    [
+        ("", "EXTRA=OURS"),
+        ("--a=1\n--b", "EXTRA=OURS --a=1\n--b"),
+        ("--a='open", "EXTRA=OURS --a='open"),
+        ("EXTRA=b=2", "EXTRA=OURS,b=2"),
+        ("EXTRA='b=2 c'", "EXTRA='OURS,b=2 c'"),
+        ('EXTRA=b\nEXTRA="c"', 'EXTRA=b\nEXTRA="OURS,c"'),
+        ("EXTRA= --a", "EXTRA=OURS --a"),
+        ('EXTRA=""', 'EXTRA="OURS"'),
+        ('--a="\\" EXTRA=b"', 'EXTRA=OURS --a="\\" EXTRA=b"'),
+        ("my flags.txt", "my flags.txt"),
+        (
+            "EXTRA=xla_cpu_small_while_loop_byte_threshold=7",
+            "EXTRA=xla_cpu_small_while_loop_byte_threshold=7",
+        ),
+    ],
+)
+def test_the_users_xla_flags_are_kept(given, merged):
+    def spelled(flags):
+        ours = "xla_cpu_small_while_loop_byte_threshold=1048576"
+        return flags.replace("EXTRA", "--xla_backend_extra_options").replace("OURS", ours)
+
+    assert settings.with_fused_loops(spelled(given)) == spelled(merged)

@@ -1,0 +1,115 @@
+"""PyProximal's operators, made to mean what ours do."""
+
+import copy
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg, gmres
+
+# Those that PyProximal builds from others, which they hold as `ops`, or as `f`.
+_LISTS = ("VStack", "Sum")
+_WRAPPERS = ("_SumOperator", "_PostcompositionOperator", "_PrecompositionOperator", "_AdjointOperator")
+
+
+class ProxOperator(Protocol):
+    def __call__(self, x: np.ndarray) -> float: ...
+    def prox(self, x: np.ndarray, tau: float) -> np.ndarray: ...
+    def proxdual(self, x: np.ndarray, tau: float) -> np.ndarray: ...
+    def grad(self, x: np.ndarray) -> np.ndarray: ...
+
+
+class Adapted:
+    """A PyProximal operator with, at any depth, 0 and inf for a set and an exact prox for a quadratic."""
+
+    def __init__(self, operator: ProxOperator):
+        self.operator = operator
+        theirs = type(operator).__module__.startswith("pyproximal.")
+        self.kind = type(operator).__name__ if theirs else None
+
+    def _parts(self) -> list["Adapted"]:
+        fields = vars(self.operator) if self.kind else {}
+        if self.kind in _LISTS:
+            return [Adapted(part) for part in fields["ops"]]
+        return [Adapted(fields["f"])] if self.kind in _WRAPPERS else []
+
+    def _whole(self) -> ProxOperator:
+        """The operator over adapted parts. It is made at each call, so that changes to it are seen."""
+        if not (parts := self._parts()):
+            return self.operator
+        whole = copy.copy(self.operator)
+        name, held = ("ops", parts) if self.kind in _LISTS else ("f", parts[0])
+        setattr(whole, name, held)
+        return whole
+
+    @property
+    def has_gradient(self) -> bool:
+        """`hasgrad` does not tell: the inherited `grad` is that of the Moreau envelope."""
+        if not getattr(self.operator, "hasgrad", False) or self.kind == "_ChainOperator":
+            return False
+        inherited = getattr(self.operator.grad, "__qualname__", None) == "ProxOperator.grad"
+        return not inherited and all(part.has_gradient for part in self._parts())
+
+    @property
+    def has_value(self) -> bool:
+        """The call of a conjugate or a chain gives the value of another function."""
+        if self.kind in ("_AdjointOperator", "_ChainOperator") or not callable(self.operator):
+            return False
+        inherited = type(self.operator).__call__.__qualname__ == "ProxOperator.__call__"
+        return not inherited and all(part.has_value for part in self._parts())
+
+    def __call__(self, x: np.ndarray) -> float:
+        out = self._whole()(x.flatten())
+        if not isinstance(out, bool | np.bool_) and self.kind != "Hankel":
+            return out
+        # Some sets deny their own projections over round-off, and some accept points far outside.
+        distance = np.linalg.norm(self.prox(x, 1.0) - x) / (1 + np.linalg.norm(x))
+        return 0.0 if distance <= (1e-3 if out else 1e-7) else np.inf
+
+    def grad(self, x: np.ndarray) -> np.ndarray:
+        return _shaped(self._whole().grad(x.flatten()), x)
+
+    def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        if self._iterates():
+            return _shaped(self._solve(x.ravel(), tau), x)
+        return _shaped(self._whole().prox(x.flatten(), tau), x)
+
+    def proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        if self._iterates():
+            return x - tau * self.prox(x / tau, 1 / tau)
+        return _shaped(self._whole().proxdual(x.flatten(), tau), x)
+
+    def _iterates(self) -> bool:
+        """Whether the prox is a linear system, on which PyProximal would spend only `niter` steps."""
+        if self.kind not in ("L2", "Quadratic"):
+            return False
+        fields = vars(self.operator)
+        return fields["Op"] is not None and fields["b"] is not None and not fields["Op"].explicit
+
+    def _solve(self, v: np.ndarray, tau: float) -> np.ndarray:
+        fields = vars(self.operator)
+        K, b = fields["Op"], np.ravel(fields["b"])
+        if self.kind == "Quadratic":
+            hessian, right = K, v - tau * b
+        else:
+            hessian, right = fields["sigma"] * (K.H @ K), v + tau * fields["sigma"] * K.rmatvec(b)
+            if fields["q"] is not None:
+                right = right - tau * fields["alpha"] * fields["q"]
+        system = LinearOperator((v.size, v.size), lambda x: x + tau * hessian.matvec(x), dtype=right.dtype)
+        for solver in (cg, gmres):  # the second is for a matrix that is not symmetric
+            x, failed = solver(
+                system, right, rtol=1e-14 if solver is cg else 1e-11, maxiter=100 + 20 * v.size
+            )
+            if not failed:
+                return x
+        raise ArithmeticError(
+            f"The linear system in the prox of PyProximal's {self.kind} could not be solved at lam={tau:g}. "
+            "Try a smaller lam, and check that its Op has the right adjoint."
+        )
+
+
+def _shaped(out: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """An answer in the shape of x. An FFT leaves imaginary round-off, and a constant's gradient is 0.0."""
+    out = np.asarray(out)
+    if out.dtype.kind == "c" and np.abs(out.imag).max() <= 1e-12 * np.abs(out).max():
+        out = out.real
+    return np.full(x.shape, out) if out.ndim == 0 else out.reshape(x.shape)

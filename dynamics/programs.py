@@ -1,0 +1,193 @@
+"""Traces of functions: comparing them, and carrying them to another process."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+Traceable = Callable[..., PyTree]
+Atom = core.Var | core.Literal
+
+
+def trace(function: Traceable, examples: Sequence[PyTree]) -> tuple[core.ClosedJaxpr, PyTreeDef]:
+    """What `function` does now to arguments like `examples`, and the structure of what it returns."""
+    # A fresh lambda, or JAX would reuse a trace made when the function's globals had other values.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    return closed, jax.tree.structure(shapes)
+
+
+def jaxpr_part(
+    jaxpr: core.Jaxpr, inputs: Iterable[core.Var], equations: Iterable[core.JaxprEqn], outputs: Iterable[Atom]
+) -> core.Jaxpr:
+    """Some equations of a jaxpr, as a function of their own."""
+    info = jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, info)
+
+
+def opened(closed: core.ClosedJaxpr) -> core.Jaxpr:
+    """The trace, with its constants as its first arguments."""
+    jaxpr = closed.jaxpr
+    return jaxpr_part(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+
+def variables(atoms: Iterable[Atom]) -> list[core.Var]:
+    return [v for v in atoms if not isinstance(v, core.Literal)]
+
+
+def nested(equations: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
+    """The equations, and all those inside them."""
+    for equation in equations:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from nested(inner.eqns)
+
+
+def contents(value: ArrayLike) -> bytes | None:
+    """The bytes of an array, or None if it is traced."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+        return contents(value)
+    return np.asarray(value).tobytes()
+
+
+class _Unique:
+    """Stands for what cannot be looked into, and equals nothing else."""
+
+
+def _hidden_values(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
+    """What the text of a jaxpr leaves out: exact literals, nested constants and callbacks."""
+    values = [v.val for v in jaxpr.outvars if isinstance(v, core.Literal)]
+    for equation in nested(jaxpr.eqns):
+        values += [v.val for v in equation.invars if isinstance(v, core.Literal)]
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            values += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
+        if equation.primitive.name == "call_hi_primitive":
+            yield _Unique()
+        if "callback" in equation.params:
+            yield equation.params["callback"]
+    for value in map(contents, values):
+        yield _Unique() if value is None else value
+
+
+class Program:
+    """A jaxpr, to be held static. This kind equals only itself."""
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef):
+        self._jaxpr, self.outputs = jaxpr, outputs
+
+    @property
+    def jaxpr(self) -> core.Jaxpr:
+        return self._jaxpr
+
+    @functools.cached_property
+    def text(self) -> str:
+        return str(self.jaxpr)
+
+    def __deepcopy__(self, memo: dict[int, Self]) -> Self:
+        return self
+
+
+class Frozen(Program):
+    """The trace of a user's function. Two that compute alike are equal, and so share compiled code.
+
+    JAX cannot pickle a trace, so this pickles as a `Recipe`. For plain pickle, `function` must then be a
+    module's function or a `functools.partial` of one.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef, function: Traceable, examples: PyTree):
+        super().__init__(jaxpr, outputs)
+        self.function, self.examples = function, examples
+        self.hidden = tuple(_hidden_values(jaxpr))
+
+    def __hash__(self) -> int:
+        return hash((self.text, self.hidden))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Frozen):
+            return False
+        return (self.text, self.hidden, self.outputs) == (other.text, other.hidden, other.outputs)
+
+    @functools.cached_property
+    def digest(self) -> bytes:
+        """What it computes, in a form that is the same in every process."""
+        text = re.sub(r" at 0x[0-9a-fA-F]+", "", self.text)
+        values = [v for v in self.hidden if isinstance(v, bytes)]
+        return hashlib.sha256(b"".join([text.encode(), str(self.outputs).encode(), *values])).digest()
+
+    def __reduce__(self) -> tuple[type["Unpickled"], tuple["Recipe", str, PyTreeDef]]:
+        atoms = [*(v for equation in self.jaxpr.eqns for v in equation.invars), *self.jaxpr.outvars]
+        numbers = [np.asarray(v.val) for v in atoms if isinstance(v, core.Literal)]
+        digest = Frozen(_with_numbers(self.jaxpr, numbers), self.outputs, self.function, self.examples).digest
+        return Unpickled, (Recipe(self.function, self.examples, numbers, digest), self.text, self.outputs)
+
+
+def _with_numbers(jaxpr: core.Jaxpr, numbers: list[np.ndarray]) -> core.Jaxpr:
+    """The jaxpr with other values for its literals, in the order in which they occur."""
+    waiting = iter(numbers)
+
+    def filled(atoms: Iterable[Atom]) -> list[Atom]:
+        return [
+            core.Literal(next(waiting, v.val), v.aval) if isinstance(v, core.Literal) else v for v in atoms
+        ]
+
+    equations = [equation.replace(invars=filled(equation.invars)) for equation in jaxpr.eqns]
+    return jaxpr_part(jaxpr, jaxpr.invars, equations, filled(jaxpr.outvars))
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to get a trace back: trace the function again, and put in the numbers that it first read."""
+
+    function: Traceable
+    examples: PyTree
+    numbers: list[np.ndarray]
+    digest: bytes
+
+    def follow(self) -> core.Jaxpr:
+        changed = RuntimeError(
+            "This is an unpickled copy, and one of your functions in it no longer does what it did in the "
+            "original: its code, a variable that it reads, or the version of JAX has changed. Restore that, "
+            "or keep results with shadowdr.save, which needs no function."
+        )
+        try:
+            closed, outputs = trace(self.function, self.examples)
+            jaxpr = _with_numbers(opened(closed), self.numbers)
+            digest = Frozen(jaxpr, outputs, self.function, self.examples).digest
+        except Exception as error:
+            raise changed from error
+        if digest != self.digest:
+            raise changed
+        return jaxpr
+
+
+class Unpickled(Program):
+    """A `Frozen` after pickling. It is traced when first run, so that loading never fails on its account."""
+
+    def __init__(self, recipe: Recipe, text: str, outputs: PyTreeDef):
+        self.recipe, self.text, self.outputs = recipe, text, outputs
+        # Copies of one trace share compiled code, unless they call functions that the digest cannot see.
+        self._key = _Unique() if re.search("callback|call_hi_primitive", text) else recipe.digest
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unpickled) and self._key == other._key
+
+    @functools.cached_property
+    def jaxpr(self) -> core.Jaxpr:
+        return self.recipe.follow()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Recipe, str, PyTreeDef]]:
+        return type(self), (self.recipe, self.text, self.outputs)
