@@ -144,5 +144,6 @@ def freeze(function: Callable[..., Any], *examples: Any) -> Staged:
     require_float64()
     closed, outputs = trace(function, examples)
     shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
-    program = Frozen(opened(closed), outputs, function, jax.tree.structure(examples).unflatten(shapes))
+    examples = jax.tree.unflatten(jax.tree.structure(examples), shapes)
+    program = Frozen(opened(closed), outputs, function, examples)
     return Staged([np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts], program)

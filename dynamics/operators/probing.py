@@ -1,5 +1,6 @@
 """Trying a user's operator on a few points, once. Passing is evidence, not a proof."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 from dynamics import doubts
 from dynamics.checks import Shape
 from dynamics.foreign import Hosted
-from dynamics.staging import Staged, compiled, is_traced
+from dynamics.staging import Staged, compiled, is_eager, is_traced
 
 Part = Staged | Hosted | None
 
@@ -102,7 +103,7 @@ class Probe:
             return np.full(returns, np.nan)
         try:
             if isinstance(part, Staged):
-                with jax.ensure_compile_time_eval():
+                with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
                     return np.asarray(_probed(part, np.asarray(x), *scalars))
             out = np.asarray(part.function(np.array(x), *map(float, scalars)))
             if out.dtype.kind == "f" and out.dtype.itemsize < 8:
@@ -119,7 +120,7 @@ def _probed(function: Staged, *args: ArrayLike) -> Array:
 
 def _if_callable_now(part: Part) -> Part:
     """None for a function that holds traced values, or whose calls would be seen, as by printing."""
-    if isinstance(part, Staged) and (is_traced(part) or part.uses(r"debug_\w+", "io_callback")):
+    if isinstance(part, Staged) and (is_traced(part) or part.program.jaxpr.effects):
         return None
     return part
 

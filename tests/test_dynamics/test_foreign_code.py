@@ -31,11 +31,12 @@ def test_noise_in_a_traced_function_is_named():
         "resolvent": lambda: op.Custom(resolvent=lambda v, lam: v - lam * rng.random()).resolvent(V),
         "f": lambda: op.Gradient(lambda x: x[rng.integers(50)] ** 2)._bind((50,)),
         "phi": lambda: op.SaddleField(lambda u, v: rng.random() * u @ v, [1, 1])._bind((2,)),
-        r"lam\(t\)": lambda: sd.ShadowFlow(lambda t: 1 + rng.random()),
+        "lam(t)": lambda: sd.ShadowFlow(lambda t: 1 + rng.random()),
         "record": lambda: sd.iterate(SHADOW, BOX, X0, 0, record=lambda s: s.x + rng.random(2)),
     }.items():
-        with pytest.warns(UserWarning, match=f"{name} differs"):
+        with pytest.warns(UserWarning) as caught:
             use()
+        assert str(caught[0].message).startswith(f"{name} differs")
 
 
 def test_float32_is_named():
