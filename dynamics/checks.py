@@ -6,28 +6,29 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from dynamics.staging import is_eager, is_traced
 from dynamics.surroundings import OURS
 
 Shape = tuple[int, ...]
+SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the spacing of float32 and float64 at 1
 _PACKAGES = (*OURS, "contextlib")
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = False) -> Any:
     """A private float64 copy of `value`. A traced value is checked for its type alone."""
+    unmasked(value, name)
     if isinstance(value, list | tuple) and not is_eager() and is_traced(value):
         value = jnp.asarray(value)
     traced = isinstance(value, jax.core.Tracer)
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first, with .filled(...).")
     try:
         array = value if traced else np.asarray(value)
     except ValueError:
@@ -36,6 +37,7 @@ def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = Fal
         raise TypeError(f"{name} is complex; stack its real and imaginary parts into a real array.")
     if traced:
         return array.astype(float)
+    unmasked(array, name)  # a frame shows its missing entries only now
     kind = array.dtype.kind
     if kind in "USMm" or (kind == "O" and not all(isinstance(v, numbers.Real) for v in array.flat)):
         raise TypeError(f"{name} must hold real numbers, but got {_brief(value)}; pass numbers or an array.")
@@ -48,6 +50,36 @@ def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = Fal
         if not infinite and np.isinf(array).any():
             raise ValueError(f"{name} contains inf; replace it with finite numbers.")
     return array
+
+
+def unmasked(value: ArrayLike | Sequence[ArrayLike], name: str) -> None:
+    """Refuse masked or missing entries at any depth, since NumPy would read what lies under a mask."""
+    for part in _parts(value):
+        if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
+            raise ValueError(f"{name} has masked entries; fill them first, with np.ma.filled(array, value).")
+        if type(part).__name__ == "NAType":
+            raise ValueError(f"{name} has missing entries (pandas.NA); replace them with numbers.")
+
+
+def precision(value: ArrayLike | Sequence[ArrayLike]) -> float:
+    """The relative round-off that data came with: SINGLE if any of it is a float narrower than float64."""
+    for part in _parts(value):
+        for dtype in part.dtypes if hasattr(part, "columns") else [getattr(part, "dtype", None)]:
+            if str(dtype).lower().removeprefix("sparse[").startswith(("float32", "float16", "bfloat16")):
+                return SINGLE
+    return DOUBLE
+
+
+def _parts(value: ArrayLike | Sequence[ArrayLike]) -> Iterator[ArrayLike]:
+    """The arrays and odd entries in nested sequences. Rows of plain numbers are passed over."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        yield value
+        value = list(np.asarray(value).flat)
+    if isinstance(value, str | bytes) or not isinstance(value, Sequence):
+        yield value
+    elif not set(map(type, value)) <= {float, int, np.float64}:
+        for entry in value:
+            yield from _parts(entry)
 
 
 def on_device(array: Any) -> Any:
@@ -89,6 +121,7 @@ def count(value: Any, name: str, least: int = 0) -> int:
         return value
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python int, or mark it static.")
+    unmasked(value, name)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
@@ -103,6 +136,24 @@ def fits(array: Any, shape: Shape, name: str) -> None:
         return
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name} has shape {own}, but the point has shape {shape}; make the shapes agree.")
+
+
+def axes(shape: Shape) -> Shape:
+    """The shape without its axes of length 1."""
+    return tuple(n for n in shape if n != 1)
+
+
+def is_flat(shape: Shape) -> bool:
+    """Whether the shape is a vector's, a row's or a column's."""
+    return len(axes(shape)) <= 1
+
+
+def same_layout(own: Shape, shape: Shape, name: str, other: str) -> None:
+    """Refuse to pair the entries of two shapes of one size, unless they agree or one of them is flat."""
+    if not (is_flat(own) or is_flat(shape)) and axes(own) != axes(shape):
+        raise ValueError(
+            f"{name} has shape {own}, but {other} has shape {shape}; transpose or reshape one to agree."
+        )
 
 
 def one_of(value: Any, known: Iterable[str], name: str) -> str:

@@ -37,8 +37,7 @@ class Coupling(Smooth):
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         a, b = (block.ravel() for block in blocks_of(v, self.shapes))
-        u = self.K.solve_gram(a - lam * self.K.adjoint(b).ravel(), lam**2)
-        return flatten([u, b + lam * self.K.apply(u).ravel()])
+        return flatten(self.K.solve_coupled(a, b, lam))
 
     def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
         return self._resolve(v, lam)
@@ -75,6 +74,7 @@ class Saddle(Inclusion):
         shapes: Any = matrix.shape and (matrix.shape[1:], matrix.shape[:1])
         A = changed(Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1]), shapes=shapes)
         self.A, self.B, self.z0, self.name = A, Coupling(matrix, shapes), None, name and str(name)
+        self.x0 = self.solution = None
         if (pair := next((p for p in (x0, solution) if _is_pair(p)), None)) is not None:
             shaped = self._shaped(pair, "x0" if pair is x0 else "solution")
             self.A, self.B = shaped.A, shaped.B
@@ -98,12 +98,16 @@ class Saddle(Inclusion):
 
     def _point(self, value: Any, name: str) -> Any:
         if _is_pair(value):
-            return flatten(
-                [
-                    checks.real_array(part, f"{letter} in {name}")
-                    for letter, part in zip("uv", value, strict=True)
-                ]
-            )
+            parts = [
+                checks.real_array(p, f"{letter} in {name}") for letter, p in zip("uv", value, strict=True)
+            ]
+            for letter, part, shape in zip("uv", parts, self._halves, strict=True):
+                if part.size != math.prod(shape):
+                    raise ValueError(
+                        f"{letter} in {name} has shape {part.shape}, but must have shape {shape}; reshape it."
+                    )
+                checks.same_layout(part.shape, shape, f"{letter} in {name}", f"the problem's {letter}")
+            return flatten(parts)
         return super()._point(value, name)
 
     def _shaped(self, pair: Any, name: str) -> Any:
@@ -117,7 +121,11 @@ class Saddle(Inclusion):
             raise ValueError(
                 f"v in {name} has shape {v.shape}, but Ku has {K.shape[0]} entries; make the sizes agree."
             )
+        checks.same_layout(v.shape, K.image_shape, f"v in {name}", "Ku")
         shapes = u.shape, v.shape
+        if self.x0 is not None or self.solution is not None:  # these are kept flat, in the earlier layout
+            for letter, new, old in zip("uv", shapes, self._halves, strict=True):
+                checks.same_layout(new, old, f"{letter} in {name}", f"the problem's {letter}")
         return changed(self, A=changed(self.A, shapes=shapes), B=Coupling(K, shapes))
 
     def _begin(self, x0: Any, z0: Any = None, **others: Any) -> tuple[Inclusion, dict[str, Any]]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -41,6 +42,20 @@ def norm_bound(apply: Map, adjoint: Map, n: int) -> float:
     """‖M‖ where Lanczos' method converges, and otherwise at most about 1% more."""
     _, top, converged = _lanczos(lambda v: adjoint(apply(v)), n)
     return float(np.sqrt(max(top, 0.0) / (1.0 if converged else 1 - _SHORTFALL)))
+
+
+def balanced_lowest(M: np.ndarray | scipy.sparse.csr_array) -> float:
+    """`lowest_bound` over the norm, for DMD with a diagonal D that evens out the sizes of the entries.
+
+    DMD is monotone just when M is, and in it no large entry hides a small negative eigenvalue.
+    """
+    sizes = np.sqrt(abs(M).sum(0) + abs(M).sum(1))
+    D = scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0))
+    N = D @ M @ D
+    size = norm_bound(N.dot, N.T.dot, len(sizes)) or 1.0
+    if isinstance(N, np.ndarray):
+        return float(np.linalg.eigvalsh((N + N.T) / 2)[0]) / size
+    return lowest_bound(N.dot, N.T.dot, len(sizes)) / size
 
 
 def lowest_bound(apply: Map, adjoint: Map, n: int) -> float:

@@ -1,14 +1,26 @@
 """Everything that users hold as a matrix, behind one interface."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import scipy.sparse
+from jaxtyping import Array, ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from dynamics import checks, foreign
 from dynamics.matrices.base import Matrix
 from dynamics.matrices.dense import Dense, Multiple
 from dynamics.matrices.free import Function, OnHost
 from dynamics.matrices.sparse import Sparse
+
+MatrixLike: TypeAlias = (
+    ArrayLike
+    | Sequence[ArrayLike | Sequence[float]]
+    | scipy.sparse.sparray
+    | LinearOperator
+    | Callable[[Array], Array]
+    | Matrix
+)
 
 
 def as_matrix(value: Any, name: str) -> Matrix:
@@ -32,4 +44,4 @@ def as_matrix(value: Any, name: str) -> Matrix:
             f"{name} must be a matrix, but has shape {entries.shape}; "
             f"write [[...]] for one row, or np.diag(...) for a diagonal."
         )
-    return Dense(entries)
+    return Dense(entries, checks.precision(value))

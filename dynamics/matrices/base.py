@@ -7,18 +7,23 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from dynamics import spectra
+from dynamics import checks, spectra
 from dynamics.checks import Shape
-from dynamics.solves import krylov
+from dynamics.matrices import direct, ridge
+from dynamics.solves import DENSE_SIZE, EPS, checked, krylov
 from dynamics.staging import compiled, is_traced
 from dynamics.trees import Module
 
 
 class Matrix(Module):
-    """A linear map with a `shape`, and a `norm` that is at least the true one. Each is None if unknown."""
+    """A linear map with a `shape`, and a `norm` that is at least the true one. Each is None if unknown.
+
+    Its `precision` is the relative round-off that its entries came with, and `rounding` that of a product.
+    """
 
     if TYPE_CHECKING:  # each subclass has the two as fields or properties
 
@@ -40,6 +45,10 @@ class Matrix(Module):
             return None
         return spectra.lowest_bound(*self._on_host(), self.shape[1])
 
+    def nearly_monotone(self, lowest: float) -> bool:
+        """Whether the round-off of float32 entries explains `lowest`, a negative value of `lowest()`."""
+        return bool(lowest >= -16 * self.precision * self.norm)
+
     def _on_host(self) -> tuple[spectra.Map, spectra.Map]:
         def call(method: Callable[..., Array], v: np.ndarray) -> np.ndarray:
             with jax.ensure_compile_time_eval():
@@ -55,6 +64,31 @@ class Matrix(Module):
     def has_adjoint(self) -> bool:
         return True
 
+    @property
+    def rounding(self) -> float:
+        return EPS
+
+    @property
+    def image_shape(self) -> Shape:
+        """The shape of Mx, once bound. It is flat unless the map says otherwise."""
+        return self.shape[:1]
+
+    def array(self) -> Array | None:
+        """The entries, if solves should use them: a small map is solved directly, at any conditioning."""
+        m, n = self.shape
+        if m * n > DENSE_SIZE**2:
+            return None
+        if m < n:
+            return jax.vmap(lambda e: self.adjoint(e).ravel())(jnp.eye(m))
+        return jax.vmap(lambda e: self.apply(e).ravel(), out_axes=1)(jnp.eye(n))
+
+    def row_lengths(self) -> Array:
+        """The length of each row, estimated from a few products."""
+        places = jnp.arange(1.0, 1 + self.shape[1]) ** 2
+        probes = jnp.sin(jnp.sqrt(jnp.array([2.0, 3, 5, 7, 11, 13, 17, 19]))[:, None] * places)
+        images = jax.vmap(lambda probe: self.apply(probe).ravel())(probes)
+        return jax.lax.stop_gradient(jnp.sqrt(2 * jnp.mean(images**2, axis=0)))
+
     def transposed(self) -> "Matrix":
         return Transposed(self)
 
@@ -67,14 +101,57 @@ class Matrix(Module):
             )
         return self
 
-    def solve_shifted(self, v: Array, lam: Any) -> Array:
-        """(I + λM)⁻¹v, for a flat v."""
-        adjoint = (lambda w: w + lam * self.adjoint(w).ravel()) if self.has_adjoint else None
-        return krylov(lambda w: w + lam * self.apply(w).ravel(), v, adjoint=adjoint, symmetric=self.symmetric)
+    def solve_shifted(self, v: Array, lam: ArrayLike, offset: Array | None, *, monotone: bool) -> Array:
+        """(I + λM)⁻¹(v − λ·offset), for flat vectors. Unless M is monotone, the system may be singular."""
+        if monotone and (entries := self.array()) is not None:
+            return direct.solve_shifted(entries, v, lam, offset)
+        b = v if offset is None else v - lam * offset
+        stretch = 1.0 if self.norm is None else 1 + lam * self.norm
 
-    def solve_gram(self, v: Array, lam: Any) -> Array:
-        """(I + λMᵀM)⁻¹v, for a flat v."""
-        return krylov(lambda w: w + lam * self.adjoint(self.apply(w)).ravel(), v, symmetric=True)
+        def apply(w: Array) -> Array:
+            return w + lam * self.apply(w).ravel()
+
+        def adjoint(w: Array) -> Array:
+            return w + lam * self.adjoint(w).ravel()
+
+        if self.symmetric or not self.has_adjoint:
+            return krylov(apply, b, symmetric=self.symmetric, stretch=stretch, rounding=self.rounding)
+        x, _ = ridge.iterated(apply, adjoint, jnp.ones_like(b), jnp.zeros_like(b), b, None, self.rounding)
+        return checked(x, apply(x) - b, b, stretch, self.rounding)
+
+    def fit(self, v: Array, b: Array, lam: ArrayLike) -> Array:
+        """The x that minimises ‖x − v‖² + λ‖Mx − b‖², for flat vectors."""
+        if (entries := self.array()) is not None:
+            return direct.fit(entries, v, b, lam)
+        return self._iterated(v, b, lam)[0]
+
+    def solve_coupled(self, a: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+        """The u and v with u + λMᵀv = a and v − λMu = b, for flat vectors."""
+        if (entries := self.array()) is not None:
+            return direct.solve_coupled(entries, a, b, lam)
+        u, y = self._iterated(a, -b / lam, lam**2)
+        return u, y / lam
+
+    def _iterated(self, v: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+        apply, adjoint = (lambda x: self.apply(x).ravel()), (lambda y: self.adjoint(y).ravel())
+        return ridge.iterated(apply, adjoint, self.row_lengths(), v, b, lam, self.rounding)
+
+
+def rounding_in(tree: Module) -> float:
+    """The coarsest rounding of any matrix that an operator holds."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Matrix))
+    return max((node.rounding for node in nodes if isinstance(node, Matrix)), default=EPS)
+
+
+def rounding_of(apply: spectra.Map, n: int) -> float | None:
+    """The precision at which a map computes, or None if it is not linear even at float32's."""
+    x, y = np.random.default_rng(0).standard_normal((2, n))
+    first, second = apply(x), apply(y)
+    defect = np.linalg.norm(apply(x - 3 * y) - first + 3 * second)
+    size = np.linalg.norm(first) + np.linalg.norm(second)
+    if defect <= 1e-10 * size:
+        return checks.DOUBLE
+    return checks.SINGLE if defect <= 1e-4 * size else None
 
 
 class Transposed(Matrix):
@@ -82,6 +159,8 @@ class Transposed(Matrix):
 
     shape = property(lambda self: self.M.shape[::-1])
     norm = property(lambda self: self.M.norm)
+    precision = property(lambda self: self.M.precision)
+    rounding = property(lambda self: self.M.rounding)
 
     def apply(self, x: Array) -> Array:
         return self.M.adjoint(x)

@@ -1,6 +1,5 @@
 """Matrices held as arrays or as one number. Their resolvents are direct solves."""
 
-import functools
 import math
 from typing import Any
 
@@ -8,34 +7,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dynamics import checks, spectra
 from dynamics.checks import Shape
+from dynamics.matrices import direct, ridge
 from dynamics.matrices.base import Matrix
+from dynamics.matrices.direct import product
 from dynamics.staging import is_traced
 from dynamics.trees import changed, short
 
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
 
 
-def product(M: Array, x: Array) -> Array:
-    """`M @ x`. A small one is written out by columns, which XLA fuses with its neighbours."""
-    if M.size > 2**17:  # rounding changes nothing, but keeps XLA from a fusion that runs on one core
-        return jax.lax.reduce_precision(M @ x, exponent_bits=11, mantissa_bits=52)
-    if max(M.shape) > 16:
-        return M @ x
-    if max(M.shape) > 4:
-        return jnp.sum(M.T * x[:, None], axis=0)
-    return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
-
-
 class Dense(Matrix):
     entries: Array
     norm: Any
+    precision: float = eqx.field(static=True)
 
-    def __init__(self, entries: Any):
-        self.entries = checks.on_device(entries)
+    def __init__(self, entries: Any, precision: float = checks.DOUBLE):
+        self.entries, self.precision = checks.on_device(entries), precision
         if is_traced(entries):
             self.norm = None
         elif min(entries.shape) <= _EXACT_SIZE:
@@ -65,15 +56,19 @@ class Dense(Matrix):
         M = np.asarray(self.entries)
         return float(np.linalg.eigvalsh((M + M.T) / 2)[0])
 
-    def solve_shifted(self, v: Array, lam: Any) -> Array:
-        return product(jnp.linalg.inv(jnp.eye(v.size) + lam * self.entries), v)
+    def nearly_monotone(self, lowest: float) -> bool:
+        if not super().nearly_monotone(lowest):
+            return False
+        return spectra.balanced_lowest(np.asarray(self.entries)) >= -16 * self.precision
 
-    def solve_gram(self, v: Array, lam: Any) -> Array:
-        # By Woodbury's identity, a wide matrix never needs its n × n Gram matrix.
-        M, (m, n) = self.entries, self.shape
-        if m >= n:
-            return product(jnp.linalg.inv(jnp.eye(n) + lam * (M.T @ M)), v)
-        return v - lam * self.adjoint(product(jnp.linalg.inv(jnp.eye(m) + lam * (M @ M.T)), self.apply(v)))
+    def row_lengths(self) -> Array:
+        return jnp.linalg.norm(jax.lax.stop_gradient(self.entries), axis=1)
+
+    def array(self) -> Array:
+        return self.entries
+
+    def solve_shifted(self, v: Array, lam: ArrayLike, offset: Array | None, *, monotone: bool) -> Array:
+        return direct.solve_shifted(self.entries, v, lam, offset)
 
 
 class Multiple(Matrix):
@@ -81,6 +76,10 @@ class Multiple(Matrix):
 
     factor: Any
     shape: tuple[int, int] | None = eqx.field(static=True, default=None)
+    source: Shape = eqx.field(static=True, default=())
+
+    precision = property(lambda self: checks.DOUBLE)
+    image_shape = property(lambda self: self.source)
 
     def __repr__(self) -> str:
         return short(self.factor)
@@ -100,10 +99,23 @@ class Multiple(Matrix):
         return self.factor * y
 
     def bind(self, shape: Shape, name: str) -> Matrix:
-        return Multiple(self.factor, (math.prod(shape),) * 2)
+        return Multiple(self.factor, (math.prod(shape),) * 2, shape)
 
     def lowest(self) -> float | None:
         return None if is_traced(self) else self.factor
 
-    def solve_shifted(self, v: Array, lam: Any) -> Array:
-        return v / (1 + lam * self.factor)
+    def row_lengths(self) -> Array:
+        return jnp.full(self.source, jnp.abs(self.factor)).ravel()
+
+    def array(self) -> None:
+        return None
+
+    def solve_shifted(self, v: Array, lam: ArrayLike, offset: Array | None, *, monotone: bool) -> Array:
+        return (v if offset is None else v - lam * offset) / (1 + lam * self.factor)
+
+    def fit(self, v: Array, b: Array, lam: ArrayLike) -> Array:
+        return (v + lam * self.factor * b) / (1 + lam * self.factor**2)
+
+    def solve_coupled(self, a: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+        c = lam * self.factor
+        return (a - c * b) / (1 + c**2), (b + c * a) / (1 + c**2)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynamics import foreign, spectra
+from dynamics import checks, foreign, spectra
 from dynamics.checks import Shape
-from dynamics.matrices.base import Matrix
+from dynamics.matrices.base import Matrix, rounding_of
 from dynamics.staging import Staged, is_traced
+from dynamics.trees import changed
 
 
 class OnHost(Matrix):
@@ -23,6 +25,12 @@ class OnHost(Matrix):
     backward: foreign.Hosted | None
     norm: Any
     shape: tuple[int, int] = eqx.field(static=True)
+    precision: float = eqx.field(static=True)
+    _rounding: float = eqx.field(static=True)
+    _layouts: tuple[Shape, Shape] = eqx.field(static=True)  # of Mx and x, which PyLops states
+
+    rounding = property(lambda self: self._rounding)
+    image_shape = property(lambda self: self._layouts[0])
 
     def __init__(self, operator: Any, name: str):
         if np.dtype(operator.dtype).kind == "c":
@@ -30,6 +38,9 @@ class OnHost(Matrix):
         m, n = self.shape = tuple(map(int, operator.shape))  # type: ignore[assignment]
         self.forward = foreign.Hosted(lambda x: np.ravel(operator.matvec(x)), name)
         self.backward = foreign.Hosted(lambda y: np.ravel(operator.rmatvec(y)), f"The adjoint of {name}")
+        self._layouts = tuple(getattr(operator, "dimsd", (m,))), tuple(getattr(operator, "dims", (n,)))
+        self._rounding = _linear_rounding(functools.partial(self.forward.on_host, (m,)), n, name)
+        self.precision = max(self._rounding, checks.precision(operator))
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(n), rng.standard_normal(m)
         try:
@@ -37,6 +48,8 @@ class OnHost(Matrix):
         except NotImplementedError:
             self.backward = self.norm = None
             return
+        backward = functools.partial(self.backward.on_host, (n,))
+        self._rounding = max(self._rounding, _linear_rounding(backward, m, self.backward.name))
         image = self.forward.on_host((m,), x)
         if abs(image @ y - x @ back) > 1e-5 * (np.linalg.norm(image) + np.linalg.norm(back)):
             raise ValueError(f"The rmatvec of {name} is not the adjoint of its matvec; correct one of them.")
@@ -45,6 +58,11 @@ class OnHost(Matrix):
     @property
     def has_adjoint(self) -> bool:
         return self.backward is not None
+
+    def bind(self, shape: Shape, name: str) -> Matrix:
+        super().bind(shape, name)
+        checks.same_layout(shape, self._layouts[1], "The point", f"the input of {name}")
+        return self
 
     def _on_host(self) -> tuple[spectra.Map, spectra.Map]:
         assert self.backward is not None
@@ -60,6 +78,14 @@ class OnHost(Matrix):
         if self.backward is None:
             raise ValueError(f"{self.forward.name} has no adjoint, which is needed here; define its rmatvec.")
         return _linear_call(self.backward, self.shape[1], y.ravel())
+
+
+def _linear_rounding(apply: spectra.Map, n: int, name: str) -> float:
+    if (rounding := rounding_of(apply, n)) is None:
+        raise ValueError(
+            f"{name} is not linear, or returns NaN; pass a constant apart, or use Custom.from_numpy(...)."
+        )
+    return rounding
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -79,6 +105,11 @@ class Function(Matrix):
     norm: Any = None
     source: Shape | None = eqx.field(static=True, default=None)
     target: Shape | None = eqx.field(static=True, default=None)
+    precision: float = eqx.field(static=True, default=checks.DOUBLE)
+    _rounding: float = eqx.field(static=True, default=checks.DOUBLE)
+
+    rounding = property(lambda self: self._rounding)
+    image_shape = property(lambda self: self.target)
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -94,13 +125,22 @@ class Function(Matrix):
 
     def bind(self, shape: Shape, name: str) -> Matrix:
         if self.source is not None:
-            return super().bind(shape, name)
+            super().bind(shape, name)
+            checks.same_layout(shape, self.source, "The point", f"the input of {name}")
+            return self
         way_out = "Write it with jax.numpy, or wrap NumPy code in a scipy.sparse.linalg.LinearOperator"
         function = foreign.traced(self.function, name, foreign.like(shape), returns=None, way_out=way_out)
         bound = Function(function, None, shape, jax.eval_shape(function.__call__, foreign.like(shape)).shape)
+        text = function.program.text
+        if "f32[" in text:
+            # Float32 data is widened before a product, unless the function narrows the point.
+            narrows = re.search(r":f32\[[\d,]*\] = convert_element_type", text) is not None
+            bound = changed(
+                bound, precision=checks.SINGLE, _rounding=checks.SINGLE if narrows else checks.DOUBLE
+            )
         if is_traced(function):
             return bound
-        return Function(function, _examined(_Contents(bound), name)[0], shape, bound.target)
+        return changed(bound, norm=_examined(_Contents(bound), name)[0])
 
     def lowest(self) -> float | None:
         return None if is_traced(self) or self.source is None else _examined(_Contents(self), "M")[1]
@@ -126,7 +166,6 @@ def _examined(contents: _Contents, name: str) -> tuple[float, float | None]:
     matrix = contents.matrix
     assert matrix.shape is not None
     (m, n), (apply, adjoint) = matrix.shape, matrix._on_host()
-    x, y = np.random.default_rng(0).standard_normal((2, n))
-    if not np.linalg.norm(apply(x - 3 * y) - apply(x) + 3 * apply(y)) <= 1e-9 * np.linalg.norm(apply(x)):
+    if (rounding_of(apply, n) or math.inf) > matrix.rounding:
         raise ValueError(f"{name} is not linear; pass a constant term apart, or use Custom(forward=...).")
     return spectra.norm_bound(apply, adjoint, n), spectra.lowest_bound(apply, adjoint, n) if m == n else None

@@ -55,7 +55,10 @@ class Sparse(Matrix):
     columns: _Rows
     norm: Any
     _lowest: Any
+    _balanced_lowest: float | None
+    _lengths: Array
     shape: tuple[int, int] = eqx.field(static=True)
+    precision: float = eqx.field(static=True)
     _symmetric: bool = eqx.field(static=True)
 
     def __init__(self, matrix: Any, name: str):
@@ -66,12 +69,16 @@ class Sparse(Matrix):
         M = scipy.sparse.csr_array(matrix.astype(float), copy=True)
         M.sum_duplicates()
         self.rows, self.columns = _Rows(M), _Rows(M.T.tocsr())
-        self.shape = M.shape
+        self.shape, self.precision = M.shape, checks.precision(matrix)
+        self._lengths = checks.on_device(np.sqrt(M.power(2).sum(1)))
         by_sums = math.sqrt(abs(M).sum(0).max() * abs(M).sum(1).max())
         self.norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, M.shape[1]))
         square = M.shape[0] == M.shape[1]
         self._symmetric = square and (M != M.T).nnz == 0
         self._lowest = spectra.lowest_bound(M.dot, M.T.dot, M.shape[1]) if square else None
+        self._balanced_lowest = (
+            spectra.balanced_lowest(M) if square and self.precision > checks.DOUBLE else None
+        )
 
     @property
     def symmetric(self) -> bool:
@@ -79,6 +86,12 @@ class Sparse(Matrix):
 
     def lowest(self) -> float | None:
         return self._lowest
+
+    def nearly_monotone(self, lowest: float) -> bool:
+        return super().nearly_monotone(lowest) and (self._balanced_lowest or 0.0) >= -16 * self.precision
+
+    def row_lengths(self) -> Array:
+        return self._lengths
 
     def apply(self, x: Array) -> Array:
         return self.rows(x)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from dynamics import checks, foreign, solves
 from dynamics.checks import Shape
+from dynamics.matrices.base import rounding_in
 from dynamics.staging import compiled, is_eager
 from dynamics.trees import Module, call_text, fields_of
 
@@ -16,6 +17,8 @@ INNER_SOLVE_REMEDY = (
     "Try a smaller lam, check that the operators are monotone and finite there (check_operator), "
     "or give an exact one with Custom(resolvent=...)."
 )
+INSIDE = 1e-9  # how far outside a set a point may lie, relative to its size
+AT_ORIGIN = 1e-14  # a point that should be 0 has no size to go by, and keeps the round-off of others
 
 
 class Operator(Module):
@@ -52,12 +55,19 @@ class Operator(Module):
         """Whether this is a normal cone, so that its resolvent is a projection."""
         return False
 
+    @property
+    def _constrained(self) -> bool:
+        """Whether this is known to hold a set, outside which its value is inf."""
+        return self.is_set
+
     def resolvent(self, v: ArrayLike, lam: Any = 1.0) -> Array:
         """(I + λT)⁻¹v. If an inner solve fails this raises, or gives NaN under a JAX transformation."""
         bound, v = self._at(v, "v")
         x = evaluate(type(bound)._resolve, bound, v, checks.number(lam, "lam", "positive"))
         if is_eager() and np.isnan(x).any():
             raise ArithmeticError(f"The inner solve for the resolvent of {self} failed. {INNER_SOLVE_REMEDY}")
+        if bound.is_set and is_eager() and np.abs(np.asarray(x)).max() < 1e-3 * np.abs(np.asarray(v)).max():
+            x = evaluate(type(bound)._resolve, bound, x, 1.0)  # v's round-off can leave x outside the set
         return x
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -69,8 +79,10 @@ class Operator(Module):
 
     def value(self, x: ArrayLike) -> Array:
         """f(x), where T = ∂f. For a set this is 0 inside it, up to round-off, and inf outside."""
-        bound, x = self._at(x, "x")
-        return evaluate(type(bound)._value, bound, x)
+        bound, point = self._at(x, "x")
+        if checks.precision(x) == checks.SINGLE:
+            return evaluate(value_near, bound, point, 4 * checks.SINGLE * solves.norm(point))
+        return evaluate(type(bound)._value, bound, point)
 
     __array_ufunc__ = None  # so that `array + T` reaches `__radd__`
 
@@ -117,7 +129,10 @@ class Operator(Module):
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         return solves.newton(
-            lambda x: x + lam * self._apply(x) - v, v, differentiable=not foreign.is_hosted(self)
+            lambda x: x + lam * self._apply(x) - v,
+            v,
+            differentiable=not foreign.is_hosted(self),
+            rounding=rounding_in(self),
         )
 
     def _value(self, x: Array) -> Array:
@@ -185,8 +200,20 @@ class ConvexSet(Operator):
         return self._project(v)
 
     def _value(self, x: Array) -> Array:
-        inside = solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x))
-        return jnp.where(inside, 0.0, jnp.inf)
+        return indicator(solves.norm(x - self._resolve(x, 1.0)) <= INSIDE * solves.norm(x) + AT_ORIGIN)
+
+
+def indicator(inside: Array) -> Array:
+    return jnp.where(inside, 0.0, jnp.inf)
+
+
+def value_near(T: Operator, x: Array, error: ArrayLike) -> Array:
+    """T's value at an x that is known only up to `error`, which may have moved it out of T's domain."""
+    if not T._constrained:
+        return T._value(x)
+    fixed = jax.lax.stop_gradient(x)
+    nearest = jax.lax.stop_gradient(T._resolve(fixed, 1.0 if T.is_set else 1e-100))
+    return T._value(jnp.where(solves.norm(nearest - fixed) <= error, nearest + (x - fixed), x))
 
 
 def _calculus() -> Any:

@@ -7,12 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dynamics import checks, foreign, solves
 from dynamics.checks import Shape
 from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
-from dynamics.operators.base import ConvexSet, Operator, Smooth, require_operator
+from dynamics.matrices.base import rounding_in
+from dynamics.operators.base import ConvexSet, Operator, Smooth, require_operator, value_near
 from dynamics.operators.linear import Linear, Quadratic
 from dynamics.staging import is_traced
 from dynamics.trees import changed
@@ -38,6 +39,10 @@ class Wrapped(Operator):
     @property
     def is_set(self) -> bool:
         return self.T.is_set
+
+    @property
+    def _constrained(self) -> bool:
+        return self.T._constrained
 
     @property
     def _differentiable(self) -> bool:
@@ -77,6 +82,9 @@ class Scaled(Wrapped):
     def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
         return self.T._solve_tangent(x, v, lam * self.factor)
 
+    def _resolve_inverse(self, v: Array, lam: ArrayLike) -> Array:
+        return self.factor * self.T._resolve_inverse(v / self.factor, lam / self.factor)
+
     def _value(self, x: Array) -> Array:
         return self.factor * self.T._value(x)
 
@@ -98,7 +106,7 @@ class Translated(Wrapped):
         return self.T._solve_tangent(x - self.shift, v, lam)
 
     def _value(self, x: Array) -> Array:
-        return self.T._value(x - self.shift)
+        return value_near(self.T, x - self.shift, 4 * solves.EPS * solves.norm(x))
 
     def _conjugate(self, y: Array) -> Array:
         return Inverse(self.T)._value(y) + jnp.sum(self.shift * y)
@@ -154,22 +162,32 @@ class Composed(Wrapped):
         if shape is None or is_traced(self.Q):
             return
         x, (apply, adjoint) = np.random.default_rng(0).standard_normal(shape[1]), self.Q._on_host()
-        if shape[0] != shape[1] or not np.linalg.norm(
-            np.ravel(adjoint(apply(x))) - x
-        ) <= 1e-10 * np.linalg.norm(x):
+        if shape[0] != shape[1] or not np.linalg.norm(np.ravel(adjoint(apply(x))) - x) <= max(
+            1e-10, 64 * self.Q.precision
+        ) * np.linalg.norm(x):
             raise ValueError(
                 "Q is not orthogonal, so the resolvent has no formula. Give a square Q with QᵀQ = I; "
                 "for any other map K, state the problem as a Saddle."
             )
 
     def _bind(self, shape: Shape) -> Operator:
-        bound = changed(self, T=self.T._bind(shape), Q=self.Q.bind(shape, "Q"))
+        bound = changed(self, Q=self.Q.bind(shape, "Q"))
         if bound.Q is not self.Q:
             bound._require_orthogonal()
-        return bound
+        return changed(bound, T=self.T._bind(bound._inner_shape(shape)))
+
+    def _inner_shape(self, shape: Shape) -> Shape:
+        """The shape in which T sees Qx: the point's, unless Q lays out a shaped point in another way."""
+        own = self.Q.image_shape
+        if checks.is_flat(own) or checks.is_flat(shape) or checks.axes(own) == checks.axes(shape):
+            return shape
+        return own
+
+    def _image(self, x: Array) -> Array:
+        return self.Q.apply(x).reshape(self._inner_shape(x.shape))
 
     def _through(self, inner: Any, x: Array) -> Array:
-        return self.Q.adjoint(inner(self.Q.apply(x).reshape(x.shape))).reshape(x.shape)
+        return self.Q.adjoint(inner(self._image(x))).reshape(x.shape)
 
     def _apply(self, x: Array) -> Array:
         return self._through(self.T._apply, x)
@@ -178,7 +196,7 @@ class Composed(Wrapped):
         return self._through(lambda w: self.T._resolve(w, lam), v)
 
     def _value(self, x: Array) -> Array:
-        return self.T._value(self.Q.apply(x).reshape(x.shape))
+        return value_near(self.T, self._image(x), 128 * self.Q.precision * solves.norm(x))
 
 
 class Inverse(Wrapped):
@@ -210,12 +228,18 @@ class Inverse(Wrapped):
         return self.T._is_norm
 
     @property
+    def _constrained(self) -> bool:
+        return self.is_set
+
+    @property
     def _differentiable(self) -> bool:
         return self.single_valued and not foreign.is_hosted(self.T)
 
     def _apply(self, x: Array) -> Array:
         mu, smooth = self.T.mu, not foreign.is_hosted(self.T)
-        return solves.newton(lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth)
+        return solves.newton(
+            lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth, rounding=rounding_in(self)
+        )
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         return self.T._resolve_inverse(v, lam)
@@ -273,11 +297,22 @@ def add(S: Operator, T: Operator) -> Operator:
         )
     if isinstance(S, Linear) and isinstance(T, Linear) and isinstance(S.M, Dense) and isinstance(T.M, Dense):
         S.M.bind(T.M.shape[1:], "The first matrix")
-        offset = sum(jnp.ravel(term.offset) for term in (S, T) if term.offset is not None)
+        M = Dense(checks.real_array(S.M.entries + T.M.entries, "The sum"), max(S.M.precision, T.M.precision))
+        offset = _sum_of_offsets([term.offset for term in (S, T) if term.offset is not None])
         if S._is_gradient and T._is_gradient:
-            return Quadratic(S.M.entries + T.M.entries, offset)
-        return Linear(S.M.entries + T.M.entries, offset, check=S._check and T._check)
+            return Quadratic(M, offset)
+        return Linear(M, offset, check=S._check and T._check)
     return Sum((S, T))
+
+
+def _sum_of_offsets(offsets: list[Array]) -> ArrayLike:
+    """Their sum, in the shape of one that has a shape, so that it is still checked against the point."""
+    total = sum(jnp.ravel(offset) for offset in offsets)
+    shapes = [offset.shape for offset in offsets if not checks.is_flat(offset.shape)]
+    if not shapes:
+        return total
+    checks.same_layout(shapes[0], shapes[-1], "The first offset", "the second")
+    return jnp.reshape(total, shapes[0])
 
 
 class Product(Operator):
@@ -312,6 +347,7 @@ class Product(Operator):
     _differentiable = property(lambda self: self._all("_differentiable"))
     _is_gradient = property(lambda self: self._all("_is_gradient"))
     _is_zero = property(lambda self: self._all("_is_zero"))
+    _constrained = property(lambda self: any(block._constrained for block in self.blocks))
 
     @property
     def is_set(self) -> bool:

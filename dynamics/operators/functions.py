@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dynamics import checks
 from dynamics.checks import Shape
-from dynamics.operators.base import Operator
+from dynamics.operators.base import INSIDE, Operator
 from dynamics.operators.sets import water_level
 from dynamics.solves import norm, safe_sqrt
 
@@ -52,6 +52,11 @@ def _kept(length: Array, level: Any) -> Array:
     return jnp.where(length > level, 1 - level / jnp.where(length > level, length, 1.0), level == 0)
 
 
+def _cut(length: Array, level: Array) -> Array:
+    """1 − `_kept`, without the cancellation."""
+    return jnp.where(length > level, level / jnp.where(length > level, length, 1.0), level > 0)
+
+
 class L2Norm(Norm):
     """f(x) = weight·‖x‖, not squared."""
 
@@ -64,6 +69,9 @@ class L2Norm(Norm):
 
     def _resolve(self, v: Array, lam: Any) -> Array:
         return _kept(norm(v), lam * self.weight) * v
+
+    def _resolve_inverse(self, v: Array, lam: ArrayLike) -> Array:
+        return _cut(norm(v), self.weight) * v
 
     def _value(self, x: Array) -> Array:
         return self.weight * norm(x)
@@ -97,11 +105,14 @@ class GroupNorm(Norm):
     axis: int = eqx.field(static=True)
     _count: int = eqx.field(static=True)
     _listed: bool = eqx.field(static=True)
+    _layout: Shape = eqx.field(static=True)  # of the labels as given
     _pointwise: ClassVar = ()
 
     def __init__(self, weight: Any = 1.0, groups: Any = None, *, axis: int = 0):
         super().__init__(weight)
         self.axis, self.groups, self._count = checks.count(axis, "axis", -32), None, 0
+        checks.unmasked(groups, "groups")
+        self._layout = ()
         self._listed = (
             groups is not None and not isinstance(groups, np.ndarray | jax.Array) and np.ndim(groups[0]) > 0
         )
@@ -118,6 +129,7 @@ class GroupNorm(Norm):
             labels = np.full(numbers.max() + 1, len(groups))
             labels[numbers] = np.repeat(np.arange(len(groups)), [len(g) for g in groups])
         else:
+            self._layout = np.shape(groups)
             labels = np.unique(numbers, return_inverse=True)[1]
         self.groups, self._count = (
             checks.on_device(labels),
@@ -142,6 +154,7 @@ class GroupNorm(Norm):
             raise ValueError(
                 f"groups covers {self.groups.size} entries, but the point has shape {shape}; match them."
             )
+        checks.same_layout(self._layout, shape, "groups", "the point")
         return self
 
     def _labels(self, x: Array) -> Array:
@@ -163,7 +176,7 @@ class GroupNorm(Norm):
         return self._scaled(v, _kept(self._lengths(v), lam * self.weight), 1.0)
 
     def _resolve_inverse(self, v: Array, lam: Any) -> Array:
-        return self._scaled(v, self.weight / jnp.maximum(self._lengths(v), self.weight + 1e-300), 0.0)
+        return self._scaled(v, _cut(self._lengths(v), self.weight), 0.0)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * self._lengths(x))
@@ -192,7 +205,8 @@ class ElasticNet(Operator):
 
     def _conjugate(self, y: Array) -> Array:
         excess = soft_threshold(y, self.l1)
-        return jnp.sum(jnp.where(excess == 0, 0.0, excess**2 / (2 * self.l2)))
+        walled = jnp.where(jnp.abs(excess) <= INSIDE * self.l1, 0.0, jnp.inf)
+        return jnp.sum(jnp.where(self.l2 > 0, excess**2 / (2 * jnp.where(self.l2 > 0, self.l2, 1.0)), walled))
 
 
 def extreme(which: Any, array: Any) -> Any:

@@ -66,7 +66,7 @@ class Linear(Smooth):
         lowest = M.lowest() if self._check else None
         if lowest is None:
             return 0.0
-        if lowest < -1e-12 * M.norm:
+        if lowest < -1e-12 * M.norm and not M.nearly_monotone(lowest):
             raise ValueError(
                 f"M is not monotone: ⟨Mx, x⟩ reaches {lowest:.3g}·‖x‖². "
                 "Make (M + Mᵀ)/2 positive semidefinite, or pass check=False to run it anyway."
@@ -86,6 +86,10 @@ class Linear(Smooth):
         M = self.M.bind(shape, "M")
         if self.offset is not None and self.offset.size != math.prod(shape):
             checks.fits(self.offset, shape, "offset")
+        elif self.offset is not None:
+            checks.same_layout(self.offset.shape, shape, "offset", "the point")
+        if M.shape[0] == M.shape[1]:
+            checks.same_layout(M.image_shape, shape, "The value of M", "the point")
         if M is self.M:
             return self
         return changed(self, M=M, _mu=self._mu if isinstance(M, Multiple) else self._examine(M))
@@ -101,18 +105,24 @@ class Linear(Smooth):
         return self.M.apply(v).reshape(v.shape)
 
     def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
-        return self.M.solve_shifted(v.ravel(), lam).reshape(v.shape)
+        return self.M.solve_shifted(v.ravel(), lam, None, monotone=self._check).reshape(v.shape)
 
     def _resolve(self, v: Array, lam: Any) -> Array:
-        return self._solve_tangent(v, v if self.offset is None else v - lam * self._offset(v), lam)
+        offset = None if self.offset is None else jnp.broadcast_to(self._offset(v), v.shape).ravel()
+        return self.M.solve_shifted(v.ravel(), lam, offset, monotone=self._check).reshape(v.shape)
 
 
 class Quadratic(Linear):
-    """f(x) = ½⟨Qx, x⟩ + ⟨c, x⟩ for a symmetric positive semidefinite Q, so that T(x) = Qx + c."""
+    """f(x) = ½⟨Qx, x⟩ + ⟨c, x⟩ for a symmetric positive semidefinite Q, so that T(x) = Qx + c.
 
-    def __init__(self, Q: Any, c: Any = None):
+    Pass `check=False` to study a symmetric Q that is indefinite.
+    """
+
+    _is_gradient = property(lambda self: self._check)
+
+    def __init__(self, Q: Any, c: Any = None, *, check: bool = True):
         try:
-            super().__init__(as_matrix(Q, "Q"), None if c is None else checks.real_array(c, "c"))
+            super().__init__(as_matrix(Q, "Q"), None if c is None else checks.real_array(c, "c"), check=check)
         except ValueError as error:
             raise ValueError(f"Quadratic(Q, c) is Linear(M=Q, offset=c), and there {error}") from None
 
@@ -120,7 +130,8 @@ class Quadratic(Linear):
         mu = super()._examine(M)
         if M.shape and M.has_adjoint and not is_traced(M):
             x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M._on_host()
-            if np.linalg.norm(np.ravel(apply(x)) - np.ravel(adjoint(x))) > 1e-10 * M.norm * np.linalg.norm(x):
+            skew = np.linalg.norm(np.ravel(apply(x)) - np.ravel(adjoint(x)))
+            if skew > max(1e-10, 16 * M.precision) * M.norm * np.linalg.norm(x):
                 raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
         return mu
 
@@ -143,6 +154,7 @@ class OfImage(Operator):
     def _bound(self, shape: Shape, data: Any, names: tuple[str, str]) -> Matrix:
         matrix = self.M.bind(shape, names[0])
         _rows_match(matrix, data, names)
+        checks.same_layout(data.shape, matrix.image_shape, names[1], f"the value of {names[0]}")
         return matrix
 
 
@@ -178,10 +190,10 @@ class LeastSquares(OfImage, Smooth):
         return self.M.adjoint(self._misfit(x)).reshape(x.shape)
 
     def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
-        return self.M.solve_gram(v.ravel(), lam).reshape(v.shape)
+        return self.M.fit(v.ravel(), jnp.zeros(self.M.shape[0]), lam).reshape(v.shape)
 
     def _resolve(self, v: Array, lam: Any) -> Array:
-        return self._solve_tangent(v, v - lam * self._apply(jnp.zeros_like(v)), lam)
+        return self.M.fit(v.ravel(), jnp.broadcast_to(self.b.ravel(), self.M.shape[:1]), lam).reshape(v.shape)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self._misfit(x) ** 2) / 2

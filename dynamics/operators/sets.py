@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import optimistix
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dynamics import checks
 from dynamics.checks import Shape
-from dynamics.matrices import Dense, Matrix
-from dynamics.matrices.dense import product
-from dynamics.operators.base import ConvexSet, Operator, evaluate
-from dynamics.operators.linear import OfImage
-from dynamics.solves import krylov, norm
+from dynamics.operators.affine import AffineSet as AffineSet
+from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Operator, evaluate, indicator, value_near
+from dynamics.solves import EPS, norm
 from dynamics.staging import is_eager, is_traced
 from dynamics.trees import changed
 
@@ -43,6 +41,21 @@ class Box(ConvexSet):
     def _project(self, v: Array) -> Array:
         return jnp.clip(v, self.lower, self.upper)
 
+    def _value(self, x: Array) -> Array:
+        # Entry by entry, so that a large entry or a wide side excuses no other.
+        width = self.upper - self.lower
+        room = jnp.where(jnp.isfinite(width) & (width > 0), width, jnp.max(jnp.abs(x)) + AT_ORIGIN / INSIDE)
+        return indicator(
+            jnp.all(jnp.abs(x - self._project(x)) <= INSIDE * (jnp.abs(x) + jnp.minimum(room, 1)))
+        )
+
+    def _resolve_inverse(self, v: Array, lam: ArrayLike) -> Array:
+        # Exactly 0 along an open side, where round-off would make the conjugate infinite.
+        lower, upper = (
+            jnp.where(jnp.isinf(b), b, lam * jnp.where(jnp.isinf(b), 0, b)) for b in (self.lower, self.upper)
+        )
+        return v - jnp.clip(v, lower, upper)
+
     def _conjugate(self, y: Array) -> Array:
         return jnp.sum(jnp.where(y == 0, 0.0, y * jnp.where(y > 0, self.upper, self.lower)))
 
@@ -65,6 +78,9 @@ class Ball(ConvexSet):
             inside, v, self.center + self.radius / jnp.where(inside, 1, distance) * (v - self.center)
         )
 
+    def _value(self, x: Array) -> Array:
+        return indicator(norm(x - self.center) <= (1 + INSIDE) * self.radius + 4 * EPS * norm(x))
+
     def _conjugate(self, y: Array) -> Array:
         return self.radius * norm(y) + jnp.sum(self.center * y)
 
@@ -74,62 +90,6 @@ def radius_of(kind: str, radius: Any) -> Any:
     if not is_traced(radius) and radius < 0:
         raise ValueError(f"The {kind} is empty: radius is {radius:g}. Choose radius ≥ 0.")
     return radius
-
-
-class AffineSet(OfImage, ConvexSet):
-    """{x : Cx = d}. Rows of C may repeat, as long as the equations agree."""
-
-    M: Matrix
-    d: Array
-    _inverse: Any
-
-    def __init__(self, C: Any, d: Any = 0.0):
-        if isinstance(C, list | tuple | np.ndarray | jax.Array):
-            C = checks.real_array(C, "C")
-            C = C[None] if C.ndim == 1 else C
-        self.M, self.d = self._read(C, d, ("C", "d"))
-        self._inverse = None
-        if isinstance(self.M, Dense):
-            xp: Any = jnp if is_traced(self.M) else np
-            # Equal row norms, so that the scale of an equation cannot hide it from the rank test.
-            size = xp.linalg.norm(xp.asarray(self.M.entries), axis=1)
-            size = xp.where(size > 0, size, 1.0)
-            self._inverse = checks.on_device(xp.linalg.pinv(self.M.entries / size[:, None]) / size)
-        self._require_points()
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace("(M=", "(C=", 1)
-
-    def _require_points(self) -> None:
-        if self.M.shape is None or is_traced((self.M, self.d)):
-            return
-        with jax.ensure_compile_time_eval():
-            x = self._project(jnp.zeros(self.M.shape[1]))
-            solved = norm(self._misfit(x)) <= 1e-9 * norm(self.d) + 1e-13 * self.M.norm * norm(x)
-        if not solved:
-            raise ValueError("The AffineSet is empty: no x was found with Cx = d. Make the equations agree.")
-
-    def _bind(self, shape: Shape) -> Operator:
-        M = self._bound(shape, self.d, ("C", "d"))
-        if M is self.M:
-            return self
-        bound = changed(self, M=M)
-        bound._require_points()
-        return bound
-
-    def _misfit(self, x: Array) -> Array:
-        return self.M.apply(x).ravel() - self.d.ravel()
-
-    def _project(self, v: Array) -> Array:
-        misfit = self._misfit(v)
-        if self._inverse is not None:
-            return v - product(self._inverse, misfit).reshape(v.shape)
-        # With repeated rows, a misfit of pure round-off lies outside the range of C.
-        floor = 1e-13 * (norm(self.d) + (1.0 if self.M.norm is None else self.M.norm) * norm(v))
-        weights = krylov(
-            lambda w: self.M.apply(self.M.adjoint(w)).ravel(), misfit, symmetric=True, floor=floor
-        )
-        return v - self.M.adjoint(weights).reshape(v.shape)
 
 
 class Simplex(ConvexSet):
@@ -168,6 +128,9 @@ class L1Ball(ConvexSet):
         below_top = jnp.abs(v) - jnp.max(jnp.abs(v))  # huge entries would swamp the radius
         shrunk = jnp.sign(v) * jnp.maximum(below_top - water_level(below_top, self.radius), 0)
         return jnp.where(jnp.sum(jnp.abs(v)) <= self.radius, v, shrunk)
+
+    def _value(self, x: Array) -> Array:
+        return indicator(jnp.sum(jnp.abs(x)) <= (1 + INSIDE * x.size**0.5) * self.radius)
 
     def _conjugate(self, y: Array) -> Array:
         return self.radius * jnp.max(jnp.abs(y))
@@ -226,6 +189,9 @@ class Intersection(ConvexSet):
                 "Make them overlap."
             )
         return bound
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jnp.stack([value_near(s, x, 1e-12 * norm(x)) for s in self.sets]))
 
     def _project(self, v: Array) -> Array:
         size = jax.lax.stop_gradient(

@@ -154,6 +154,17 @@ def test_catalogue(name, v, w, lam):
         close(x + lam * np.ravel(entry.T(x)), v, 1e-10)
 
 
+@pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.T.is_set])
+def test_a_projection_from_afar_lies_in_the_set(name):
+    entry = CATALOGUE[name]
+    for v in np.random.default_rng(0).standard_normal((3, *entry.shape)):
+        near = np.asarray(entry.T.resolvent(v))
+        for size in (1e-8, 1e2 if name == "intersection" else 1e8):  # Dykstra's sweeps grow with distance
+            x = entry.T.resolvent(near + size * (v - near))
+            close(x, near, 1e-5)
+            assert entry.T.value(x) == 0
+
+
 def test_the_places_where_projections_go_wrong():
     for inside in ([0.3, 0.4], [0, 0], [0.6, 0.8]):
         assert op.Ball().resolvent(inside).tolist() == inside

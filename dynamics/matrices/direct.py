@@ -1,0 +1,51 @@
+"""Products and solves with an array of entries.
+
+Each solve is a few products with arrays that do not depend on the point, so that a loop forms them once.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dynamics.matrices import ridge
+
+
+def product(M: Array, x: Array) -> Array:
+    """`M @ x`. A small one is written out by columns, which XLA fuses with its neighbours."""
+    if M.size > 2**17:  # rounding changes nothing, but keeps XLA from a fusion that runs on one core
+        return jax.lax.reduce_precision(M @ x, exponent_bits=11, mantissa_bits=52)
+    if max(M.shape) > 16:
+        return M @ x
+    if max(M.shape) > 4:
+        return jnp.sum(M.T * x[:, None], axis=0)
+    return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
+
+
+def solve_shifted(M: Array, v: Array, lam: ArrayLike, offset: Array | None) -> Array:
+    """(I + λM)⁻¹(v − λ·offset)."""
+    system = jnp.eye(v.size) + lam * M
+    x = product(jnp.linalg.inv(system), v)
+    # The inverse's own error, times an offset as large as M, would swamp x.
+    return x if offset is None else x - jnp.linalg.solve(system, lam * offset)
+
+
+def fit(M: Array, v: Array, b: Array, lam: ArrayLike) -> Array:
+    """The x that minimises ‖x − v‖² + λ‖Mx − b‖². No array is larger than M."""
+    (m, n), (Q, R, solve) = M.shape, ridge.factored(M, lam)
+    if m < n:  # in Q's coordinates, a redundant row is exactly 0
+        return v + product(solve(jnp.zeros((n, m)), Q)[0], Q.T @ b - product(R, v))
+    return product(solve(jnp.eye(n), jnp.zeros((m, n)))[0], v) + solve(jnp.zeros(n), b)[0]
+
+
+def solve_coupled(M: Array, a: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+    """The u and v with u + λMᵀv = a and v − λMu = b."""
+    m, n = M.shape
+    if m > n:
+        v, u = solve_coupled(M.T, -b, a, lam)
+        return u, -v
+    Q, R, solve = ridge.factored(M, lam**2)
+    to_u, to_v = solve(jnp.zeros((n, m)), Q / lam)
+    pushed = product(Q.T, b) + lam * product(R, a)
+    return a - product(to_u, pushed), product(-to_v / lam, pushed)

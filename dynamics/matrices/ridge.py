@@ -1,0 +1,146 @@
+"""The system  x + Mᵀy = v,  Mx − y/λ = b,  behind least squares, couplings and affine sets.
+
+Its x minimises ‖x − v‖² + λ‖Mx − b‖². The normal equations would say the same, but lose v beside λMᵀb, and
+I beside λMᵀM, once M is large. Derivatives are further solves of the system, never derivatives of a solver.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dynamics.solves import EPS, MAX_STEPS, Map, norm
+
+Pair = tuple[Array, Array]
+
+
+def _implicit(
+    apply: Map, adjoint: Map, give: ArrayLike, solve: Callable[[Array, Array], Pair], v: Array, b: Array
+) -> Pair:
+    def system(pair: Pair) -> Pair:
+        x, y = pair
+        return x + adjoint(y), apply(x) - give * y
+
+    return jax.lax.custom_linear_solve(system, (v, b), lambda _, sides: solve(*sides), symmetric=True)
+
+
+def _graded(M: Array) -> Pair:
+    """M = QR, where Q has orthonormal columns, and R's rows are far from dependent once scaled, or are 0.
+
+    With sorted rows and pivoted columns, the error is small beside each row and each column (Cox and Higham,
+    1998). So a row of R that is small beside both is round-off, and not a small equation.
+    """
+    rows, columns = jnp.linalg.norm(M, axis=1), jnp.linalg.norm(M, axis=0)
+    order = jnp.argsort(-rows)
+    Q, R, pivots = jax.scipy.linalg.qr(M[order], mode="economic", pivoting=True)
+    Q, R = Q[jnp.argsort(order)], R[:, jnp.argsort(pivots)]
+    remaining = jnp.sqrt(jax.lax.cumsum(rows[order] ** 2, reverse=True))
+    noise = 16 * EPS * jnp.minimum(remaining[: len(R), None], columns)
+    return Q, jnp.where(jnp.any(jnp.abs(R) > noise, axis=1, keepdims=True), R, 0.0)
+
+
+class Factored(NamedTuple):
+    """M = QR, and a direct solver whose v and b are vectors, or matrices with a column for each system."""
+
+    Q: Array
+    R: Array  # it carries M's derivative, all of it if Q is square
+    solve: Callable[[Array, Array], Pair]
+
+
+def factored(M: Array, lam: ArrayLike) -> Factored:
+    """Factor the system once, for any number of right sides."""
+    fixed = jax.lax.stop_gradient(M)
+    Q, R = _graded(fixed)
+    give = 1 / jax.lax.stop_gradient(lam)
+    gram = R @ R.T + give * jnp.eye(len(R))
+    scale = jnp.sqrt(jnp.diag(gram))
+    Y = jnp.linalg.inv(gram / scale / scale[:, None]) / scale / scale[:, None]
+    W = R.T @ Y
+
+    def free(v: Array) -> Array:
+        return v - W @ (R @ v)
+
+    def outside(b: Array) -> Array:
+        return b - Q @ (Q.T @ b)
+
+    def solve(v: Array, b: Array) -> Pair:
+        c, pull = Q.T @ b, W.T @ v
+        y = Q @ (pull - Y @ c)
+        if len(Q) > len(R):
+            y -= outside(outside(b)) / give  # the second pass removes the round-off of large entries
+        # This equals free(v) + Wc, and keeps its digits where free(v) cancels to almost nothing.
+        return free(free(v)) + W @ (give * pull + c), y
+
+    implicit = functools.partial(_implicit, lambda x: M @ x, lambda y: M.T @ y, 1 / lam, solve)
+    return Factored(Q, R + Q.T @ (M - fixed), implicit)
+
+
+class _Search(NamedTuple):
+    move: Array  # x − v
+    misfit: Array  # b − Mx
+    direction: Array
+    slope: Array  # the squared length of the gradient
+    y: Array
+    y_direction: Array
+    done: Array
+    steps: Array
+
+
+def iterated(
+    apply: Map, adjoint: Map, rows: Array, v: Array, b: Array, lam: ArrayLike | None, rounding: float
+) -> Pair:
+    """The solution by conjugate gradients for least squares, or NaN. Without `lam`, it has Mx = b.
+
+    `rows` has the lengths of M's rows, roughly, and `rounding` is the relative error of a product. Lineax's
+    solvers judge all rows by the largest, and so stop before the small ones are solved.
+    """
+    give = 0.0 if lam is None else 1 / lam
+    tolerance = max(1e-14, rounding)
+
+    def solve(v: Array, b: Array) -> Pair:
+        misfit = b - apply(v)
+        size = jnp.max(jnp.abs(misfit))
+        size = jnp.where(size > 0, size, 1.0)
+        start = misfit / size
+        noise = rounding * (norm(b) + norm(rows) * norm(v) / v.size**0.5) / size  # of the misfit itself
+
+        def step(s: _Search) -> _Search:
+            length = norm(s.direction)
+            unit = s.direction / length  # a float32 operator has little range
+            image = apply(unit)
+            t = (image @ s.misfit - give * (unit @ s.move)) / (image @ image + give)
+            move, misfit = s.move + t * unit, s.misfit - t * image
+            gradient = adjoint(misfit) - give * move
+            slope = gradient @ gradient
+            return _Search(
+                move,
+                misfit,
+                gradient + slope / s.slope * s.direction,
+                slope,
+                s.y - t / length * s.y_direction if lam is None else s.y,
+                misfit + slope / s.slope * s.y_direction if lam is None else s.y_direction,
+                solved(move, misfit, slope),
+                s.steps + 1,
+            )
+
+        def solved(move: Array, misfit: Array, slope: Array) -> Array:
+            level = jnp.sqrt(slope) <= tolerance * give * norm(move) + 4 * rounding * norm(rows * misfit)
+            if lam is None:
+                return level | (norm(misfit) <= noise)
+            return level
+
+        gradient, still = adjoint(start), jnp.zeros_like(v)
+        slope = gradient @ gradient
+        limit = min(MAX_STEPS, 200 + 40 * min(v.size, b.size))
+        s = jax.lax.while_loop(
+            lambda s: ~s.done & (s.steps < limit) & jnp.isfinite(s.slope),
+            step,
+            _Search(still, start, gradient, slope, 0 * b, start, solved(still, start, slope), jnp.array(0)),
+        )
+        size = jnp.where(s.done, size, jnp.nan)
+        return v + size * s.move, size * (s.y if lam is None else -s.misfit / give)
+
+    return _implicit(apply, adjoint, give, solve, v, b)
