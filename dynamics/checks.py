@@ -64,13 +64,13 @@ def unmasked(value: ArrayLike | Sequence[ArrayLike], name: str) -> None:
 def precision(value: ArrayLike | Sequence[ArrayLike]) -> float:
     """The relative round-off that data came with: SINGLE if any of it is a float narrower than float64."""
     for part in _parts(value):
-        for dtype in part.dtypes if hasattr(part, "columns") else [getattr(part, "dtype", None)]:
+        for dtype in [part.dtype] if hasattr(part, "dtype") else getattr(part, "dtypes", []):
             if str(dtype).lower().removeprefix("sparse[").startswith(("float32", "float16", "bfloat16")):
                 return SINGLE
     return DOUBLE
 
 
-def _parts(value: ArrayLike | Sequence[ArrayLike]) -> Iterator[ArrayLike]:
+def _parts(value: ArrayLike | Sequence[ArrayLike]) -> Iterator[ArrayLike | str | bytes]:
     """The arrays and odd entries in nested sequences. Rows of plain numbers are passed over."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         yield value

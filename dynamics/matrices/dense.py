@@ -17,6 +17,7 @@ from dynamics.matrices.direct import product
 from dynamics.staging import is_traced
 from dynamics.trees import changed, short
 
+_SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
 
 
@@ -29,8 +30,12 @@ class Dense(Matrix):
         self.entries, self.precision = checks.on_device(entries), precision
         if is_traced(entries):
             self.norm = None
-        elif min(entries.shape) <= _EXACT_SIZE:
+        elif min(entries.shape) <= _SMALL_SIZE:
             self.norm = float(np.linalg.norm(entries, 2))
+        elif min(entries.shape) <= _EXACT_SIZE:  # the Gram matrix loses only the small singular values
+            size = np.abs(entries).max() or 1.0
+            wide = (entries if len(entries) < entries.shape[1] else entries.T) / size
+            self.norm = float(size * np.sqrt(np.linalg.eigvalsh(wide @ wide.T)[-1]))
         else:
             self.norm = spectra.norm_bound(entries.dot, entries.T.dot, entries.shape[1])
 

@@ -38,7 +38,8 @@ class OnHost(Matrix):
         m, n = self.shape = tuple(map(int, operator.shape))  # type: ignore[assignment]
         self.forward = foreign.Hosted(lambda x: np.ravel(operator.matvec(x)), name)
         self.backward = foreign.Hosted(lambda y: np.ravel(operator.rmatvec(y)), f"The adjoint of {name}")
-        self._layouts = tuple(getattr(operator, "dimsd", (m,))), tuple(getattr(operator, "dims", (n,)))
+        image_shape, source = getattr(operator, "dimsd", (m,)), getattr(operator, "dims", (n,))
+        self._layouts = tuple(map(int, image_shape)), tuple(map(int, source))
         self._rounding = _linear_rounding(functools.partial(self.forward.on_host, (m,)), n, name)
         self.precision = max(self._rounding, checks.precision(operator))
         rng = np.random.default_rng(0)

@@ -20,11 +20,18 @@ Pair = tuple[Array, Array]
 def _implicit(
     apply: Map, adjoint: Map, give: ArrayLike, solve: Callable[[Array, Array], Pair], v: Array, b: Array
 ) -> Pair:
-    def system(pair: Pair) -> Pair:
-        x, y = pair
-        return x + adjoint(y), apply(x) - give * y
+    n = len(v)
 
-    return jax.lax.custom_linear_solve(system, (v, b), lambda _, sides: solve(*sides), symmetric=True)
+    def system(both: Array) -> Array:
+        x, y = both[:n], both[n:]
+        return jnp.concatenate([x + adjoint(y), apply(x) - give * y])
+
+    def solve_both(_: Map, sides: Array) -> Array:
+        return jnp.concatenate(solve(sides[:n], sides[n:]))
+
+    # One array, since JAX cannot transpose a solve of a pair in which only one part varies.
+    both = jax.lax.custom_linear_solve(system, jnp.concatenate([v, b]), solve_both, symmetric=True)
+    return both[:n], both[n:]
 
 
 def _graded(M: Array) -> Pair:
@@ -71,6 +78,8 @@ def factored(M: Array, lam: ArrayLike) -> Factored:
         y = Q @ (pull - Y @ c)
         if len(Q) > len(R):
             y -= outside(outside(b)) / give  # the second pass removes the round-off of large entries
+        if len(Q) < len(W):
+            return v + W @ (c - R @ v), y
         # This equals free(v) + Wc, and keeps its digits where free(v) cancels to almost nothing.
         return free(free(v)) + W @ (give * pull + c), y
 

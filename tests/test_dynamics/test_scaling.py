@@ -127,6 +127,16 @@ def test_linear_operators_with_a_null_space(kind):
             close(got[:5], x.astype(float), 1e-13 * max(1, np.abs(M).max()))
 
 
+@pytest.mark.parametrize("kind", ["dense", "operator"])
+def test_a_gradient_in_lam_alone(kind):
+    M, b, v = next(cases(6, 4))
+    K, copies = held(kind, M)
+    T = op.LeastSquares(K, np.tile(b, copies))
+    slope = jax.grad(lambda lam: T.resolvent(np.tile(v, copies), lam)[0])(1.0)
+    inverse = np.linalg.inv(np.eye(4) + M.T @ M)
+    close(slope, (inverse @ inverse @ M.T @ (b - M @ v))[0], 1e-12)
+
+
 def test_a_small_derivative_through_an_iterative_solve():
     n = 300
     S = sp.diags_array([-1.0, 0.5, 1.0], offsets=[-1, 0, 1], shape=(n, n))
