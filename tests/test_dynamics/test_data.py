@@ -58,6 +58,7 @@ def test_a_float32_point_lies_in_a_set_at_its_own_precision():
 
 
 @pytest.mark.parametrize(("kind", "n"), [("scipy", 20), ("scipy", 250), ("jax", 250)])
+@pytest.mark.filterwarnings("ignore:M computes in float32")
 def test_operators_that_compute_in_float32(kind, n):
     rng = np.random.default_rng(0)
     M = (np.eye(n) + rng.standard_normal((n, n)) / (3 * n**0.5)).astype(np.float32)
