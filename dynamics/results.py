@@ -118,10 +118,16 @@ class Result:
     def __repr__(self) -> str:
         if is_traced(self.t) or not isinstance(self.status, status.Status):
             return f"Result of {self.method.name} under a JAX transformation"
-        return (
-            f"{self.method._title}: {self.status} at t = {self.t[-1]:g} after {self.stats['steps']:,} steps\n"
-            f"  x = {short(self.x[-1])}, residual {self.residual[-1]:.3g}, {len(self.t):,} rows saved"
+        parts, notes = [], []
+        for name, text in dict(x=lambda v: f"x = {short(v)}", residual="residual {:.3g}".format).items():
+            try:
+                parts.append(text(getattr(self, name)[-1]))
+            except Exception as error:  # a column is computed when first read, and the run stands without it
+                notes.append(f"It has no {name}: computing it failed ({cause(error)}).")
+        ending = (
+            f"{self.method._title}: {self.status} at t = {self.t[-1]:g} after {self.stats['steps']:,} steps"
         )
+        return "\n  ".join([ending, ", ".join([*parts, f"{len(self.t):,} rows saved"]), *notes])
 
     def tree_flatten(self) -> tuple[Any, Any]:
         # Once batched, the columns could no longer be computed, so they all go along.
@@ -138,6 +144,11 @@ class Result:
         result._columns, result.recorded, result.recorded_t = dict(columns), recorded, recorded_t
         vars(result)["_code"] = code
         return result
+
+
+def cause(error: Exception) -> str:
+    """An exception in one line, for a note."""
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]]).rstrip(".")
 
 
 def _read(A: Any, B: Any, method: Any, names: tuple[str, ...], row: Any) -> dict[str, Any]:

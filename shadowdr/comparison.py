@@ -7,24 +7,16 @@ from typing import Any
 import numpy as np
 
 from discretizations.iteration import iterate
-from discretizations.lyapunov import lyapunov
 from discretizations.methods import douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
 from dynamics import checks
 from dynamics.flows import Flow, ShadowFlow
 from dynamics.integration import integrate
-from dynamics.lyapunov import Lyapunov, NoLyapunov
 from dynamics.methods import Method
 from dynamics.problems import require_problem
 from dynamics.results import Result
 from shadowdr import tables
-
-
-def lyapunov_or_reason(result: Result) -> Lyapunov | str:
-    try:
-        return lyapunov(result)
-    except NoLyapunov as reason:
-        return str(reason)
+from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +40,11 @@ class Comparison:
     @property
     def _results(self) -> dict[str, Result]:
         name = self.flow.method.name
-        return {self.flow.method._title if name in self.runs else name: self.flow, **self.runs}
+        if name in self.runs:
+            name = self.flow.method._title
+        while name in self.runs:
+            name += " (reference)"
+        return {name: self.flow, **self.runs}
 
     def __getitem__(self, name: str) -> Result:
         return self._results[checks.one_of(name, self._results, "name")]
@@ -60,11 +56,12 @@ class Comparison:
         )
         for name, result in self._results.items():
             energy, gap = lyapunov_or_reason(result), self.gaps.get(name)
-            notes += [energy] if isinstance(energy, str) else []
+            residual, failure = column_and_note(result, "residual")
+            notes += [note for note in (failure, energy) if isinstance(note, str)]
             steps = f"{result.stats['steps']:,}" if result.method._indexed else ""
             verdict = "none" if isinstance(energy, str) else energy._verdict
             gap_text = "" if gap is None else f"{gap.max():.3g}"
-            rows.append([name, str(result.status), steps, f"{result.residual[-1]:.3g}", gap_text, verdict])
+            rows.append([name, str(result.status), steps, f"{residual[-1]:.3g}", gap_text, verdict])
         title = (
             f"{self.problem.name or 'Comparison'}: {self.flow.method._title} up to t = {self.flow.t[-1]:g}"
         )
@@ -193,9 +190,10 @@ def read_schemes(schemes: Any) -> dict[str, Any]:
 def labelled(given: Any, items: list[Any], methods: list[Any]) -> dict[str, Any]:
     """The items under the keys of `given`, or else under the shortest names that tell them apart."""
     if isinstance(given, Mapping):
-        return dict(zip(map(str, given), items, strict=True))
-    names = [method.name for method in methods]
-    labels = [m.name if names.count(m.name) == 1 else m._title for m in methods]
+        labels = [str(key) for key in given]
+    else:
+        names = [method.name for method in methods]
+        labels = [m.name if names.count(m.name) == 1 else m._title for m in methods]
     unique = [label if labels.count(label) == 1 else f"{label} #{i + 1}" for i, label in enumerate(labels)]
     return dict(zip(unique, items, strict=True))
 

@@ -13,7 +13,8 @@ from dynamics.flows import ShadowFlow
 from dynamics.problems import require_problem
 from dynamics.trees import changed, short
 from shadowdr import outlines
-from shadowdr.comparison import Comparison, compare, lyapunov_or_reason, read_schemes, safe_step
+from shadowdr.comparison import Comparison, compare, read_schemes, safe_step
+from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 _OFFERED = (
     methods.douglas_rachford,
@@ -142,7 +143,8 @@ class Explorer:
         for label, result in comparison._results.items():
             energy = energies[label] = self._no_lyapunov or lyapunov_or_reason(result)
             verdict = "no V is known" if isinstance(energy, str) else f"inequality {energy._verdict}"
-            parts.append(f"{label}: {result.status}, residual {result.residual[-1]:.2g}, {verdict}")
+            residual = column_and_note(result, "residual")[0]
+            parts.append(f"{label}: {result.status}, residual {residual[-1]:.2g}, {verdict}")
         return energies, "\n".join(parts + cautions + [self._no_lyapunov] * bool(self._no_lyapunov))  # type: ignore[list-item]
 
     def _update(self, *_: Any) -> None:

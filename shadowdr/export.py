@@ -1,27 +1,33 @@
 """Results as CSV, for pgfplots and pandas."""
 
-import re
+from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from dynamics import checks
 from dynamics.results import Result
-from shadowdr import files
-from shadowdr.comparison import Comparison, lyapunov_or_reason
+from shadowdr import files, headers, salvage
+from shadowdr.comparison import Comparison
 
 Columns = dict[str, np.ndarray]
 
 
-def _add(columns: Columns, name: str, rows: Any) -> None:
-    """One column for each entry, numbered from 1, under names that TeX takes as they are."""
-    rows = np.asarray(rows)
-    name = re.sub("[^0-9A-Za-z]+", "_", name).strip("_") or "column"
-    names = [name] if rows.ndim == 1 else [f"{name}{i + 1}" for i in range(rows[0].size)]
-    for label, column in zip(names, rows.reshape(len(rows), -1).T, strict=True):
-        while label in columns:
-            label += "_"
-        columns[label] = column
+def _entries(quantities: Columns) -> Columns:
+    """One column for each entry, numbered from 1. Where "x1" is taken, x's first entry is "x_entry1"."""
+
+    def numbered(name: str) -> list[str]:
+        rows = quantities[name]
+        return [name] if rows.ndim == 1 else [f"{name}{i + 1}" for i in range(rows[0].size)]
+
+    counts = Counter(label for name in quantities for label in numbered(name))
+    columns: Columns = {}
+    for name, rows in quantities.items():
+        for i, label in enumerate(numbered(name)):
+            if counts[label] > 1 and rows.ndim > 1:
+                label = headers.unused(f"{name}_entry{i + 1}", counts)
+            columns[headers.unused(label, columns)] = rows.reshape(len(rows), -1)[:, i]
+    return columns
 
 
 def _write(path: files.PathLike, columns: Columns) -> None:
@@ -31,42 +37,46 @@ def _write(path: files.PathLike, columns: Columns) -> None:
             file.write(",".join(str(int(v) if isinstance(v, np.bool_) else v) for v in row).encode() + b"\n")
 
 
-def _quantities(result: Result) -> dict[str, Any]:
-    if np.ndim(result.t) != 1:
-        raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
+def _quantities(result: Result) -> Columns:
     points = ("u", "v") if result.problem._halves else ("x", "y", "z", "feasible")
-    quantities = {name: getattr(result, name) for name in (*points, "residual")}
-    if np.ptp(result.lam):
-        quantities["lam"] = result.lam
-    energy = lyapunov_or_reason(result)
+    quantities = {name: salvage.column(result, name) for name in (*points, "residual")}
+    if np.ptp(lam := salvage.column(result, "lam")) > 0:
+        quantities["lam"] = lam
+    energy = salvage.lyapunov_or_reason(result)
+    if isinstance(energy, salvage.Failure):
+        checks.warn(energy)
     return quantities if isinstance(energy, str) else quantities | dict(V=energy.values)
 
 
 def result_to_csv(self: Result, path: files.PathLike) -> None:
     """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or what `record=` saved."""
+    if np.ndim(self.t) != 1:
+        raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
     if self.recorded is None:
         quantities = dict(t=self.t) | _quantities(self)
     else:
         recorded = self.recorded if isinstance(self.recorded, Mapping) else dict(recorded=self.recorded)
-        quantities = dict(t=self.recorded_t) | {
-            "recorded_t" if k == "t" else str(k): v for k, v in recorded.items()
-        }
-    columns: Columns = {}
-    for name, rows in quantities.items():
-        _add(columns, name, rows)
-    _write(path, columns)
+        labelled = {str(key): rows for key, rows in recorded.items()}
+        if "t" in labelled:
+            renamed = "recorded_time" if "recorded_t" in labelled else "recorded_t"
+            renamed = headers.unused(renamed, labelled)
+            labelled = {renamed if label == "t" else label: rows for label, rows in labelled.items()}
+        quantities = dict(t=self.recorded_t)
+        for label, name in headers.names(labelled, reserved=["t"]).items():
+            quantities[name or headers.unused("column", labelled)] = labelled[label]
+    _write(path, _entries({name: np.asarray(rows) for name, rows in quantities.items()}))
 
 
 def comparison_to_csv(comparison: Comparison, path: files.PathLike) -> None:
     times = np.unique(np.concatenate([result.t for result in comparison._results.values()]))
     slack = 2e-13 * times[-1]
     times = times[np.diff(times, prepend=-1.0) > slack]
-    columns = dict(t=times)
+    quantities, prefixes = dict(t=times), headers.names(comparison._results)
     for label, result in comparison._results.items():
         rows = np.searchsorted(times, np.asarray(result.t) - slack)
         gap = dict(gap=comparison.gaps[label]) if label in comparison.gaps else {}
         for name, values in (_quantities(result) | gap).items():
             spread = np.full((len(times), *values.shape[1:]), np.nan)
             spread[rows[: len(values)]] = values
-            _add(columns, f"{label} {name}", spread)
-    _write(path, columns)
+            quantities[f"{prefixes[label]}_{name}".removeprefix("_")] = spread
+    _write(path, _entries(quantities))

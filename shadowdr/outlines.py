@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import foreign
-from dynamics.results import Result
+from dynamics import checks, foreign
+from dynamics.results import Result, cause
 from dynamics.rows import map_rows
-from shadowdr.comparison import lyapunov_or_reason
+from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 
 def _project(operator: Any, v: Any) -> Any:
@@ -16,21 +16,28 @@ def _project(operator: Any, v: Any) -> Any:
 
 def outlines(result: Result) -> list[np.ndarray]:
     """The boundary near the run of each of A and B that is a set, in one or two dimensions."""
-    problem, start = result.problem, np.asarray(result.x[0])
+    problem, x = result.problem, column_and_note(result, "x")[0]
     if hasattr(problem, "_outlines"):
         return problem._outlines
+    start = x[0]
     if start.size > 2:
         return []
     # Projecting a wide circle traces the boundary, corners included, of any convex set inside it.
-    reach = 1 + 2 * max(np.abs(result.z[0]).max(), np.abs(result.feasible[0]).max())
-    reach = max(reach, 0 if result.status == "diverged" else np.abs(result.x).max())
+    seen = [column_and_note(result, name)[0][0] for name in ("z", "feasible")]
+    reach = 1 + 2 * np.nan_to_num(np.abs(seen), posinf=0).max()
+    reach = max(reach, 0 if result.status == "diverged" else np.nan_to_num(np.abs(x), posinf=0).max())
     angles = np.linspace(0, 2 * np.pi, 1025)
     circle = (
         np.stack([np.cos(angles), np.sin(angles)], axis=1) if start.size == 2 else np.array([[-1.0], [1.0]])
     )
     far = (20 * reach * circle).reshape(-1, *start.shape)
-    with foreign.host_errors():
-        traced = [map_rows(_project, (s,), far) for s in (problem.A, problem.B) if s.is_set]
+    traced = []
+    for name, operator in dict(A=problem.A, B=problem.B).items():
+        try:
+            with foreign.host_errors():
+                traced += [map_rows(_project, (operator,), far)] if operator.is_set else []
+        except Exception as error:  # a user's projection need not work so far from the run
+            checks.warn(f"The set {name} has no outline: projecting on it failed ({cause(error)}).")
     return [points.reshape(len(far), -1) for points in traced if np.isfinite(points).all()]
 
 

@@ -4,6 +4,7 @@ import importlib
 import json
 import zipfile
 import zlib
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ import numpy as np
 
 from dynamics import checks, status
 from dynamics.lyapunov import Lyapunov
-from dynamics.results import COLUMNS, Result
-from shadowdr import files, outlines
-from shadowdr.comparison import Comparison, lyapunov_or_reason
+from dynamics.results import COLUMNS, Result, cause
+from shadowdr import files, outlines, salvage
+from shadowdr.comparison import Comparison
 
 FORMAT_VERSION = 1
 _HEADER = "shadowdr"
@@ -59,12 +60,15 @@ def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
     if np.ndim(result.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
     method, problem = result.method, result.problem
-    columns = {name: getattr(result, name) for name in COLUMNS}
+    columns = {name: salvage.column(result, name) for name in COLUMNS}
     energy = result._lyapunov or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
+    energy = salvage.lyapunov_or_reason(result) if lyapunov else energy
+    if isinstance(energy, salvage.Failure):
+        checks.warn(energy)
     try:
-        energy = lyapunov_or_reason(result) if lyapunov else energy
-    except Exception as error:  # a fault in a user's V must not cost them the run
-        checks.warn(energy := f"The Lyapunov quantity was not saved, because computing it failed: {error}")
+        text = repr(method)
+    except Exception as error:  # a step that runs on arrays may still fail on symbols
+        text = f"{method._title}\n  (it has no formula: {cause(error)})"
     plain = (float, int, str, bool, type(None))
     parameters = {k: float(v) if getattr(v, "shape", None) == () else v for k, v in method.parameters.items()}
     return dict(
@@ -72,7 +76,7 @@ def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
             name=method.name,
             parameters={k: v if isinstance(v, plain) else repr(v) for k, v in parameters.items()},
             title=method._title,
-            text=repr(method),
+            text=text,
             scheme=method._indexed,
         ),
         problem=dict(
@@ -136,11 +140,16 @@ def _pack(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
     return value
 
 
+def _key(key: Hashable | list[Hashable]) -> Hashable:
+    """A key as it was: JSON turns a tuple into a list."""
+    return tuple(map(_key, key)) if isinstance(key, list) else key
+
+
 def _unpack(value: Any, arrays: Any) -> Any:
     if isinstance(value, dict):
-        return (
-            arrays[value["array"]] if "array" in value else {k: _unpack(v, arrays) for k, v in value["dict"]}
-        )
+        if "array" in value:
+            return arrays[value["array"]]
+        return {_key(k): _unpack(v, arrays) for k, v in value["dict"]}
     return [_unpack(v, arrays) for v in value] if isinstance(value, list) else value
 
 
@@ -163,7 +172,7 @@ def save(data: Result | Comparison, path: files.PathLike, *, lyapunov: bool = Tr
     kind, arrays = type(data).__name__.lower(), {}  # type: ignore[var-annotated]
     header = dict(version=FORMAT_VERSION, kind=kind, libraries=_versions(), content=_pack(tree, arrays, kind))
     with files.replacing(path) as file:
-        np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header))}, **arrays)
+        np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header, default=str))}, **arrays)
 
 
 def _versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ from PIL import Image
 
 from dynamics import checks
 from shadowdr import files
-from shadowdr.plots import canvas, curves, planes
+from shadowdr.plots import canvas, curves, planes, thinning
 
 
 def animation(
@@ -32,17 +32,18 @@ def animation(
     handles = planes.draw_phase(ax, results, onto, most=curves.VECTOR_POINTS)
     canvas.finish(ax, handles, legend)
     lines = [
-        (handles[label], r.t[:: curves.marked(len(r.t), curves.VECTOR_POINTS)])
-        for label, r in results.items()
+        (handles[label], r.t[thinning.spread(r.t, curves.VECTOR_POINTS)]) for label, r in results.items()
     ]
     whole, end = [line.get_xydata() for line, _ in lines], max(r.t[-1] for r in results.values())
+    marked = [line.get_markevery() for line, _ in lines]
     clock = ax.set_title("$t = 0$", loc="right", y=0, pad=-30, size="medium")
 
     def show(frame: int) -> None:
         now = end * frame / (frames - 1)
         clock.set_text(f"$t = {now:.3g}$")
-        for (line, t), points in zip(lines, whole, strict=True):
-            line.set_data(*points[: np.searchsorted(t, now * (1 + 1e-12), "right")].T)
+        for (line, t), points, marks in zip(lines, whole, marked, strict=True):
+            count = np.searchsorted(t, now * (1 + 1e-12), "right")
+            line.set(data=points[:count].T, markevery=[i for i in marks if i < count])
 
     figure = ax.get_figure(root=True)
     canvas.settle(figure)
@@ -50,11 +51,12 @@ def animation(
     moving = FuncAnimation(figure, show, frames, interval=1000 / fps, repeat=False)
     if path is not None:
         pictures = []
-        figure.canvas.draw()  # the first draw starts the animation, at frame 0
-        for frame in range(frames):
-            show(frame)
-            figure.canvas.draw()
-            pictures.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))
+        with canvas.on_agg(figure) as pixels:
+            pixels.draw()  # the first draw starts the animation, at frame 0
+            for frame in range(frames):
+                show(frame)
+                pixels.draw()
+                pictures.append(Image.fromarray(np.array(pixels.buffer_rgba())).convert("RGB"))
         with files.replacing(path) as file:
             pictures[0].save(
                 file, "GIF", save_all=True, append_images=pictures[1:], duration=1000 / fps, loop=0

@@ -1,12 +1,16 @@
 """Figures, legends and text."""
 
+import contextlib
 import re
+import shutil
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from dynamics import checks
@@ -24,7 +28,9 @@ class Figure(mpl.figure.Figure):
             settle(self)
         options.setdefault("dpi", 300 if mpl.rcParams["savefig.dpi"] == "figure" else None)
         engine = self.get_layout_engine()
-        with reproducible():
+        # The pgf backend writes even a PNG through LaTeX.
+        stranded = mpl.get_backend() == "pgf" and not shutil.which(mpl.rcParams["pgf.texsystem"])
+        with reproducible(), on_agg(self) if stranded else contextlib.nullcontext():
             self.set_layout_engine("none")  # each pass of the layout would move the axes a little
             try:
                 super().savefig(*args, **options)
@@ -38,10 +44,21 @@ class Figure(mpl.figure.Figure):
         return {}
 
 
+@contextlib.contextmanager
+def on_agg(figure: mpl.figure.Figure) -> Iterator[FigureCanvasAgg]:
+    """The figure on a canvas that has pixels and can measure text, as those of some backends cannot."""
+    own = figure.canvas
+    try:
+        yield own if isinstance(own, FigureCanvasAgg) else FigureCanvasAgg(figure)
+    finally:
+        figure.set_canvas(own)
+
+
 def settle(figure: Any) -> None:
     """Lay a figure out. Legends outside the axes need a second pass."""
-    for _ in range(2):
-        figure.draw_without_rendering()
+    with on_agg(figure):
+        for _ in range(2):
+            figure.draw_without_rendering()
 
 
 def new_figure(aspect: float | None = None, least_width: float = 0.0) -> Any:
@@ -95,6 +112,11 @@ def note(ax: Any, message: str) -> None:
     ax.set(xticks=[], yticks=[])
 
 
+def remark(ax: Axes, message: str) -> Handles:
+    """A line of text for the legend."""
+    return {message: ax.plot([], [], " ")[0]}
+
+
 def legend(owner: Any) -> Any:
     """A legend above some axes or below a figure, where it covers no data, in as few rows as fit."""
     handles: Handles = {}
@@ -123,7 +145,9 @@ def legend(owner: Any) -> Any:
         )
         for text, label in zip(box.get_texts(), labels, strict=True):
             literal(text, label)
-        if box.get_window_extent().width <= 0.98 * owner.bbox.width or rows == len(handles):
+        with on_agg(owner.get_figure(root=True)):
+            width = box.get_window_extent().width
+        if width <= 0.98 * owner.bbox.width or rows == len(handles):
             return box
         box.remove()
     return None

@@ -8,10 +8,10 @@ import numpy as np
 from dynamics import checks
 from dynamics.results import Result
 from shadowdr.comparison import Comparison, labelled
+from shadowdr.plots import canvas, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.styles import GREY, looks
 
-_BUCKETS = 1000
 _MARKERS = 50
 VECTOR_POINTS = 8000
 
@@ -30,33 +30,28 @@ def results_of(data: Any) -> dict[str, Result]:
     return labelled(data, runs, [run.method for run in runs])
 
 
+def round_off(sizes: Iterable[float]) -> float:
+    """The largest of the levels of round-off that are known."""
+    return max((size for size in sizes if np.isfinite(size)), default=0.0)
+
+
 def looks_of(results: Mapping[str, Result]) -> dict[str, dict[str, Any]]:
     return looks({label: result.method for label, result in results.items()})
 
 
-def extremes(values: np.ndarray, stretches: int = _BUCKETS) -> np.ndarray:
-    """Indices that keep the ends of a long curve, and its highest and lowest point in each stretch."""
-    n = len(values)
-    if n <= 4 * stretches:
-        return np.arange(n)
-    width = -(-n // stretches)
-    parts = np.pad(values, (0, -n % width), mode="edge").reshape(-1, width)
-    offsets = np.arange(len(parts)) * width
-    kept = np.concatenate([[0, n - 1], offsets + parts.argmin(1), offsets + parts.argmax(1)])
-    return np.unique(np.minimum(kept, n - 1))
-
-
-def marked(n: int, most: int = _MARKERS) -> int:
-    """The spacing of markers on a curve of n points."""
-    return max(1, -(-n // most))
+def marked(n: int, most: int = _MARKERS) -> list[int]:
+    """Which of n points get a marker. The first few are among them, since a run moves most at its start."""
+    return thinning.spread(np.arange(n), most).tolist()
 
 
 def series(ax: Any, t: Any, values: Any, look: dict[str, Any], markers: int = _MARKERS) -> Any:
     """A curve over an increasing variable."""
-    kept = extremes(np.asarray(values))
+    t, values = np.asarray(t), np.asarray(values)
+    kept = thinning.extremes(t, values)
     # On a dense curve markers are spread out, and staggered so that curves that coincide both show.
-    every = 1 if len(kept) <= markers else (0.03 * (len(ax.lines) % 3), 0.09)
-    return ax.plot(np.asarray(t)[kept], np.asarray(values)[kept], markevery=every, **look)[0]
+    # Their spacing is measured along the drawn line, so it suits either scale.
+    every = 1 if np.isfinite(values[kept]).sum() <= markers else (0.03 * (len(ax.lines) % 3), 0.09)
+    return ax.plot(t[kept], values[kept], markevery=every, **look)[0]
 
 
 def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
@@ -65,7 +60,7 @@ def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
         return ax.plot(*points.T, markevery=marked(len(points), 3 * _MARKERS), **look)[0]
     for at in range(0, len(points) - 1, VECTOR_POINTS):
         ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | dict(marker=""))
-    ax.plot(*points[:: marked(len(points))].T, **look | dict(linestyle=""))
+    ax.plot(*points[marked(len(points))].T, **look | dict(linestyle=""))
     return ax.plot(*points[:1].T, **look)[0]
 
 
@@ -88,6 +83,10 @@ def logarithmic(
     handles = {
         label: series(ax, t, np.maximum(v, floor or 0), styles[label]) for label, (t, v) in curves.items()
     }
+    if not any(np.isfinite(values).any() for _, values in curves.values()):
+        ax.set_ylim(0.1, 10)  # matplotlib finds no ticks for a log axis without data
+    if holed := [label for label, (_, values) in curves.items() if not np.isfinite(values).all()]:
+        handles |= canvas.remark(ax, f"not drawn where not finite: {', '.join(holed)}")
     if floor:
         handles["floor: zero or round-off"] = ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9)
     return handles
@@ -101,7 +100,9 @@ def escape(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int | None:
 
 def view(clouds: list[np.ndarray], anchors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Limits for each coordinate. A curve that runs away from the first is let off the picture."""
-    core = np.concatenate([clouds[0], *anchors])
+    clouds = [cloud[np.isfinite(cloud).all(1)] for cloud in clouds]
+    core = np.concatenate([clouds[0], *(points[np.isfinite(points).all(1)] for points in anchors)])
+    core = core if len(core) else np.zeros((1, core.shape[1]))
     low, high = core.min(0), core.max(0)
     span = max((high - low).max(), 1e-9 * np.abs(core).max()) or 1.0
     far = [c for c in clouds if (c < low - 4 * span).any() or (c > high + 4 * span).any()]

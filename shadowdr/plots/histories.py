@@ -10,10 +10,11 @@ from scipy.integrate import cumulative_trapezoid
 from discretizations.lyapunov import lyapunov as energy_of
 from dynamics import checks
 from dynamics.results import Result
-from shadowdr.comparison import Comparison, lyapunov_or_reason
-from shadowdr.plots import canvas, curves, planes, styles
+from shadowdr.comparison import Comparison
+from shadowdr.plots import canvas, curves, planes, styles, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.planes import flat
+from shadowdr.salvage import column, lyapunov_or_reason
 
 VIOLATION = dict(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _MOST_COORDINATES = 4
@@ -27,7 +28,7 @@ _MATH = {
 
 
 def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> Handles:
-    looks, points = curves.looks_of(results), {label: flat(r.x) for label, r in results.items()}
+    looks, points = curves.looks_of(results), {label: flat(column(r, "x")) for label, r in results.items()}
     first = next(iter(points.values()))
     n = first.shape[1]
     chosen = (
@@ -70,7 +71,7 @@ def coordinates(data: Any, ax: Any = None, *, which: Any = None, legend: bool = 
 
 
 def mark_violations(ax: Any, energy: Any, heights: np.ndarray) -> Handles:
-    rows = energy.violations[:: curves.marked(len(energy.violations), 25)]
+    rows = energy.violations[thinning.spread(energy.t[energy.violations], 40)]
     return {"inequality fails": ax.plot(energy.t[rows], heights[rows], **VIOLATION)[0]} if len(rows) else {}
 
 
@@ -89,11 +90,11 @@ def draw_lyapunov(ax: Any, results: dict[str, Result], certificate: Any = None) 
         # A floor would hide that V is negative.
         handles = {label: curves.series(ax, *line, looks[label]) for label, line in lines.items()}
     else:
-        handles = curves.logarithmic(ax, lines, looks, max(e.floor for e in energies.values()))
+        handles = curves.logarithmic(ax, lines, looks, curves.round_off(e.floor for e in energies.values()))
     for energy in energies.values():
         handles |= mark_violations(ax, energy, energy.values)
     if missing := [label for label in found if label not in energies]:
-        handles[f"no V known: {', '.join(missing)}"] = ax.plot([], [], " ")[0]
+        handles |= canvas.remark(ax, f"no V known: {', '.join(missing)}")
     return handles
 
 
@@ -112,14 +113,21 @@ def terms(result: Result, ax: Any = None, *, certificate: Any = None, legend: bo
     Where the inequality holds, the stack stays below V at the start. Crosses mark where it fails.
     """
     checks.instance(result, Result, "result", 'one result, such as comparison["shadow DR"]')
-    energy, ax = energy_of(result, certificate), canvas.axes(ax)
+    energy = lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
+    ax = canvas.axes(ax)
+    ax.set(xlabel="$t$", ylabel="Lyapunov terms")
+    if isinstance(energy, str):
+        canvas.note(ax, energy)
+        return ax
     t, layers = energy.t, dict(energy.terms)
     for label, rates in energy.dissipation.items():
         if not result.method._indexed and rates.any():
             layers[f"2∫{label}"] = 2 * cumulative_trapezoid(rates, t, initial=0)
         elif len(t) == result.stats["steps"] + 1 and rates.any():
             layers[f"Σ {label}"] = np.cumsum(np.append(0, rates))
-    rows = curves.extremes(energy.values, 400)
+    rows = np.unique(
+        np.concatenate([thinning.extremes(t, v, 400) for v in (energy.values, *layers.values())])
+    )
     above, below, handles = np.zeros(len(rows)), np.zeros(len(rows)), {}
     fills = [*itertools.islice(itertools.cycle(_SOLID), len(energy.terms)), *_HATCHED * len(layers)]
     for (label, values), fill in zip(layers.items(), fills, strict=False):
@@ -136,7 +144,6 @@ def terms(result: Result, ax: Any = None, *, certificate: Any = None, legend: bo
     handles[canvas.Math("$V$ at the start")] = ax.axhline(
         energy.values[0], color="black", linestyle="--", linewidth=0.7
     )
-    ax.set(xlabel="$t$", ylabel="Lyapunov terms")
     ax.margins(x=0)
     return canvas.finish(ax, handles | mark_violations(ax, energy, energy.values), legend)
 
@@ -148,8 +155,12 @@ def residual(data: Any, ax: Any = None, *, against: str = "t", legend: bool = Tr
     shown = {label: r for label, r in results.items() if by_time or r.method._indexed}
     if not shown:
         raise ValueError('A flow has no count of evaluations at each time; plot it against="t".')
-    lines = {label: (r.t if by_time else _evaluations(r), r.residual) for label, r in shown.items()}
-    round_off = max(4e-16 * np.linalg.norm(r.x[0]) / r.lam[0] for r in shown.values())
+    lines = {
+        label: (r.t if by_time else _evaluations(r), column(r, "residual")) for label, r in shown.items()
+    }
+    round_off = curves.round_off(
+        4e-16 * np.linalg.norm(column(r, "x")[0]) / column(r, "lam")[0] for r in shown.values()
+    )
     handles = curves.logarithmic(ax, lines, curves.looks_of(results), round_off)
     ax.set(xlabel="$t$" if by_time else "operator evaluations", ylabel="residual")
     return canvas.finish(ax, handles, legend)
@@ -172,9 +183,9 @@ def draw_gap(ax: Any, comparison: Comparison) -> Handles:
         if len(g) > 1
     }
     if not lines:
-        canvas.note(ax, "No scheme took a step.")
+        canvas.note(ax, "No scheme took a step while the flow ran.")
         return {}
-    round_off = 1e-15 * np.abs(comparison.flow.x).max()
+    round_off = curves.round_off([1e-15 * np.abs(column(comparison.flow, "x")).max()])
     return curves.logarithmic(ax, lines, curves.looks_of(comparison._results), round_off)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from shadowdr import outlines
 from shadowdr.comparison import Comparison
-from shadowdr.plots import canvas, curves, planes
+from shadowdr.plots import canvas, curves, planes, thinning
 from shadowdr.plots.histories import VIOLATION
 
 
@@ -88,7 +88,7 @@ class LiveFigure:
         failing = [
             (e.t[i], e.values[i])
             for e in known.values()
-            for i in e.violations[:: curves.marked(len(e.violations), 25)]
+            for i in e.violations[thinning.spread(e.t[e.violations], 40)]
         ]
         self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
         self.floor.set_ydata([floor, floor])

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from dynamics.results import Result
 from shadowdr.comparison import Comparison
 from shadowdr.plots import canvas, curves, histories, planes, styles
@@ -37,13 +39,18 @@ def overview(data: Any, *, onto: Any = None) -> Any:
 
 def _record(result: Result) -> Any:
     recorded = result.recorded if isinstance(result.recorded, dict) else {"recorded": result.recorded}
+    recorded = {name: rows for name, rows in recorded.items() if rows.size}
     figure = canvas.new_figure()
+    if not recorded:
+        canvas.note(figure.subplots(), "Nothing was recorded.")
+        return figure
     panels = figure.subplots(len(recorded), sharex=True, squeeze=False).ravel()
     for ax, (name, rows) in zip(panels, recorded.items(), strict=True):
         values = planes.flat(rows).astype(float)[:, :8]
         for column in values.T:
             curves.series(ax, result.recorded_t, column, styles.look(result.method))
-        ax.set_yscale("log" if values.max() > 1e3 * values.min() > 0 else "linear")
-        canvas.literal(ax.set_ylabel(""), str(name) + ", first 8 entries" * (rows[0].size > 8))
+        finite = values[np.isfinite(values)]
+        ax.set_yscale("log" if finite.size and finite.max() > 1e3 * finite.min() > 0 else "linear")
+        canvas.literal(ax.set_ylabel(""), f"{name}, first 8 entries" if rows[0].size > 8 else str(name))
     panels[-1].set_xlabel("$t$")
     return figure

@@ -8,8 +8,9 @@ import numpy as np
 from dynamics import checks
 from dynamics.results import Result
 from shadowdr import outlines
-from shadowdr.plots import canvas, curves
+from shadowdr.plots import canvas, curves, thinning
 from shadowdr.plots.canvas import Handles
+from shadowdr.salvage import column
 
 SET = dict(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
 SOLUTION = dict(
@@ -29,10 +30,14 @@ def flat(rows: Any) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
 
 
+def dimension(result: Result) -> int:
+    return column(result, "x")[0].size
+
+
 def coordinate_names(result: Result, indices: Any) -> list[str]:
     if not result.problem._halves:
         return [f"$x_{{{i + 1}}}$" for i in indices]
-    n = result.u[0].size
+    n = column(result, "u")[0].size
     return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
 
 
@@ -41,13 +46,14 @@ def projection(
 ) -> tuple[Projection, list[str]]:
     """A map from flattened points to `count` coordinates, and their labels."""
     first = next(iter(results.values()))
-    n = first.x[0].size
+    n = dimension(first)
     if onto is None:
         onto = range(count) if n == count else "principal"
     if isinstance(onto, str):
         checks.one_of(onto, ["principal"], "onto")
         tame = [r for r in results.values() if r.status != "diverged"] or [first]
-        cloud = np.concatenate([flat(getattr(r, of)[:: curves.marked(len(r.t), 200)]) for r in tame])
+        cloud = np.concatenate([_thinned(r, of, 200) for r in tame])
+        cloud = np.nan_to_num(cloud, posinf=0, neginf=0)
         directions = np.zeros((count, n))
         found = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[2][:count]
         directions[: len(found)] = found * np.sign(found[range(len(found)), np.abs(found).argmax(1)])[:, None]
@@ -69,8 +75,9 @@ def draw_sets(ax: Any, result: Result, project: Projection) -> Handles:
     return handles
 
 
-def _thinned(rows: Any, most: int | None) -> np.ndarray:
-    return flat(rows[:: curves.marked(len(rows), most or len(rows))])
+def _thinned(result: Result, name: str, most: int | None) -> np.ndarray:
+    rows = column(result, name)
+    return flat(rows if most is None else rows[thinning.spread(result.t, most)])
 
 
 def draw_paths(
@@ -78,7 +85,7 @@ def draw_paths(
 ) -> tuple[Handles, Any]:
     """The paths, the start and the solution; and limits that show them."""
     looks, runs = curves.looks_of(results), list(results.values())
-    clouds = {label: project(_thinned(result.x, most)) for label, result in results.items()}
+    clouds = {label: project(_thinned(result, "x", most)) for label, result in results.items()}
     handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [np.array([points[0] for points in clouds.values()])]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]
@@ -106,7 +113,7 @@ def nearby_sets(result: Result, project: Projection, low: np.ndarray, high: np.n
 
 def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None, most: int | None = None) -> Handles:
     first = next(iter(results.values()))
-    if first.x[0].size == 1:
+    if dimension(first) == 1:
         return _draw_graph(ax, results, most)
     project, labels = projection(results, onto, 2)
     sets = draw_sets(ax, first, project)
@@ -119,7 +126,9 @@ def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None, most: int 
 def _draw_graph(ax: Any, results: dict[str, Result], most: int | None) -> Handles:
     """In one dimension the plane is that of (x, y), where the run moves along the graph of λB."""
     looks, runs = curves.looks_of(results), list(results.values())
-    clouds = {label: np.hstack([_thinned(r.x, most), _thinned(r.y, most)]) for label, r in results.items()}
+    clouds = {
+        label: np.hstack([_thinned(r, "x", most), _thinned(r, "y", most)]) for label, r in results.items()
+    }
     handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [clouds[next(iter(clouds))][:1]]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]

@@ -11,7 +11,7 @@ from discretizations.schemes import Scheme
 from dynamics import checks
 from dynamics.status import Status
 from shadowdr.comparison import compare, read_schemes
-from shadowdr.plots import canvas, curves, styles
+from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.histories import VIOLATION
 from shadowdr.sweeps import Sweep
@@ -154,7 +154,7 @@ def sweep(
 def _curve(
     ax: Any, grid: Sweep, along: np.ndarray, name: str, values: Any, status: Any, kind: str, label: str
 ) -> Handles:
-    ranked = np.argsort(along)
+    ranked = np.argsort(along)[: np.count_nonzero(~np.isnan(along))]
     along, values, status = along[ranked], values[ranked], status[ranked]
     look, title = styles.look(grid.method), grid.method.name
     if kind == "residual":
@@ -168,7 +168,7 @@ def _curve(
     if kind == "status":
         ax.set_yticks(range(len(Status)), [member.replace("_", " ") for member in Status])
     elif (failed := np.flatnonzero(status == "diverged")).size:
-        failed = failed[:: curves.marked(len(failed), 30)]
+        failed = failed[thinning.spread(along[failed], 40)]
         handles["diverged"] = ax.plot(
             along[failed], 0 * failed + 0.03, transform=ax.get_xaxis_transform(), **VIOLATION
         )[0]

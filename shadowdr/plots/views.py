@@ -17,6 +17,7 @@ from shadowdr import outlines
 from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Math
 from shadowdr.plots.planes import flat
+from shadowdr.salvage import column
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
@@ -81,14 +82,14 @@ def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = T
     """z beside its shadow x, with lines that join the two at equal times. Returns the axes."""
     checks.instance(result, Result, "result", 'one result, such as comparison["DR"]')
     ax, look, handles = canvas.axes(ax), styles.look(result.method), {}
-    x, z = flat(result.x), flat(result.z)
+    x, z = flat(column(result, "x")), flat(column(result, "z"))
     if x.shape[1] == 1:
         x, z, labels = np.c_[result.t, x], np.c_[result.t, z], ["$t$", "$x$ and $z$"]
     else:
         project, labels = planes.projection({"": result}, onto, 2, "z")
         x, z, handles = project(x), project(z), planes.draw_sets(ax, result, project)
         labels = [re.sub(r"\$x_\{(\d+)\}\$", r"coordinate \1", label) for label in labels]
-    rows = slice(None, None, curves.marked(len(x), 40))
+    rows = curves.marked(len(x), 40)
     ax.add_collection(
         LineCollection(list(np.stack([x[rows], z[rows]], 1)), color="0.7", linewidth=0.5, zorder=1)
     )
@@ -97,7 +98,7 @@ def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = T
         Math("shadow $x$"): curves.path(ax, x, look),
         "start": ax.plot(*np.stack([x[0], z[0]]).T, **planes.START)[0],
     }
-    if result.x[0].size > 1:
+    if planes.dimension(result) > 1:
         planes.frame(ax, *curves.view([np.vstack([x, z])], []))
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return canvas.finish(ax, lines | handles, legend)
@@ -106,7 +107,7 @@ def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = T
 def space(data: Any, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
     """The paths in three dimensions; `onto` is as in `phase`. Returns the axes, which must be 3-D."""
     results = curves.results_of(data)
-    if next(iter(results.values())).x[0].size < 3:
+    if planes.dimension(next(iter(results.values()))) < 3:
         raise ValueError("space needs three or more dimensions; use phase.")
     ax, (project, labels) = canvas.axes(ax, "3d"), planes.projection(results, onto, 3)
     handles, extent = planes.draw_paths(ax, results, project)
@@ -123,7 +124,7 @@ def simplex(data: Any, ax: Any = None, *, corners: Any = None, onto: Any = None,
     `onto` picks the three from a longer point; for a `MatrixGame`, (0, 1, 2) is the row player.
     """
     results = curves.results_of(data)
-    if onto is None and next(iter(results.values())).x[0].size != 3:
+    if onto is None and planes.dimension(next(iter(results.values()))) != 3:
         raise ValueError("simplex shows three coordinates; pick them with onto=(0, 1, 2).")
     pick, labels = planes.projection(results, onto, 3)
     names = [*map(Math, labels)] if corners is None else [*map(str, corners)]

@@ -1,0 +1,50 @@
+"""What is computed about a run after it has ended may fail. That must not cost the table, figure or file."""
+
+import numpy as np
+
+from discretizations.lyapunov import lyapunov
+from dynamics import checks
+from dynamics.lyapunov import Lyapunov, NoLyapunov
+from dynamics.results import Result, cause
+
+
+class Failure(str):
+    """A reason that tells of a fault, and not just that there is nothing to compute."""
+
+
+def lyapunov_or_reason(result: Result) -> Lyapunov | str:
+    """A run's Lyapunov quantity, or a note that says why it has none."""
+    try:
+        return lyapunov(result)
+    except NoLyapunov as reason:
+        return str(reason)
+    except Exception as error:
+        return Failure(
+            f"{result.method.name} has no Lyapunov quantity: computing it failed ({cause(error)})."
+        )
+
+
+def column_and_note(result: Result, name: str) -> tuple[np.ndarray, str | None]:
+    """A column of a result; or, if it cannot be computed, NaN in its shape and a note."""
+    try:
+        return getattr(result, name), None
+    except Exception as error:
+        note = f"{result.method.name} has no {name}: computing it failed ({cause(error)})."
+    states = result.states
+    if name in ("residual", "lam"):
+        shape = np.shape(result.t)
+    elif name in ("u", "v"):
+        shape = (len(result.t), *result.problem._halves["uv".index(name)])
+    elif "u" in states:
+        shape = (len(result.t), states["u"][0].size + states["v"][0].size)
+    else:
+        shape = states["z" if "z" in states else "x"].shape
+    return np.full(shape, np.nan), note
+
+
+def column(result: Result, name: str) -> np.ndarray:
+    """The same, with the note as a warning."""
+    values, note = column_and_note(result, name)
+    if note:
+        checks.warn(note)
+    return values
