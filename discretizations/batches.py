@@ -4,52 +4,29 @@ The loops stand outside `vmap`, with the batch as the last axis, so that XLA vec
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 
-from discretizations import stepping
+from discretizations import rates, stepping
+from discretizations.rates import Watch
 from discretizations.schemes import shifted
 from dynamics import entries, status
 from dynamics import stepping as flowing
-from dynamics.solves import norm
 from dynamics.staging import firmly_typed, hoist, paired_loop, select
 from dynamics.states import state_of
 from dynamics.status import DIVERGED, FINISHED, RUNNING
 
 Member = Callable[[Any], tuple[Any, Any, Any, Any]]  # its numbers ↦ (method, A, B, start)
 _STRIDE = 128  # the most steps between two looks at the residual
-
-
-class Watch(NamedTuple):
-    """Three looks at the residual, each a (time, value): two whose times double, and the latest."""
-
-    older: Any
-    newer: Any
-    latest: Any
-    floor: Any  # inf once the residual has sunk into round-off
-
-
-def _watch(s: Any) -> Watch:
-    look = jnp.zeros(()), s.residual
-    return Watch(look, look, look, 1e-12 * norm(s.x) / s.lam + 1e-140)
-
-
-def _look(w: Watch, t: Any, s: Any) -> Watch:
-    look, real = (t, s.residual), s.residual > jnp.maximum(w.floor, 1e-12 * norm(s.x) / s.lam)
-    older, newer = select(
-        real & (t > w.newer[0]) & (t >= 2 * w.newer[0]), (w.newer, look), (w.older, w.newer)
-    )
-    return Watch(older, newer, select(real, look, w.latest), jnp.where(real, w.floor, jnp.inf))
+_LOOKS = 32  # looks are 1/32 of the run so far apart, so that they average an oscillation out
 
 
 def _summary(w: Watch, s: Any, code: Any) -> dict[str, Any]:
-    span = w.latest[0] - w.older[0]
-    at_once = jnp.where((s.t > 0) & (s.residual < 1e-9 * w.older[1]), 0.0, jnp.nan)
-    rate = jnp.where(span > 0, (w.latest[1] / w.older[1]) ** (1 / span), at_once)
-    return dict(x=s.x, residual=s.residual, t=s.t, rate=rate, code=jnp.where(code == RUNNING, FINISHED, code))
+    code = jnp.where(code == RUNNING, FINISHED, code)
+    return dict(x=s.x, residual=s.residual, t=s.t, rate=rates.rate(w, s), code=code)
 
 
 class Batch:
@@ -85,7 +62,9 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
         system, c = prepared(numbers)
         limit = stepping.limit_after(c.held, system.step(c.k, c.held)[0])
         code = jnp.where(jnp.isfinite(status.size(c.held)), RUNNING, DIVERGED)
-        return firmly_typed((c._replace(work={}, limit=limit, code=code), _watch(state(numbers, c))))
+        return firmly_typed(
+            (c._replace(work={}, limit=limit, code=code), rates.watch(state(numbers, c), 1.0))
+        )
 
     def careful_step(numbers: Any, c: Any) -> Any:
         system = prepared(numbers)[0]
@@ -106,7 +85,11 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
             )
             code = jnp.where(before.code == RUNNING, code, before.code)
             c = select(code == RUNNING, c, before)._replace(code=code)
-        return firmly_typed((c, _look(w, 1.0 * c.k, state(numbers, c))))
+        system = prepared(numbers)[0]
+        precision = 1e-12 if system.step.iterative else 1e-14  # an inner solve stops short of round-off
+        error = {name: precision * jnp.abs(point) for name, point in c.held.items()}
+        trusted = rates.clear_of(error, c.held, lambda held: state(numbers, c._replace(held=held)))
+        return firmly_typed((c, rates.look(w, 1.0 * c.k, state(numbers, c), trusted, system.h)))
 
     carry, watch = batch(begin)
     step = (
@@ -118,7 +101,7 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
 
     def stride(loop: Any) -> Any:
         k, before, w = loop
-        length, peak = jnp.clip(k // 2, 1, _STRIDE), jnp.zeros_like(before.limit)
+        length, peak = jnp.clip(k // _LOOKS, 1, _STRIDE), jnp.zeros_like(before.limit)
         if careful:
             c = jax.lax.fori_loop(0, length, lambda _, c: step(c), before)
         else:
@@ -156,7 +139,7 @@ def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
 
     def begin(numbers: Any) -> Any:
         c = prepared(numbers)[1]
-        return c._replace(solver=None) if jointly else c, firmly_typed(_watch(state(numbers, c)))
+        return c._replace(solver=None) if jointly else c, firmly_typed(rates.watch(state(numbers, c), 0.0))
 
     def advance(numbers: Any, c: Any, w: Watch, *tried: Any) -> Any:
         system = prepared(numbers)[0]
@@ -165,8 +148,12 @@ def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
             if jointly
             else flowing.attempt(system, settings, c)
         )
-        c = select(c.code == RUNNING, after[0], c)
-        return firmly_typed((c, _look(w, c.t, state(numbers, c))))
+        before, c = c.held, select(c.code == RUNNING, after[0], c)
+        error = {name: settings.atol + settings.rtol * jnp.abs(point) for name, point in c.held.items()}
+        trusted = rates.clear_of(error, c.held, lambda held: state(numbers, c._replace(held=held)))
+        for name, point in c.held.items():  # a step far longer than the error is no noise either
+            trusted |= jnp.max(jnp.abs(point - before[name]) / error[name]) > 100
+        return firmly_typed((c, rates.look(w, c.t, state(numbers, c), trusted)))
 
     def stretched(numbers: Any, t: Any, dt: Any, held: Any) -> Any:
         return jax.tree.map(lambda v: dt * v, prepared(numbers)[0].field(t, held))

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from discretizations import solutions, theorems
 from discretizations.certificates.certificate import Certificate
@@ -11,10 +12,11 @@ from discretizations.derivation import Derived
 from discretizations.schemes import Scheme, shifted
 from discretizations.stepping import one_step
 from dynamics import checks, foreign
-from dynamics.lyapunov import Lyapunov, NoLyapunov, flow_row, judge, measure, named
+from dynamics.lyapunov import Lyapunov, NoLyapunov, Points, flow_row, judge, measure, named
 from dynamics.methods import same
+from dynamics.operators.base import Operator
 from dynamics.results import Result
-from dynamics.rows import map_rows, take
+from dynamics.rows import take
 from dynamics.staging import is_eager
 from dynamics.states import State, Tally, state_of
 
@@ -30,7 +32,8 @@ def lyapunov(result: Result, certificate: Certificate | None = None) -> Lyapunov
 
     The primal-dual methods have theirs, a method of your own may bring one, and a `certificate` from
     `certify` gives the one that it found. If L is unknown, shadow DR's V is only checked not to rise.
-    V measures from the problem's `solution`, or else from one computed to near round-off.
+    V measures from the problem's `solution`, refined if it has too few digits, or else from one computed
+    to near round-off.
 
     Raises `ValueError` if no theorem covers the method, or if the problem has no solution.
     """
@@ -68,25 +71,21 @@ def _inequality(method: Any) -> str:
 def along(result: Result, claim: Any, inequality: str, may_rise: bool = False) -> Lyapunov:
     """Evaluate the `lyapunov` and `dissipation` of `claim` at each row of a run."""
     problem, method, t = result.problem, result.method, np.asarray(result.t)
-    solution, error = solutions.reference(result)
-    steps = isinstance(method, Scheme)
+    reference = solutions.reference(result)
     with foreign.host_errors():
-        if steps:
-            every_step = (np.diff(t) < 1.5 * method._h).all()
-            following = (
-                take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
-            )
-            fixed = (problem.A, problem.B, method, claim, solution)
-            rows = map_rows(_step_row, fixed, (t, result.states, following))
-        else:
-            rows = map_rows(flow_row, (problem.A, problem.B, method, solution), (t, result.states))
-    return judge(result, inequality, rows, solution, error, steps, may_rise)
+        if not isinstance(method, Scheme):
+            fixed = (problem.A, problem.B, method)
+            return judge(result, inequality, flow_row, fixed, result.states, reference, may_rise)
+        every_step = (np.diff(t) < 1.5 * method._h).all()
+        following = take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
+        claimed, points = (problem.A, problem.B, method, claim), (result.states, following)
+        return judge(result, inequality, _step_row, claimed, points, reference, may_rise)
 
 
 def _step_row(
-    A: Any, B: Any, scheme: Scheme, claim: Any, solution: dict[str, Any], row: Any
-) -> dict[str, Any]:
-    t, held, following = row
+    A: Operator, B: Operator, scheme: Scheme, claim: Any, t: Array, points: PyTree, solution: Points
+) -> PyTree:
+    held, following = points
     if following is None:
         following = shifted(one_step(scheme, A, B, jnp.round(t / scheme._h), held, Tally(scheme.name)), held)
     s, new = state_of(A, B, scheme, held, t), state_of(A, B, scheme, following, t + scheme._h)
@@ -94,7 +93,7 @@ def _step_row(
     now, later = claim._at(t), claim._at(t + scheme._h)
     here = measure(now.lyapunov, s, solution)
     dissipation = named(now.dissipation(s, new, bar), "dissipation")
-    fall = sum(here["terms"].values()) - sum(named(later.lyapunov(new, bar), "V").values())
+    fall = here["value"] - sum(named(later.lyapunov(new, bar), "V").values())
     here |= dict(slack=fall - sum(dissipation.values()), dissipation=dissipation)
     if isinstance(claim, Derived) and isinstance(theorem := theorems.of(claim), theorems.ShadowDR):
         here["lemma"] = theorem.lemma_slack(s, new, bar)

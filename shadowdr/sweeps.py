@@ -35,7 +35,8 @@ class Sweep:
 
     - `x`, `residual`, `t`, `status`: how each member ended. One that diverged is given shortly before.
     - `rate`: the observed factor on the residual, per step for a scheme and per unit of time for a flow. It
-      is taken over the last half to three quarters of the run above round-off; NaN if nothing moved.
+      is fitted over the last half to three quarters of the time for which the residual is clear of round-off
+      and of the solver's error; NaN if it never is.
     - `time_to_tol`: the time at which `tol` was met, and NaN where it was not.
     - `history`: with `history=True`, x at each saved row, on the axis after the grid's.
     """

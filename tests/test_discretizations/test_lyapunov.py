@@ -1,3 +1,5 @@
+import diffrax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -84,3 +86,52 @@ def test_it_says_why_there_is_none():
     for A, B in [(op.Ball(1, [3, 0]), op.Ball(1)), (op.Zero(), op.Linear(np.zeros((2, 2)), [1, 0]))]:
         with pytest.raises(ValueError, match="no solution"):
             sd.lyapunov(sd.iterate(methods.douglas_rachford(1), sd.Inclusion(A, B), z0=X0, steps=9))
+
+
+class Descent(sd.Scheme):
+    """Gradient descent has k·λ·(f(x) − f̄) + ½‖x − x̄‖² falling. `leak` adds a true rise at each step."""
+
+    lam: float
+    offset: float = 0.0
+    weight: float = 1.0
+    leak: float = 0.0
+
+    def step(self, A, B, x):
+        return x - self.lam * B(x)
+
+    def lyapunov(self, s, solution):
+        gap = (s.B.value(s.x) + self.offset) - (s.B.value(solution.x) + self.offset)
+        return self.weight * (s.t * self.lam * gap + jnp.sum((s.x - solution.x) ** 2) / 2 + self.leak * s.t)
+
+
+@pytest.mark.parametrize("weight", [1e-20, 1.0, 1e20])
+@pytest.mark.parametrize("offset, miss, leak", [(0, 0, 1e-9), (1e8, 0, 1e-3), (0, 1e-6, 1e-9)])
+def test_round_off_inside_v_is_no_violation_and_a_small_rise_is(weight, offset, miss, leak):
+    problem = sd.Inclusion(op.Zero(), op.Quadratic(np.diag([1, 0.1]), [-3, 0.7]), [3, -7 + miss])
+    for every in (1, 10):
+        for rise in (0.0, leak):
+            run = sd.iterate(Descent(0.9, float(offset), weight, rise), problem, X0, 600, save_every=every)
+            assert sd.lyapunov(run).holds == (rise == 0)
+
+
+class Spring(sd.Flow):
+    """Its energy is constant without friction, and V does not mention the solution."""
+
+    friction: float
+
+    def equation(self, A, B, x, dx, ddx):
+        return ddx, -self.friction * dx - B(x)
+
+    def lyapunov(self, s, solution):
+        return s.B.value(s.x) + 1e4 + jnp.sum(s.dx**2) / 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, dict(rtol=1e-3, atol=1e-3), dict(ts=[0, 1, 500]), dict(dt=0.05, solver=diffrax.Euler())],
+)
+def test_solver_error_is_no_violation_and_a_small_gain_is(options):
+    problem = sd.Inclusion(op.Zero(), op.Quadratic(np.diag([1, 0.1]), [-3, 0.7]), [3, -7])
+    options = options if "ts" in options else options | dict(t_end=50)
+    for friction in (0.0, 0.5, -1e-7):
+        assert sd.lyapunov(sd.integrate(Spring(friction), problem, X0, **options)).holds == (friction >= 0)
