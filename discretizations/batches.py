@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from discretizations import rates, stepping
 from discretizations.rates import Watch
 from discretizations.schemes import shifted
-from dynamics import entries, status
+from dynamics import control, entries, status
 from dynamics import stepping as flowing
 from dynamics.staging import firmly_typed, hoist, paired_loop, select
 from dynamics.states import state_of
@@ -61,10 +61,9 @@ def run_schemes(member: Member, batch: Batch, steps: Any, t_end: Any, tol: Any) 
     def begin(numbers: Any) -> Any:
         system, c = prepared(numbers)
         limit = stepping.limit_after(c.held, system.step(c.k, c.held)[0])
-        code = jnp.where(jnp.isfinite(status.size(c.held)), RUNNING, DIVERGED)
-        return firmly_typed(
-            (c._replace(work={}, limit=limit, code=code), rates.watch(state(numbers, c), 1.0))
-        )
+        code = jnp.where(jnp.isfinite(status.size(c.held)), c.code, DIVERGED)
+        c = c._replace(work={}, limit=limit, code=code)
+        return firmly_typed((c, rates.watch(state(numbers, c), 1.0)))
 
     def careful_step(numbers: Any, c: Any) -> Any:
         system = prepared(numbers)[0]
@@ -144,9 +143,7 @@ def run_flows(member: Member, batch: Batch, settings: Any) -> dict[str, Any]:
     def advance(numbers: Any, c: Any, w: Watch, *tried: Any) -> Any:
         system = prepared(numbers)[0]
         after = (
-            flowing.decide(system, settings, c, (*tried, None), True)
-            if jointly
-            else flowing.attempt(system, settings, c)
+            control.decide(system, settings, c, *tried) if jointly else flowing.attempt(system, settings, c)
         )
         before, c = c.held, select(c.code == RUNNING, after[0], c)
         error = {name: settings.atol + settings.rtol * jnp.abs(point) for name, point in c.held.items()}

@@ -97,7 +97,8 @@ class Derived(Scheme):
         numbers, structure = split(self.flow)
         zeros = frozenset({"inertia"} if self._inertia is None else ())
         rule = _derive(structure, len(numbers), *self.stencils, zeros)
-        if len(known) == len(values) and not rule.equation.implicit and rule.c.terms:
+        solvable = len(known) == len(values) and rule.equation.a.evaluate(known) != 0
+        if solvable and not rule.equation.implicit and rule.c.terms:
             if rule.c.evaluate(known) == 0:  # a parameter has switched the resolvent of B off
                 rule = _derive(
                     structure, len(numbers), *self.stencils, frozenset(n for n in known if known[n] == 0)
@@ -144,6 +145,15 @@ class Derived(Scheme):
             if n in parameters
         }
         return changed(self, flow=self.flow._with(**parameters), **own) if own or parameters else self
+
+    @property
+    def _singular(self) -> Any:
+        return self._rule.equation.a.evaluate(self._stepping_from(0.0).parameters) == 0
+
+    def _moving(self) -> str:
+        if not self.flow._second_order:
+            raise ValueError(f"velocity is for a second-order method, and {self.name} is not one; drop it.")
+        return "z" if "ddz" in self.flow._points else "x"
 
     def _stepping_from(self, t: Any) -> Self:
         scheme = self._at(t + self._rule.ahead * self.h)

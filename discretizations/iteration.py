@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from discretizations import stepping
+from discretizations import conventions, stepping
 from discretizations.schemes import Scheme
 from discretizations.stepping import Carry, System
 from dynamics import checks, foreign, pacing, recording
@@ -31,6 +31,7 @@ def iterate(
     save_every: int = 1,
     record: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
+    velocity: Any = None,
 ) -> Result:
     """Run a scheme.
 
@@ -40,10 +41,12 @@ def iterate(
         steps: How many steps to take; with `tol`, at most.
         z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
         x_prev: The point before the start, for a scheme that looks back; x0 by default.
-        tol: Stop at the first iterate whose residual is at most this. If none is, the status is `max_steps`.
+        tol: Stop at the first iterate where the residual is at most this and the state is at rest. If there
+            is none, the status is `max_steps`.
         save_every: Keep the iterates whose index is a multiple of this, and the last one.
         record: A JAX function of the state `s`, saved as `.recorded` in place of all but the end states.
         progress: Whether to show a bar; by default, in a terminal or notebook once a run takes long.
+        velocity: Instead of `x_prev`, the initial velocity of a second-order scheme, as in `integrate`.
 
     Divergence gives the finite part of the run and the status `diverged`. Under `jax.jit`, `vmap` and
     `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
@@ -56,13 +59,17 @@ def iterate(
     problem = require_problem(problem)
     steps, every = checks.count(steps, "steps"), checks.count(save_every, "save_every", 1)
     tol = None if tol is None else checks.number(tol, "tol", "non-negative")
+    if x_prev is not None and velocity is not None:
+        raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
     earlier, resumed = x0 if isinstance(x0, Result) else None, None
     if earlier:
         scheme = scheme._fitted(problem._like(earlier))
-        problem, given = recording.resume(earlier, problem, scheme, record, z0=z0, x_prev=x_prev)
+        problem, given = recording.resume(
+            earlier, problem, scheme, record, z0=z0, x_prev=x_prev, velocity=velocity
+        )
         resumed = np.int64(earlier.stats["steps"]), np.float64(earlier._limit)
     else:
-        problem, given = problem._begin(x0, z0, x_prev=x_prev)
+        problem, given = problem._begin(x0, z0, x_prev=x_prev, velocity=velocity)
         scheme = scheme._fitted(problem)
     first = int(resumed[0]) if resumed else 0
     if scheme._varying and is_eager():
@@ -71,6 +78,7 @@ def iterate(
         _require_room(steps, every, len(scheme._held) * next(iter(given.values())).size)
 
     system, start = stepping.prepare(scheme, problem.A, problem.B, given, resumed, tol is not None)
+    conventions.check(scheme, problem, given, system, start, first + steps)
     record = recording.recorder(record, problem, scheme, start.held)
     if record is not None:
         _require_room(steps, every, recording.recorded_size(record, start.held))

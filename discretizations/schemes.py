@@ -69,6 +69,18 @@ class Scheme(Method):
     def _lagged(self) -> bool:
         return "y_prev" in self._held
 
+    @property
+    def _singular(self) -> Any:
+        """Whether the newest point has the coefficient 0, so that no step can be taken."""
+        return False
+
+    def _moving(self) -> str:
+        """The point, x or z, whose last step a `velocity` sets."""
+        for name in "zx":
+            if f"{name}_prev" in self._held:
+                return name
+        raise ValueError(f"velocity is for a second-order method, and {self.name} is not one; drop it.")
+
     def _stepping_from(self, t: Any) -> Self:
         """The scheme as it takes the step that begins at time t."""
         return self._at(t)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from discretizations.schemes import Held, Scheme, shifted
-from dynamics import entries, status
+from dynamics import entries, rest, status
 from dynamics.rows import set_row
+from dynamics.solves import norm
 from dynamics.staging import Staged, compiled, hoist, paired_loop, select
 from dynamics.states import Counted, State, Tally, state_of
-from dynamics.status import CONVERGED, DIVERGED, GROWTH, MAX_STEPS, RUNNING
+from dynamics.status import CONVERGED, DIVERGED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
 from dynamics.trees import Module
 
 
@@ -21,12 +22,13 @@ class Carry(NamedTuple):
     work: dict[str, Any]  # evaluations inside inner loops
     limit: Any  # the size at which it has diverged; negative until the first step has set it
     code: Any
+    peaks: rest.Peaks | None  # kept only for a stopping test
 
 
 class System(Module):
     """A scheme on a problem, with all that is constant along the run already computed."""
 
-    step: Staged  # (k, held) ↦ (new points, work, residual or None)
+    step: Staged  # (k, held) ↦ (new points, work, a reading for the stopping test or None)
     h: Any
     costs: Any = eqx.field(static=True)  # evaluations at the start, and in each step
     bare: bool = eqx.field(static=True)  # whether it is harmless to step on past a failure
@@ -38,8 +40,25 @@ def first_points(scheme: Scheme, A: Any, B: Any, given: Any, tally: Tally) -> He
     """What the scheme holds at k = 0."""
     now = scheme._at(0.0)
     s = State(Counted(A, "A", tally), Counted(B, "B", tally), now._scale, given)
+    if "velocity" in given:
+        s = State(s.A, s.B, s.lam, given | _before(s, scheme._moving(), scheme._h * given["velocity"]))
     scheme._check_names()
     return {name: jnp.asarray(v, float) for name, v in now._first(now._operators(A, B, tally), s).items()}
+
+
+def _before(s: State, moving: str, change: Any) -> Held:
+    """The points one step before the start, if that step changed x, or z, by so much."""
+    if moving == "x":
+        return dict(x_prev=s.x - change)
+    x = s.B.resolvent(s.z - change, s.lam)
+    return dict(x_prev=x, y_prev=s.z - change - x)
+
+
+def _reading(scheme: Scheme, s: State, held: Held, new: Held) -> rest.Reading:
+    """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
+    moving = [n for n in new if n in ("x", "z", "u", "v") or (n != "y" and jnp.ndim(new[n]))]
+    motion, size = sum(norm(new[n] - held[n]) for n in moving), sum(norm(held[n]) for n in moving)
+    return rest.Reading(s.residual, motion, motion, s.lam * scheme._h, size + norm(s.y))
 
 
 def one_step(scheme: Scheme, A: Any, B: Any, k: Any, held: Held, tally: Tally) -> Held:
@@ -63,8 +82,8 @@ def prepare(scheme: Scheme, A: Any, B: Any, given: Any, resumed: Any, stops: boo
 
     def step(k: Any, held: Held) -> Any:
         # Taken here, the residual shares its resolvent with the step.
-        residual = state_of(A, B, scheme, held, k * scheme._h).residual if stops else None
-        return one_step(scheme, A, B, k, held, each), each.looped, residual
+        new, s = one_step(scheme, A, B, k, held, each), state_of(A, B, scheme, held, k * scheme._h)
+        return new, each.looped, _reading(scheme, s, held, new) if stops else None
 
     staged = hoist(step, k, held)
     bare = not (stops or staged.iterative or staged.uses("pure_callback") or staged.program.jaxpr.effects)
@@ -77,7 +96,9 @@ def prepare(scheme: Scheme, A: Any, B: Any, given: Any, resumed: Any, stops: boo
         bare,
         B.lipschitz is None,
     )
-    return system, Carry(k, held, {name: jnp.float64(0) for name in each.looped}, limit, jnp.int64(RUNNING))
+    code = jnp.where(scheme._singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING))
+    peaks = rest.Peaks(jnp.float64(0), jnp.float64(0)) if stops else None
+    return system, Carry(k, held, {name: jnp.float64(0) for name in each.looped}, limit, code, peaks)
 
 
 def limit_after(held: Held, new: Held) -> Any:
@@ -87,16 +108,20 @@ def limit_after(held: Held, new: Held) -> Any:
 
 def move(system: System, c: Carry, last: Any, tol: Any) -> Carry:
     """Take a step, unless the run ends here."""
-    new, work, residual = system.step(c.k, c.held)
+    new, work, now = system.step(c.k, c.held)
     size = status.size(new)
     limit = jnp.where(c.limit < 0, limit_after(c.held, new), c.limit)
     code = jnp.where(size < limit, RUNNING, status.failure(size, system.step.iterative))
-    if tol is not None:
-        code = jnp.where(residual <= tol, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
+    peaks = c.peaks and c.peaks.after(now)
+    if peaks:
+        # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
+        momentum = None if set(c.held) <= {"x", "y", "z", "u", "v", "Ku"} else 3.0
+        done = rest.converged(now, peaks, tol, momentum)
+        code = jnp.where(done, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
     moved = shifted(new, c.held), {name: c.work[name] + work[name] for name in c.work}
     held, work = select(go, moved, (c.held, c.work))
-    return Carry(c.k + go, held, work, limit, code.astype(jnp.int64))
+    return Carry(c.k + go, held, work, limit, code.astype(jnp.int64), peaks)
 
 
 def row(system: System, record: Any, c: Carry, every_step: bool) -> Any:

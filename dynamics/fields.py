@@ -29,7 +29,8 @@ class Field:
             )
         derivatives = {name[-1] for name in flow._points if name[0] == "d"}
         splits = equation.a == equation.b and not equation.implicit and not self.second_order
-        on_z = derivatives == {"z"} or (splits and not B._differentiable)
+        # Where λ jumps, so does x, and only z is continuous.
+        on_z = derivatives == {"z"} or (splits and (not B._differentiable or "lam" in flow._varying))
         self.variable = "z" if on_z else "x"
         if on_z and equation.implicit or (not on_z and self.second_order and "ddy" in atoms):
             raise ValueError(
@@ -45,13 +46,13 @@ class Field:
         A, B = Counted(self.A, "A", tally), Counted(self.B, "B", tally)
         return State(A, B, self.flow._at(t)._scale, held, t)
 
-    def start(self, given: dict[str, Any], tally: Tally) -> dict[str, Any]:
-        """The state at t = 0. A second-order flow starts at rest, unless given a velocity."""
+    def start(self, given: dict[str, Any], tally: Tally, t0: Any = 0.0) -> dict[str, Any]:
+        """The state at the start. A second-order flow starts at rest, unless given a velocity."""
         if "velocity" in given and not self.second_order:
             raise ValueError(
                 f"velocity is for a second-order flow, and {self.flow.name} is not one; drop it."
             )
-        point = getattr(self._state(0.0, given, tally), self.variable)
+        point = getattr(self._state(t0, given, tally), self.variable)
         velocity = {f"d{self.variable}": given.get("velocity", jnp.zeros_like(point))}
         return {self.variable: point, **(velocity if self.second_order else {})}
 

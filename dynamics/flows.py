@@ -38,6 +38,18 @@ class Flow(Method):
         """Refuse a problem that the equation would silently ignore a part of."""
 
     @property
+    def _second_order(self) -> bool:
+        return any(name.startswith("dd") for name in self._points)
+
+    def _ignored(self) -> set[str]:
+        """Which of A and B the equation does not depend on."""
+        if type(self).equation.__module__ == __name__:
+            return set()
+        atoms = set(self._named()._residual().atoms())
+        used = {atom.operator for atom in atoms if isinstance(atom, Applied)}
+        return {"A", "B"} - used - ({"B"} if {"y", "dy", "ddy"} & atoms else set())
+
+    @property
     def _points(self) -> tuple[str, ...]:
         if type(self).equation is Flow.equation:
             self.equation()
@@ -127,8 +139,8 @@ class ShadowFlow(_DouglasRachford):
     """The Douglas–Rachford flow seen in its shadow:  ẋ + x = J_λA(x − y) − ẏ,  y ∈ λB(x).
 
     Where B is differentiable, x is integrated through (I + λDB(x))ẋ = J_λA(x − λB(x)) − x, without B's
-    resolvent; otherwise z = x + y is. `lam` may be a function of t: ẏ then includes λ̇B(x), and the paper
-    proves nothing.
+    resolvent; otherwise z = x + y is. `lam` may be a function of t: ẏ then includes λ̇B(x), z is continuous
+    where λ jumps, and the paper proves nothing.
     """
 
     lam: Any

@@ -7,14 +7,15 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import checks, foreign, pacing, recording, stepping
+from dynamics import cautions, checks, foreign, pacing, recording, solvers, stepping, switching
+from dynamics.control import Settings, System
+from dynamics.fields import Field
 from dynamics.flows import Flow
 from dynamics.problems import require_problem
 from dynamics.results import Result
 from dynamics.rows import History, block_rows
 from dynamics.staging import compiled, is_eager, is_traced
-from dynamics.status import MAX_STEPS, RUNNING
-from dynamics.stepping import Settings, System
+from dynamics.status import DIVERGED, MAX_STEPS, RUNNING
 
 # Projections put kinks in the field, which fool error estimates: 1e-8 here left errors near 1e-5.
 TOLERANCE = 1e-11
@@ -41,6 +42,7 @@ def integrate(
     record: Callable[[Any], Any] | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
+    jumps: Any = None,
 ) -> Result:
     """Integrate a flow from t = 0.
 
@@ -51,14 +53,16 @@ def integrate(
             is traced: its length is then fixed, so include 0 yourself.
         z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
         velocity: The initial velocity of a second-order flow; 0 by default.
-        tol: Stop at the first solver step whose residual is at most this.
+        tol: Stop at the first solver step where the residual is at most this and the state is at rest.
         rtol, atol: The local error allowed in each coordinate.
-        solver: Any diffrax solver; Tsit5 by default. One with no error estimate uses step halving.
-        dt: A fixed step, in place of error control.
-        max_steps: A limit on the solver's steps; none by default.
+        solver: A diffrax solver for ODEs; Tsit5 by default. One with no error estimate uses step halving.
+        dt: A fixed step, in place of error control. Only the end, or one of `jumps`, cuts a step short.
+        max_steps: A limit on the solver's accepted steps; none by default.
         record: A JAX function of the state `s`, saved as `.recorded` in place of all but the end states.
         adjoint: How diffrax differentiates the run. `jax.jvp` needs `diffrax.ForwardMode()`.
         progress: Whether to show a bar; by default, in a terminal or notebook once a run takes long.
+        jumps: Times at which a parameter jumps. Those that show on the saved times, or on a sample of
+            10,000 others, are found without it.
 
     Under `jax.jit`, `vmap` and `grad` shapes are static, so a run that stops early repeats its last time
     and state, and nothing warns: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
@@ -77,6 +81,8 @@ def integrate(
         problem, given = problem._begin(x0, z0, velocity=velocity)
     flow._check_schedules(ts[-1])
     point = next(iter(given.values()))
+    _screen(flow, problem, point.shape, ts)
+    settings = settings._replace(stops=switching.stops(flow, problem, ts, jumps, settings.dt))
     if record is None:
         checks.room_for(
             len(ts) * point.size, f"Saving {len(ts):,} points", "pass fewer times as ts, or record="
@@ -86,19 +92,18 @@ def integrate(
     record = recording.recorder(record, problem, flow, system.first)
     completed = True
     if is_eager():
-        t, rows, last, code, steps, rejected, completed = _in_pieces(
-            system, carry, settings, record, ts, progress
-        )
+        t, rows, end, completed = _in_pieces(system, carry, settings, record, ts, progress)
     else:
-        t, rows, last, code, steps, rejected = stepping.solve(
-            system, settings, record, jnp.asarray(ts), adjoint
-        )
+        t, rows, end = stepping.solve(system, settings, record, jnp.asarray(ts), adjoint)
+    code = end.code
+    if dt is not None and (not is_eager() or code == DIVERGED):
+        code = stepping.confirmed(system, settings, end.t, code)
 
-    stats = _stats(system, settings, steps, rejected)
+    stats = _stats(system, settings, end)
     if record is None:
         result = Result(problem, flow, t, rows, code, stats)
     else:
-        result = recording.with_ends(problem, flow, t, rows, (system.first, last), code, stats)
+        result = recording.with_ends(problem, flow, t, rows, (system.first, end.held), code, stats)
     if is_eager() and len(t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there
         result._columns["x"] = given["x"][None]
     result = recording.joined(earlier, result, keep_seam=True) if earlier else result
@@ -106,12 +111,31 @@ def integrate(
     result._closed(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps), **options)
     if not completed:
         raise pacing.Interrupted(result)
-    if is_eager() and code == MAX_STEPS and t[-1] < ts[-1]:
-        checks.warn(
-            f"The ODE solver stopped at t = {t[-1]:g}, short of {ts[-1]:g}. Raise max_steps if you set it, "
-            "loosen rtol and atol, or for a stiff problem pass solver=diffrax.Kvaerno5()."
-        )
+    if is_eager() and code == MAX_STEPS and (t[-1] < ts[-1] or end.code == DIVERGED):
+        checks.warn(f"The ODE solver stopped at t = {t[-1]:g}, short of {ts[-1]:g}. {_remedy(settings, end)}")
     return result
+
+
+def _remedy(settings: Settings, end: Any) -> str:
+    if end.steps >= settings.max_steps:
+        return "Raise max_steps, loosen rtol and atol, or for a stiff problem pass solver=diffrax.Kvaerno5()."
+    if settings.dt is not None:
+        return f"dt={settings.dt:g} is too long for {solvers.name_of(settings.solver)} here; leave dt out."
+    return (
+        "Just ahead, the field jumps or is not finite. Pass jumps= if a parameter jumps there; if B does, "
+        "give its resolvent and use DRFlow; or step across with a fixed dt."
+    )
+
+
+def _screen(flow: Flow, problem: Any, shape: checks.Shape, ts: Any) -> None:
+    """Look for the slips that a user's own equation can hold."""
+    if type(flow).equation.__module__ == Flow.__module__:
+        return
+    cautions.ignored_operators(flow, problem, flow._ignored(), shape)
+    if is_eager():
+        field = Field(flow, problem.A, problem.B)
+        times = np.linspace(ts[0], ts[-1], 1025)
+        cautions.require_coefficient(flow, field.equation.a, field.unknowns[0], times)
 
 
 def save_times(t_end: Any, ts: Any, t0: float = 0.0) -> Any:
@@ -140,7 +164,7 @@ def read_settings(
 ) -> Settings:
     """The solver's options, checked."""
     solver = _DEFAULT_SOLVER[is_eager()] if solver is None else solver
-    checks.instance(solver, diffrax.AbstractSolver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
+    solvers.admit(solver, dt is not None)
     return Settings(
         solver,
         checks.number(rtol, "rtol", "non-negative"),
@@ -155,7 +179,7 @@ def read_settings(
 def _in_pieces(
     system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None
 ) -> Any:
-    report = [ts[0], RUNNING, 0, 0]  # the time, the code, and the steps accepted and rejected
+    report = [ts[0], RUNNING, 0, 0, 0]  # the time, the code, and the steps accepted, rejected and restarted
 
     def as_row(t: Any, held: Any) -> Any:
         return held if record is None else _recorded(record, float(t), held)
@@ -173,13 +197,15 @@ def _in_pieces(
     ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
     history.append(first)
     completed = pacing.run_in_pieces(advance, system.field.program, ts[-1], "t", progress)
-    t, code, steps, rejected = report[0], *map(int, report[1:])
+    t, code, steps, rejected, restarts = report[0], *map(int, report[1:])
     history.count = min(history.count, max(1, int(ts.searchsorted(t, "right"))))
     times = ts[: history.count]
     if t > times[-1]:  # it stopped between two of the times
         times = np.append(times, t)
         history.append(as_row(t, carry.held))
-    return times, history.rows(), carry.held, code if completed else MAX_STEPS, steps, rejected, completed
+    code = code if completed else MAX_STEPS
+    end = carry._replace(t=t, code=code, steps=steps, rejected=rejected, restarts=restarts)
+    return times, history.rows(), end, completed
 
 
 @compiled
@@ -187,11 +213,12 @@ def _recorded(record: Any, t: Any, held: Any) -> Any:
     return record(t, held)
 
 
-def _stats(system: System, settings: Settings, steps: Any, rejected: Any) -> dict[str, Any]:
-    stats = dict(steps=steps, rejected_steps=rejected)
-    if isinstance(settings.solver, diffrax.AbstractERK) and system.costs:
-        tableau: Any = settings.solver.tableau
-        uses = (tableau.num_stages - tableau.fsal) * (steps + rejected) + tableau.fsal  # a reused last stage
+def _stats(system: System, settings: Settings, end: Any) -> dict[str, Any]:
+    stats = dict(steps=end.steps, rejected_steps=end.rejected)
+    tableau: Any = getattr(settings.solver, "tableau", None)
+    if isinstance(settings.solver, diffrax.AbstractERK) and tableau and system.costs:
+        uses = (tableau.num_stages - tableau.fsal) * (end.steps + end.rejected)
+        uses += tableau.fsal * (1 + end.restarts)  # the last stage is reused, except after a stop
         once, each = map(dict, system.costs)
         for name in ("B", "resolvent_A", "resolvent_B"):
             stats[name] = once.get(name, 0) + each.get(name, 0) * uses

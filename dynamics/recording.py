@@ -81,11 +81,13 @@ def joined(earlier: Result, later: Result, keep_seam: bool) -> Result:
 
     ends = seam if later.recorded is None else 1  # a recorded run keeps only its first and last states
     stats = {name: earlier.stats.get(name, 0) + count for name, count in later.stats.items()}
+    # A flow whose λ varies is integrated in z, and an older file may hold it in x.
+    before = earlier.states if set(earlier.states) == set(later.states) else dict(z=earlier.z)
     whole = Result(
         later.problem,
         later.method,
         chain(earlier.t, later.t, ends),
-        chain(earlier.states, later.states, ends),
+        chain(before, later.states, ends),
         0,
         stats,
     )

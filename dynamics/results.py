@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from dynamics import checks, foreign, status
+from dynamics import cautions, checks, foreign, status
 from dynamics.operators.base import INNER_SOLVE_REMEDY
 from dynamics.operators.calculus import blocks_of
 from dynamics.rows import map_rows, take
@@ -103,6 +103,8 @@ class Result:
                 f"{self.method.name} stopped at t = {self.t[-1]:g}: an inner solve failed. "
                 f"{INNER_SOLVE_REMEDY}"
             )
+        if self.status == "max_steps" and tol is not None:
+            cautions.own_operators(self.method)
         if self.status == "converged":
             last = self._compute(("x", "lam"), slice(-1, None))
             noise = EPS * np.abs(last["x"]).max() / last["lam"][0]

@@ -16,7 +16,7 @@ class Status(enum.StrEnum):
     """How a run ended. Each member equals its name as a string.
 
     - `finished`: it reached its end, and no `tol` was asked for.
-    - `converged`: the residual fell to `tol`.
+    - `converged`: the residual fell to `tol`, and the whole state came to rest.
     - `diverged`: it grew 1e12-fold or stopped being finite; the finite part is kept.
     - `max_steps`: it stopped short, because `tol` was not met, the ODE solver gave up, or of Ctrl-C.
     - `inner_solve_failed`: an inner solve gave no answer; the part before it is kept.

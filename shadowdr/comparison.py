@@ -18,6 +18,9 @@ from dynamics.results import Result
 from shadowdr import tables
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
+_FOR_ALL = ["tol", "velocity", "progress"]
+_FOR_FLOWS = ["rtol", "atol", "solver", "dt", "max_steps", "jumps", "adjoint"]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
@@ -104,19 +107,37 @@ def compare(
     By default these are the shadow flow, DR and shadow DR, with step `h` (1). `lam` defaults to that of the
     given methods, or to 90% of shadow DR's limit, 0.3/L at h = 1, or to 1 if B is set-valued. `schemes`
     lists other schemes or flows to run, or maps labels to them, and `flow` is what their gaps are measured
-    from. Further options, such as `rtol`, go to `integrate`.
+    from. `tol`, `velocity` and `progress` reach every method. The ODE solver's options, such as `rtol`,
+    reach every flow.
     """
     problem = require_problem(problem)
     ready, start = problem._begin(x0, z0, x_prev=x_prev)
     t_end, notes = checks.number(t_end, "t_end", "positive"), []
     if schemes is not None and h is not None:
         raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
-    if {"ts", "record"} & set(options):
-        raise ValueError("compare chooses the times and keeps the states, so drop ts= and record=.")
+    if {"ts", "record", "save_every", "steps"} & set(options):
+        raise ValueError(
+            "compare chooses the times and keeps the states, so drop ts=, steps=, save_every= and record=."
+        )
+    for name in options:
+        checks.one_of(name, _FOR_ALL + _FOR_FLOWS, "option")
     h = checks.number(1.0 if h is None else h, "h", "positive")
     methods = {} if schemes is None else read_schemes(schemes)
     if flow is not None:
         checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
+    if lam is not None and flow is not None and schemes is not None:
+        steps = [m.parameters.get("lam", lam) for m in (flow, *methods.values())]
+        if (
+            any(not isinstance(step, float) or step != lam for step in steps)
+            or _given_step([flow, *methods.values()], ready) is None
+        ):
+            raise ValueError(
+                "lam is for the default methods, and flow= and schemes= have their own; drop lam."
+            )
+    if x_prev is not None and any(isinstance(m, Flow) and m._second_order for m in (flow, *methods.values())):
+        raise ValueError(
+            "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
+        )
     if lam is None and (flow is None or schemes is None):
         lam = _given_step([flow, *methods.values()], ready) or safe_step(ready, h)
     if schemes is None:
@@ -131,6 +152,11 @@ def compare(
             raise ValueError(
                 f"h={scheme._h:g} is more than t_end={t_end:g}, so no step would be taken; raise t_end."
             )
+        if t_end / scheme._h > (options.get("max_steps") or np.inf) + 1:
+            raise ValueError(
+                f"max_steps limits only the ODE solver, and {scheme.name} would take more steps than that; "
+                "lower t_end, or raise max_steps."
+            )
         floats = 6 * t_end / scheme._h * next(iter(start.values())).size
         checks.room_for(floats, f"A comparison up to t_end={t_end:g}", "choose a smaller t_end or a larger h")
     runs = {
@@ -141,7 +167,7 @@ def compare(
             int(t_end / s._h * (1 + 1e-12)),
             z0=z0,
             x_prev=x_prev,
-            progress=options.get("progress"),
+            **{name: options.get(name) for name in _FOR_ALL},
         )
         for name, s in stepped.items()
     }
