@@ -78,8 +78,8 @@ def _caution_skipped(
         missed += list(turns[(unseen > 0.1 * np.ptp(values)) & ~filled])
     if missed:
         checks.warn(
-            f"{name} jumps or pulses at t = {missed[0]:.15g}, inside a step of dt={dt:g}, which costs accuracy. "
-            "List its jumps in jumps=, or leave dt out."
+            f"{name} jumps or pulses at t = {missed[0]:.15g}, inside a step of dt={dt:g}, which costs "
+            "accuracy. List its jumps in jumps=, or leave dt out."
         )
 
 

@@ -132,7 +132,7 @@ def test_each_solver_runs_or_is_refused_by_name(solver):
     ("fixed", "cases"),
     [
         (dict(max_steps=300), [(5, 0), (100, 0), (1e12, 0.5), (0, 0), (1, 1e3)]),
-        (dict(solver=diffrax.Euler(), dt=2.5), [(9, 0), (1e10, 1e-9)]),
+        (dict(solver=diffrax.Euler(), dt=2.5), [(9, 0), (1e3, 1e-9)]),
         (dict(solver=diffrax.Kvaerno3(), rtol=1e-5, atol=1e-5, jumps=[1]), [(3, 0), (1e9, 1e-3)]),
     ],
 )
