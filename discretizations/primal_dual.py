@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from discretizations.schemes import Held, Scheme
 from discretizations.theorems import squared
 from dynamics.operators.calculus import blocks_of
-from dynamics.scalars import Scalar
+from dynamics.scalars import Scalar, rounded, written
 
 _SAFETY = 0.99
 
@@ -45,8 +45,8 @@ class _Reflected(PrimalDual):
         if norm is None or self._varying or self.tau * self.sigma * norm**2 < 1:
             return None
         return (
-            f"tau={self.tau:g} and sigma={self.sigma:g} are past the theorem for {self.name}, which needs "
-            f"τσ < 1/‖K‖² = {norm**-2:.6g}. It runs, but may diverge."
+            f"tau={written(self.tau)} and sigma={written(self.sigma)} are past the theorem for {self.name}, "
+            f"which needs τσ < 1/‖K‖² = {rounded(norm**-2)}. It runs, but may diverge."
         )
 
     def _inequality(self) -> str | None:

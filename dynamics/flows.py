@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from dynamics import checks
+from dynamics.equations import replay_equation
 from dynamics.methods import Method, arguments
 from dynamics.scalars import Scalar, is_number
 from dynamics.staging import split
@@ -62,6 +63,8 @@ class Flow(Method):
         checks.instance(
             sides, tuple, f"What {self.name}.equation returns", "the pair (left side, right side)"
         )
+        if type(self).equation.__module__ != __name__:
+            replay_equation(self, type(self).equation, self._points)
         return Vector({}) + sides[0], Vector({}) + sides[1]
 
     def _lines(self) -> list[tuple[Vector, Vector]]:

@@ -4,7 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,6 +22,7 @@ from dynamics.trees import Module, call_text, changed, fields_of
 _SIGNS = dict.fromkeys(("lam", "h", "tau", "sigma"), "positive") | dict(
     theta="non-negative", gamma="non-negative"
 )
+_NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
 
 
 class Schedule(Module):
@@ -178,4 +181,6 @@ class Method(Module):
 def same(one: Any, other: Any) -> bool:
     """Whether two methods, live or loaded, have the same name, formula and numbers."""
     numbers = ({k: float(v) for k, v in m.parameters.items() if is_number(v)} for m in (one, other))
-    return repr(one) == repr(other) and next(numbers) == next(numbers)
+    # Files may hold titles whose numbers were rounded to six digits.
+    texts = (_NUMBER.sub(lambda n: f"{float(Fraction(n[0])):.6g}", repr(m)) for m in (one, other))
+    return next(texts) == next(texts) and next(numbers) == next(numbers)

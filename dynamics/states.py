@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from dynamics import foreign, solves, status
+from dynamics import foreign, roots, solves, status
 from dynamics.operators.base import Operator
 from dynamics.operators.calculus import blocks_of, flatten
 from dynamics.saddles import Coupling
@@ -119,7 +119,7 @@ class Counted:
         """The w with F(w) = 0, where F uses this operator and the other."""
         F, charge = self.tally.metered(F)
         smooth = not foreign.is_hosted((self.operator, other.operator))
-        w, calls = solves.contract(F, guess, status.size(scale), differentiable=smooth)
+        w, calls = roots.root(F, guess, status.size(scale), differentiable=smooth)
         charge(calls)
         return w
 

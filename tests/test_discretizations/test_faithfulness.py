@@ -92,7 +92,7 @@ def test_what_tells_symbols_from_arrays_ends_the_formula_and_the_proof(look):
                 question(scheme, B=COCOERCIVE)
 
 
-@pytest.mark.parametrize("look", LOOKS.values(), ids=LOOKS)
+@pytest.mark.parametrize("look", [*LOOKS.values(), *TYPE_TESTS.values()], ids=[*LOOKS, *TYPE_TESTS])
 def test_a_flow_that_looks_inside_a_symbol_is_refused(look):
     class Mine(sd.Flow):
         lam: float
@@ -100,7 +100,7 @@ def test_a_flow_that_looks_inside_a_symbol_is_refused(look):
         def equation(self, A, B, x, dx):
             return dx, -B(look(self, B, x))
 
-    with pytest.raises(TypeError, match="equation of Mine is not linear"):
+    with pytest.raises(TypeError, match="equation of Mine is not"):
         sd.integrate(Mine(0.5), BOX, t_end=1)
 
 
@@ -181,6 +181,14 @@ def test_no_number_is_rounded_across_a_boundary():
     assert re.search(r"lam=0.6666667 .* = 0.666666 \(", methods.shadow_dr(0.6666667)._caution(problem))
 
 
+def test_a_run_saved_under_a_rounded_title_goes_on(tmp_path):
+    scheme = methods.tseng(1 / 3)
+    sd.save(sd.iterate(scheme, BOX, X0, 2), tmp_path / "run.npz", lyapunov=False)
+    old = sd.load(tmp_path / "run.npz")
+    old.method = dataclasses.replace(old.method, _text=repr(scheme).replace("1/3", "0.333333"))
+    close(sd.iterate(scheme, BOX, old, 2).x, sd.iterate(scheme, BOX, X0, 4).x)
+
+
 def test_an_array_of_parameters_is_not_rounded():
     class Weighted(sd.Scheme):
         steps: np.ndarray
@@ -243,3 +251,11 @@ def test_a_root_is_found_where_there_is_no_contraction():
     found, tangent = jax.jit(lambda v: jax.jvp(lambda t: solved(roots.root, t), (v,), (X0 * 1.0,)))(target)
     close(found, w)
     close(tangent, np.linalg.solve(slope, X0))
+
+
+def test_a_proved_implicit_scheme_takes_its_step():
+    lam, h, eye = 0.8, 20.0, np.eye(2)
+    scheme = sd.discretize(sd.TsengFlow(lam), "backward", h=h)
+    run = sd.iterate(scheme, sd.Inclusion(op.Linear(4 * R), op.Linear(R)), X0, 1)
+    field = (eye - lam * R) @ np.linalg.solve(eye + 4 * lam * R, eye - lam * R) + lam * R - eye
+    close(run.x[1], np.linalg.solve(eye - h * field, X0), 1e-10)
