@@ -11,8 +11,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from dynamics import checks, foreign
+from dynamics import checks, foreign, hollow
 from dynamics.printing import Printer, tex_text
 from dynamics.scalars import NotLinear, Scalar, is_number
 from dynamics.staging import Staged, is_eager, is_traced
@@ -57,6 +58,9 @@ class Method(Module):
 
     name: ClassVar[str]
     _theory: ClassVar[tuple[str, ...]] = ("lyapunov", "dissipation", "_inequality", "_caution")
+
+    def __new__(cls, *args: PyTree, **parameters: PyTree) -> Self:
+        return super().__new__(hollow.filled(cls))
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

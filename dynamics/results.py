@@ -114,7 +114,8 @@ class Result:
                     f"show a residual below {noise:.0e}. Use a larger lam, or rescale the problem."
                 )
         if foreign.is_hosted((self.problem.A, self.problem.B)):
-            self._probe = self._sample()
+            sample = self._sample()  # a stochastic operator has no one value to compare with later
+            self._probe = sample if np.array_equal(sample, self._sample(), equal_nan=True) else None
         return self
 
     def __repr__(self) -> str:

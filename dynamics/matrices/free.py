@@ -36,12 +36,13 @@ class OnHost(Matrix):
         if np.dtype(operator.dtype).kind == "c":
             raise TypeError(f"{name} is complex; give a real operator on stacked real and imaginary parts.")
         m, n = self.shape = tuple(map(int, operator.shape))  # type: ignore[assignment]
-        self.forward = foreign.Hosted(lambda x: np.ravel(operator.matvec(x)), name)
-        self.backward = foreign.Hosted(lambda y: np.ravel(operator.rmatvec(y)), f"The adjoint of {name}")
+        self.forward = foreign.Hosted(functools.partial(_flat, operator.matvec), name)
+        self.backward = foreign.Hosted(functools.partial(_flat, operator.rmatvec), f"The adjoint of {name}")
         image_shape, source = getattr(operator, "dimsd", (m,)), getattr(operator, "dims", (n,))
         self._layouts = tuple(map(int, image_shape)), tuple(map(int, source))
         self._rounding = _linear_rounding(functools.partial(self.forward.on_host, (m,)), n, name)
         self.precision = max(self._rounding, checks.precision(operator))
+
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(n), rng.standard_normal(m)
         try:
@@ -87,6 +88,10 @@ def _linear_rounding(apply: spectra.Map, n: int, name: str) -> float:
             f"{name} is not linear, or returns NaN; pass a constant apart, or use Custom.from_numpy(...)."
         )
     return rounding
+
+
+def _flat(product: spectra.Map, x: np.ndarray) -> np.ndarray:
+    return np.ravel(product(x))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

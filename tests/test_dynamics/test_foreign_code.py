@@ -174,3 +174,11 @@ def test_an_iterated_prox_is_made_exact_or_named():
 
 def test_check_operator_reports_an_inexact_resolvent():
     assert sd.check_operator(op.Custom(resolvent=lambda v, lam: v / 2), 2).violated == "exact"
+
+
+def test_a_run_with_numpy_noise_can_be_read():
+    rng = np.random.default_rng(0)
+    noisy = op.Custom.from_numpy(lambda x: x + rng.standard_normal(2))
+    run = sd.iterate(methods.forward_backward(0.1), sd.Inclusion(op.Zero(), noisy), V, 600)
+    close(run.x[100:].std(), 0.1 / np.sqrt(1 - 0.9**2), 0.06)
+    assert np.isfinite(run.residual).all()

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import BOX, X0, R, close
+from scipy.sparse.linalg import aslinearoperator
 
 import shadowdr as sd
 from dynamics import pacing
@@ -48,12 +49,23 @@ def test_a_copy_keeps_the_numbers_of_the_run_in_another_process(tmp_path):
     (tmp_path / "run").write_bytes(cloudpickle.dumps(through_cloudpickle(run)))
     close(copy.deepcopy(run).residual, longer.residual[:6])
     (tmp_path / "dynamics").mkdir()
+
+    class Own(sd.Scheme):
+        factor: float = 0.9
+
+        def step(self, A, B, x):
+            return dict(x=self.factor * x)
+
+    (tmp_path / "own").write_bytes(cloudpickle.dumps(Own(0.5)))
     code = """
 import pickle
 run = pickle.load(open("run", "rb"))
 assert run.plot
 import shadowdr as sd
 print(*run.residual, *sd.iterate(run.method, run.problem, run, 3).x[-1])
+own = pickle.load(open("own", "rb"))
+for scheme in (own, type(own).__base__(0.5)):
+    assert sd.iterate(scheme, sd.problems.box(), [1, 1], 1).x[-1, 0] == 0.5 and scheme.name == "Own"
 """
     done = python(code, tmp_path, JAX_ENABLE_X64="0")
     assert not done.stderr
@@ -80,6 +92,7 @@ def test_plain_pickle_needs_only_that_the_users_functions_do():
     ):
         bound = T._bind((2,))
         close(through_pickle(bound)(X0), bound(X0))
+    close(through_pickle(op.Linear(aslinearoperator(R)))(X0), R @ X0)
     assert through_pickle(sd.ShadowFlow(abs)).lam(-2.0) == 2
     assert through_pickle(pacing.Interrupted([1])).result == [1]
 
