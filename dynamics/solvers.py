@@ -61,6 +61,10 @@ class Guarded(diffrax.AbstractWrappedSolver):
     term_structure = property(lambda self: self.solver.term_structure)  # type: ignore[assignment]
     interpolation_cls = property(lambda self: self.solver.interpolation_cls)  # type: ignore[assignment]
 
+    @property
+    def root_finder(self) -> None:
+        """`diffeqsolve` looks here for tolerances to fill in, and `ready` has left none."""
+
     def error_order(self, terms):  # type: ignore[no-untyped-def]
         return self.solver.error_order(terms)
 
