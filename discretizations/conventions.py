@@ -13,6 +13,10 @@ from dynamics.staging import compiled, is_eager, is_traced
 from dynamics.states import Counted, Tally, state_of
 
 
+def is_users(scheme: Scheme) -> bool:
+    return not type(scheme).step.__module__.startswith("discretizations.")
+
+
 def check(scheme: Scheme, problem: Any, given: Held, system: System, start: Carry, last: int) -> None:
     """Warn of an operator that is ignored, and refuse a y or z that means something else."""
     shape = next(iter(given.values())).shape
@@ -22,7 +26,7 @@ def check(scheme: Scheme, problem: Any, given: Held, system: System, start: Carr
             times = np.linspace(0, last * scheme.h, 1025) if scheme._varying else np.zeros(1)
             cautions.require_coefficient(scheme, scheme._rule.equation.a, "its newest point", times)
         return
-    if type(scheme).step.__module__.startswith("discretizations."):
+    if not is_users(scheme):
         return
     used = {name.removeprefix("resolvent_") for name in [*dict(system.costs[1]), *start.work]}
     if scheme._primal_dual:

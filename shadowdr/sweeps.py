@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from discretizations import batches, stepping
+from discretizations import batches, conventions, stepping
 from discretizations.schemes import Scheme
-from dynamics import checks, entries, foreign, pacing, status
+from dynamics import cautions, checks, entries, foreign, pacing, status, switching
 from dynamics import stepping as flowing
-from dynamics.integration import TOLERANCE, read_settings
+from dynamics.flows import Flow
+from dynamics.integration import TOLERANCE, read_settings, save_times
 from dynamics.methods import Method
 from dynamics.rows import map_first, take
 from dynamics.staging import compiled, is_eager
@@ -88,6 +89,7 @@ def sweep(
     solver: Any = None,
     max_steps: int | None = None,
     progress: bool | None = None,
+    jumps: Any = None,
 ) -> Sweep:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
@@ -116,6 +118,12 @@ def sweep(
         checks.count(save_every, "save_every", 1),
     )
     method._check_schedules(t_end if steps is None else steps * method._h)
+    _screen(method, grid)
+    if not stepped:
+        stops = switching.stops(method, grid.problem, save_times(t_end, None), jumps, None)
+        settings = settings._replace(stops=stops)
+    elif jumps is not None:
+        raise ValueError("jumps is for the ODE solver of a flow; leave it out for a scheme.")
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, size = math.prod(grid.shape), math.prod(grid.point_shape)
     checks.room_for(
@@ -156,6 +164,17 @@ def sweep(
             f"A solver failed in {failed:,} of {total:,} runs; see .status, and run one alone for the remedy."
         )
     return result
+
+
+def _screen(method: Any, grid: Grid) -> None:
+    """Look for the slips that a user's own method can hold, as a single run does."""
+    problem, flow = grid.problem, getattr(method, "flow", method)
+    if isinstance(flow, Flow):
+        cautions.ignored_operators(method, problem, flow._ignored(), grid.point_shape)
+    elif conventions.is_users(method):
+        method, given = method._fitted(problem), grid.template.start
+        system, start = stepping.prepare(method, problem.A, problem.B, given, None, False)
+        conventions.check(method, problem, given, system, start, 0)
 
 
 def _in_chunks(

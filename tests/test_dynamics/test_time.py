@@ -58,6 +58,11 @@ def test_a_pulse_is_not_stepped_over(pulse, options):
     close(path.x[-1], np.exp(-(0.4 + pulse[1] * pulse[2]) / 2), 2e-8)
 
 
+def test_a_sweep_stops_at_a_pulse_too():
+    grid = sd.sweep(pulses(30, 0.2, 20), DECAY, t_end=40, over=dict(x0=[[1.0], [2.0]]))
+    close(grid.x[:, 0], np.exp(-2.2) * np.array([1, 2]), 2e-8)
+
+
 def test_a_fixed_step_warns_of_what_it_steps_over():
     for pulse in ((30.01, 0.02, 2), (30.06, 0.01, 2, 1)):
         with pytest.warns(UserWarning, match="theta jumps or pulses at t = 30.0.*jumps="):
