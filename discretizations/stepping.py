@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from discretizations.schemes import Held, Scheme, shifted
 from dynamics import entries, rest, status
 from dynamics.rows import set_row
-from dynamics.solves import norm
+from dynamics.solves import norm, total_norm
 from dynamics.staging import Staged, compiled, hoist, paired_loop, select
 from dynamics.states import Counted, State, Tally, state_of
 from dynamics.status import CONVERGED, DIVERGED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
@@ -57,7 +57,8 @@ def _before(s: State, moving: str, change: Any) -> Held:
 def _reading(scheme: Scheme, s: State, held: Held, new: Held) -> rest.Reading:
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
     moving = [n for n in new if n in ("x", "z", "u", "v") or (n != "y" and jnp.ndim(new[n]))]
-    motion, size = sum(norm(new[n] - held[n]) for n in moving), sum(norm(held[n]) for n in moving)
+    motion = total_norm(new[n] - held[n] for n in moving)
+    size = total_norm(held[n] for n in moving)
     return rest.Reading(s.residual, motion, motion, s.lam * scheme._h, size + norm(s.y))
 
 

@@ -65,10 +65,7 @@ class Carry(NamedTuple):
 def parts(system: System, settings: Settings) -> tuple[Any, Any, Any]:
     """The term, the solver and the error controller."""
     implicit = isinstance(settings.solver, diffrax.AbstractImplicitSolver)
-
-    def field(t: Any, held: Any) -> Any:
-        return system.field(t, held)
-
+    field = system.field.__call__
     if implicit and system.field.uses("pure_callback"):
         field = solvers.with_differences(field)
     # Steps that regrow tenfold after one kink run headlong into the next, and are mostly rejected.
@@ -206,11 +203,11 @@ class Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def init(self, *_: Any) -> tuple[Any, Carry]:  # type: ignore[override]
+    def init(self, *_: Any) -> tuple[Any, Carry]:
         carry = begin(self.system, self.settings)
         return carry.t_next, carry._replace(held=None, solver=None)
 
-    def adapt_step_size(  # type: ignore[override]
+    def adapt_step_size(
         self, t0: Any, t1: Any, held: Any, new: Any, args: Any, error: Any, order: Any, before: Carry
     ) -> tuple[Any, ...]:
         after, keep = decide(self.system, self.settings, before._replace(held=held), new, error)

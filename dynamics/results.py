@@ -87,7 +87,9 @@ class Result:
             return map_rows(_read, fixed, take((self.t, self.states), rows))
 
     def _sample(self) -> Any:
-        return self._compute(("feasible",), slice(0, 1))["feasible"]
+        """The columns at both ends. A projection could hide a change from `feasible` alone."""
+        ends = self._compute(("x", "y", "feasible"), slice(None, None, max(1, len(self.t) - 1)))
+        return np.stack(list(ends.values()))
 
     def _closed(self, **settings: Any) -> "Result":
         """Note the settings, and say what the caller must not miss."""

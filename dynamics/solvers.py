@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from dynamics import checks, status
 from dynamics.staging import select
@@ -33,7 +33,7 @@ def admit(solver: diffrax.AbstractSolver, fixed_step: bool) -> None:
 
 
 def ready(
-    solver: diffrax.AbstractSolver, rtol: ArrayLike, atol: ArrayLike, fixed_step: bool
+    solver: diffrax.AbstractSolver, rtol: float, atol: float, fixed_step: bool
 ) -> diffrax.AbstractSolver:
     """The solver with an error estimate if it needs one, and with tolerances for its own equations."""
 
@@ -56,10 +56,10 @@ def ready(
 class Guarded(diffrax.AbstractWrappedSolver):
     """A solver whose failure to solve its own equations shows as a step in place, with an infinite error."""
 
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
 
-    term_structure = property(lambda self: self.solver.term_structure)  # type: ignore[assignment]
-    interpolation_cls = property(lambda self: self.solver.interpolation_cls)  # type: ignore[assignment]
+    term_structure = property(lambda self: self.solver.term_structure)
+    interpolation_cls = property(lambda self: self.solver.interpolation_cls)
 
     @property
     def root_finder(self) -> None:

@@ -1,6 +1,7 @@
 """Inner solves. Each checks its own residual and returns NaN, never a rough answer, when it fails."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -21,6 +22,10 @@ MAX_STEPS = 20_000
 def norm(x: Any) -> Array:
     """The Euclidean norm of an array of any shape, with derivative 0, not NaN, at 0."""
     return safe_sqrt(jnp.sum(x * x))
+
+
+def total_norm(points: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, map(norm, points))
 
 
 def safe_sqrt(square: Array) -> Array:

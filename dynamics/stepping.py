@@ -4,6 +4,7 @@
 It takes over where a reverse-mode derivative may be needed.
 """
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -14,7 +15,7 @@ from dynamics import control, rest, status
 from dynamics.control import Carry, Settings, System
 from dynamics.fields import Field
 from dynamics.rows import blank_rows, set_row
-from dynamics.solves import norm
+from dynamics.solves import norm, total_norm
 from dynamics.staging import compiled, firmly_typed, hoist, select
 from dynamics.states import Tally, state_of
 from dynamics.status import DIVERGED, MAX_STEPS, RUNNING
@@ -29,7 +30,7 @@ def prepare(
 
     def reading(t: Any, held: Any) -> rest.Reading:
         s, velocity = state_of(A, B, flow, held, t), field(t, held)
-        motion, speed = norm(velocity[field.variable]), sum(map(norm, velocity.values()))
+        motion, speed = norm(velocity[field.variable]), total_norm(velocity.values())
         return rest.Reading(s.residual, motion, speed, s.lam, norm(held[field.variable]))
 
     staged = hoist(lambda t, held: field(t, held, each), t0, first)
@@ -93,7 +94,7 @@ def confirmed(system: System, settings: Settings, t: Any, code: Any) -> Any:
     system, t = jax.lax.stop_gradient((system, t + settings.dt))
     until = jnp.where(code == DIVERGED, t, system.t0)
     careful = Settings(diffrax.Tsit5(scan_kind="lax"), 1e-6, 1e-9, None, None, until, 1e6, settings.stops)
-    system = System(**vars(system) | dict(reading=None))
+    system = dataclasses.replace(system, reading=None)
     end = jax.lax.while_loop(
         lambda c: c.code == RUNNING, lambda c: attempt(system, careful, c)[0], control.begin(system, careful)
     )

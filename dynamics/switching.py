@@ -26,7 +26,7 @@ class Features(NamedTuple):
 
 
 def stops(
-    flow: Flow, problem: Inclusion, ts: Array, jumps: ArrayLike | None, dt: ArrayLike | None
+    flow: Flow, problem: Inclusion, ts: np.ndarray, jumps: ArrayLike | None, dt: float | None
 ) -> Array | None:
     """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample."""
     given = np.empty(0) if jumps is None or not np.size(jumps) else checks.real_array(jumps, "jumps").ravel()
@@ -55,7 +55,7 @@ def stops(
     return checks.on_device(jax.lax.stop_gradient(xp.sort(xp.concatenate(times))))
 
 
-def _caution_impulse(flow: Flow, problem: Inclusion, jumps: np.ndarray) -> None:
+def _caution_impulse(flow: Flow, problem: Inclusion, jumps: Array) -> None:
     if len(jumps) and (field := Field(flow, problem.A, problem.B)).needs_dy and field.variable == "x":
         checks.warn(
             f"lam jumps at t = {jumps.min():g}, so ẏ in {flow.name} holds an impulse there. It is left out, "

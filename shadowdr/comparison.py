@@ -167,7 +167,7 @@ def compare(
             int(t_end / s._h * (1 + 1e-12)),
             z0=z0,
             x_prev=x_prev,
-            **{name: options.get(name) for name in _FOR_ALL},
+            **{name: options[name] for name in _FOR_ALL if name in options},
         )
         for name, s in stepped.items()
     }
