@@ -8,13 +8,13 @@ import equinox as eqx
 
 from discretizations import stencils, theorems
 from discretizations.schemes import Held, Scheme
-from dynamics import checks
+from dynamics.engine import checks
+from dynamics.engine.staging import is_traced, join, split
+from dynamics.engine.trees import changed
 from dynamics.flows import Collected, Flow
+from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
 from dynamics.methods import Schedule
-from dynamics.scalars import Scalar, is_number
-from dynamics.staging import is_traced, join, split
-from dynamics.symbols import Applied, Evaluation, Symbolic, Vector
-from dynamics.trees import changed
 
 _SUFFIX = {-1: "_prev", 0: "", 1: "_next"}
 

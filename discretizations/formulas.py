@@ -5,13 +5,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from dynamics.engine.staging import is_traced
+from dynamics.formulas.opaque import NotLinear
+from dynamics.formulas.printing import assignments
+from dynamics.formulas.replay import Points, Traced, replay
+from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.symbols import Evaluation, Vector
 from dynamics.methods import Method
-from dynamics.opaque import NotLinear
-from dynamics.printing import assignments
-from dynamics.replay import Points, Traced, replay
-from dynamics.scalars import Scalar, is_number
-from dynamics.staging import is_traced
-from dynamics.symbols import Evaluation, Vector
 
 M = TypeVar("M", bound=Method)
 

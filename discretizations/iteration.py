@@ -6,16 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from discretizations import conventions, stepping
+from discretizations.driver import conventions, stepping
+from discretizations.driver.stepping import Carry, System
 from discretizations.schemes import Scheme
-from discretizations.stepping import Carry, System
-from dynamics import checks, foreign, pacing, recording
+from dynamics.engine import checks, foreign
+from dynamics.engine.rows import History, block_rows, spare_block
+from dynamics.engine.staging import compiled, is_eager, is_traced
 from dynamics.flows import Flow
-from dynamics.problems import require_problem
-from dynamics.results import Result
-from dynamics.rows import History, block_rows, spare_block
-from dynamics.staging import compiled, is_eager, is_traced
-from dynamics.status import FINISHED, MAX_STEPS, RUNNING
+from dynamics.problems.inclusions import require_problem
+from dynamics.runs import pacing, recording
+from dynamics.runs.results import Run
+from dynamics.runs.status import FINISHED, MAX_STEPS, RUNNING
 
 
 @foreign.host_errors()
@@ -32,7 +33,7 @@ def iterate(
     record: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
     velocity: Any = None,
-) -> Result:
+) -> Run:
     """Run a scheme.
 
     Args:
@@ -61,7 +62,7 @@ def iterate(
     tol = None if tol is None else checks.number(tol, "tol", "non-negative")
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
-    earlier, resumed = x0 if isinstance(x0, Result) else None, None
+    earlier, resumed = x0 if isinstance(x0, Run) else None, None
     if earlier:
         scheme = scheme._fitted(problem._like(earlier))
         problem, given = recording.resume(
@@ -95,7 +96,7 @@ def iterate(
 
     t, stats = ks * scheme._h, _stats(system, ks[-1] - first, end.work)
     if record is None:
-        result = Result(problem, scheme, t, rows, code, stats)
+        result = Run(problem, scheme, t, rows, code, stats)
     else:
         result = recording.with_ends(problem, scheme, t, rows, (start.held, end.held), code, stats)
     if is_eager():

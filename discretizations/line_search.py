@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from discretizations.derivation import discretize
 from discretizations.schemes import Held, Scheme
+from dynamics.engine.solves import EPS, norm
+from dynamics.engine.staging import is_traced
 from dynamics.flows import ShadowFlow
-from dynamics.solves import EPS, norm
-from dynamics.staging import is_traced
 
 _FIXED_STEP = discretize(ShadowFlow(1.0), "forward", "backward")
 

@@ -10,16 +10,16 @@ import scipy.linalg
 from jax.flatten_util import ravel_pytree
 
 from discretizations import solutions
+from discretizations.driver.stepping import first_points, one_step
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme, shifted
-from discretizations.stepping import first_points, one_step
-from dynamics import checks, foreign
+from dynamics.engine import checks, foreign
+from dynamics.engine.staging import compiled
 from dynamics.fields import Field
 from dynamics.integration import integrate
 from dynamics.methods import Method
-from dynamics.problems import require_problem
-from dynamics.staging import compiled
-from dynamics.states import Tally
+from dynamics.problems.inclusions import require_problem
+from dynamics.runs.states import Tally
 
 _LARGEST = 1000
 

@@ -9,19 +9,19 @@ from jaxtyping import Array, PyTree
 from discretizations import solutions, theorems
 from discretizations.certificates.certificate import Certificate
 from discretizations.derivation import Derived
+from discretizations.driver.stepping import one_step
 from discretizations.schemes import Scheme, shifted
-from discretizations.stepping import one_step
-from dynamics import checks, foreign
+from dynamics.engine import checks, foreign
+from dynamics.engine.rows import take
+from dynamics.engine.staging import is_eager
 from dynamics.lyapunov import Lyapunov, NoLyapunov, Points, flow_row, judge, measure, named
 from dynamics.methods import same
 from dynamics.operators.base import Operator
-from dynamics.results import Result
-from dynamics.rows import take
-from dynamics.staging import is_eager
-from dynamics.states import State, Tally, state_of
+from dynamics.runs.results import Run
+from dynamics.runs.states import State, Tally, state_of
 
 
-def lyapunov(result: Result, certificate: Certificate | None = None) -> Lyapunov:
+def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
     """The Lyapunov quantity V of a run, its terms, and the slack of its inequality.
 
     | method | V | inequality |
@@ -37,7 +37,7 @@ def lyapunov(result: Result, certificate: Certificate | None = None) -> Lyapunov
 
     Raises `ValueError` if no theorem covers the method, or if the problem has no solution.
     """
-    checks.instance(result, Result, "result", "a result of integrate or iterate")
+    checks.instance(result, Run, "result", "a result of integrate or iterate")
     if not is_eager() or np.ndim(result.t) != 1:
         raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
     if certificate is not None:
@@ -68,7 +68,7 @@ def _inequality(method: Any) -> str:
     raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method._title}; {remedy}.")
 
 
-def along(result: Result, claim: Any, inequality: str, may_rise: bool = False) -> Lyapunov:
+def along(result: Run, claim: Any, inequality: str, may_rise: bool = False) -> Lyapunov:
     """Evaluate the `lyapunov` and `dissipation` of `claim` at each row of a run."""
     problem, method, t = result.problem, result.method, np.asarray(result.t)
     reference = solutions.reference(result)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from discretizations.schemes import Held, Scheme
 from discretizations.theorems import squared
+from dynamics.formulas.scalars import Scalar, rounded, written
 from dynamics.operators.calculus import blocks_of
-from dynamics.scalars import Scalar, rounded, written
 
 _SAFETY = 0.99
 

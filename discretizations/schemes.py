@@ -3,11 +3,11 @@
 from typing import Any, ClassVar, Self
 
 from discretizations.formulas import checked_lines
+from dynamics.formulas.scalars import NotLinear, Scalar
+from dynamics.formulas.symbols import Applied, Symbolic, Vector, linearly
 from dynamics.methods import Method, arguments
-from dynamics.saddles import Saddle
-from dynamics.scalars import NotLinear, Scalar
-from dynamics.states import Counted, CountedMap, State, Tally
-from dynamics.symbols import Applied, Symbolic, Vector, linearly
+from dynamics.problems.saddles import Saddle
+from dynamics.runs.states import Counted, CountedMap, State, Tally
 
 Held = dict[str, Any]
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford
-from dynamics import foreign
+from dynamics.engine import foreign
+from dynamics.engine.solves import EPS, norm
+from dynamics.engine.staging import compiled, hoist
 from dynamics.lyapunov import NoLyapunov
-from dynamics.results import Result, cause
-from dynamics.solves import EPS, norm
-from dynamics.staging import compiled, hoist
+from dynamics.runs.results import Run, cause
 
 _SECONDS = 30
 _REFINING_SECONDS = 5
 _STEP_FACTORS = (1.0, 10.0, 0.1, 1e2, 1e-2, 1e4)
 
 
-def reference(result: Result) -> tuple[dict[str, Any], float]:
+def reference(result: Run) -> tuple[dict[str, Any], float]:
     """x̄, ȳ ∈ λB(x̄) ∩ −λA(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
     problem, lam = result.problem, float(result.lam[-1])
     near = 0 if result.status == "diverged" else -1

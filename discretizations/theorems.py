@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from dynamics import flows
-from dynamics.scalars import rounded, written
+from dynamics.formulas.scalars import rounded, written
 
 
 def squared(v: Any) -> Any:

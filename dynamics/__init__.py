@@ -1,5 +1,5 @@
 """Operators, problems, flows and their integration. Internal: users import `shadowdr`."""
 
-from dynamics import settings
+from dynamics.engine import settings
 
 settings.apply()

@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from dynamics.formulas.opaque import NotLinear, linearly
+from dynamics.formulas.replay import Points, Traced, replay
+from dynamics.formulas.scalars import Scalar
+from dynamics.formulas.symbols import Evaluation, Symbolic, Vector
 from dynamics.methods import Method
-from dynamics.opaque import NotLinear, linearly
-from dynamics.replay import Points, Traced, replay
-from dynamics.scalars import Scalar
-from dynamics.symbols import Evaluation, Symbolic, Vector
 
 M = TypeVar("M", bound=Method)
 

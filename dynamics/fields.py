@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from dynamics.flows import Collected, Flow
+from dynamics.formulas.symbols import Evaluation
 from dynamics.operators.base import Operator
-from dynamics.states import Counted, State, Tally
-from dynamics.symbols import Evaluation
+from dynamics.runs.states import Counted, State, Tally
 
 
 class Field:

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from dynamics import checks
+from dynamics.engine import checks
+from dynamics.engine.staging import split
 from dynamics.equations import replay_equation
+from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.symbols import Applied, Symbolic, Vector, linearly
 from dynamics.methods import Method, arguments
-from dynamics.scalars import Scalar, is_number
-from dynamics.staging import split
-from dynamics.symbols import Applied, Symbolic, Vector, linearly
 
 _POINTS = [d + name for d in ("", "d", "dd") for name in "xyz"]
 

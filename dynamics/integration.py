@@ -7,15 +7,17 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import cautions, checks, foreign, pacing, recording, solvers, stepping, switching
-from dynamics.control import Settings, System
+from dynamics.engine import checks, foreign
+from dynamics.engine.rows import History, block_rows
+from dynamics.engine.staging import compiled, is_eager, is_traced
 from dynamics.fields import Field
 from dynamics.flows import Flow
-from dynamics.problems import require_problem
-from dynamics.results import Result
-from dynamics.rows import History, block_rows
-from dynamics.staging import compiled, is_eager, is_traced
-from dynamics.status import DIVERGED, MAX_STEPS, RUNNING
+from dynamics.problems.inclusions import require_problem
+from dynamics.runs import cautions, pacing, recording
+from dynamics.runs.ode import solvers, stepping, switching
+from dynamics.runs.ode.control import Settings, System
+from dynamics.runs.results import Run
+from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
 
 # Projections put kinks in the field, which fool error estimates: 1e-8 here left errors near 1e-5.
 TOLERANCE = 1e-11
@@ -43,7 +45,7 @@ def integrate(
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
     jumps: Any = None,
-) -> Result:
+) -> Run:
     """Integrate a flow from t = 0.
 
     Args:
@@ -71,7 +73,7 @@ def integrate(
     checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
     problem = require_problem(problem)
     flow._require(problem)
-    earlier = x0 if isinstance(x0, Result) else None
+    earlier = x0 if isinstance(x0, Run) else None
     t0 = float(earlier.t[-1]) if earlier else 0.0
     ts = save_times(t_end, ts, t0)
     settings = read_settings(ts[-1], tol, rtol, atol, solver, dt, max_steps)
@@ -101,7 +103,7 @@ def integrate(
 
     stats = _stats(system, settings, end)
     if record is None:
-        result = Result(problem, flow, t, rows, code, stats)
+        result = Run(problem, flow, t, rows, code, stats)
     else:
         result = recording.with_ends(problem, flow, t, rows, (system.first, end.held), code, stats)
     if is_eager() and len(t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there

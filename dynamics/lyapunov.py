@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from dynamics.engine.rows import map_rows, take
+from dynamics.engine.shaking import displaced, shaken
+from dynamics.engine.solves import norm
 from dynamics.fields import Field
 from dynamics.flows import Flow
 from dynamics.operators.base import Operator
-from dynamics.results import Result
-from dynamics.rows import map_rows, take
-from dynamics.shaking import displaced, shaken
-from dynamics.solves import norm
-from dynamics.states import State, state_of
+from dynamics.runs.results import Run
+from dynamics.runs.states import State, state_of
 
 Points = dict[str, Array]
 _SHAKES = 8
@@ -130,7 +130,7 @@ def _bend(A: Operator, B: Operator, flow: Flow, dt: float, row: tuple[Array, Poi
     return jnp.stack([norm(later[name] - velocity[name]) for name in held]).sum()
 
 
-def _solver_error(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
     """For a flow: the error of one step near each row, and that gathered on the way to a neighbour."""
     t, settings = np.asarray(result.t), result.settings
     gaps = np.maximum(np.diff(t, prepend=t[0]), np.diff(t, append=t[-1]))
@@ -144,7 +144,7 @@ def _solver_error(result: Result) -> tuple[np.ndarray, np.ndarray]:
 
 
 def judge(
-    result: Result,
+    result: Run,
     inequality: str,
     read: Callable[..., PyTree],
     fixed: PyTree,

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dynamics import checks, foreign, hollow
-from dynamics.printing import Printer, tex_text
-from dynamics.scalars import NotLinear, Scalar, is_number
-from dynamics.staging import Staged, is_eager, is_traced
-from dynamics.symbols import Vector
-from dynamics.trees import Module, call_text, changed, fields_of
+from dynamics.engine import checks, foreign, hollow
+from dynamics.engine.staging import Staged, is_eager, is_traced
+from dynamics.engine.trees import Module, changed, fields_of
+from dynamics.formulas.descriptions import call_text
+from dynamics.formulas.printing import Printer, tex_text
+from dynamics.formulas.scalars import NotLinear, Scalar, is_number
+from dynamics.formulas.symbols import Vector
 
 _SIGNS = dict.fromkeys(("lam", "h", "tau", "sigma"), "positive") | dict(
     theta="non-negative", gamma="non-negative"

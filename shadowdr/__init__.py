@@ -16,7 +16,6 @@ from discretizations.iteration import iterate
 from discretizations.linearization import linearize
 from discretizations.lyapunov import lyapunov
 from discretizations.schemes import Scheme
-from dynamics import pacing as _pacing
 from dynamics.flows import (
     DRFlow,
     Flow,
@@ -29,10 +28,11 @@ from dynamics.flows import (
 )
 from dynamics.integration import integrate
 from dynamics.operators.sampling import check_operator
-from dynamics.problems import Inclusion
-from dynamics.results import Result
-from dynamics.saddles import MatrixGame, Saddle
-from dynamics.status import Status
+from dynamics.problems.inclusions import Inclusion
+from dynamics.problems.saddles import MatrixGame, Saddle
+from dynamics.runs import pacing as _pacing
+from dynamics.runs.results import Run as Result
+from dynamics.runs.status import Status
 from shadowdr import export, methods, operators, problems, progress
 from shadowdr.comparison import Comparison, compare
 from shadowdr.explorer import explore

@@ -17,8 +17,8 @@ import numpy as np
 import typer
 
 import shadowdr as sd
-from dynamics import checks
-from dynamics.problems import require_problem
+from dynamics.engine import checks
+from dynamics.problems.inclusions import require_problem
 from shadowdr import files
 
 app = typer.Typer(

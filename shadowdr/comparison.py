@@ -9,12 +9,12 @@ import numpy as np
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
-from dynamics import checks
+from dynamics.engine import checks
 from dynamics.flows import Flow, ShadowFlow
 from dynamics.integration import integrate
 from dynamics.methods import Method
-from dynamics.problems import require_problem
-from dynamics.results import Result
+from dynamics.problems.inclusions import require_problem
+from dynamics.runs.results import Run
 from shadowdr import tables
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
@@ -30,8 +30,8 @@ class Comparison:
     - `gaps`: for each of `runs`, ‖x_k − x(kh)‖ at its rows, for as long as the flow ran.
     """
 
-    flow: Result
-    runs: dict[str, Result]
+    flow: Run
+    runs: dict[str, Run]
     gaps: dict[str, np.ndarray]
     _notes: tuple[str, ...] = ()
 
@@ -41,7 +41,7 @@ class Comparison:
         return self.flow.problem
 
     @property
-    def _results(self) -> dict[str, Result]:
+    def _results(self) -> dict[str, Run]:
         name = self.flow.method.name
         if name in self.runs:
             name = self.flow.method._title
@@ -49,7 +49,7 @@ class Comparison:
             name += " (reference)"
         return {name: self.flow, **self.runs}
 
-    def __getitem__(self, name: str) -> Result:
+    def __getitem__(self, name: str) -> Run:
         return self._results[checks.one_of(name, self._results, "name")]
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
@@ -224,7 +224,7 @@ def labelled(given: Any, items: list[Any], methods: list[Any]) -> dict[str, Any]
     return dict(zip(unique, items, strict=True))
 
 
-def _gap(run: Result, path: Result) -> np.ndarray:
+def _gap(run: Run, path: Run) -> np.ndarray:
     slack = 2e-13 * max(path.t[-1], run.t[-1])
     rows = np.searchsorted(path.t, run.t - slack)
     rows = rows[rows < len(path.t)]

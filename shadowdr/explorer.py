@@ -8,10 +8,11 @@ import numpy as np
 
 from discretizations import methods
 from discretizations.schemes import Scheme
-from dynamics import checks
+from dynamics.engine import checks
+from dynamics.engine.trees import changed
 from dynamics.flows import ShadowFlow
-from dynamics.problems import require_problem
-from dynamics.trees import changed, short
+from dynamics.formulas.descriptions import short
+from dynamics.problems.inclusions import require_problem
 from shadowdr import outlines
 from shadowdr.comparison import Comparison, compare, read_schemes, safe_step
 from shadowdr.salvage import column_and_note, lyapunov_or_reason

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dynamics import checks
-from dynamics.results import Result
+from dynamics.engine import checks
+from dynamics.runs.results import Run
 from shadowdr import files, headers, salvage
 from shadowdr.comparison import Comparison
 
@@ -37,7 +37,7 @@ def _write(path: files.PathLike, columns: Columns) -> None:
             file.write(",".join(str(int(v) if isinstance(v, np.bool_) else v) for v in row).encode() + b"\n")
 
 
-def _quantities(result: Result) -> Columns:
+def _quantities(result: Run) -> Columns:
     points = ("u", "v") if result.problem._halves else ("x", "y", "z", "feasible")
     quantities = {name: salvage.column(result, name) for name in (*points, "residual")}
     if np.ptp(lam := salvage.column(result, "lam")) > 0:
@@ -48,7 +48,7 @@ def _quantities(result: Result) -> Columns:
     return quantities if isinstance(energy, str) else quantities | dict(V=energy.values)
 
 
-def result_to_csv(self: Result, path: files.PathLike) -> None:
+def result_to_csv(self: Run, path: files.PathLike) -> None:
     """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or what `record=` saved."""
     if np.ndim(self.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from dynamics import checks
+from dynamics.engine import checks
 
 PathLike = str | os.PathLike[str]
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from discretizations.schemes import Scheme
-from dynamics import checks
-from dynamics.problems import require_problem
-from dynamics.scalars import is_number
-from dynamics.staging import join, split
-from dynamics.trees import Module
+from dynamics.engine import checks
+from dynamics.engine.staging import join, split
+from dynamics.engine.trees import Module
+from dynamics.formulas.scalars import is_number
+from dynamics.problems.inclusions import require_problem
 
 
 class Template(Module):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import checks, foreign
-from dynamics.results import Result, cause
-from dynamics.rows import map_rows
+from dynamics.engine import checks, foreign
+from dynamics.engine.rows import map_rows
+from dynamics.runs.results import Run, cause
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 
@@ -14,7 +14,7 @@ def _project(operator: Any, v: Any) -> Any:
     return operator._resolve(v, 1.0)
 
 
-def outlines(result: Result) -> list[np.ndarray]:
+def outlines(result: Run) -> list[np.ndarray]:
     """The boundary near the run of each of A and B that is a set, in one or two dimensions."""
     problem, x = result.problem, column_and_note(result, "x")[0]
     if hasattr(problem, "_outlines"):
@@ -41,7 +41,7 @@ def outlines(result: Result) -> list[np.ndarray]:
     return [points.reshape(len(far), -1) for points in traced if np.isfinite(points).all()]
 
 
-def solution(results: list[Result]) -> np.ndarray | None:
+def solution(results: list[Run]) -> np.ndarray | None:
     """The problem's solution, or else the one that a Lyapunov quantity measures from."""
     if results[0].problem.solution is not None:
         return np.ravel(results[0].problem.solution)

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import checks
-from dynamics.problems import Inclusion
+from dynamics.engine import checks
+from dynamics.problems.inclusions import Inclusion
 from shadowdr import operators as op
 
 __all__ = [

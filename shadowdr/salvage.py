@@ -3,16 +3,16 @@
 import numpy as np
 
 from discretizations.lyapunov import lyapunov
-from dynamics import checks
+from dynamics.engine import checks
 from dynamics.lyapunov import Lyapunov, NoLyapunov
-from dynamics.results import Result, cause
+from dynamics.runs.results import Run, cause
 
 
 class Failure(str):
     """A reason that tells of a fault, and not just that there is nothing to compute."""
 
 
-def lyapunov_or_reason(result: Result) -> Lyapunov | str:
+def lyapunov_or_reason(result: Run) -> Lyapunov | str:
     """A run's Lyapunov quantity, or a note that says why it has none."""
     try:
         return lyapunov(result)
@@ -24,7 +24,7 @@ def lyapunov_or_reason(result: Result) -> Lyapunov | str:
         )
 
 
-def column_and_note(result: Result, name: str) -> tuple[np.ndarray, str | None]:
+def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
     """A column of a result; or, if it cannot be computed, NaN in its shape and a note."""
     try:
         return getattr(result, name), None
@@ -42,7 +42,7 @@ def column_and_note(result: Result, name: str) -> tuple[np.ndarray, str | None]:
     return np.full(shape, np.nan), note
 
 
-def column(result: Result, name: str) -> np.ndarray:
+def column(result: Run, name: str) -> np.ndarray:
     """The same, with the note as a warning."""
     values, note = column_and_note(result, name)
     if note:

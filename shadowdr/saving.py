@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import checks, status
+from dynamics.engine import checks
 from dynamics.lyapunov import Lyapunov
-from dynamics.results import COLUMNS, Result, cause
+from dynamics.runs import status
+from dynamics.runs.results import COLUMNS, Run, cause
 from shadowdr import files, outlines, salvage
 from shadowdr.comparison import Comparison
 
@@ -55,7 +56,7 @@ class SavedProblem:
         return self._text
 
 
-def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
+def _describe(result: Run, lyapunov: bool) -> dict[str, Any]:
     """A result as a tree of plain values and arrays."""
     if np.ndim(result.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
@@ -100,10 +101,10 @@ def _describe(result: Result, lyapunov: bool) -> dict[str, Any]:
     )
 
 
-def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Result:
+def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Run:
     m, p, columns = tree["method"], tree["problem"], tree["columns"]
     halves = p["halves"] and tuple(map(tuple, p["halves"]))
-    result = Result(
+    result = Run(
         SavedProblem(p["name"], p["solution"], p["text"], halves, p["outlines"]),
         SavedMethod(m["name"], m["parameters"], m["title"], m["text"], m["scheme"]),
         tree["t"],
@@ -153,7 +154,7 @@ def _unpack(value: Any, arrays: Any) -> Any:
     return [_unpack(v, arrays) for v in value] if isinstance(value, list) else value
 
 
-def save(data: Result | Comparison, path: files.PathLike, *, lyapunov: bool = True) -> None:
+def save(data: Run | Comparison, path: files.PathLike, *, lyapunov: bool = True) -> None:
     """Write a result or a comparison as one .npz file, whole or not at all.
 
     The file has the arrays, the settings, the library versions and the Lyapunov quantity, so it plots
@@ -169,7 +170,7 @@ def save(data: Result | Comparison, path: files.PathLike, *, lyapunov: bool = Tr
         tree = dict(flow=_describe(data.flow, lyapunov), runs=runs, gaps=data.gaps, notes=data._notes)
     else:
         tree = _describe(data, lyapunov)
-    kind, arrays = type(data).__name__.lower(), {}  # type: ignore[var-annotated]
+    kind, arrays = "comparison" if isinstance(data, Comparison) else "result", {}  # type: ignore[var-annotated]
     header = dict(version=FORMAT_VERSION, kind=kind, libraries=_versions(), content=_pack(tree, arrays, kind))
     with files.replacing(path) as file:
         np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header, default=str))}, **arrays)

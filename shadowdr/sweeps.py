@@ -13,16 +13,18 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from discretizations import batches, conventions, stepping
+from discretizations.driver import batches, conventions, stepping
 from discretizations.schemes import Scheme
-from dynamics import cautions, checks, entries, foreign, pacing, status, switching
-from dynamics import stepping as flowing
+from dynamics.engine import checks, entries, foreign
+from dynamics.engine.rows import map_first, take
+from dynamics.engine.staging import compiled, is_eager
 from dynamics.flows import Flow
 from dynamics.integration import TOLERANCE, read_settings, save_times
 from dynamics.methods import Method
-from dynamics.rows import map_first, take
-from dynamics.staging import compiled, is_eager
-from dynamics.states import state_of
+from dynamics.runs import cautions, pacing, status
+from dynamics.runs.ode import stepping as flowing
+from dynamics.runs.ode import switching
+from dynamics.runs.states import state_of
 from shadowdr import tables
 from shadowdr.grids import Grid, Template
 

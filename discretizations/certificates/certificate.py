@@ -17,10 +17,11 @@ from discretizations.certificates.programs import Inequality, Program
 from discretizations.certificates.records import admit, assumptions
 from discretizations.certificates.transcripts import look_ahead
 from discretizations.schemes import Scheme
-from dynamics import checks
-from dynamics.printing import Printer, tex_text
-from dynamics.scalars import exact, is_number, written
-from dynamics.trees import Module, short
+from dynamics.engine import checks
+from dynamics.engine.trees import Module
+from dynamics.formulas.descriptions import short
+from dynamics.formulas.printing import Printer, tex_text
+from dynamics.formulas.scalars import exact, is_number, written
 
 WINDOWS: tuple[int, ...] = (0, 1, 2)
 

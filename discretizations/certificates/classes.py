@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import checks
-from dynamics.scalars import exact, written
-from dynamics.trees import call_text
+from dynamics.engine import checks
+from dynamics.formulas.descriptions import call_text
+from dynamics.formulas.scalars import exact, written
 
 Weights = tuple[Fraction, Fraction, Fraction]
 

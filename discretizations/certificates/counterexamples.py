@@ -15,10 +15,10 @@ from discretizations.certificates.programs import needs_zero_a, value_unit
 from discretizations.certificates.rotations import Exact
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme
+from dynamics.formulas.scalars import exact, written
 from dynamics.operators.base import Operator
 from dynamics.operators.linear import Linear, Zero
-from dynamics.problems import Inclusion
-from dynamics.scalars import exact, written
+from dynamics.problems.inclusions import Inclusion
 
 _DENOMINATORS = (1, 4, 12, 100, 10**3, 10**4, 10**6, 10**9, 10**12)
 

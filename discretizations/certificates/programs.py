@@ -16,10 +16,10 @@ from discretizations.certificates import rational
 from discretizations.certificates.classes import Monotone, Weights
 from discretizations.certificates.transcripts import Transcript, exactly, invariants, look_ahead
 from discretizations.schemes import Scheme
+from dynamics.formulas.scalars import Scalar, exact
+from dynamics.formulas.symbols import Applied, Vector
 from dynamics.operators.linear import Linear
-from dynamics.problems import Inclusion
-from dynamics.scalars import Scalar, exact
-from dynamics.symbols import Applied, Vector
+from dynamics.problems.inclusions import Inclusion
 
 
 class NotStationary(Exception):

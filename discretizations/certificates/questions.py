@@ -17,9 +17,9 @@ from discretizations.certificates.programs import NotStationary
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.records import FIXED_PARAMETERS, admit, assumptions
 from discretizations.schemes import Scheme
-from dynamics import checks
-from dynamics.scalars import written
-from dynamics.staging import is_eager
+from dynamics.engine import checks
+from dynamics.engine.staging import is_eager
+from dynamics.formulas.scalars import written
 
 _ANY = Monotone()
 

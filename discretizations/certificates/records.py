@@ -8,12 +8,12 @@ from discretizations.certificates.classes import Monotone
 from discretizations.certificates.programs import needs_zero_a
 from discretizations.certificates.transcripts import Transcript, exactly
 from discretizations.schemes import Held, Scheme, shifted
-from dynamics import checks
-from dynamics.opaque import NotLinear, linearly
-from dynamics.replay import Traced, replay
-from dynamics.staging import is_traced
-from dynamics.states import State
-from dynamics.symbols import Evaluation, Symbolic, Vector
+from dynamics.engine import checks
+from dynamics.engine.staging import is_traced
+from dynamics.formulas.opaque import NotLinear, linearly
+from dynamics.formulas.replay import Traced, replay
+from dynamics.formulas.symbols import Evaluation, Symbolic, Vector
+from dynamics.runs.states import State
 
 FIXED_PARAMETERS = "Proofs need fixed parameters: no function of t, and no JAX transformation."
 Operators = tuple[Symbolic | Traced, ...]

@@ -11,8 +11,8 @@ from discretizations.certificates import rational
 from discretizations.certificates.records import Record
 from discretizations.certificates.transcripts import Transcript, exactly, first_state, look_ahead
 from discretizations.schemes import Scheme
-from dynamics.scalars import Scalar
-from dynamics.symbols import Evaluation, Vector
+from dynamics.formulas.scalars import Scalar
+from dynamics.formulas.symbols import Evaluation, Vector
 
 Exact = tuple[Fraction, Fraction]  # the real and imaginary part
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.schemes import Held, Scheme, graph_pair, shifted
-from dynamics.opaque import Opaque, refuse
-from dynamics.scalars import NotLinear, Scalar
-from dynamics.states import State
-from dynamics.symbols import Applied, Atom, Symbolic, Vector, linearly
+from dynamics.formulas.opaque import Opaque, refuse
+from dynamics.formulas.scalars import NotLinear, Scalar
+from dynamics.formulas.symbols import Applied, Atom, Symbolic, Vector, linearly
+from dynamics.runs.states import State
 
 
 class Noting(Opaque):

@@ -7,7 +7,7 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from dynamics import checks, foreign
+from dynamics.engine import checks, foreign
 from dynamics.matrices.base import Matrix
 from dynamics.matrices.dense import Dense, Multiple
 from dynamics.matrices.free import Function, OnHost

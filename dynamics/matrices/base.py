@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks, spectra
-from dynamics.checks import Shape
-from dynamics.matrices import direct, ridge
-from dynamics.solves import DENSE_SIZE, EPS, checked, krylov
-from dynamics.staging import compiled, is_traced
-from dynamics.trees import Module
+from dynamics.engine import checks
+from dynamics.engine.solves import DENSE_SIZE, EPS, checked, krylov
+from dynamics.engine.staging import compiled, is_traced
+from dynamics.engine.trees import Module
+from dynamics.engine.types import Shape
+from dynamics.matrices import direct, ridge, spectra
 
 
 class Matrix(Module):

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks, spectra
-from dynamics.checks import Shape
-from dynamics.matrices import direct, ridge
+from dynamics.engine import checks
+from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
+from dynamics.formulas.descriptions import short
+from dynamics.matrices import direct, ridge, spectra
 from dynamics.matrices.base import Matrix
 from dynamics.matrices.direct import product
-from dynamics.staging import is_traced
-from dynamics.trees import changed, short
 
 _SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second

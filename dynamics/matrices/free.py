@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynamics import checks, foreign, spectra
-from dynamics.checks import Shape
+from dynamics.engine import checks, foreign
+from dynamics.engine.staging import Staged, is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
+from dynamics.matrices import spectra
 from dynamics.matrices.base import Matrix, rounding_of
-from dynamics.staging import Staged, is_traced
-from dynamics.trees import changed
 
 
 class OnHost(Matrix):

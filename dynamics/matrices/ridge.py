@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dynamics.solves import EPS, MAX_STEPS, Map, norm
+from dynamics.engine.solves import EPS, MAX_STEPS, Map, norm
 
 Pair = tuple[Array, Array]
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from dynamics import checks, spectra
+from dynamics.engine import checks
+from dynamics.engine.trees import Module
+from dynamics.matrices import spectra
 from dynamics.matrices.base import Matrix
-from dynamics.trees import Module
 
 
 class _Rows(Module):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks
-from dynamics.checks import DOUBLE, Shape
+from dynamics.engine import checks
+from dynamics.engine.checks import DOUBLE, Shape
+from dynamics.engine.solves import norm
+from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
 from dynamics.matrices import Dense, Matrix, MatrixLike, Sparse, ridge
 from dynamics.matrices.direct import product
 from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Operator, evaluate, indicator
 from dynamics.operators.linear import OfImage
-from dynamics.solves import norm
-from dynamics.staging import is_traced
-from dynamics.trees import changed
 
 
 class AffineSet(OfImage, ConvexSet):

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks, foreign, solves
-from dynamics.checks import Shape
+from dynamics.engine import checks, foreign, solves
+from dynamics.engine.staging import compiled, is_eager
+from dynamics.engine.trees import Module, fields_of
+from dynamics.engine.types import Shape
+from dynamics.formulas.descriptions import call_text
 from dynamics.matrices.base import rounding_in
-from dynamics.staging import compiled, is_eager
-from dynamics.trees import Module, call_text, fields_of
 
 INNER_SOLVE_REMEDY = (
     "Try a smaller lam, check that the operators are monotone and finite there (check_operator), "

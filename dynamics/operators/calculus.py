@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks, foreign, solves
-from dynamics.checks import Shape
+from dynamics.engine import checks, foreign, solves
+from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
 from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
 from dynamics.matrices.base import rounding_in
 from dynamics.operators.base import ConvexSet, Operator, Smooth, require_operator, value_near
 from dynamics.operators.linear import Linear, Quadratic
-from dynamics.staging import is_traced
-from dynamics.trees import changed
 
 
 class Wrapped(Operator):

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynamics import checks, foreign, solves
-from dynamics.checks import Shape
+from dynamics.engine import checks, foreign, solves
+from dynamics.engine.staging import Staged
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
+from dynamics.formulas.descriptions import call_text
 from dynamics.operators import probing, proximal
 from dynamics.operators.base import Operator, Smooth
 from dynamics.operators.calculus import blocks_of, flatten, read_shapes, require_flat
-from dynamics.staging import Staged
-from dynamics.trees import call_text, changed
 
 Function = Callable[..., Any]
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks
-from dynamics.checks import Shape
+from dynamics.engine import checks
+from dynamics.engine.solves import norm, safe_sqrt
+from dynamics.engine.types import Shape
 from dynamics.operators.base import INSIDE, Operator
 from dynamics.operators.sets import water_level
-from dynamics.solves import norm, safe_sqrt
 
 
 def soft_threshold(v: Array, level: Any) -> Array:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynamics import checks
-from dynamics.checks import Shape
+from dynamics.engine import checks
+from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
 from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
 from dynamics.operators.base import Operator, Smooth
-from dynamics.staging import is_traced
-from dynamics.trees import changed
 
 
 class Zero(Smooth):

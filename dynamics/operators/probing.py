@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dynamics import doubts
-from dynamics.checks import Shape
-from dynamics.foreign import Hosted
-from dynamics.staging import Staged, compiled, is_eager, is_traced
+from dynamics.engine import doubts
+from dynamics.engine.foreign import Hosted
+from dynamics.engine.staging import Staged, compiled, is_eager, is_traced
+from dynamics.engine.types import Shape
 
 Part = Staged | Hosted | None
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics import checks, doubts, foreign
+from dynamics.engine import checks, doubts, foreign
+from dynamics.engine.rows import map_rows
+from dynamics.engine.solves import norm
+from dynamics.formulas.descriptions import short
 from dynamics.operators.base import Operator, require_operator
-from dynamics.rows import map_rows
-from dynamics.solves import norm
-from dynamics.trees import short
 
 _CLAIMS = {
     "finite": "T(x) is NaN or inf at a or b",

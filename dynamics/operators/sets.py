@@ -9,13 +9,13 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, ArrayLike
 
-from dynamics import checks
-from dynamics.checks import Shape
+from dynamics.engine import checks
+from dynamics.engine.solves import EPS, norm
+from dynamics.engine.staging import is_eager, is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
 from dynamics.operators.affine import AffineSet as AffineSet
 from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Operator, evaluate, indicator, value_near
-from dynamics.solves import EPS, norm
-from dynamics.staging import is_eager, is_traced
-from dynamics.trees import changed
 
 
 class Box(ConvexSet):

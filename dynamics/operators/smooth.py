@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dynamics import checks
-from dynamics.checks import Shape
+from dynamics.engine import checks
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
 from dynamics.matrices import Matrix
 from dynamics.operators.base import Operator, Smooth
 from dynamics.operators.functions import read_labels
 from dynamics.operators.linear import OfImage
-from dynamics.trees import changed
 
 
 class Entrywise(Smooth):

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dynamics import checks
-from dynamics.checks import Shape
+from dynamics.engine import checks
+from dynamics.engine.types import Shape
 from dynamics.operators.base import ConvexSet, Operator
 
 

@@ -5,7 +5,7 @@ Each draws on `ax=` or on new axes, returns them, and leaves rcParams alone.
 
 from typing import Any
 
-from dynamics import checks
+from dynamics.engine import checks
 from shadowdr.plots.animations import animation
 from shadowdr.plots.canvas import legend
 from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from PIL import Image
 
-from dynamics import checks
+from dynamics.engine import checks
 from shadowdr import files
 from shadowdr.plots import canvas, curves, planes, thinning
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
-from dynamics import checks
+from dynamics.engine import checks
 from shadowdr.plots.styles import reproducible
 
 Handles = dict[str, Any]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import checks
-from dynamics.results import Result
+from dynamics.engine import checks
+from dynamics.runs.results import Run
 from shadowdr.comparison import Comparison, labelled
 from shadowdr.plots import canvas, thinning
 from shadowdr.plots.canvas import Handles
@@ -16,15 +16,15 @@ _MARKERS = 50
 VECTOR_POINTS = 8000
 
 
-def results_of(data: Any) -> dict[str, Result]:
+def results_of(data: Any) -> dict[str, Run]:
     """The results, by label, in a comparison, a result, a list or a dict."""
     if isinstance(data, Comparison):
         return data._results
-    data = [data] if isinstance(data, Result) else data
+    data = [data] if isinstance(data, Run) else data
     checks.instance(data, Iterable, "What to plot", "a result, a comparison, or a list or dict of results")
     runs = list(data.values() if isinstance(data, Mapping) else data)
     for run in runs or [None]:
-        checks.instance(run, Result, "What to plot", "a result, a comparison, or a list or dict of results")
+        checks.instance(run, Run, "What to plot", "a result, a comparison, or a list or dict of results")
     if any(run.recorded is not None for run in runs):
         raise ValueError("A run with record= has only its end states; draw its record with result.plot().")
     return labelled(data, runs, [run.method for run in runs])
@@ -35,7 +35,7 @@ def round_off(sizes: Iterable[float]) -> float:
     return max((size for size in sizes if np.isfinite(size)), default=0.0)
 
 
-def looks_of(results: Mapping[str, Result]) -> dict[str, dict[str, Any]]:
+def looks_of(results: Mapping[str, Run]) -> dict[str, dict[str, Any]]:
     return looks({label: result.method for label, result in results.items()})
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from discretizations.lyapunov import lyapunov as energy_of
-from dynamics import checks
-from dynamics.results import Result
+from dynamics.engine import checks
+from dynamics.runs.results import Run
 from shadowdr.comparison import Comparison
 from shadowdr.plots import canvas, curves, planes, styles, thinning
 from shadowdr.plots.canvas import Handles
@@ -27,7 +27,7 @@ _MATH = {
 }  # fmt: skip
 
 
-def draw_coordinates(ax: Any, results: dict[str, Result], which: Any = None) -> Handles:
+def draw_coordinates(ax: Any, results: dict[str, Run], which: Any = None) -> Handles:
     looks, points = curves.looks_of(results), {label: flat(column(r, "x")) for label, r in results.items()}
     first = next(iter(points.values()))
     n = first.shape[1]
@@ -75,7 +75,7 @@ def mark_violations(ax: Any, energy: Any, heights: np.ndarray) -> Handles:
     return {"inequality fails": ax.plot(energy.t[rows], heights[rows], **VIOLATION)[0]} if len(rows) else {}
 
 
-def draw_lyapunov(ax: Any, results: dict[str, Result], certificate: Any = None) -> Handles:
+def draw_lyapunov(ax: Any, results: dict[str, Run], certificate: Any = None) -> Handles:
     found = {
         label: lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
         for label, result in results.items()
@@ -107,12 +107,12 @@ def lyapunov(data: Any, ax: Any = None, *, certificate: Any = None, legend: bool
     return canvas.finish(ax, draw_lyapunov(ax, results, certificate), legend)
 
 
-def terms(result: Result, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
+def terms(result: Run, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
     """The terms of one run's V, stacked, under all that it was bound to lose so far. Returns the axes.
 
     Where the inequality holds, the stack stays below V at the start. Crosses mark where it fails.
     """
-    checks.instance(result, Result, "result", 'one result, such as comparison["shadow DR"]')
+    checks.instance(result, Run, "result", 'one result, such as comparison["shadow DR"]')
     energy = lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
     ax = canvas.axes(ax)
     ax.set(xlabel="$t$", ylabel="Lyapunov terms")
@@ -166,7 +166,7 @@ def residual(data: Any, ax: Any = None, *, against: str = "t", legend: bool = Tr
     return canvas.finish(ax, handles, legend)
 
 
-def _evaluations(result: Result) -> np.ndarray:
+def _evaluations(result: Run) -> np.ndarray:
     """Evaluations up to each row. Outside inner loops, every step costs the same."""
     steps = result.stats["steps"]
     looped = np.zeros(len(result.t)) if result._work is None else result._work

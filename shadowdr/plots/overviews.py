@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.results import Result
+from dynamics.runs.results import Run
 from shadowdr.comparison import Comparison
 from shadowdr.plots import canvas, curves, histories, planes, styles
 
@@ -14,7 +14,7 @@ def overview(data: Any, *, onto: Any = None) -> Any:
 
     For a run with `record=`, it shows what was recorded.
     """
-    if isinstance(data, Result) and data.recorded is not None:
+    if isinstance(data, Run) and data.recorded is not None:
         return _record(data)
     results = curves.results_of(data)
     narrow = canvas.in_print() and canvas.mpl.rcParams["figure.figsize"][0] < 5
@@ -37,7 +37,7 @@ def overview(data: Any, *, onto: Any = None) -> Any:
     return figure
 
 
-def _record(result: Result) -> Any:
+def _record(result: Run) -> Any:
     recorded = result.recorded if isinstance(result.recorded, dict) else {"recorded": result.recorded}
     recorded = {name: rows for name, rows in recorded.items() if rows.size}
     figure = canvas.new_figure()

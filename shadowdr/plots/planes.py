@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import checks
-from dynamics.results import Result
+from dynamics.engine import checks
+from dynamics.runs.results import Run
 from shadowdr import outlines
 from shadowdr.plots import canvas, curves, thinning
 from shadowdr.plots.canvas import Handles
@@ -30,20 +30,18 @@ def flat(rows: Any) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
 
 
-def dimension(result: Result) -> int:
+def dimension(result: Run) -> int:
     return column(result, "x")[0].size
 
 
-def coordinate_names(result: Result, indices: Any) -> list[str]:
+def coordinate_names(result: Run, indices: Any) -> list[str]:
     if not result.problem._halves:
         return [f"$x_{{{i + 1}}}$" for i in indices]
     n = column(result, "u")[0].size
     return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
 
 
-def projection(
-    results: dict[str, Result], onto: Any, count: int, of: str = "x"
-) -> tuple[Projection, list[str]]:
+def projection(results: dict[str, Run], onto: Any, count: int, of: str = "x") -> tuple[Projection, list[str]]:
     """A map from flattened points to `count` coordinates, and their labels."""
     first = next(iter(results.values()))
     n = dimension(first)
@@ -68,20 +66,20 @@ def projection(
     return lambda points: points[:, chosen], coordinate_names(first, chosen)
 
 
-def draw_sets(ax: Any, result: Result, project: Projection) -> Handles:
+def draw_sets(ax: Any, result: Run, project: Projection) -> Handles:
     handles = {}
     for outline in outlines.outlines(result):
         (handles["constraint set"],) = ax.fill(*project(outline).T, **SET)
     return handles
 
 
-def _thinned(result: Result, name: str, most: int | None) -> np.ndarray:
+def _thinned(result: Run, name: str, most: int | None) -> np.ndarray:
     rows = column(result, name)
     return flat(rows if most is None else rows[thinning.spread(result.t, most)])
 
 
 def draw_paths(
-    ax: Any, results: dict[str, Result], project: Projection, most: int | None = None
+    ax: Any, results: dict[str, Run], project: Projection, most: int | None = None
 ) -> tuple[Handles, Any]:
     """The paths, the start and the solution; and limits that show them."""
     looks, runs = curves.looks_of(results), list(results.values())
@@ -104,14 +102,14 @@ def frame(ax: Any, low: np.ndarray, high: np.ndarray) -> None:
     ax.autoscale()
 
 
-def nearby_sets(result: Result, project: Projection, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+def nearby_sets(result: Run, project: Projection, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
     """The outlines that fit in the picture without shrinking the paths much."""
     reach = 1.5 * (high - low).max()
     sets = [project(outline) for outline in outlines.outlines(result)]
     return [s for s in sets if (s > low - reach).all() and (s < high + reach).all()]
 
 
-def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None, most: int | None = None) -> Handles:
+def draw_phase(ax: Any, results: dict[str, Run], onto: Any = None, most: int | None = None) -> Handles:
     first = next(iter(results.values()))
     if dimension(first) == 1:
         return _draw_graph(ax, results, most)
@@ -123,7 +121,7 @@ def draw_phase(ax: Any, results: dict[str, Result], onto: Any = None, most: int 
     return handles | sets
 
 
-def _draw_graph(ax: Any, results: dict[str, Result], most: int | None) -> Handles:
+def _draw_graph(ax: Any, results: dict[str, Run], most: int | None) -> Handles:
     """In one dimension the plane is that of (x, y), where the run moves along the graph of λB."""
     looks, runs = curves.looks_of(results), list(results.values())
     clouds = {

@@ -8,8 +8,8 @@ from matplotlib import colors, ticker
 from matplotlib.patches import Patch
 
 from discretizations.schemes import Scheme
-from dynamics import checks
-from dynamics.status import Status
+from dynamics.engine import checks
+from dynamics.runs.status import Status
 from shadowdr.comparison import compare, read_schemes
 from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles

@@ -9,7 +9,7 @@ from typing import Any
 
 import matplotlib as mpl
 
-from dynamics import checks
+from dynamics.engine import checks
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"

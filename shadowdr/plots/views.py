@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from dynamics import checks, foreign
+from dynamics.engine import checks, foreign
+from dynamics.engine.rows import map_rows
 from dynamics.fields import Field
 from dynamics.flows import Flow
 from dynamics.integration import integrate
-from dynamics.problems import require_problem
-from dynamics.results import Result
-from dynamics.rows import map_rows
+from dynamics.problems.inclusions import require_problem
+from dynamics.runs.results import Run
 from shadowdr import outlines
 from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Math
@@ -78,9 +78,9 @@ def field(
     return canvas.finish(ax, handles, legend)
 
 
-def shadow(result: Result, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+def shadow(result: Run, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
     """z beside its shadow x, with lines that join the two at equal times. Returns the axes."""
-    checks.instance(result, Result, "result", 'one result, such as comparison["DR"]')
+    checks.instance(result, Run, "result", 'one result, such as comparison["DR"]')
     ax, look, handles = canvas.axes(ax), styles.look(result.method), {}
     x, z = flat(column(result, "x")), flat(column(result, "z"))
     if x.shape[1] == 1:

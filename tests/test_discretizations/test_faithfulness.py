@@ -12,7 +12,7 @@ import pytest
 from known import BOX, X0, R, close
 
 import shadowdr as sd
-from dynamics import roots, solves
+from dynamics.engine import roots, solves
 from shadowdr import Monotone, methods
 from shadowdr import operators as op
 

@@ -11,7 +11,7 @@ from known import close
 from scipy.sparse.linalg import aslinearoperator
 
 import shadowdr as sd
-from dynamics import staging
+from dynamics.engine import staging
 from shadowdr import operators as op
 
 LAM = 0.75

@@ -5,7 +5,7 @@ import pytest
 from known import close
 from scipy.optimize import brentq
 
-from dynamics import settings, staging
+from dynamics.engine import settings, staging
 from shadowdr import operators as op
 
 

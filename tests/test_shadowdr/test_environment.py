@@ -19,7 +19,7 @@ from known import BOX, X0, R, close
 from scipy.sparse.linalg import aslinearoperator
 
 import shadowdr as sd
-from dynamics import pacing
+from dynamics.runs import pacing
 from shadowdr import methods
 from shadowdr import operators as op
 

@@ -8,7 +8,7 @@ import pytest
 from known import BOX, X0, Q, R, close, random_monotone
 
 import shadowdr as sd
-from dynamics import entries
+from dynamics.engine import entries
 from shadowdr import methods, problems
 from shadowdr import operators as op
 

@@ -1,0 +1,1 @@
+"""The loops that repeat a scheme's step."""

@@ -1,0 +1,1 @@
+"""Checks, inner solves, users' functions, and all that touches JAX's internals or settings."""

@@ -1,0 +1,58 @@
+"""The inner solve of an implicit equation: by contraction, and by Newton's method where that fails."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dynamics.engine import solves
+from dynamics.engine.solves import EPS, Map, norm
+from dynamics.engine.staging import hoist, select
+
+
+class _Guess(NamedTuple):
+    w: Array
+    misfit: Array
+    calls: Array
+    done: Array
+
+
+def root(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tuple[Array, Array]:
+    """The root of F, or NaN, and the number of evaluations that it took. A linearization counts as one."""
+    if not differentiable:
+        return solves.contract(F, guess, scale, differentiable=False)
+    size = jax.lax.stop_gradient(scale)
+
+    def solve(F: Map, guess: Array) -> tuple[Array, Array]:
+        F = hoist(F, guess)
+        w, calls = solves.contract(F, guess, size, differentiable=False)
+        return _newton(F, _Guess(select(jnp.isnan(w).any(), guess, w), w, calls, ~jnp.isnan(w).any()), size)
+
+    return jax.lax.custom_root(F, guess, solve, solves.solve_linear, has_aux=True)
+
+
+def _newton(F: Map, start: _Guess, size: Array) -> tuple[Array, Array]:
+    """Damped steps, of which there are none if the start is done. It accepts what `contract` would."""
+
+    def step(now: _Guess) -> _Guess:
+        f, tangent = jax.linearize(F, now.w)
+        direction = solves.solve_linear(tangent, f)
+
+        def halved(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            length = trial[0] / 2
+            return length, F(now.w - length * direction), trial[2] + 1
+
+        length, new, calls = jax.lax.while_loop(
+            lambda trial: ~(norm(trial[1]) < (1 - 1e-4 * trial[0]) * norm(f)) & (trial[0] > 1e-9),
+            halved,
+            (jnp.float64(2), f, now.calls + 1),
+        )
+        better = norm(new) < norm(f)
+        w, f = select(better, (now.w - length * direction, new), (now.w, f))
+        done = ~better | (norm(f) <= 2 * EPS * (norm(w) + size)) | (calls > start.calls + 2000)
+        return _Guess(w, f, calls, done)
+
+    end = jax.lax.while_loop(lambda now: ~now.done, step, start)
+    solved = start.done | (norm(end.misfit) <= 1e-12 * (norm(end.w) + size) + 1e-14)
+    return jnp.where(solved, end.w, jnp.nan), end.calls

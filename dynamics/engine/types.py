@@ -1,0 +1,25 @@
+"""The kinds of number and array that signatures speak of."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from jax import Array
+
+Shape: TypeAlias = tuple[int, ...]
+Number: TypeAlias = float | Array  # one number, which may be traced
+Data: TypeAlias = np.ndarray | Array  # an array that has been checked
+Points: TypeAlias = dict[str, Array]  # what a method holds, by name
+
+
+class HoldsArray(Protocol):
+    """Anything that NumPy can read as an array, such as a pandas frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# What users may pass.
+ScalarLike: TypeAlias = float | np.integer | np.floating | np.ndarray | Array
+ArrayLike: TypeAlias = "ScalarLike | HoldsArray | Sequence[ArrayLike]"
+
+Tree: TypeAlias = "Data | float | None | Sequence[Tree] | Mapping[str, Tree]"

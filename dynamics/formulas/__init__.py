@@ -1,0 +1,1 @@
+"""Symbols, exact scalars, and printing."""

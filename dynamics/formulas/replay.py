@@ -1,0 +1,175 @@
+"""Checking a recorded formula against the code that runs on arrays.
+
+Code can tell symbols from arrays in ways that no symbol notices, such as `isinstance`. So it is traced as a
+run traces it, and the trace is evaluated in NumPy beside the record. Nothing is compiled.
+"""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from dynamics.engine.staging import join, split
+from dynamics.formulas.opaque import NotLinear
+from dynamics.formulas.symbols import Evaluation
+
+M = TypeVar("M")
+Points = dict[str, Array]
+
+_DIMENSION = 5
+_TOLERANCE = 1e-13  # relative to the terms of a sum, however they cancel
+# One trial a row: each size of a point, with each steepness of the operators.
+_SIZES, _GAINS = (v.reshape(-1, 1) for v in np.meshgrid([1e-9, 1, 1e9], [1e-8, 1e-3, 1, 1e3, 1e8]))
+
+_USE = core.Primitive("use_of_an_operator")
+_USE.def_abstract_eval(lambda point, *step, name: point)
+
+
+class Traced:
+    """An operator that leaves one mark in a trace for each use."""
+
+    def __init__(self, name: str, unknowns: Iterator[tuple[str, Array]], misfits: Points):
+        self.name, self.unknowns, self.misfits = name, unknowns, misfits
+
+    def _use(self, name: str, point: ArrayLike, *step: ArrayLike) -> Array:
+        return _USE.bind(jnp.broadcast_to(point, (_DIMENSION,)), *step, name=name)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._use(self.name, x)
+
+    def resolvent(self, v: ArrayLike, lam: ArrayLike = 1.0) -> Array:
+        return self._use(self.name, v, lam)
+
+    def adjoint(self, v: ArrayLike) -> Array:
+        return self._use(f"{self.name}*", v)
+
+    def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Traced") -> Array:
+        """Nothing is solved: the equation itself is compared, at an arbitrary point."""
+        name, w = next(self.unknowns)
+        self.misfits[name] = F(w)
+        return w
+
+
+class Kinked:
+    """A monotone operator that is piecewise linear in a turned basis, so its resolvent is known."""
+
+    def __init__(self, rng: np.random.Generator):
+        normal = rng.standard_normal(_DIMENSION)
+        self.turn = np.eye(_DIMENSION) - 2 * np.outer(normal, normal) / (normal @ normal)
+        self.slopes = _GAINS * rng.uniform(0.2, 1, (2, 1, _DIMENSION))
+        self.offset = _GAINS * _SIZES * rng.uniform(-1, 1, _DIMENSION)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        u = x @ self.turn
+        return (np.where(u > 0, *self.slopes) * u) @ self.turn + self.offset
+
+    def resolvent(self, v: np.ndarray, lam: float | np.ndarray) -> np.ndarray:
+        u = (v - lam * self.offset) @ self.turn
+        return (u / (1 + abs(lam) * np.where(u > 0, *self.slopes))) @ self.turn
+
+
+class _Value(NamedTuple):
+    value: np.ndarray
+    size: np.ndarray  # its round-off is a small multiple of this
+    is_point: bool
+
+
+def _given(value: ArrayLike, is_point: bool = False) -> _Value:
+    value = np.asarray(value)
+    return _Value(value, abs(value).max(-1, keepdims=True) if is_point else abs(value), is_point)
+
+
+_ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv)
+
+
+def _apply(equation: core.JaxprEqn, inputs: list[_Value], operators: Mapping[str, Kinked]) -> list[_Value]:
+    name, on_points = equation.primitive.name, any(v.is_point for v in inputs)
+    to_float = bool(equation.outvars) and getattr(equation.outvars[0].aval, "dtype", None) == np.float64
+    if equation.primitive is _USE:
+        T, (point, *step) = operators[equation.params["name"]], inputs
+        if step:
+            return [_Value(T.resolvent(point.value, step[0].value), 2 * (point.size + _SIZES), True)]
+        return [_Value(T(point.value), _GAINS * (point.size + _SIZES), True)]
+    if to_float and name in _ARITHMETIC:
+        a, b = inputs
+        size = a.size + b.size if name in ("add", "sub") else a.size * b.size
+        size = size / b.value**2 if name == "div" else size
+        return [_Value(_ARITHMETIC[name](a.value, b.value), size, on_points)]
+    if to_float and name in ("neg", "convert_element_type", "copy"):
+        value, size, _ = inputs[0]
+        return [_Value(value * (-1.0 if name == "neg" else 1.0), size * 1.0, on_points)]
+    if on_points:
+        raise NotLinear(f"on arrays it applies {name} to a point")
+    with jax.ensure_compile_time_eval():  # anything may be done to parameters
+        values = equation.primitive.bind(*(v.value for v in inputs), **equation.params)
+    return [_given(v) for v in (values if equation.primitive.multiple_results else [values])]
+
+
+def _run(trace: core.ClosedJaxpr, inputs: list[_Value], operators: Mapping[str, Kinked]) -> list[_Value]:
+    jaxpr = trace.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_given, trace.consts), *inputs], strict=True))
+
+    def read(atom: core.Var | core.Literal) -> _Value:
+        return _given(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(equation, [read(v) for v in equation.invars], operators)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(v) for v in jaxpr.outvars]
+
+
+def replay(
+    what: str,
+    method: M,
+    code: Callable[[M, tuple[Traced, ...], Points], Points],
+    record: Callable[[Evaluation], Mapping[str, np.ndarray]],
+    *,
+    operators: Sequence[str],
+    points: Sequence[str],
+    unknowns: Sequence[str] = (),
+    values: Mapping[str, float] | None = None,
+) -> None:
+    """Raise `NotLinear` unless `code` computes on arrays what `record` evaluates to.
+
+    `unknowns` names the results of inner solves; under those names the record gives their equations.
+    `values` holds the numbers for the record's named parameters.
+    """
+    rng = np.random.default_rng(0)
+    trials = {name: _SIZES * rng.standard_normal((len(_SIZES), _DIMENSION)) for name in (*points, *unknowns)}
+    for i, trial in enumerate(trials.values()):
+        trial[:, 0] = trial[::2, 1 + i % (_DIMENSION - 1)] = 0
+    kinked = {name + star: Kinked(rng) for name in operators for star in ("", "*")}
+    numbers, rest = split(method)
+
+    def on_arrays(numbers: list[Array], arrays: list[Array]) -> Points:
+        given = dict(zip(trials, arrays, strict=True))
+        spare = ((name, given[name]) for name in unknowns)
+        misfits: Points = {}
+        traced = tuple(Traced(name, spare, misfits) for name in operators)
+        return code(join(numbers, rest), traced, {name: given[name] for name in points}) | misfits
+
+    try:
+        trace, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(
+            [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
+        )
+        inputs = [*map(_given, numbers), *(_given(trial, is_point=True) for trial in trials.values())]
+        with np.errstate(all="ignore"):
+            found = dict(zip(sorted(shapes), _run(trace, inputs, kinked), strict=True))
+            expected = record(Evaluation(trials, kinked, values or {}))
+            for name in sorted({*found, *expected}):
+                if not (abs(found[name].value - expected[name]) <= _TOLERANCE * found[name].size).all():
+                    raise NotLinear(f"on arrays it gives another {name}")
+    except Exception as error:
+        first_line = str(error).partition("\n")[0]
+        raised = f"traced as in a run, it raises {type(error).__name__} ({first_line})"
+        raise NotLinear(
+            f"{what} is not the same on arrays as on symbols: "
+            f"{error if isinstance(error, NotLinear) else raised}. "
+            "Let it do one thing whatever the types of its arguments, and branch only on a field that is "
+            "equinox.field(static=True)."
+        ) from error

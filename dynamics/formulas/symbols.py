@@ -1,0 +1,168 @@
+"""Symbolic points. Running a formula on them records it as linear combinations of atoms."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from dynamics.formulas.opaque import Opaque, Symbol, refuse, watching
+from dynamics.formulas.opaque import linearly as linearly
+from dynamics.formulas.scalars import Scalar, is_number
+
+
+@dataclass(frozen=True, eq=False)
+class Applied:
+    """An operator at a point: its resolvent if there is a step, and otherwise its value."""
+
+    operator: str
+    argument: "Vector"
+    step: Scalar | None = None
+
+    def __hash__(self) -> int:
+        return hash((self.operator, self.argument.digest, self.step is None))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Applied) or self.operator != other.operator:
+            return False
+        if self.step is None or other.step is None:
+            return self.step is other.step and self.argument.same(other.argument)
+        return self.step.same(other.step) and self.argument.same(other.argument)
+
+
+Atom = str | Applied
+
+
+class Vector(Symbol):
+    """A linear combination of named points and operator outputs."""
+
+    _kind = "a point"
+
+    def __init__(self, terms: Mapping[Atom, Scalar]):
+        self.terms = {atom: c for atom, c in terms.items() if c.terms}
+        self._hash = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
+
+    @staticmethod
+    def of(atom: Atom) -> "Vector":
+        return Vector({atom: Scalar.of(1)})
+
+    @property
+    def digest(self) -> int:
+        return self._hash
+
+    def same(self, other: "Vector") -> bool:
+        if self.digest != other.digest or len(self.terms) != len(other.terms):
+            return False
+        return all(c.same(other[atom]) for atom, c in self.terms.items())
+
+    def __getitem__(self, atom: Atom) -> Scalar:
+        if not isinstance(atom, str | Applied):
+            refuse("it indexes a point")
+        return self.terms.get(atom, Scalar({}))
+
+    def __add__(self, other: Any) -> "Vector":
+        if is_number(other) and other == 0:
+            return self
+        if not isinstance(other, Vector):
+            refuse("it adds a constant to a point")
+        return Vector({atom: self[atom] + other[atom] for atom in self.terms | other.terms})
+
+    def __mul__(self, factor: Any) -> "Vector":
+        if not (isinstance(factor, Scalar) or is_number(factor)):
+            refuse("it multiplies a point by something other than a number")
+        return Vector({atom: c * factor for atom, c in self.terms.items()})
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: Any) -> "Vector":
+        if not (isinstance(divisor, Scalar) or is_number(divisor)):
+            refuse("it divides a point by something other than a number")
+        return Vector({atom: c / divisor for atom, c in self.terms.items()})
+
+    def __neg__(self) -> "Vector":
+        return self * -1
+
+    def __pos__(self) -> "Vector":
+        return self
+
+    def __sub__(self, other: Any) -> "Vector":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Vector":
+        return -self + other
+
+    def _as_number(self, *others: "Vector | Scalar | float") -> NoReturn:
+        refuse("it compares a point, branches on one, or takes one for a number")
+
+    __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = __pow__ = __rtruediv__ = _as_number
+
+    def without(self, *atoms: Atom) -> "Vector":
+        return Vector({atom: c for atom, c in self.terms.items() if atom not in atoms})
+
+    def atoms(self) -> Iterator[Atom]:
+        """Every atom at any depth, once, the inner before the outer."""
+        found: dict[Atom, None] = {}
+
+        def visit(vector: Vector) -> None:
+            for atom in vector.terms:
+                if isinstance(atom, Applied) and atom not in found:
+                    visit(atom.argument)
+                found[atom] = None
+
+        visit(self)
+        return iter(found)
+
+    def inside_operators(self) -> set[Atom]:
+        """The atoms to which some operator is applied."""
+        return {inner for atom in self.terms if isinstance(atom, Applied) for inner in atom.argument.atoms()}
+
+
+class Symbolic(Opaque):
+    """An operator that only notes how it was used."""
+
+    _kind = "an operator"
+
+    def __init__(self, name: str, note: Callable[[Applied], Vector] = Vector.of):
+        self.name, self.note = name, note
+
+    def _applied(self, x: Any, step: Scalar | None) -> Vector:
+        atom = Applied(self.name, Vector({}) + x, step)
+        with watching(None):
+            return self.note(atom)
+
+    def __call__(self, x: Vector) -> Vector:
+        return self._applied(x, None)
+
+    def resolvent(self, v: Vector, lam: Any = 1.0) -> Vector:
+        return self._applied(v, Scalar.of(lam))
+
+    def adjoint(self, v: Vector) -> Vector:
+        return Symbolic(f"{self.name}*", self.note)(v)
+
+
+class Evaluation:
+    """Runs recorded formulas on any kind of point, and applies each operator once to each argument."""
+
+    def __init__(self, points: Mapping[str, Any], operators: Mapping[str, Any], values: Mapping[str, Any]):
+        self.known: dict[Atom, Any] = dict(points.items())
+        self.operators, self.values = operators, values
+
+    def __call__(self, vector: Vector) -> Any:
+        total = None
+        for atom, c in vector.terms.items():
+            point = self._atom(atom)
+            if c.constant == -1:
+                total = -point if total is None else total - point
+            else:
+                term = point if c.constant == 1 else c.evaluate(self.values) * point
+                total = term if total is None else total + term
+        return 0.0 * next(iter(self.known.values())) if total is None else total
+
+    def _atom(self, atom: Atom) -> Any:
+        if atom not in self.known and isinstance(atom, Applied):
+            operator, argument = self.operators[atom.operator], self(atom.argument)
+            step = atom.step
+            self.known[atom] = (
+                operator(argument)
+                if step is None
+                else operator.resolvent(argument, step.evaluate(self.values))
+            )
+        return self.known[atom]

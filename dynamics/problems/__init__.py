@@ -1,0 +1,1 @@
+"""Inclusions and saddle-point problems."""

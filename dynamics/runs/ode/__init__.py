@@ -1,0 +1,1 @@
+"""Driving diffrax's solvers along a field."""

@@ -1,0 +1,102 @@
+"""Which of diffrax's solvers can integrate a flow, and how each is made ready."""
+
+from collections.abc import Callable
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array
+
+from dynamics.engine import checks
+from dynamics.engine.staging import select
+from dynamics.runs import status
+
+Points = dict[str, Array]
+
+
+def name_of(solver: diffrax.AbstractSolver) -> str:
+    inner = f"({name_of(solver.solver)})" if isinstance(solver, diffrax.AbstractWrappedSolver) else ""
+    return type(solver).__name__ + inner
+
+
+def admit(solver: diffrax.AbstractSolver, fixed_step: bool) -> None:
+    """Refuse a solver that is not for an ordinary differential equation."""
+    checks.instance(solver, diffrax.AbstractSolver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise ValueError(
+            f"solver={name_of(solver)} is for an equation in two parts, or with noise, and a flow has "
+            "neither. Use diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff problem."
+        )
+    if isinstance(solver, diffrax.LeapfrogMidpoint) and (not fixed_step or hasattr(solver, "solver")):
+        raise ValueError(f"solver={name_of(solver)} needs steps of one length; use it alone, and pass dt.")
+
+
+def ready(
+    solver: diffrax.AbstractSolver, rtol: float, atol: float, fixed_step: bool
+) -> diffrax.AbstractSolver:
+    """The solver with an error estimate if it needs one, and with tolerances for its own equations."""
+
+    def is_finder(part: object) -> bool:
+        return isinstance(part, optimistix.AbstractRootFinder)
+
+    def tuned(finder: optimistix.AbstractRootFinder) -> optimistix.AbstractRootFinder:
+        if not is_finder(finder) or eqx.is_array_like(finder.rtol):  # the user has set it up
+            return finder
+        if fixed_step:  # the default gives up early, counting on a shorter step
+            return optimistix.Newton(rtol, atol, optimistix.max_norm)
+        return eqx.tree_at(lambda f: (f.rtol, f.atol, f.norm), finder, (rtol, atol, optimistix.max_norm))
+
+    solver = jax.tree.map(tuned, solver, is_leaf=is_finder)
+    if not fixed_step and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+    return Guarded(solver)
+
+
+class Guarded(diffrax.AbstractWrappedSolver):
+    """A solver whose failure to solve its own equations shows as a step in place, with an infinite error."""
+
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
+
+    term_structure = property(lambda self: self.solver.term_structure)
+    interpolation_cls = property(lambda self: self.solver.interpolation_cls)
+
+    @property
+    def root_finder(self) -> None:
+        """`diffeqsolve` looks here for tolerances to fill in, and `ready` has left none."""
+
+    def error_order(self, terms):  # type: ignore[no-untyped-def]
+        return self.solver.error_order(terms)
+
+    def init(self, terms, t0, t1, y0, args):  # type: ignore[no-untyped-def]
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms, t0, y0, args):  # type: ignore[no-untyped-def]
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):  # type: ignore[no-untyped-def]
+        new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+        if error is None:
+            error = jax.tree.map(jnp.zeros_like, new)
+        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            failed = y0, jax.tree.map(lambda e: jnp.full_like(e, jnp.inf), error)
+            new, error = select(outcome == diffrax.RESULTS.successful, (new, error), failed)
+        return new, error, dense, state, diffrax.RESULTS.successful
+
+
+def with_differences(field: Callable[[Array, Points], Points]) -> Callable[[Array, Points], Points]:
+    """A field through NumPy code, with the rough derivative that an implicit solver needs."""
+
+    @jax.custom_jvp
+    def differenced(t: Array, held: Points) -> Points:
+        return field(t, held)
+
+    @differenced.defjvp
+    def _(primals: tuple[Array, Points], tangents: tuple[Array, Points]) -> tuple[Points, Points]:
+        (t, held), way = primals, tangents[1]
+        reach = 1e-7 * (1e-3 + status.size(held)) / (status.size(way) + 1e-100)
+        here, there = field(t, held), field(t, jax.tree.map(lambda v, d: v + reach * d, held, way))
+        return here, jax.tree.map(lambda a, b: (b - a) / reach, here, there)
+
+    return differenced

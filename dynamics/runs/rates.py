@@ -1,0 +1,89 @@
+"""The observed rate of a run: a line fitted to the logarithm of its residual, while that is above noise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from dynamics.engine.solves import norm
+from dynamics.engine.staging import select
+from dynamics.runs.states import State
+
+Points = dict[str, Array]
+_CLEAR = 30  # how many times its own error a residual must be, to count
+
+
+class Sums(NamedTuple):
+    """Weighted sums over some looks, of 1, t, t², r and t·r, where r is the logarithm of the residual."""
+
+    weight: Array
+    t: Array
+    tt: Array
+    r: Array
+    tr: Array
+
+
+class Watch(NamedTuple):
+    """The looks in two stretches of time. A new stretch begins whenever the time has doubled."""
+
+    older: Sums
+    newer: Sums
+    since: Array  # when the newer stretch began
+    seen: Array  # the time of the latest look
+    first: Array  # the residual at the start
+    size: Array  # and the size of x there
+    places: tuple[Array, Array, Array]  # x where each stretch began, and at the last look that counted
+
+
+def watch(s: State, weight: float) -> Watch:
+    """A watch that has seen the start, and counts it with this weight."""
+    zero = jnp.zeros(())
+    real = s.residual > _round_off(s, zero, 1.0)
+    start = Sums(
+        jnp.where(real, weight, 0.0), zero, zero, weight * jnp.log(jnp.where(real, s.residual, 1.0)), zero
+    )
+    return Watch(
+        Sums(zero, zero, zero, zero, zero), start, zero, zero, s.residual, norm(s.x), (s.x, s.x, s.x)
+    )
+
+
+def _round_off(s: State, size: Array, h: ArrayLike) -> Array:
+    """The residual that round-off leaves. Under a very short step h, the state stops moving sooner."""
+    size = jnp.maximum(size, norm(s.x) + norm(s.y))
+    return jnp.maximum(1e-12, 1e-15 / h) * size / s.lam + 1e-140
+
+
+def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> Array:
+    """Whether the residual is well above what an `error` in each entry of the state could make of it."""
+
+    def moved(point: Array, error: Array) -> Array:
+        uneven = np.random.default_rng(0).uniform(0.5, 1.5, point.shape)
+        return point + error * (uneven * np.random.default_rng(1).choice([-1, 1], point.shape))
+
+    s, other = state(held), state(jax.tree.map(moved, held, error))
+    gap = s.x - s.feasible
+    return norm(gap) > _CLEAR * norm(other.x - other.feasible - gap)
+
+
+def look(w: Watch, t: Array, s: State, trusted: Array, h: ArrayLike = 1.0) -> Watch:
+    """Add the residual at time t, which stands for all the time since the last look."""
+    real = trusted & (s.residual > _round_off(s, w.size, h)) & jnp.isfinite(s.residual) & (t > w.seen)
+    weight, r = jnp.where(real, t - w.seen, 0.0), jnp.log(jnp.where(real, s.residual, 1.0))
+    new = Sums(weight, weight * t, weight * t * t, weight * r, weight * t * r)
+    w = w._replace(seen=t, places=(*w.places[:2], select(real, s.x, w.places[2])))
+    begun = w._replace(older=w.newer, newer=new, since=t, places=(w.places[1], s.x, s.x))
+    return select(real & (t >= 2 * w.since), begun, w._replace(newer=jax.tree.map(jnp.add, w.newer, new)))
+
+
+def rate(w: Watch, s: State) -> Array:
+    """The factor per unit of time. Without two looks it is 0 if the residual vanished at once, else NaN."""
+    total = jax.tree.map(jnp.add, w.older, w.newer)
+    t, r = total.t / total.weight, total.r / total.weight
+    slope = (total.tr - total.t * r) / (total.tt - total.t * t)
+    at_once = jnp.where((s.t > 0) & (s.residual < 1e-9 * w.first) & (total.weight > 0), 0.0, jnp.nan)
+    # If x went further under cover of noise than during the fit, a slower motion was missed.
+    missed = norm(s.x - w.places[2]) > norm(w.places[2] - w.places[0])
+    return jnp.where(w.older.weight > 0, jnp.where(missed, jnp.nan, jnp.exp(slope)), at_once)
