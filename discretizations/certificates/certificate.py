@@ -160,9 +160,23 @@ class Certificate:
         return rf"$\begin{{array}}{{l}} {title} \\[1ex] {self.latex()} \end{{array}}$"
 
     def _claim(self) -> "Claim":
-        program = self._program
-        arrays = (np.array(v, float) for v in (self.P, program.at_solution, self.factor, self.decrease))
-        return Claim(self.scheme, *arrays, self.window, tuple(program.chosen))  # type: ignore[call-arg, arg-type]
+        return claim(self)
+
+
+def claim(certificate: Certificate) -> "Claim":
+    """The certificate's V and inequality, to evaluate along a run."""
+    c, program = certificate, certificate._program
+    return Claim(
+        c.scheme,
+        np.array(c.P, float),
+        np.array(program.at_solution, float),
+        np.array(c.factor, float),
+        np.array(c.decrease, float),
+        c.window,
+        tuple(program.chosen),
+        c._inequality,
+        c.factor > 1,
+    )
 
 
 def _fraction(value: Fraction) -> Fraction:
@@ -206,6 +220,8 @@ class Claim(Module):
     decrease: Any
     window: int = eqx.field(static=True)
     chosen: tuple[int, ...] = eqx.field(static=True)
+    inequality: str = eqx.field(static=True)
+    may_rise: bool = eqx.field(static=True)
 
     def _at(self, t: Any) -> "Claim":
         return self
