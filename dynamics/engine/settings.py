@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 
 import jax
 
@@ -48,3 +49,11 @@ def require_float64() -> None:
             "shadowdr needs float64, but jax_enable_x64 has been switched off, so JAX would round to "
             'float32. Call jax.config.update("jax_enable_x64", True), and leave any jax.enable_x64(False).'
         )
+
+
+def keep_compiled_code(folder: str) -> None:
+    """Let JAX keep all that it compiles in a folder, for later processes."""
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_logging_level", "CRITICAL")  # jax 0.10 logs a false alarm at each cache hit
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
