@@ -1,30 +1,23 @@
 """Everything that users hold as a matrix, behind one interface."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import scipy.sparse
-from jaxtyping import Array, ArrayLike
-from scipy.sparse.linalg import LinearOperator
+from jax import Array
 
 from dynamics.engine import checks, foreign
+from dynamics.engine.types import ArrayLike
 from dynamics.matrices.base import Matrix
 from dynamics.matrices.dense import Dense, Multiple
-from dynamics.matrices.free import Function, OnHost
-from dynamics.matrices.sparse import Sparse
+from dynamics.matrices.free import Function, HostOperator, OnHost
+from dynamics.matrices.sparse import Sparse, SparseLike
 
-MatrixLike: TypeAlias = (
-    ArrayLike
-    | Sequence[ArrayLike | Sequence[float]]
-    | scipy.sparse.sparray
-    | LinearOperator
-    | Callable[[Array], Array]
-    | Matrix
-)
+MatrixLike: TypeAlias = "ArrayLike | SparseLike | HostOperator | Callable[[Array], ArrayLike] | Matrix"
 
 
 def as_matrix(value: Any, name: str) -> Matrix:
-    """Read nested lists, arrays, frames, sparse matrices, linear operators, functions or a number."""
+    """Read a `MatrixLike`. Its kinds come from optional packages, so they are told by their attributes."""
     if isinstance(value, Matrix):
         return value
     if scipy.sparse.issparse(value):

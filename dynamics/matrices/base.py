@@ -4,30 +4,37 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.solves import DENSE_SIZE, EPS, checked, krylov
 from dynamics.engine.staging import compiled, is_traced
 from dynamics.engine.trees import Module
-from dynamics.engine.types import Shape
+from dynamics.engine.types import Number, Shape
 from dynamics.matrices import direct, ridge, spectra
 
 
 class Matrix(Module):
-    """A linear map with a `shape`, and a `norm` that is at least the true one. Each is None if unknown.
+    """A linear map. A kind of matrix writes `apply` and `adjoint`, and inherits the solves or betters them.
 
-    Its `precision` is the relative round-off that its entries came with, and `rounding` that of a product.
+    A function or a number has no `shape` until `bind` gives it the point's. The `norm`, where known, is at
+    least the true one. `source` and `target` are the shapes of x and Mx, where the map states them.
+    `precision` is the relative round-off that the entries came with, and `rounding` that of a product.
     """
 
-    if TYPE_CHECKING:  # each subclass has the two as fields or properties
-
-        def __getattr__(self, name: str) -> Any: ...
+    shape: tuple[int, int] | None = eqx.field(static=True, kw_only=True, default=None)
+    norm: Number | None = eqx.field(kw_only=True, default=None)
+    source: Shape | None = eqx.field(static=True, kw_only=True, default=None)
+    target: Shape | None = eqx.field(static=True, kw_only=True, default=None)
+    precision: float = eqx.field(static=True, kw_only=True, default=EPS)
+    rounding: float = eqx.field(static=True, kw_only=True, default=EPS)
+    symmetric: bool = eqx.field(static=True, kw_only=True, default=False)
+    has_adjoint: bool = eqx.field(static=True, kw_only=True, default=True)
 
     def __repr__(self) -> str:
         size = f" {self.shape[0]}×{self.shape[1]}" if self.shape else ""
@@ -39,43 +46,39 @@ class Matrix(Module):
     @abc.abstractmethod
     def adjoint(self, y: Array) -> Array: ...
 
-    def lowest(self) -> float | None:
-        """The least eigenvalue of the symmetric part, or an upper bound on it."""
-        if is_traced(self) or self.shape is None or not self.has_adjoint:
-            return None
-        return spectra.lowest_bound(*self._on_host(), self.shape[1])
-
-    def nearly_monotone(self, lowest: float) -> bool:
-        """Whether the round-off of float32 entries explains `lowest`, a negative value of `lowest()`."""
-        return bool(lowest >= -16 * self.precision * self.norm)
-
-    def _on_host(self) -> tuple[spectra.Map, spectra.Map]:
-        def call(method: Callable[..., Array], v: np.ndarray) -> np.ndarray:
-            with jax.ensure_compile_time_eval():
-                return np.array(_evaluate(method, self, v))
-
-        return functools.partial(call, type(self).apply), functools.partial(call, type(self).adjoint)
-
     @property
-    def symmetric(self) -> bool:
-        return False
-
-    @property
-    def has_adjoint(self) -> bool:
-        return True
-
-    @property
-    def rounding(self) -> float:
-        return EPS
+    def sizes(self) -> tuple[int, int]:
+        """The `shape` of a matrix that is bound."""
+        assert self.shape is not None
+        return self.shape
 
     @property
     def image_shape(self) -> Shape:
         """The shape of Mx, once bound. It is flat unless the map says otherwise."""
-        return self.shape[:1]
+        return self.sizes[:1] if self.target is None else self.target
+
+    def lowest(self) -> float | None:
+        """The least eigenvalue of the symmetric part, or an upper bound on it."""
+        if is_traced(self) or self.shape is None or not self.has_adjoint:
+            return None
+        return spectra.lowest_bound(*self.on_host(), self.shape[1])
+
+    def nearly_monotone(self, lowest: float) -> bool:
+        """Whether the round-off of float32 entries explains `lowest`, a negative value of `lowest()`."""
+        return self.norm is not None and bool(lowest >= -16 * self.precision * self.norm)
+
+    def on_host(self) -> tuple[spectra.Map, spectra.Map]:
+        """The map and its adjoint on flat NumPy vectors. They answer at once, even during a trace."""
+
+        def call(method: Callable[..., Array], v: np.ndarray) -> np.ndarray:
+            with jax.ensure_compile_time_eval():
+                return np.array(_evaluate(method, self, v)).ravel()
+
+        return functools.partial(call, type(self).apply), functools.partial(call, type(self).adjoint)
 
     def array(self) -> Array | None:
         """The entries, if solves should use them: a small map is solved directly, at any conditioning."""
-        m, n = self.shape
+        m, n = self.sizes
         if m * n > DENSE_SIZE**2:
             return None
         if m < n:
@@ -84,13 +87,14 @@ class Matrix(Module):
 
     def row_lengths(self) -> Array:
         """The length of each row, estimated from a few products."""
-        places = jnp.arange(1.0, 1 + self.shape[1]) ** 2
+        places = jnp.arange(1.0, 1 + self.sizes[1]) ** 2
         probes = jnp.sin(jnp.sqrt(jnp.array([2.0, 3, 5, 7, 11, 13, 17, 19]))[:, None] * places)
         images = jax.vmap(lambda probe: self.apply(probe).ravel())(probes)
         return jax.lax.stop_gradient(jnp.sqrt(2 * jnp.mean(images**2, axis=0)))
 
     def transposed(self) -> "Matrix":
-        return Transposed(self)
+        shape = self.sizes[::-1]
+        return Transposed(self, shape=shape, norm=self.norm, precision=self.precision, rounding=self.rounding)
 
     def bind(self, shape: Shape, name: str) -> "Matrix":
         """This map, ready for points of the given shape."""
@@ -99,9 +103,11 @@ class Matrix(Module):
                 f"{name} has shape {self.shape}, so it takes {self.shape[1]} entries, but the point has "
                 f"shape {shape}; make the sizes agree."
             )
+        if self.source is not None:
+            checks.same_layout(shape, self.source, "The point", f"the input of {name}")
         return self
 
-    def solve_shifted(self, v: Array, lam: ArrayLike, offset: Array | None, *, monotone: bool) -> Array:
+    def solve_shifted(self, v: Array, lam: Number, offset: Array | None, *, monotone: bool) -> Array:
         """(I + λM)⁻¹(v − λ·offset), for flat vectors. Unless M is monotone, the system may be singular."""
         if monotone and (entries := self.array()) is not None:
             return direct.solve_shifted(entries, v, lam, offset)
@@ -119,20 +125,20 @@ class Matrix(Module):
         x, _ = ridge.iterated(apply, adjoint, jnp.ones_like(b), jnp.zeros_like(b), b, None, self.rounding)
         return checked(x, apply(x) - b, b, stretch, self.rounding)
 
-    def fit(self, v: Array, b: Array, lam: ArrayLike) -> Array:
+    def fit(self, v: Array, b: Array, lam: Number) -> Array:
         """The x that minimises ‖x − v‖² + λ‖Mx − b‖², for flat vectors."""
         if (entries := self.array()) is not None:
             return direct.fit(entries, v, b, lam)
         return self._iterated(v, b, lam)[0]
 
-    def solve_coupled(self, a: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+    def solve_coupled(self, a: Array, b: Array, lam: Number) -> ridge.Pair:
         """The u and v with u + λMᵀv = a and v − λMu = b, for flat vectors."""
         if (entries := self.array()) is not None:
             return direct.solve_coupled(entries, a, b, lam)
         u, y = self._iterated(a, -b / lam, lam**2)
         return u, y / lam
 
-    def _iterated(self, v: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+    def _iterated(self, v: Array, b: Array, lam: Number) -> ridge.Pair:
         apply, adjoint = (lambda x: self.apply(x).ravel()), (lambda y: self.adjoint(y).ravel())
         return ridge.iterated(apply, adjoint, self.row_lengths(), v, b, lam, self.rounding)
 
@@ -156,11 +162,6 @@ def rounding_of(apply: spectra.Map, n: int) -> float | None:
 
 class Transposed(Matrix):
     M: Matrix
-
-    shape = property(lambda self: self.M.shape[::-1])
-    norm = property(lambda self: self.M.norm)
-    precision = property(lambda self: self.M.precision)
-    rounding = property(lambda self: self.M.rounding)
 
     def apply(self, x: Array) -> Array:
         return self.M.adjoint(x)

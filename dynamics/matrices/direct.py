@@ -7,8 +7,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
+from dynamics.engine.types import Number
 from dynamics.matrices import ridge
 
 
@@ -23,7 +24,7 @@ def product(M: Array, x: Array) -> Array:
     return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
 
 
-def solve_shifted(M: Array, v: Array, lam: ArrayLike, offset: Array | None) -> Array:
+def solve_shifted(M: Array, v: Array, lam: Number, offset: Array | None) -> Array:
     """(I + λM)⁻¹(v − λ·offset)."""
     system = jnp.eye(v.size) + lam * M
     x = product(jnp.linalg.inv(system), v)
@@ -31,7 +32,7 @@ def solve_shifted(M: Array, v: Array, lam: ArrayLike, offset: Array | None) -> A
     return x if offset is None else x - jnp.linalg.solve(system, lam * offset)
 
 
-def fit(M: Array, v: Array, b: Array, lam: ArrayLike) -> Array:
+def fit(M: Array, v: Array, b: Array, lam: Number) -> Array:
     """The x that minimises ‖x − v‖² + λ‖Mx − b‖². No array is larger than M."""
     (m, n), (Q, R, solve) = M.shape, ridge.factored(M, lam)
     if m < n:  # in Q's coordinates, a redundant row is exactly 0
@@ -39,7 +40,7 @@ def fit(M: Array, v: Array, b: Array, lam: ArrayLike) -> Array:
     return product(solve(jnp.eye(n), jnp.zeros((m, n)))[0], v) + solve(jnp.zeros(n), b)[0]
 
 
-def solve_coupled(M: Array, a: Array, b: Array, lam: ArrayLike) -> ridge.Pair:
+def solve_coupled(M: Array, a: Array, b: Array, lam: Number) -> ridge.Pair:
     """The u and v with u + λMᵀv = a and v − λMu = b."""
     m, n = M.shape
     if m > n:

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine.solves import EPS, MAX_STEPS, Map, norm
+from dynamics.engine.types import Number
 
 Pair = tuple[Array, Array]
 
 
 def _implicit(
-    apply: Map, adjoint: Map, give: ArrayLike, solve: Callable[[Array, Array], Pair], v: Array, b: Array
+    apply: Map, adjoint: Map, give: Number, solve: Callable[[Array, Array], Pair], v: Array, b: Array
 ) -> Pair:
     n = len(v)
 
@@ -57,7 +58,7 @@ class Factored(NamedTuple):
     solve: Callable[[Array, Array], Pair]
 
 
-def factored(M: Array, lam: ArrayLike) -> Factored:
+def factored(M: Array, lam: Number) -> Factored:
     """Factor the system once, for any number of right sides."""
     fixed = jax.lax.stop_gradient(M)
     Q, R = _graded(fixed)
@@ -99,7 +100,7 @@ class _Search(NamedTuple):
 
 
 def iterated(
-    apply: Map, adjoint: Map, rows: Array, v: Array, b: Array, lam: ArrayLike | None, rounding: float
+    apply: Map, adjoint: Map, rows: Array, v: Array, b: Array, lam: Number | None, rounding: float
 ) -> Pair:
     """The solution by conjugate gradients for least squares, or NaN. Without `lam`, it has Mx = b.
 
@@ -137,9 +138,7 @@ def iterated(
 
         def solved(move: Array, misfit: Array, slope: Array) -> Array:
             level = jnp.sqrt(slope) <= tolerance * give * norm(move) + 4 * rounding * norm(rows * misfit)
-            if lam is None:
-                return level | (norm(misfit) <= noise)
-            return level
+            return (level | (norm(misfit) <= noise)) if lam is None else level
 
         gradient, still = adjoint(start), jnp.zeros_like(v)
         slope = gradient @ gradient

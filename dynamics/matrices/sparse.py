@@ -2,18 +2,24 @@
 
 import functools
 import math
-from typing import Any
+from typing import Protocol
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
+from dynamics.engine.solves import EPS
 from dynamics.engine.trees import Module
 from dynamics.matrices import spectra
 from dynamics.matrices.base import Matrix
+
+
+class SparseLike(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocoo(self) -> scipy.sparse.coo_array | scipy.sparse.coo_matrix: ...
 
 
 class _Rows(Module):
@@ -26,7 +32,7 @@ class _Rows(Module):
     columns: Array
     spilled: tuple[Array, Array, Array]
 
-    def __init__(self, M: Any):
+    def __init__(self, M: scipy.sparse.csr_array):
         entries, lengths = M.tocoo(), np.diff(M.indptr)
         width = max(1, min(lengths.max(), math.ceil(1.5 * lengths.mean())))
         place = np.arange(M.nnz) - M.indptr[entries.row]
@@ -42,9 +48,8 @@ class _Rows(Module):
             return jnp.ravel(x).at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         if len(self.values) <= 16:
-            total = functools.reduce(
-                jnp.add, (v * read(c) for v, c in zip(list(self.values), list(self.columns), strict=True))
-            )
+            terms = (self.values[k] * read(self.columns[k]) for k in range(len(self.values)))
+            total = functools.reduce(jnp.add, terms)
         else:
             total = jnp.sum(self.values * read(self.columns), axis=0)
         values, rows, columns = self.spilled
@@ -54,15 +59,11 @@ class _Rows(Module):
 class Sparse(Matrix):
     rows: _Rows
     columns: _Rows
-    norm: Any
-    _lowest: Any
-    _balanced_lowest: float | None
+    _lowest: float | None
+    _balanced_lowest: float
     _lengths: Array
-    shape: tuple[int, int] = eqx.field(static=True)
-    precision: float = eqx.field(static=True)
-    _symmetric: bool = eqx.field(static=True)
 
-    def __init__(self, matrix: Any, name: str):
+    def __init__(self, matrix: scipy.sparse.sparray, name: str):
         if matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}; give it two axes.")
         if matrix.nnz:
@@ -75,21 +76,15 @@ class Sparse(Matrix):
         by_sums = math.sqrt(abs(M).sum(0).max() * abs(M).sum(1).max())
         self.norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, M.shape[1]))
         square = M.shape[0] == M.shape[1]
-        self._symmetric = square and (M != M.T).nnz == 0
+        self.symmetric = square and (M != M.T).nnz == 0
         self._lowest = spectra.lowest_bound(M.dot, M.T.dot, M.shape[1]) if square else None
-        self._balanced_lowest = (
-            spectra.balanced_lowest(M) if square and self.precision > checks.DOUBLE else None
-        )
-
-    @property
-    def symmetric(self) -> bool:
-        return self._symmetric
+        self._balanced_lowest = spectra.balanced_lowest(M) if square and self.precision > EPS else 0.0
 
     def lowest(self) -> float | None:
         return self._lowest
 
     def nearly_monotone(self, lowest: float) -> bool:
-        return super().nearly_monotone(lowest) and (self._balanced_lowest or 0.0) >= -16 * self.precision
+        return super().nearly_monotone(lowest) and self._balanced_lowest >= -16 * self.precision
 
     def row_lengths(self) -> Array:
         return self._lengths

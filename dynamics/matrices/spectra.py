@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-Map = Callable[[np.ndarray], np.ndarray]
+Map = Callable[[np.ndarray], np.ndarray]  # on flat vectors
 
 # After 100 Lanczos steps from a random start, the top Ritz value of MᵀM is more than 2% low with
 # probability under 1e-12·√n (Kuczyński and Woźniakowski, 1992).
@@ -22,8 +22,8 @@ def _lanczos(apply: Map, n: int) -> tuple[float, float, bool]:
     beside: list[float] = []
     converged = False
     for _ in range(_STEPS):
-        w = np.ravel(apply(q)) - beta * previous
-        diagonal.append(q @ w)
+        w = apply(q) - beta * previous
+        diagonal.append(float(q @ w))
         w -= diagonal[-1] * q
         beta = float(np.linalg.norm(w))
         if not np.isfinite(beta):
@@ -60,4 +60,4 @@ def balanced_lowest(M: np.ndarray | scipy.sparse.csr_array) -> float:
 
 def lowest_bound(apply: Map, adjoint: Map, n: int) -> float:
     """An upper bound on the least eigenvalue of (M + Mᵀ)/2: if it is negative, M is not monotone."""
-    return _lanczos(lambda v: (np.ravel(apply(v)) + np.ravel(adjoint(v))) / 2, n)[0]
+    return _lanczos(lambda v: (apply(v) + adjoint(v)) / 2, n)[0]

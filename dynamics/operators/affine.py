@@ -91,7 +91,7 @@ class AffineSet(OfImage, ConvexSet):
             raise ValueError("The AffineSet is empty: no x was found with Cx = d. Make the equations agree.")
 
     def _has_points(self) -> Array:
-        x, weights = self._project(jnp.zeros(self.M.shape[1])), self._weights()
+        x, weights = self._project(jnp.zeros(self.M.sizes[1])), self._weights()
         allowed = max(1e-9, 64 * self._precision) * norm(weights * self.d.ravel())
         stretch = jnp.sqrt(jnp.sum((weights * self.M.row_lengths()) ** 2))
         return norm(weights * self._misfit(x)) <= allowed + 64 * DOUBLE * stretch * norm(x)

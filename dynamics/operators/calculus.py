@@ -161,7 +161,7 @@ class Composed(Wrapped):
         shape = self.Q.shape
         if shape is None or is_traced(self.Q):
             return
-        x, (apply, adjoint) = np.random.default_rng(0).standard_normal(shape[1]), self.Q._on_host()
+        x, (apply, adjoint) = np.random.default_rng(0).standard_normal(shape[1]), self.Q.on_host()
         if shape[0] != shape[1] or not np.linalg.norm(np.ravel(adjoint(apply(x))) - x) <= max(
             1e-10, 64 * self.Q.precision
         ) * np.linalg.norm(x):
@@ -296,7 +296,7 @@ def add(S: Operator, T: Operator) -> Operator:
             "or for two sets use Intersection, and to add μI or a constant use .plus(...)."
         )
     if isinstance(S, Linear) and isinstance(T, Linear) and isinstance(S.M, Dense) and isinstance(T.M, Dense):
-        S.M.bind(T.M.shape[1:], "The first matrix")
+        S.M.bind(T.M.sizes[1:], "The first matrix")
         M = Dense(checks.real_array(S.M.entries + T.M.entries, "The sum"), max(S.M.precision, T.M.precision))
         offset = _sum_of_offsets([term.offset for term in (S, T) if term.offset is not None])
         if S._is_gradient and T._is_gradient:

@@ -64,7 +64,7 @@ class Linear(Smooth):
                 f"give offset {M.shape[0]} entries."
             )
         lowest = M.lowest() if self._check else None
-        if lowest is None:
+        if lowest is None or M.norm is None:
             return 0.0
         if lowest < -1e-12 * M.norm and not M.nearly_monotone(lowest):
             raise ValueError(
@@ -88,7 +88,7 @@ class Linear(Smooth):
             checks.fits(self.offset, shape, "offset")
         elif self.offset is not None:
             checks.same_layout(self.offset.shape, shape, "offset", "the point")
-        if M.shape[0] == M.shape[1]:
+        if M.sizes[0] == M.sizes[1]:
             checks.same_layout(M.image_shape, shape, "The value of M", "the point")
         if M is self.M:
             return self
@@ -128,8 +128,8 @@ class Quadratic(Linear):
 
     def _examine(self, M: Matrix) -> float:
         mu = super()._examine(M)
-        if M.shape and M.has_adjoint and not is_traced(M):
-            x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M._on_host()
+        if M.shape and M.norm is not None and not is_traced(M):
+            x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M.on_host()
             skew = np.linalg.norm(np.ravel(apply(x)) - np.ravel(adjoint(x)))
             if skew > max(1e-10, 16 * M.precision) * M.norm * np.linalg.norm(x):
                 raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
@@ -190,10 +190,10 @@ class LeastSquares(OfImage, Smooth):
         return self.M.adjoint(self._misfit(x)).reshape(x.shape)
 
     def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
-        return self.M.fit(v.ravel(), jnp.zeros(self.M.shape[0]), lam).reshape(v.shape)
+        return self.M.fit(v.ravel(), jnp.zeros(self.M.sizes[0]), lam).reshape(v.shape)
 
     def _resolve(self, v: Array, lam: Any) -> Array:
-        return self.M.fit(v.ravel(), jnp.broadcast_to(self.b.ravel(), self.M.shape[:1]), lam).reshape(v.shape)
+        return self.M.fit(v.ravel(), jnp.broadcast_to(self.b.ravel(), self.M.sizes[:1]), lam).reshape(v.shape)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self._misfit(x) ** 2) / 2
