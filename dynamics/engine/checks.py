@@ -8,37 +8,38 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, Literal, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
-from dynamics.engine.staging import is_eager, is_traced
-from dynamics.engine.types import Shape
+from dynamics.engine.staging import is_eager, is_traced, is_tracer
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
+
+T = TypeVar("T")
+Sign = Literal["positive", "non-negative"] | None
 
 SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the spacing of float32 and float64 at 1
 _PACKAGES = ("dynamics", "discretizations", "shadowdr", "contextlib")
 
 
-def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = False) -> Any:
+def real_array(value: ArrayLike, name: str, *, infinite: bool = False, nan: bool = False) -> Data:
     """A private float64 copy of `value`. A traced value is checked for its type alone."""
     unmasked(value, name)
     if isinstance(value, list | tuple) and not is_eager() and is_traced(value):
         value = jnp.asarray(value)
-    traced = isinstance(value, jax.core.Tracer)
     try:
-        array = value if traced else np.asarray(value)
+        array: Data = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} is ragged; give all its rows the same length.") from None
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; stack its real and imaginary parts into a real array.")
-    if traced:
+    if is_tracer(array):
         return array.astype(float)
     unmasked(array, name)  # a frame shows its missing entries only now
     kind = array.dtype.kind
-    if kind in "USMm" or (kind == "O" and not all(isinstance(v, numbers.Real) for v in array.flat)):
+    if kind in "USMm" or (kind == "O" and not all(isinstance(v, numbers.Real) for v in array.ravel())):
         raise TypeError(f"{name} must hold real numbers, but got {_brief(value)}; pass numbers or an array.")
     array = np.array(array, dtype=float)
     if array.size == 0:
@@ -51,7 +52,7 @@ def real_array(value: Any, name: str, *, infinite: bool = False, nan: bool = Fal
     return array
 
 
-def unmasked(value: ArrayLike | Sequence[ArrayLike], name: str) -> None:
+def unmasked(value: ArrayLike, name: str) -> None:
     """Refuse masked or missing entries at any depth, since NumPy would read what lies under a mask."""
     for part in _parts(value):
         if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
@@ -60,7 +61,7 @@ def unmasked(value: ArrayLike | Sequence[ArrayLike], name: str) -> None:
             raise ValueError(f"{name} has missing entries (pandas.NA); replace them with numbers.")
 
 
-def precision(value: ArrayLike | Sequence[ArrayLike]) -> float:
+def precision(value: ArrayLike) -> float:
     """The relative round-off that data came with: SINGLE if any of it is a float narrower than float64."""
     for part in _parts(value):
         for dtype in [part.dtype] if hasattr(part, "dtype") else getattr(part, "dtypes", []):
@@ -69,7 +70,7 @@ def precision(value: ArrayLike | Sequence[ArrayLike]) -> float:
     return DOUBLE
 
 
-def _parts(value: ArrayLike | Sequence[ArrayLike]) -> Iterator[ArrayLike | str | bytes]:
+def _parts(value: ArrayLike) -> Iterator[ArrayLike | str | bytes]:
     """The arrays and odd entries in nested sequences. Rows of plain numbers are passed over."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         yield value
@@ -81,44 +82,48 @@ def _parts(value: ArrayLike | Sequence[ArrayLike]) -> Iterator[ArrayLike | str |
             yield from _parts(entry)
 
 
-def on_device(array: Any) -> Any:
+def on_device(array: T) -> T:
     """Move an array to the device once, so that each run need not."""
     return jax.device_put(array) if is_eager() else array
 
 
-def parameter(value: Any, name: str, *, sign: str | None = None, infinite: bool = False) -> Any:
-    """An array that an operator keeps. `sign` is None, "positive" or "non-negative"."""
+def parameter(value: ArrayLike, name: str, *, sign: Sign = None, infinite: bool = False) -> Data:
+    """An array that an operator keeps."""
     array = real_array(value, name, infinite=infinite)
     if not is_traced(array):
-        _check_sign(array.min(), name, sign)
+        _check_sign(float(array.min()), name, sign)
     return on_device(array)
 
 
-def number(value: Any, name: str, sign: str | None = None) -> Any:
-    """One finite float. `sign` is None, "positive" or "non-negative"."""
+@overload
+def number(value: float, name: str, sign: Sign = None) -> float: ...
+@overload
+def number(value: ScalarLike, name: str, sign: Sign = None) -> Number: ...
+def number(value: ScalarLike, name: str, sign: Sign = None) -> Number:
+    """One finite float."""
     if type(value) is not float or not math.isfinite(value):
         value = real_array(value, name)
-        if value.ndim:
+        if shape := value.shape:
             raise ValueError(
-                f"{name} must be one number, but has shape {value.shape}; to try several values, use sweep."
+                f"{name} must be one number, but has shape {shape}; to try several values, use sweep."
             )
-        if is_traced(value):
+        if isinstance(value, jax.core.Tracer):
             return value
-    _check_sign(value, name, sign)
+    _check_sign(float(value), name, sign)
     return float(value)
 
 
-def _check_sign(lowest: float, name: str, sign: str | None) -> None:
+def _check_sign(lowest: float, name: str, sign: Sign) -> None:
     if (sign == "positive" and lowest <= 0) or (sign == "non-negative" and lowest < 0):
         bound = ">" if sign == "positive" else "≥"
         raise ValueError(f"{name} must be {sign}, but got {lowest:g}; choose {name} {bound} 0.")
 
 
-def count(value: Any, name: str, least: int = 0) -> int:
+def count(value: ScalarLike, name: str, least: int = 0) -> int:
     """A whole number, also when written as 1e6."""
     if type(value) is int and value >= least:
         return value
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python int, or mark it static.")
     unmasked(value, name)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
@@ -129,9 +134,9 @@ def count(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
-def fits(array: Any, shape: Shape, name: str) -> None:
+def fits(array: Data | float | None, shape: Shape, name: str) -> None:
     """Refuse a parameter that does not broadcast to the state's shape."""
-    if not (own := np.shape(array)):
+    if array is None or not (own := np.shape(array)):
         return
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name} has shape {own}, but the point has shape {shape}; make the shapes agree.")
@@ -155,7 +160,7 @@ def same_layout(own: Shape, shape: Shape, name: str, other: str) -> None:
         )
 
 
-def one_of(value: Any, known: Iterable[str], name: str) -> str:
+def one_of(value: str, known: Iterable[str], name: str) -> str:
     """`value`, if it is among the known names."""
     known = list(known)
     if isinstance(value, str) and value in known:
@@ -165,7 +170,7 @@ def one_of(value: Any, known: Iterable[str], name: str) -> str:
     raise ValueError(f"Unknown {name} {value!r}; choose from {', '.join(known)}.{hint}")
 
 
-def instance(value: Any, kind: Any, name: str, example: str) -> None:
+def instance(value: T, kind: Any, name: str, example: str) -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, but got {_brief(value)}.")
@@ -195,7 +200,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def _brief(value: Any) -> str:
+def _brief(value: T) -> str:
     if isinstance(value, type):
         return f"the class {value.__name__} (call it to make one)"
     if callable(value) and hasattr(value, "__name__"):

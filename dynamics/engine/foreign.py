@@ -7,20 +7,24 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TypeVar, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from dynamics.engine import checks, doubts
-from dynamics.engine.programs import Traceable
 from dynamics.engine.settings import require_float64
 from dynamics.engine.staging import Staged, freeze
 from dynamics.engine.trees import Module
-from dynamics.engine.types import Shape
+from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
+
+T = TypeVar("T")
+S = TypeVar("S")
 
 NUMPY_WAY_OUT = "Write it with jax.numpy, or pass NumPy code to Custom.from_numpy(...)"
 SCALAR = jax.ShapeDtypeStruct((), np.float64)
@@ -31,7 +35,11 @@ def like(shape: Shape) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, np.float64)
 
 
-def held(function: Any, name: str) -> Any:
+@overload
+def held(function: Callable[..., T], name: str) -> Callable[..., T]: ...
+@overload
+def held(function: None, name: str) -> None: ...
+def held(function: Callable[..., T] | None, name: str) -> Callable[..., T] | None:
     """A function as a pytree, so that what holds it can be an argument of `jax.jit`."""
     if function is None or isinstance(function, eqx.Module | Staged | jax.tree_util.Partial):
         return function
@@ -39,8 +47,16 @@ def held(function: Any, name: str) -> Any:
     return jax.tree_util.Partial(function)
 
 
+@overload
 def traced(
-    function: Any, name: str, *examples: Any, returns: Shape | None, way_out: str = NUMPY_WAY_OUT
+    function: Callable[..., T], name: str, *examples: S, returns: Shape, way_out: str = ...
+) -> Staged[Array]: ...
+@overload
+def traced(
+    function: Callable[..., T], name: str, *examples: S, returns: None, way_out: str = ...
+) -> Staged[T]: ...
+def traced(
+    function: Callable[..., T], name: str, *examples: S, returns: Shape | None, way_out: str = NUMPY_WAY_OUT
 ) -> Staged:
     """Trace a user's JAX function, and explain in plain words if that cannot be done."""
     checked = functools.partial(_checked, function, name, returns)
@@ -60,7 +76,7 @@ def traced(
     return staged
 
 
-def _checked(function: Traceable, name: str, returns: Shape | None, *args: PyTree) -> PyTree:
+def _checked(function: Callable, name: str, returns: Shape | None, *args: S) -> Array | Points:
     out = function(*args)
     if returns is None and isinstance(out, dict):
         return {key: jnp.asarray(value) for key, value in out.items()}
@@ -77,13 +93,13 @@ class _WrongShape(Exception):
 class Hosted(Module):
     """A NumPy function, called from compiled code."""
 
-    function: Callable[..., Any] = eqx.field(static=True)
+    function: Callable[..., ArrayLike] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return f"<NumPy {getattr(self.function, '__name__', 'function')}>"
 
-    def on_host(self, shape: Shape, x: Any, *scalars: Any) -> np.ndarray:
+    def on_host(self, shape: Shape, x: Data, *scalars: Data | float) -> np.ndarray:
         """Call it at once. It gets a copy, because NumPy code often writes in place."""
         out = np.asarray(self.function(np.array(x), *map(float, scalars)))
         if out.dtype.kind not in "fiub":
@@ -92,15 +108,26 @@ class Hosted(Module):
             raise ValueError(f"{self.name} returns shape {out.shape}, but must return shape {shape}.")
         return out.astype(float).reshape(shape)
 
-    def __call__(self, shape: Shape, x: Any, *scalars: Any) -> Any:
-        def call(*args: Any) -> np.ndarray:
-            try:
-                require_float64()  # this thread may have other settings than the caller's
-                return self.on_host(shape, *args)
-            except Exception as error:
-                raise _SetAside(error) from error
+    def __call__(self, shape: Shape, x: Data, *scalars: Number) -> Array:
+        callback = _Callback(self, id(self.function), self.name, shape)
+        return jax.pure_callback(callback, like(shape), x, *scalars, vmap_method="sequential")
 
-        return jax.pure_callback(call, like(shape), x, *scalars, vmap_method="sequential")
+
+@dataclass(frozen=True)
+class _Callback:
+    """Two that call the very same function are equal, so the traces that hold them share compiled code."""
+
+    hosted: Hosted = field(compare=False)
+    identity: int = field(repr=False)
+    name: str
+    shape: Shape
+
+    def __call__(self, *args: Data) -> np.ndarray:
+        try:
+            require_float64()  # this thread may have other settings than the caller's
+            return self.hosted.on_host(self.shape, *args)
+        except Exception as error:
+            raise _SetAside(error) from error
 
 
 class _SetAside(Exception):
@@ -138,13 +165,13 @@ def host_errors() -> Iterator[None]:
         raise
 
 
-def is_hosted(tree: Any) -> bool:
+def is_hosted(tree: T) -> bool:
     """Whether evaluating anything in the tree calls back to the host."""
     return _calls_back(jax.tree.structure(tree))
 
 
 @functools.lru_cache(maxsize=256)
-def _calls_back(structure: Any) -> bool:
+def _calls_back(structure: PyTreeDef) -> bool:
     tree = structure.unflatten([None] * structure.num_leaves)
     nodes = jax.tree.leaves(tree, is_leaf=lambda v: isinstance(v, Hosted | Staged))
     return any(isinstance(v, Hosted) or (isinstance(v, Staged) and v.uses("pure_callback")) for v in nodes)

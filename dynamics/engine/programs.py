@@ -2,27 +2,47 @@
 
 import functools
 import hashlib
+import itertools
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from pathlib import Path
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import ArrayLike, PyTree
 
-Traceable = Callable[..., PyTree]
+from dynamics.engine.types import Data
+
+T = TypeVar("T")
+S = TypeVar("S")
 Atom = core.Var | core.Literal
+Trace = tuple[core.ClosedJaxpr, PyTreeDef]
+
+# JAX keeps traces under the value of this context, so under a new value it finds none.
+_epoch, _epochs = jax.make_user_context(0), itertools.count(1)
+_STEADY_CODE = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
-def trace(function: Traceable, examples: Sequence[PyTree]) -> tuple[core.ClosedJaxpr, PyTreeDef]:
+def trace(function: Callable[..., T], examples: Sequence[S]) -> Trace:
     """What `function` does now to arguments like `examples`, and the structure of what it returns."""
     # A fresh lambda, or JAX would reuse a trace made when the function's globals had other values.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     return closed, jax.tree.structure(shapes)
+
+
+def trace_afresh(function: Callable[..., T], examples: Sequence[S]) -> Trace:
+    """`trace`, also of the helpers whose first trace JAX has kept: jitted ones, and the bodies of loops."""
+    closed, outputs = trace(function, examples)
+    parts = (inner for equation in nested(closed.eqns) for inner in core.jaxprs_in_params(equation.params))
+    if all((part.debug_info.func_filename or "").startswith(_STEADY_CODE) for part in parts):
+        return closed, outputs
+    with _epoch(next(_epochs)):  # slower, since all of jax.numpy is traced anew too
+        return trace(function, examples)
 
 
 def jaxpr_part(
@@ -51,13 +71,12 @@ def nested(equations: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
             yield from nested(inner.eqns)
 
 
-def contents(value: ArrayLike) -> bytes | None:
+def contents(value: Data) -> bytes | None:
     """The bytes of an array, or None if it is traced."""
     if isinstance(value, jax.core.Tracer):
         return None
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-        return contents(value)
+        return contents(jax.random.key_data(value))
     return np.asarray(value).tobytes()
 
 
@@ -105,7 +124,9 @@ class Frozen(Program):
     module's function or a `functools.partial` of one.
     """
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef, function: Traceable, examples: PyTree):
+    def __init__(
+        self, jaxpr: core.Jaxpr, outputs: PyTreeDef, function: Callable[..., T], examples: Sequence[S]
+    ):
         super().__init__(jaxpr, outputs)
         self.function, self.examples = function, examples
         self.hidden = tuple(_hidden_values(jaxpr))
@@ -146,11 +167,11 @@ def _with_numbers(jaxpr: core.Jaxpr, numbers: list[np.ndarray]) -> core.Jaxpr:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Recipe(Generic[T, S]):
     """How to get a trace back: trace the function again, and put in the numbers that it first read."""
 
-    function: Traceable
-    examples: PyTree
+    function: Callable[..., T]
+    examples: Sequence[S]
     numbers: list[np.ndarray]
     digest: bytes
 
@@ -161,7 +182,7 @@ class Recipe:
             "or keep results with shadowdr.save, which needs no function."
         )
         try:
-            closed, outputs = trace(self.function, self.examples)
+            closed, outputs = trace_afresh(self.function, self.examples)
             jaxpr = _with_numbers(opened(closed), self.numbers)
             digest = Frozen(jaxpr, outputs, self.function, self.examples).digest
         except Exception as error:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import solves
-from dynamics.engine.solves import EPS, Map, norm
+from dynamics.engine.solves import EPS, Map, Solved, norm
 from dynamics.engine.staging import hoist, select
 
 
@@ -18,21 +18,21 @@ class _Guess(NamedTuple):
     done: Array
 
 
-def root(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tuple[Array, Array]:
+def root(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> Solved:
     """The root of F, or NaN, and the number of evaluations that it took. A linearization counts as one."""
     if not differentiable:
         return solves.contract(F, guess, scale, differentiable=False)
     size = jax.lax.stop_gradient(scale)
 
-    def solve(F: Map, guess: Array) -> tuple[Array, Array]:
+    def solve(F: Map, guess: Array) -> Solved:
         F = hoist(F, guess)
         w, calls = solves.contract(F, guess, size, differentiable=False)
         return _newton(F, _Guess(select(jnp.isnan(w).any(), guess, w), w, calls, ~jnp.isnan(w).any()), size)
 
-    return jax.lax.custom_root(F, guess, solve, solves.solve_linear, has_aux=True)
+    return solves.implicitly(F, guess, solve)
 
 
-def _newton(F: Map, start: _Guess, size: Array) -> tuple[Array, Array]:
+def _newton(F: Map, start: _Guess, size: Array) -> Solved:
     """Damped steps, of which there are none if the start is done. It accepts what `contract` would."""
 
     def step(now: _Guess) -> _Guess:

@@ -37,7 +37,7 @@ def displaced(points: Tree, reach: ArrayLike, shake: ArrayLike) -> Tree:
 def shaken(function: Callable[[PyTree], Tree], points: PyTree, shake: ArrayLike) -> Tree:
     """`function(points)`, with the terms of each sum changed in their last few bits."""
     staged = hoist(function, points)  # a factorization stays outside, and is made once
-    inputs = [*staged.constants, *jax.tree.leaves(points)]
+    inputs: list = [*staged.constants, *jax.tree.leaves(points)]
     outputs = _evaluate(staged.program.jaxpr, inputs, shake, itertools.count())
     return jax.tree.unflatten(staged.program.outputs, outputs)
 

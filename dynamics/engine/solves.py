@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine.staging import hoist, select
+from dynamics.engine.types import Data, Number
 
 Map = Callable[[Array], Array]
+Solved = tuple[Array, Array]  # a root or NaN, and the work that it took
 
 EPS = 2.0**-52
 DENSE_SIZE = 200  # up to here, forming a Jacobian beats iterating with it
@@ -19,12 +21,12 @@ _ACCEPTED = 1e-10  # relative residual above which a solve has failed
 MAX_STEPS = 20_000
 
 
-def norm(x: Any) -> Array:
+def norm(x: Data) -> Array:
     """The Euclidean norm of an array of any shape, with derivative 0, not NaN, at 0."""
     return safe_sqrt(jnp.sum(x * x))
 
 
-def total_norm(points: Iterable[Array]) -> Array:
+def total_norm(points: Iterable[Data]) -> Array:
     return functools.reduce(jnp.add, map(norm, points))
 
 
@@ -34,7 +36,7 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
 
-def checked(x: Array, residual: Array, b: Array, stretch: ArrayLike, rounding: float) -> Array:
+def checked(x: Array, residual: Array, b: Array, stretch: Number, rounding: float) -> Array:
     """x if it solves a linear system with right side b, and NaN if not. The rest is as in `krylov`."""
     # No residual falls below the round-off of a product; but where that swamps x, the solve has failed.
     floor = jnp.minimum(32 * rounding * stretch, 1e-5 if rounding == EPS else 1e-3) * norm(x)
@@ -47,7 +49,7 @@ def krylov(
     *,
     adjoint: Map | None = None,
     symmetric: bool = False,
-    stretch: ArrayLike = 1.0,
+    stretch: Number = 1.0,
     rounding: float = EPS,
 ) -> Array:
     """Solve `apply(x) = b` without a matrix: by CG if possible, on the normal equations if need be.
@@ -94,6 +96,14 @@ def solve_linear(apply: Map, b: Array, *, transposable: bool = True) -> Array:
     return krylov(apply, b, adjoint=lambda v: transpose(v)[0])
 
 
+class _Newton(NamedTuple):
+    x: Array
+    f: Array
+    solved: Array | bool = False
+    done: Array | bool = False
+    steps: Number = 0.0
+
+
 def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> Array:
     """The root of `F(x) = x + λB(x) − v`, by Newton's method with backtracking on ‖F‖.
 
@@ -101,7 +111,7 @@ def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> 
     relative error of B's values.
     """
 
-    def solve(F: Map, guess: Array) -> tuple[Array, Any]:
+    def solve(F: Map, guess: Array) -> Solved:
         def direction(x: Array, f: Array) -> Array:
             if differentiable:
                 return solve_linear(jax.linearize(F, x)[1], f)
@@ -110,15 +120,15 @@ def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> 
         def accepted(x: Array, error: Array) -> Array:
             return error <= max(_ACCEPTED, 100 * rounding) * (norm(x) + norm(guess))
 
-        def step(carry: Any) -> Any:
-            x, f, _, _, steps = carry
+        def step(now: _Newton) -> _Newton:
+            x, f = now.x, now.f
             d, error = direction(x, f), norm(f)
             # A stiff F cannot get small in floating point, but then its Newton step does.
             close = accepted(x, error) | (norm(d) <= max(1e-13, 10 * rounding) * norm(x))
             # Near 0, a B such as exp(x) − 1 keeps the round-off of its terms of size 1.
             close |= (error <= 1e-12) & (norm(d) <= 10 * EPS)
 
-            def too_long(trial: Any) -> Array:
+            def too_long(trial: tuple[Number, Array]) -> Array:
                 return ~(norm(trial[1]) <= (1 - 1e-4 * trial[0]) * error) & ~close & (trial[0] > 1e-12)
 
             t, new = jax.lax.while_loop(
@@ -127,17 +137,15 @@ def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> 
             better = norm(new) < error
             x, f = select(better, (x - t * d, new), (x, f))
             done = ~better | (close & (norm(f) > error / 2)) | (norm(f) <= EPS * norm(x))
-            return x, f, close | accepted(x, norm(f)), done, steps + 1
+            return _Newton(x, f, close | accepted(x, norm(f)), done, now.steps + 1)
 
         # Far from the origin B may overflow, and at the origin it may be undefined.
         here, origin = (guess, F(guess)), (0 * guess, F(0 * guess))
         x, f = select((norm(origin[1]) < norm(here[1])) | ~jnp.isfinite(norm(here[1])), origin, here)
-        x, _, ok, _, steps = jax.lax.while_loop(
-            lambda c: ~c[3] & (c[4] < 500), step, (x, f, False, False, 0.0)
-        )
-        return jnp.where(ok, x, jnp.nan), steps
+        end = jax.lax.while_loop(lambda now: ~now.done & (now.steps < 500), step, _Newton(x, f))
+        return jnp.where(end.solved, end.x, jnp.nan), jnp.asarray(end.steps)
 
-    return _with_derivative(F, v, solve, differentiable)[0]
+    return (implicitly(F, v, solve) if differentiable else solve(F, v))[0]
 
 
 def _secant_direction(F: Map, x: Array, f: Array, scale: Array, rounding: float) -> Array:
@@ -156,21 +164,31 @@ def _secant_direction(F: Map, x: Array, f: Array, scale: Array, rounding: float)
     return size * lx.linear_solve(operator, f / size, lx.GMRES(1e-5, 1e-5, max_steps=20), throw=False).value
 
 
-def contract(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tuple[Array, Array]:
+class _Anderson(NamedTuple):
+    w: Array
+    f: Array
+    dw: Array  # the latest changes, one a row
+    df: Array
+    plain: Array | bool = True  # whether the next step goes without extrapolation
+    done: Array | bool = False
+    calls: Number = 1.0
+
+
+def contract(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> Solved:
     """The root of F, where `w ↦ w − F(w)` contracts, and the number of evaluations that it took.
 
     Anderson's extrapolation is kept only where it lowers ‖F‖, since the contraction can be slow.
     """
     memory = min(5, guess.size)
 
-    def solve(F: Map, w: Array) -> tuple[Array, Any]:
+    def solve(F: Map, w: Array) -> Solved:
         F = hoist(F, w)
 
-        def step(carry: Any) -> Any:
-            w, f, dw, df, plain, _, n = carry
+        def step(now: _Anderson) -> _Anderson:
+            w, f, dw, df = now.w, now.f, now.dw, now.df
             gram = df @ df.T
             ridge = 1e-14 * jnp.diag(gram) + (jnp.diag(gram) == 0)
-            weights = jnp.where(plain, 0.0, jnp.linalg.solve(gram + jnp.diag(ridge), df @ f.ravel()))
+            weights = jnp.where(now.plain, 0.0, jnp.linalg.solve(gram + jnp.diag(ridge), df @ f.ravel()))
             trial = w - f - (weights @ (dw - df)).reshape(w.shape)
             new = F(trial)
             better = norm(new) < norm(f)
@@ -179,20 +197,19 @@ def contract(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> tup
                 for old, change in ((dw, trial - w), (df, new - f))
             )
             w, f = select(better, (trial, new), (w, f))
-            done = (plain & ~better) | (norm(f) <= 2 * EPS * (norm(w) + size))
-            return w, f, dw, df, ~better, done, n + 1
+            done = (now.plain & ~better) | (norm(f) <= 2 * EPS * (norm(w) + size))
+            return _Anderson(w, f, dw, df, ~better, done, now.calls + 1)
 
         blank = jnp.zeros((memory, w.size))
-        w, f, *_, n = jax.lax.while_loop(
-            lambda c: ~c[5] & (c[6] < MAX_STEPS), step, (w, F(w), blank, blank, True, False, 1.0)
-        )
-        return jnp.where(norm(f) <= 1e-12 * (norm(w) + size) + 10 * EPS, w, jnp.nan), n
+        start = _Anderson(w, F(w), blank, blank)
+        end = jax.lax.while_loop(lambda now: ~now.done & (now.calls < MAX_STEPS), step, start)
+        solved = norm(end.f) <= 1e-12 * (norm(end.w) + size) + 10 * EPS
+        return jnp.where(solved, end.w, jnp.nan), jnp.asarray(end.calls)
 
     size = jax.lax.stop_gradient(scale)
-    return _with_derivative(F, guess, solve, differentiable)
+    return implicitly(F, guess, solve) if differentiable else solve(F, guess)
 
 
-def _with_derivative(F: Map, guess: Array, solve: Any, differentiable: bool) -> tuple[Array, Array]:
-    if not differentiable:
-        return solve(F, guess)
+def implicitly(F: Map, guess: Array, solve: Callable[[Map, Array], Solved]) -> Solved:
+    """`solve(F, guess)`, with the derivative that the implicit function theorem gives it."""
     return jax.lax.custom_root(F, guess, solve, solve_linear, has_aux=True)

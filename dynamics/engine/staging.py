@@ -2,22 +2,29 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
-from dynamics.engine.programs import Frozen, Program, jaxpr_part, opened, trace, variables
+from dynamics.engine.programs import Frozen, Program, jaxpr_part, opened, trace, trace_afresh, variables
 from dynamics.engine.settings import COMPILER_OPTIONS, require_float64
-from dynamics.engine.surroundings import surroundings
+from dynamics.engine.types import Data, Number
+
+T = TypeVar("T")  # any pytree
+S = TypeVar("S")
+T_co = TypeVar("T_co", covariant=True)
+Arguments = ParamSpec("Arguments")
 
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
-_DYNAMIC = (float, np.ndarray, np.generic, jax.Array)
+_DYNAMIC = (float, np.ndarray, np.generic, Array, jax.ShapeDtypeStruct)
 
 
 def is_eager() -> bool:
@@ -29,79 +36,88 @@ def is_eager() -> bool:
     return core.get_opaque_trace_state() == _TOP_LEVEL
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any value in the tree is unknown until JAX runs it."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_tracer(value: T) -> bool:
+    """Whether this is an array that is unknown until JAX runs it."""
+    return isinstance(value, jax.core.Tracer)
 
 
-def split(tree: Any) -> tuple[list[Any], Any]:
-    """Separate the floats and arrays of a tree from all else, which is hashable."""
+def is_traced(tree: T) -> bool:
+    """Whether any value in the tree is a tracer."""
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+class Rest(NamedTuple, Generic[T]):
+    """A tree with None in place of its floats and arrays."""
+
+    structure: PyTreeDef
+    leaves: tuple[Hashable, ...]
+
+
+def split(tree: T) -> tuple[list[Data | float], Rest[T]]:
+    """Separate the floats and arrays of a tree, and stand-ins for arrays, from all else."""
     leaves, structure = jax.tree.flatten(tree)
-    numbers = [v for v in leaves if isinstance(v, _DYNAMIC)]
     others = tuple([None if isinstance(v, _DYNAMIC) else v for v in leaves])
-    return numbers, (structure, others, surroundings(structure, others))
+    return [v for v, other in zip(leaves, others, strict=True) if other is None], Rest(structure, others)
 
 
-def join(numbers: Any, rest: Any) -> Any:
+def join(numbers: Iterable[Data | float | jax.ShapeDtypeStruct], rest: Rest[T]) -> T:
     """Undo `split`."""
-    numbers = iter(numbers)
-    return jax.tree.unflatten(rest[0], [next(numbers) if v is None else v for v in rest[1]])
+    waiting = iter(numbers)
+    return jax.tree.unflatten(rest.structure, [next(waiting) if v is None else v for v in rest.leaves])
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """`jax.jit` with floats and arrays traced and all else static. Keyword arguments are overwritten.
 
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
 
-    def call(numbers: Any, floats: Any, rest: Any, donated: Any) -> Any:
-        floats = iter(() if floats is None else floats)
-        return function(*join((next(floats) if v is None else v for v in numbers), rest), **donated)
+    plain: Callable[..., T] = function
 
-    def run(*args: Any, **donated: Any) -> Any:
+    def call(arrays: list[Array | None], floats: Array | None, rest: Rest, donated: dict[str, S]) -> T:
+        waiting = iter(() if floats is None else floats)
+        return plain(*join((next(waiting) if v is None else v for v in arrays), rest), **donated)
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **donated: Arguments.kwargs) -> T:
         numbers, rest = split(args)
         # Floats travel as one array, since each argument costs a transfer.
         floats = [v for v in numbers if isinstance(v, float)]
-        return (outermost if is_eager() else nested)(
-            [None if isinstance(v, float) else v for v in numbers],
-            np.array(floats) if floats else None,
-            rest,
-            donated,
-        )
+        arrays = [None if isinstance(v, float) else v for v in numbers]
+        jitted = outermost if is_eager() else nested
+        return jitted(arrays, np.array(floats) if floats else None, rest, donated)
 
     call.__name__ = function.__name__
-    nested, outermost = (
-        jax.jit(call, static_argnums=2, donate_argnums=3, compiler_options=o)
-        for o in (None, COMPILER_OPTIONS)
-    )
-    return functools.wraps(function)(run)
+    nested = jax.jit(call, static_argnums=2, donate_argnums=3)
+    outermost = jax.jit(call, static_argnums=2, donate_argnums=3, compiler_options=COMPILER_OPTIONS)
+    return run
 
 
-def firmly_typed(tree: Any) -> Any:
+def firmly_typed(tree: T) -> T:
     """The tree without weak types, which would make a loop's second call compile anew."""
     return jax.tree.map(lambda v: jax.lax.convert_element_type(v, jnp.result_type(v)), tree)
 
 
-def paired_loop(to_go: Callable[[Any], Any], step: Callable[[Any], Any], value: Any) -> Any:
+def paired_loop(to_go: Callable[[T], Number], step: Callable[[T], T], value: T) -> T:
     """Step while `to_go(value)` is positive. In pairs, points trade places instead of being copied."""
     value = jax.lax.while_loop(lambda v: to_go(v) > 1, lambda v: step(step(v)), value)
     return jax.lax.while_loop(lambda v: to_go(v) > 0, step, value)
 
 
-def select(condition: Any, chosen: Any, other: Any) -> Any:
+def select(condition: Data | bool, chosen: T, other: T) -> T:
     """`jnp.where` over trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["program"])
 @dataclass(frozen=True)
-class Staged:
+class Staged(Generic[T_co]):
     """A traced function, with the arrays that it closed over as its leaves."""
 
-    constants: list[Any]
+    constants: list[Data]
     program: Program
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: S) -> T_co:
         values = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, values)
 
@@ -115,8 +131,13 @@ class Staged:
         """Whether the function holds an inner solve, whose failure shows as NaN."""
         return self.uses("while", "linear_solve")
 
+    @property
+    def effectful(self) -> bool:
+        """Whether the function does something besides return a value, such as print."""
+        return bool(self.program.jaxpr.effects)
 
-def hoist(function: Callable[..., Any], *examples: Any) -> Staged:
+
+def hoist(function: Callable[..., T], *examples: S) -> Staged[T]:
     """Evaluate now whatever in `function` does not depend on its arguments, such as a factorization."""
     closed, outputs = trace(function, examples)
     jaxpr = closed.jaxpr
@@ -136,14 +157,14 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(list(constants), Program(body, outputs))
 
 
-def freeze(function: Callable[..., Any], *examples: Any) -> Staged:
+def freeze(function: Callable[..., T], *examples: S) -> Staged[T]:
     """A user's function as it is now. Two that compute alike share compiled code; no others do.
 
     The result pickles if `function` does, and the copy keeps the arrays and numbers that were read now.
     """
     require_float64()
-    closed, outputs = trace(function, examples)
+    closed, outputs = trace_afresh(function, examples)
     shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
     examples = jax.tree.unflatten(jax.tree.structure(examples), shapes)
     program = Frozen(opened(closed), outputs, function, examples)
-    return Staged([np.array(c) if not isinstance(c, jax.Array) else c for c in closed.consts], program)
+    return Staged([np.array(c) if not isinstance(c, Array) else c for c in closed.consts], program)

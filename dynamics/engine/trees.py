@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 
 T = TypeVar("T")
+V = TypeVar("V")
 
 
 class Module(eqx.Module):
@@ -16,7 +17,7 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
-def changed(module: T, **values: Any) -> T:
+def changed(module: T, **values: V) -> T:
     """A copy with other field values, unchecked: they may be symbols or tracers."""
     new = copy.copy(module)
     for name, value in values.items():
@@ -24,11 +25,11 @@ def changed(module: T, **values: Any) -> T:
     return new
 
 
-def fields_of(module: Any) -> dict[str, Any]:
+def fields_of(module: eqx.Module) -> dict[str, Any]:
     """The public fields of a module."""
     return {name: getattr(module, name) for name in _public_fields(module.__class__)}
 
 
 @functools.lru_cache(maxsize=1024)
-def _public_fields(cls: Any) -> list[str]:
+def _public_fields(cls: type[eqx.Module]) -> list[str]:
     return [f.name for f in dataclasses.fields(cls) if f.name[0] != "_"]
