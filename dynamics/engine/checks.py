@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dynamics.engine.staging import is_eager, is_traced, is_tracer
 from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
@@ -82,12 +83,12 @@ def _parts(value: ArrayLike) -> Iterator[ArrayLike | str | bytes]:
             yield from _parts(entry)
 
 
-def on_device(array: T) -> T:
-    """Move an array to the device once, so that each run need not."""
-    return jax.device_put(array) if is_eager() else array
+def on_device(array: Data) -> Array:
+    """Move an array to the device once, so that each run need not. In a trace, JAX does so when it runs."""
+    return jax.tree.map(jax.device_put if is_eager() else lambda v: v, array)
 
 
-def parameter(value: ArrayLike, name: str, *, sign: Sign = None, infinite: bool = False) -> Data:
+def parameter(value: ArrayLike, name: str, *, sign: Sign = None, infinite: bool = False) -> Array:
     """An array that an operator keeps."""
     array = real_array(value, name, infinite=infinite)
     if not is_traced(array):

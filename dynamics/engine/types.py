@@ -20,6 +20,6 @@ class HoldsArray(Protocol):
 
 # What users may pass.
 ScalarLike: TypeAlias = float | np.integer | np.floating | np.ndarray | Array
-ArrayLike: TypeAlias = "ScalarLike | HoldsArray | Sequence[ArrayLike]"
+ArrayLike: TypeAlias = ScalarLike | HoldsArray | Sequence["ArrayLike"]
 
-Tree: TypeAlias = "Data | float | None | Sequence[Tree] | Mapping[str, Tree]"
+Tree: TypeAlias = Data | float | None | Sequence["Tree"] | Mapping[str, "Tree"]
