@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from dynamics.formulas.descriptions import call_text
 from dynamics.formulas.scalars import exact, written
 
 Weights = tuple[Fraction, Fraction, Fraction]
+Exact = tuple[Fraction, Fraction]  # the real and imaginary part
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,67 +30,77 @@ class Monotone:
     cocoercive: float | None = None
 
     def __post_init__(self) -> None:
-        for name, sign in dict(mu="non-negative", lipschitz="non-negative", cocoercive="positive").items():
-            if name == "mu" or getattr(self, name) is not None:
-                object.__setattr__(self, name, checks.number(getattr(self, name), name, sign))
-        if not self._contains(exact(self.mu), Fraction(0)):
+        for name in ("mu", "lipschitz", "cocoercive"):
+            if (value := getattr(self, name)) is not None or name == "mu":
+                value = checks.number(value, name, "positive" if name == "cocoercive" else "non-negative")
+                object.__setattr__(self, name, value)
+        if not Region(self).contains(exact(self.mu), Fraction(0)):
             raise ValueError("The class is empty: mu must be at most lipschitz, and at most 1/cocoercive.")
 
     def __str__(self) -> str:
         words = [f"{written(self.mu)}-strongly monotone" if self.mu else "maximally monotone"]
-        words += [] if self.lipschitz is None else [f"{written(self.lipschitz)}-Lipschitz"]
-        return " and ".join(
-            words + ([] if self.cocoercive is None else [f"{written(self.cocoercive)}-cocoercive"])
-        )
+        if self.lipschitz is not None:
+            words.append(f"{written(self.lipschitz)}-Lipschitz")
+        if self.cocoercive is not None:
+            words.append(f"{written(self.cocoercive)}-cocoercive")
+        return " and ".join(words)
 
     def __repr__(self) -> str:
         values = dict(mu=self.mu or None, lipschitz=self.lipschitz, cocoercive=self.cocoercive)
         return call_text("Monotone", values)
 
-    @property
-    def _inequalities(self) -> dict[str, Weights]:
-        """Each as the weights on ‖Δx‖², ⟨Δx, ΔT⟩ and ‖ΔT‖² in a sum that is at least 0."""
+
+class Region:
+    """The complex numbers that, as scaled rotations of the plane, are in a class.
+
+    Each of its `inequalities` is the weights on ‖Δx‖², ⟨Δx, ΔT⟩ and ‖ΔT‖² in a sum that is at least 0.
+    """
+
+    def __init__(self, members: Monotone):
+        self.mu, self.lipschitz, self.cocoercive = members.mu, members.lipschitz, members.cocoercive
         zero, one = Fraction(0), Fraction(1)
-        found = {"monotone": (-exact(self.mu), one, zero)}
+        self.inequalities: dict[str, Weights] = {"monotone": (-exact(self.mu), one, zero)}
         if self.lipschitz is not None:
-            found["Lipschitz"] = (exact(self.lipschitz) ** 2, zero, -one)
+            self.inequalities["Lipschitz"] = (exact(self.lipschitz) ** 2, zero, -one)
         if self.cocoercive is not None:
-            found["cocoercive"] = (zero, one, -exact(self.cocoercive))
-        return found
+            self.inequalities["cocoercive"] = (zero, one, -exact(self.cocoercive))
+        self.centre = 0.5 / self.cocoercive if self.cocoercive else np.inf  # of the cocoercive disc
+        self.radius = min(np.inf if self.lipschitz is None else self.lipschitz, 2 * self.centre)
 
-    def _contains(self, real: Fraction, imaginary: Fraction) -> bool:
-        """Whether multiplying by this complex number, a scaled rotation of the plane, is in the class."""
-        return all(
-            a + b * real + c * (real**2 + imaginary**2) >= 0 for a, b, c in self._inequalities.values()
-        )
+    def contains(self, real: Fraction, imaginary: Fraction) -> bool:
+        return all(a + b * real + c * (real**2 + imaginary**2) >= 0 for a, b, c in self.inequalities.values())
 
-    @property
-    def _radius(self) -> float:
-        return min(
-            np.inf if self.lipschitz is None else self.lipschitz,
-            1 / self.cocoercive if self.cocoercive else np.inf,
-        )
-
-    def _reals(self, imaginary: Any) -> tuple[Any, Any]:
+    def _reals(self, imaginary: float | np.ndarray) -> tuple[float | np.ndarray, float | np.ndarray]:
         """The range of real parts at an imaginary part, in a bounded class."""
-        low, high = self.mu, np.sqrt(np.maximum(self._radius**2 - imaginary**2, 0))
-        if self.cocoercive:
-            centre = 0.5 / self.cocoercive
-            half = np.sqrt(np.maximum(centre**2 - imaginary**2, 0))
-            low, high = np.maximum(low, centre - half), np.minimum(high, centre + half)
-        return low, high
+        high = np.sqrt(np.maximum(self.radius**2 - imaginary**2, 0))
+        if not self.cocoercive:
+            return self.mu, high
+        half = np.sqrt(np.maximum(self.centre**2 - imaginary**2, 0))
+        return np.maximum(self.mu, self.centre - half), np.minimum(high, self.centre + half)
 
     @cached_property
     def _height(self) -> float:
-        inside, outside = 0.0, min(self._radius, 0.5 / self.cocoercive if self.cocoercive else np.inf)
+        inside, outside = 0.0, min(self.radius, self.centre)
         for _ in range(60):
             middle = (inside + outside) / 2
             inside, outside = (middle, outside) if np.less_equal(*self._reals(middle)) else (inside, middle)
         return inside
 
-    def _boundary(self, angle: np.ndarray, unit: float, reach: float) -> np.ndarray:
-        """The edge of the class's region. An unbounded edge is cut at `reach` times `unit`."""
-        if np.isinf(self._radius):
+    def boundary(self, angle: np.ndarray, unit: float, reach: float) -> np.ndarray:
+        """The edge of the region. An unbounded edge is cut at `reach` times `unit`."""
+        if np.isinf(self.radius):
             return self.mu + 1j * unit * np.clip(np.tan(angle / 2), -reach, reach)
         imaginary = self._height * np.sin(angle)
         return np.where(np.cos(angle) > 0, *self._reals(imaginary)) + 1j * imaginary
+
+    def snapped(self, value: complex, unit: Fraction, limit: int) -> Exact | None:
+        """A nearby point with small denominators that is exactly in the region."""
+        if self.radius <= self.mu:
+            return exact(self.mu), Fraction(0)
+        inside = (self.mu + self.radius) / 2 if np.isfinite(self.radius) else value + float(unit)
+        for pull in (0.0, min(1.0, 4 / limit)):
+            moved = value + pull * (inside - value)
+            re, im = (Fraction(v / unit).limit_denominator(limit) * unit for v in (moved.real, moved.imag))
+            if self.contains(re := max(re, exact(self.mu)), im):
+                return re, im
+        return None

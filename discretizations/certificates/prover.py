@@ -1,22 +1,20 @@
 """Looking for a certificate: a semidefinite program in floating point, rounded to an exact proof."""
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from discretizations.certificates import rational
-from discretizations.certificates.certificate import Certificate
-from discretizations.certificates.classes import Monotone
+from discretizations.certificates.certificate import Certificate, proves
 from discretizations.certificates.programs import Inequality, Program, power_of_ten
-from discretizations.schemes import Scheme
 
 
-def solver() -> Any:
+def solver() -> ModuleType:
     try:
         import clarabel
     except ImportError:
@@ -26,8 +24,7 @@ def solver() -> Any:
     return clarabel
 
 
-@dataclass
-class _Solution:
+class _Solution(NamedTuple):
     """The unknowns are P's upper triangle, then the multipliers, then those of the bound."""
 
     unknowns: np.ndarray
@@ -36,16 +33,16 @@ class _Solution:
 
 
 class Prover:
-    """One scheme on one pair of classes, scaled so that the solver sees numbers near 1."""
+    """One program, scaled so that the solver sees numbers near 1."""
 
-    def __init__(self, scheme: Scheme, A: Monotone, B: Monotone, window: int):
-        self.question = scheme, A, B, window
-        self.program = program = Program(scheme, A, B, window)
+    def __init__(self, program: Program):
+        self.program = program
         self.sizes = sizes = np.array(program.sizes, float)
         self.spans = np.array([power_of_ten(max(abs(row * program.sizes))) for row in program.now])
         spans = self.spans.astype(float)
-        self.triangle = np.triu_indices(len(spans))
-        self.units = np.array([_unit_matrix(len(spans), i, j) for i, j in zip(*self.triangle, strict=True)])
+        self.triangle = i, j = np.triu_indices(len(spans))
+        self.units = np.zeros((len(i), len(spans), len(spans)))  # a basis of the symmetric matrices
+        self.units[range(len(i)), i, j] = self.units[range(len(i)), j, i] = 1
         now, later = (rows.astype(float) * sizes / spans[:, None] for rows in (program.now, program.later))
         self.before, self.after = now.T @ self.units @ now, later.T @ self.units @ later
         self.facts, self.fact_sizes = _scaled(program.facts, sizes)
@@ -54,18 +51,13 @@ class Prover:
     def _search(self, factor: Fraction) -> _Solution:
         """Maximise the margin by which both matrices are positive definite."""
         n, d = len(self.sizes), len(self.spans)
-        resting = self.program.resting[:, : None if factor == 1 else 0]
+        resting = self.program.resting if factor == 1 else self.program.resting[:, :0]
         # At factor 1 the slack must vanish at rest, so an inequality that is slack there gets no weight.
         kept = [i for i, fact in enumerate(self.program.facts) if not _slack_at_rest(fact, resting)]
         rest = resting.astype(float) / self.sizes[:, None]
         rest /= np.abs(rest).max(0, initial=0)
-        falls = np.concatenate(
-            [
-                float(factor) ** 2 * self.before - self.after,
-                -self.facts[kept],
-                np.zeros((len(self.bounds), n, n)),
-            ]
-        )
+        fall = float(factor) ** 2 * self.before - self.after
+        falls = np.concatenate([fall, -self.facts[kept], np.zeros((len(self.bounds), n, n))])
         lows = np.concatenate([self.units, np.zeros((len(kept), d, d)), -self.bounds])
         count, weights = len(falls), np.arange(len(falls)) >= len(self.units)
         allowed, moving = np.eye(count), np.eye(n)
@@ -105,12 +97,11 @@ class Prover:
         top = np.abs(found.unknowns[: len(self.units)]).max()
         if not (found.margin > 1e-13 and top > 0):
             return None
-        found.unknowns, found.margin = found.unknowns / top, found.margin / top
+        found = _Solution(found.unknowns / top, found.margin / top, found.facts)
         digits = math.ceil(-math.log10(found.margin))
         for places in (digits + 1, digits + 2, digits + 5):
             certificate = self._rounded(found, factor, places)
-            if certificate._holds_for(self.program):
-                vars(certificate)["_program"] = self.program
+            if proves(certificate, self.program):
                 return certificate
         return None
 
@@ -118,38 +109,36 @@ class Prover:
         program, entries = self.program, len(self.units)
         facts = [program.facts[i] for i in found.facts]
         i, j = self.triangle
-        sizes = np.array(
-            [*(self.spans[i] * self.spans[j]), *(self.fact_sizes[k] for k in found.facts), *self.bound_sizes]
-        )
+        sizes = np.hstack([self.spans[i] * self.spans[j], self.fact_sizes[found.facts], self.bound_sizes])
         values = np.array([Fraction(round(v * 10**places), 10**places) for v in found.unknowns]) / sizes
         values[entries:] = np.maximum(values[entries:], 0)
-        if (
-            factor == 1 and program.resting.size
-        ):  # put the rounded point back on the equations "no slack at rest"
+        if factor == 1 and program.resting.size:  # back onto the equations "no slack at rest"
             units, change = rational.array(self.units.astype(int)), (program.now - program.later).T
             columns = [change @ unit @ (program.now @ program.resting) for unit in units]
             columns += [-fact.form() @ program.resting for fact in facts]
             heaviest = entries + np.argsort(-found.unknowns[entries : len(columns)])
-            rows, pivots = rational.echelon(
-                np.array([c.ravel() for c in columns]).T, [*range(entries), *heaviest]
-            )
+            equations = np.array([column.ravel() for column in columns]).T
+            rows, pivots = rational.echelon(equations, [*range(entries), *heaviest])
             values[pivots] -= rows @ values[: len(columns)]
         P = np.empty((len(self.spans),) * 2, object)
         P[i, j] = P[j, i] = values[:entries]
         step = np.linalg.norm(program.step.astype(float) * self.sizes, 2)
         return Certificate(
-            *self.question,
-            tuple(map(tuple, P)),
-            {fact.label: v for fact, v in zip(facts, values[entries:], strict=False) if v},
-            {
-                fact.label: v
-                for fact, v in zip(program.bounds, values[entries + len(facts) :], strict=True)
-                if v
-            },
-            factor,
-            _below(found.margin / 2 / step**2) if factor == 1 and step else Fraction(0),
-            _below(found.margin / 2 / self.spans[program.main] ** 2),
+            program.question.scheme,
+            **program.question.classes,
+            window=program.window,
+            P=tuple(map(tuple, P)),
+            multipliers=_labelled(facts, values[entries : entries + len(facts)]),
+            bound_multipliers=_labelled(program.bounds, values[entries + len(facts) :]),
+            factor=factor,
+            decrease=_below(found.margin / 2 / step**2) if factor == 1 and step else Fraction(0),
+            bound=_below(found.margin / 2 / self.spans[program.main] ** 2),
+            _found_for=program,
         )
+
+
+def _labelled(facts: list[Inequality], weights: np.ndarray) -> dict[str, Fraction]:
+    return {fact.label: weight for fact, weight in zip(facts, weights, strict=True) if weight}
 
 
 def _slack_at_rest(fact: Inequality, resting: np.ndarray) -> bool:
@@ -162,18 +151,11 @@ def _below(value: float) -> Fraction:
     return max(1, math.floor(value / power)) * power
 
 
-def _unit_matrix(n: int, i: Any, j: Any) -> np.ndarray:
-    matrix = np.zeros((n, n))
-    matrix[i, j] = matrix[j, i] = 1
-    return matrix
-
-
-def _scaled(inequalities: list[Inequality], sizes: np.ndarray) -> tuple[np.ndarray, list[Fraction]]:
-    forms = np.array([q.form(float) for q in inequalities]).reshape(-1, len(sizes), len(sizes)) * np.outer(
-        sizes, sizes
-    )
-    factors = [power_of_ten(np.abs(form).max() or 1) for form in forms]
-    return forms / np.array(factors, float)[:, None, None], factors
+def _scaled(inequalities: list[Inequality], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scales = np.outer(sizes, sizes)
+    forms = np.array([q.form(float) for q in inequalities]).reshape(-1, *scales.shape) * scales
+    factors = np.array([power_of_ten(np.abs(form).max() or 1) for form in forms], object)
+    return forms / factors.astype(float)[:, None, None], factors
 
 
 def _packed(matrices: np.ndarray) -> np.ndarray:

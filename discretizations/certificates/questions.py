@@ -2,20 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from discretizations.certificates import prover
-from discretizations.certificates.certificate import WINDOWS, Certificate, exact_title
+from discretizations.certificates.certificate import WINDOWS, Certificate, exact_title, program_of
 from discretizations.certificates.classes import Monotone
 from discretizations.certificates.counterexamples import Example, Search
-from discretizations.certificates.programs import NotStationary
+from discretizations.certificates.programs import NotStationary, Program
 from discretizations.certificates.prover import Prover
-from discretizations.certificates.records import FIXED_PARAMETERS, admit, assumptions
+from discretizations.certificates.records import FIXED_PARAMETERS, Question, regions
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import is_eager
@@ -67,25 +66,25 @@ class Rate:
     def __repr__(self) -> str:
         upper = f"at most {written(self.upper)} (proved)" if self.certificate else "no upper bound was proved"
         lower = math.floor(self.lower * 1e7 + 1e-6) / 1e7
-        return (
-            f"worst-case factor per step: at least {lower} (attained), {upper}{_provided(self.certificate)}"
-        )
+        bracket = f"at least {lower} (attained), {upper}"
+        return f"worst-case factor per step: {bracket}{_provided(self.certificate)}"
 
 
 def _provided(certificate: Certificate | None) -> str:
-    assumed = assumptions(certificate.scheme, certificate.A, certificate.B) if certificate else []
+    assumed = program_of(certificate).question.assumptions if certificate else []
     return f"; the proof assumes that {', and that '.join(assumed)}" if assumed else ""
 
 
-def _admit(scheme: Scheme, A: Monotone, B: Monotone, replayed: bool = True) -> None:
+def _asked(scheme: Scheme, *classes: Monotone, replayed: bool = True) -> Question:
     if not is_eager():
         raise ValueError(FIXED_PARAMETERS)
-    admit(scheme, A, B, replayed)
+    question = Question(scheme, classes, replayed)
     prover.solver()
+    return question
 
 
-def _proof(scheme: Scheme, A: Monotone, B: Monotone, windows: Any = WINDOWS) -> Certificate | None:
-    return next(filter(None, (Prover(scheme, A, B, window).prove() for window in windows)), None)
+def _proof(question: Question, windows: Iterable[int]) -> Certificate | None:
+    return next(filter(None, (Prover(Program(question, window)).prove() for window in windows)), None)
 
 
 def certify(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Verdict:
@@ -95,23 +94,23 @@ def certify(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Verdict:
     linear problem in the plane, checked exactly and by running it. Neither search is complete, so the answer
     may be "undecided". A float stands for the short fraction that rounds to it, such as 1/3 or 3/10.
     """
-    _admit(scheme, A, B)
-    windows, certificate = WINDOWS[1:], None
+    question, windows, certificate = _asked(scheme, A, B), WINDOWS[1:], None
     reason = "No quadratic Lyapunov function was found from inequalities between pairs of points"
     try:
-        certificate = _proof(scheme, A, B, WINDOWS[:1])
+        certificate = _proof(question, WINDOWS[:1])
     except NotStationary as cause:
         windows, reason = (), f"{scheme.name} cannot be proved, because {cause}"
-    if not certificate and (example := Search(scheme, A, B).counterexample()):
-        return Verdict(
-            "refuted", f"{exact_title(scheme)} fails on a problem in these classes.\n{example}", None, example
-        )
-    if certificate := certificate or _proof(scheme, A, B, windows):
+    if not certificate and (example := Search(question).counterexample()):
+        reason = f"{exact_title(question)} fails on a problem in these classes.\n{example}"
+        return Verdict("refuted", reason, counterexample=example)
+    if certificate := certificate or _proof(question, windows):
         return Verdict("proved", certificate.statement, certificate)
     return Verdict("undecided", f"{reason}; and no scaled rotation makes it cycle or diverge.")
 
 
-def _boundary(passes: Callable[[float], Any], good: float, bad: float, width: float, digits: int) -> float:
+def _boundary(
+    passes: Callable[[float], bool | Certificate | None], good: float, bad: float, width: float, digits: int
+) -> float:
     """Bisect, on short decimals, for the last value that passes."""
     while abs(good - bad) > width and (middle := float(f"{(good + bad) / 2:.{digits}g}")) not in (good, bad):
         good, bad = (middle, bad) if passes(middle) else (good, middle)
@@ -125,40 +124,35 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
     converge too is usual, and is not proved.
     """
     checks.instance(family, Callable, "family", "a function from λ to a scheme, such as methods.shadow_dr")
-    for name, members in dict(A=A, B=B).items():
-        checks.instance(members, Monotone, name, "a class of operators, such as Monotone(lipschitz=1)")
+    known, member = list(regions((A, B)).values()), functools.cache(family)
 
     @functools.cache
-    def member(lam: float) -> Scheme:
-        _admit(scheme := family(lam), A, B, replayed=False)
-        return scheme
+    def asked(lam: float, replayed: bool = False) -> Question:
+        return _asked(member(lam), A, B, replayed=replayed)
 
-    unit = 1 / next((v for v in (B._radius, A._radius, B.mu, A.mu) if 0 < v < np.inf), 1.0)
-    _admit(member(unit), A, B)
+    scales = [c.radius for c in reversed(known)] + [c.mu for c in reversed(known)]
+    unit = 1 / next((v for v in scales if 0 < v < np.inf), 1.0)
+    asked(unit, replayed=True)
     grid = [float(f"{unit * v:.6g}") for v in (5e-4, 0.01, 0.1, 0.3, 1, 3, 10, 100, 1000)]
 
     def diverges(lam: float) -> bool:
-        return Search(member(lam), A, B).diverges()
+        return Search(asked(lam)).diverges()
 
-    upper, example = next(filter(diverges, grid), np.inf), None
-    if upper < np.inf:
-        coarse = upper
-        if below := [lam for lam in grid if lam < upper]:
-            upper = _boundary(diverges, upper, below[-1], 5e-5 * min(upper, 3 * unit), 6)
-        for lam in (upper, float(f"{1.0002 * upper:.6g}"), coarse):
-            _admit(member(lam), A, B)
-            if example := Search(member(lam), A, B).counterexample():
+    upper, example = np.inf, None
+    if coarse := next(filter(diverges, grid), None):
+        below = max((lam for lam in grid if lam < coarse), default=coarse)
+        edge = _boundary(diverges, coarse, below, 5e-5 * min(coarse, 3 * unit), 6)
+        for lam in (edge, float(f"{1.0002 * edge:.6g}"), coarse):
+            if example := Search(asked(lam, replayed=True)).counterexample():
                 upper = lam
                 break
-    upper = upper if example else np.inf
-    proofs: dict[float, Certificate | None] = {}
 
-    def proved(lam: float) -> bool:
+    @functools.cache
+    def proved(lam: float) -> Certificate | None:
         try:
-            proofs[lam] = _proof(member(lam), A, B, WINDOWS[:2])
+            return _proof(asked(lam), WINDOWS[:2])
         except NotStationary:
-            return False
-        return proofs[lam] is not None
+            return None
 
     nearest = [float(f"{upper - 2e-4 * min(upper, 3 * unit):.6g}")] if example else []
     trials = nearest + [lam for lam in reversed(grid) if lam < upper]
@@ -166,8 +160,8 @@ def step_limit(family: Callable[[float], Scheme], A: Monotone = _ANY, B: Monoton
     if lower and lower != trials[0]:
         lower = _boundary(proved, lower, trials[trials.index(lower) - 1], 3e-4 * max(lower, unit), 6)
     if lower:
-        _admit(member(lower), A, B)
-    return StepLimit(lower, upper, proofs.get(lower), example)
+        asked(lower, replayed=True)
+    return StepLimit(lower, upper, proved(lower) if lower else None, example)
 
 
 def rate(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Rate:
@@ -176,12 +170,12 @@ def rate(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Rate:
     `lower` is attained on a linear problem, and `upper` is proved in exact arithmetic: ‖x_k − x̄‖ ≤ Cρᵏ. The
     factor is on the distance, not its square. It is 1 or more unless some operator is strongly monotone.
     """
-    _admit(scheme, A, B)
-    example = Search(scheme, A, B).slowest()
+    question = _asked(scheme, A, B)
+    example = Search(question).slowest()
     lower, best = example.growth, None
     for window in WINDOWS[:2]:
         try:
-            found = _least_factor(Prover(scheme, A, B, window), lower, float(best.factor) if best else None)
+            found = _least_factor(Prover(Program(question, window)), lower, best)
         except NotStationary:
             break
         best = found or best
@@ -190,19 +184,20 @@ def rate(scheme: Scheme, A: Monotone = _ANY, B: Monotone = _ANY) -> Rate:
     return Rate(lower, float(best.factor) if best else np.inf, best, example)
 
 
-def _least_factor(search: Prover, lower: float, known: float | None) -> Certificate | None:
-    """A proof of a factor as near to `lower` as can be had, if it beats the one known."""
+def _least_factor(search: Prover, lower: float, best: Certificate | None) -> Certificate | None:
+    """A proof of a factor as near to `lower` as can be had, if it beats the `best` so far."""
+    known = float(best.factor) if best else None
 
     def rounded_up(factor: float) -> Fraction:
         return Fraction(math.ceil(factor * 1e7), 10**7)
 
-    def first_proof(factors: Any) -> Certificate | None:
-        useful = (factor for factor in factors if known is None or factor < known)
+    def first_proof(factors: list[Fraction]) -> Certificate | None:
+        useful = (factor for factor in sorted(factors) if known is None or factor < known)
         return next(filter(None, map(search.prove, useful)), None)
 
     def just_above(factor: float) -> list[Fraction]:
         near = [rounded_up(factor + room * max(1, factor)) for room in (2e-6, 3e-5)]
-        return sorted(near + [Fraction(1)] * (lower - 1e-12 <= 1 <= near[-1]))
+        return [*near, Fraction(1)] if lower - 1e-12 <= 1 <= near[-1] else near
 
     def promising(factor: float) -> bool:
         return search.promising(rounded_up(factor))
@@ -213,13 +208,5 @@ def _least_factor(search: Prover, lower: float, known: float | None) -> Certific
     if top is None:
         return None
     edge = _boundary(promising, top, lower, 2e-6, 8)
-    return first_proof(
-        sorted(
-            [
-                *just_above(edge),
-                rounded_up(edge + 1e-3),
-                rounded_up(top),
-                *[Fraction(1)] * (lower <= 1 < edge),
-            ]
-        )
-    )
+    factors = [*just_above(edge), rounded_up(edge + 1e-3), rounded_up(top)]
+    return first_proof([*factors, Fraction(1)] if lower <= 1 < edge else factors)

@@ -1,20 +1,20 @@
 """Linear algebra in fractions, on NumPy arrays of objects."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 
-def array(values: Any) -> np.ndarray:
+def array(values: np.ndarray | Sequence[Fraction | int] | Sequence[Sequence[Fraction | int]]) -> np.ndarray:
     """The same numbers, exactly, as fractions."""
     return np.vectorize(Fraction, otypes=[object])(np.array(values, dtype=object))
 
 
 def echelon(matrix: np.ndarray, order: Iterable[int] | None = None) -> tuple[np.ndarray, list[int]]:
     """The reduced row echelon form and its pivot columns, which are tried in the given order."""
-    rows, pivots = matrix.copy(), []  # type: ignore[var-annotated]
+    rows = matrix.copy()
+    pivots: list[int] = []
     for column in range(rows.shape[1]) if order is None else order:
         top = len(pivots)
         found = next((i for i in range(top, len(rows)) if rows[i, column]), None)
@@ -35,6 +35,16 @@ def solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     x = array(np.zeros(matrix.shape[1], int))
     x[pivots] = rows[:, -1]
     return x
+
+
+def null_space(equations: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """A basis for the vectors that satisfy the equations, and which of the old ones it keeps."""
+    n = equations.shape[1]
+    rows, pivots = echelon(equations, reversed(range(n)))
+    free = [i for i in range(n) if i not in pivots]
+    basis = array(np.eye(n, dtype=int))[:, free]
+    basis[pivots] = -rows[:, free]
+    return basis, free
 
 
 def semidefinite_rank(matrix: np.ndarray) -> int | None:

@@ -1,99 +1,124 @@
 """A scheme's start and step as a verdict sees them, and the check that these are what `iterate` runs."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from discretizations.certificates.classes import Monotone
-from discretizations.certificates.programs import needs_zero_a
-from discretizations.certificates.transcripts import Transcript, exactly
-from discretizations.schemes import Held, Scheme, shifted
+from discretizations.certificates.classes import Monotone, Region
+from discretizations.certificates.transcripts import OPERATORS, Pair, Transcript
+from discretizations.schemes import Scheme, shifted
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
 from dynamics.formulas.opaque import NotLinear, linearly
-from dynamics.formulas.replay import Traced, replay
-from dynamics.formulas.symbols import Evaluation, Symbolic, Vector
+from dynamics.formulas.replay import replay
+from dynamics.formulas.scalars import Scalar, exact
+from dynamics.formulas.symbols import Evaluation, Vector
+from dynamics.operators.linear import Linear
+from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.states import State
 
 FIXED_PARAMETERS = "Proofs need fixed parameters: no function of t, and no JAX transformation."
-Operators = tuple[Symbolic | Traced, ...]
+P = TypeVar("P")  # a kind of point
+T = TypeVar("T")  # an operator on it
 
 
-def _start(scheme: Scheme, operators: Operators, given: Held) -> Held:
-    return scheme._first(operators, State(operators[0], operators[1], scheme._scale, given))
+def start(scheme: Scheme, operators: Sequence[T], given: dict[str, P]) -> dict[str, P]:
+    """What a scheme holds at first."""
+    return scheme._first(tuple(operators), State(operators[0], operators[1], scheme._scale, given))
 
 
-def _step(scheme: Scheme, operators: Operators, held: Held) -> Held:
-    return shifted(scheme._new(operators, held), held)
+def step(scheme: Scheme, operators: Sequence[T], held: dict[str, P]) -> dict[str, P]:
+    """What it holds one step later."""
+    return shifted(scheme._new(tuple(operators), held), held)
 
 
 class Record:
-    """What is held after one piece of a scheme's code, in terms of the `points` that it was given."""
+    """What is held after a scheme's "start" or "step", in terms of the `points` that it was given."""
 
-    def __init__(
-        self, part: str, scheme: Scheme, code: Callable[[Scheme, Operators, Held], Held], *points: str
-    ):
-        self.what, self.scheme, self.code, self.points = f"The {part} of {scheme.name}", scheme, code, points
-        self.log, exact = Transcript(list(points)), exactly(scheme)
-        given = {name: Vector.of(name) for name in points}
-        self.held = linearly(self.what, lambda: code(exact, self.log.operators(), given))
+    def __init__(self, part: str, scheme: Scheme, points: Sequence[str], known: Iterable[Pair] = ()):
+        self.what, self.points = f"The {part} of {scheme.name}", points
+        self.code = start if part == "start" else step
+        self.log, given = Transcript(points, known), {name: Vector.of(name) for name in points}
+        self.held = linearly(self.what, lambda: self.code(scheme, self.log.operators, given))
         if not all(isinstance(point, Vector) for point in self.held.values()):
             raise NotLinear("It is not linear in its points: it holds a number, such as a counter or a step.")
 
-    @staticmethod
-    def of_step(scheme: Scheme) -> "Record":
-        return Record("step", scheme, _step, *scheme._held)
+    def replay(self, scheme: Scheme) -> None:
+        """Raise `NotLinear` unless the scheme computes the same on arrays."""
+        roots = {root.name: root.equation for root in self.log.roots}
 
-    @staticmethod
-    def of_start(scheme: Scheme) -> "Record":
-        return Record("start", scheme, _start, "x", "x_prev")
-
-    @staticmethod
-    def of_start_from_z(scheme: Scheme) -> "Record":
-        return Record("start", scheme, _start, "z")
-
-    def replay(self) -> None:
         def read(evaluate: Evaluation) -> dict[str, np.ndarray]:
-            return {name: evaluate(vector) for name, vector in (self.held | self.log.roots).items()}
+            return {name: evaluate(vector) for name, vector in (self.held | roots).items()}
 
-        unknowns = list(self.log.roots)
-        replay(self.what, self.scheme, self.code, read, operators="AB", points=self.points, unknowns=unknowns)
+        replay(self.what, scheme, self.code, read, operators=OPERATORS, points=self.points, unknowns=[*roots])
 
 
-def admit(scheme: Scheme, A: Monotone, B: Monotone, replayed: bool = True) -> None:
-    """Refuse a question that has no verdict. Only a search, which claims nothing, may skip the replay."""
-    checks.instance(
-        scheme, Scheme, "scheme", "a scheme, such as methods.shadow_dr(0.3); discretize a flow first"
-    )
-    for name, members in dict(A=A, B=B).items():
+class Question:
+    """A scheme, and a class for each operator. One that can have no verdict is refused.
+
+    - `exact`: the scheme with each parameter as a fraction. `start`, `step`: its records.
+    - `regions`: the classes by name, with A = 0 if the scheme runs only `without_a`.
+    - `unit`: the size of an operator's value that counts as much as a point of size 1.
+    - `assumptions`: what a proof takes for granted beyond the classes, so that the scheme is defined.
+
+    Only a search, which claims nothing, may do without being `replayed`.
+    """
+
+    def __init__(self, scheme: Scheme, classes: Sequence[Monotone], replayed: bool = True):
+        example = "a scheme, such as methods.shadow_dr(0.3); discretize a flow first"
+        checks.instance(scheme, Scheme, "scheme", example)
+        self.scheme, self.regions, name = scheme, regions(classes), scheme.name
+        self.classes = dict(zip(OPERATORS, classes, strict=True))
+        if scheme._primal_dual:
+            raise ValueError(
+                f"{name} is a primal-dual scheme, and proofs cover only schemes on an Inclusion."
+            )
+        if scheme._varying or is_traced(scheme):
+            raise ValueError(FIXED_PARAMETERS)
+        self.without_a = _refuses_an_a(scheme)
+        if self.without_a and self.regions["A"].mu:
+            raise ValueError(f"{name} runs only where A = 0, which is not strongly monotone; put mu on B.")
+        if self.without_a:
+            self.regions["A"] = Region(Monotone(lipschitz=0))
+        scheme._check_names()
+        self.title, self.held, self.main = scheme._title, scheme._held, scheme._main
+        self.own_start = scheme._own_start
+        self.exact = scheme._named(lambda name, value: True)
+        try:
+            self.start = Record("start", self.exact, ("x", "x_prev"))
+            self.step = Record("step", self.exact, self.held)
+            if replayed:
+                if self.own_start:
+                    self.start.replay(scheme)
+                self.step.replay(scheme)
+            self.assumptions = self._assumed(Record("start", self.exact, ("z",)).log, self.step.log)
+        except NotLinear as error:
+            raise ValueError(f"{name} cannot be certified. {error}") from None
+        self.lam = Scalar.of(self.exact._scale).constant
+        self.unit = 1 / exact(scheme.parameters.get("lam", scheme._h))
+
+    def _assumed(self, *logs: Transcript) -> list[str]:
+        found = [
+            f"{name} is single-valued and defined everywhere"
+            for name, region in self.regions.items()
+            if np.isinf(region.radius) and any(name in log.evaluated for log in logs)
+        ]
+        if any(log.roots for log in logs):
+            found.append("the equation of each implicit step has a solution and is solved exactly")
+        return found
+
+
+def regions(classes: Sequence[Monotone]) -> dict[str, Region]:
+    """The classes that a user gave, checked, by the name of their operator."""
+    for name, members in zip(OPERATORS, classes, strict=True):
         checks.instance(members, Monotone, name, "a class of operators, such as Monotone(lipschitz=1)")
-    if scheme._primal_dual:
-        raise ValueError(
-            f"{scheme.name} is a primal-dual scheme, and proofs cover only schemes on an Inclusion."
-        )
-    if scheme._varying or is_traced(scheme):
-        raise ValueError(FIXED_PARAMETERS)
-    if A.mu and needs_zero_a(scheme):
-        raise ValueError(f"{scheme.name} runs only where A = 0, which is not strongly monotone; put mu on B.")
-    scheme._check_names()
+    return dict(zip(OPERATORS, map(Region, classes), strict=True))
+
+
+def _refuses_an_a(scheme: Scheme) -> bool:
     try:
-        records = [Record.of_start(scheme)] if scheme._own_start else []
-        records.append(Record.of_step(scheme))
-        for record in records if replayed else ():
-            record.replay()
-    except NotLinear as error:
-        raise ValueError(f"{scheme.name} cannot be certified. {error}") from None
-
-
-def assumptions(scheme: Scheme, A: Monotone, B: Monotone) -> list[str]:
-    """What a proof takes for granted beyond the classes, so that the scheme is defined."""
-    logs = [Record.of_start_from_z(scheme).log, Record.of_step(scheme).log]
-    classes = dict(B=B) if needs_zero_a(scheme) else dict(A=A, B=B)
-    found = [
-        f"{name} is single-valued and defined everywhere"
-        for name, members in classes.items()
-        if members.lipschitz is None and not members.cocoercive and any(name in t.evaluated for t in logs)
-    ]
-    if any(log.equations for log in logs):
-        found.append("the equation of each implicit step has a solution and is solved exactly")
-    return found
+        scheme._fitted(Inclusion(Linear(1.0), Linear(1.0)))
+    except ValueError:
+        return True
+    return False

@@ -10,6 +10,8 @@ from known import BOX, X0, R, close, random_monotone
 
 import shadowdr as sd
 from discretizations.certificates import rational
+from discretizations.certificates.counterexamples import Search
+from discretizations.certificates.records import Question
 from shadowdr import Monotone, methods, problems
 from shadowdr import operators as op
 
@@ -164,12 +166,10 @@ def test_a_tampered_certificate_fails_without_the_solver(monkeypatch):
 @settings(max_examples=25)
 @given(st.integers(1, 60), st.integers(2, 18), st.integers(1, 30), st.integers(0, 2**32))
 def test_no_scheme_is_both_proved_and_refuted_and_no_proved_v_rises(lam, h, inertia, seed):
-    from discretizations.certificates.counterexamples import Search
-
     scheme, rng = methods.shadow_dr(lam / 100, h / 10, inertia / 100), np.random.default_rng(seed)
     verdict = sd.certify(scheme, B=LIPSCHITZ)
     if verdict.status == "proved":
-        assert Search(scheme, ANY, LIPSCHITZ).counterexample() is None
+        assert Search(Question(scheme, (ANY, LIPSCHITZ))).counterexample() is None
         problem = sd.Inclusion(op.Box(-1, 1), op.Linear(random_monotone(rng, 3), rng.standard_normal(3)))
         run = sd.iterate(scheme, problem, 3 * rng.standard_normal(3), 300, x_prev=rng.standard_normal(3))
         energy = sd.lyapunov(run, verdict.certificate)

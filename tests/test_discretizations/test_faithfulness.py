@@ -1,6 +1,7 @@
 """A formula or a verdict is about the step that `iterate` runs, and says all that it assumes."""
 
 import dataclasses
+import pickle
 import re
 from fractions import Fraction
 
@@ -12,7 +13,12 @@ import pytest
 from known import BOX, X0, R, close
 
 import shadowdr as sd
+from discretizations.certificates.certificate import claim
+from discretizations.certificates.programs import Program
+from discretizations.certificates.prover import Prover
+from discretizations.certificates.records import Question
 from dynamics.engine import roots, solves
+from dynamics.runs.states import Counted, State, Tally
 from shadowdr import Monotone, methods
 from shadowdr import operators as op
 
@@ -236,6 +242,36 @@ def test_a_damaged_certificate_is_false():
         for value in values:
             assert dataclasses.replace(good, **{name: value}).recheck() is False, (name, value)
     assert dataclasses.replace(good, scheme=with_step(lambda s, B, x: x)).recheck() is True
+
+
+def test_a_certificate_keeps_the_step_that_it_was_proved_for():
+    weights = [1.0]
+
+    class Reflected(sd.Scheme):
+        def step(self, A, B, x, x_prev):
+            return A.resolvent(x - 0.45 * B(x + weights[0] * (x - x_prev)), 0.45)
+
+    certificate = sd.certify(Reflected(), B=LIPSCHITZ).certificate
+    s, solution = (State(op.Zero(), op.Linear(R), 1.0, dict(x=x, x_prev=-2 * x)) for x in (X0, 0 * X0))
+    value = R @ (4 * X0)
+    w = np.array([X0, -2 * X0, value, X0 - 0.45 * value])
+    weights[0] = 3.0
+    (V,) = claim(certificate).lyapunov(s, solution).values()
+    close(V, np.sum(w * (np.array(certificate.P, float) @ w)))
+    assert not certificate.recheck()
+
+
+def test_v_may_look_past_an_inner_solve():
+    lam, h, eye = 0.8, 0.5, np.eye(2)
+    scheme = sd.discretize(sd.ForwardBackwardFlow(lam), "backward", h=h)
+    certificate = Prover(Program(Question(scheme, (Monotone(), COCOERCIVE)), 1)).prove()
+    certificate = pickle.loads(pickle.dumps(certificate))
+    A, B = (Counted(op.Linear(M), "", Tally("")) for M in (R, eye / 2))
+    s, solution = (State(A, B, lam, dict(x=x, y=lam * x / 2)) for x in (X0 * 1.0, X0 * 0.0))
+    x = np.linalg.solve((1 + h) * eye - h * (1 - lam / 2) * np.linalg.inv(eye + lam * R), X0)
+    w = np.array([X0, lam * X0 / 2, x + lam * x / 2, x])
+    (V,) = claim(certificate).lyapunov(s, solution).values()
+    close(V, np.sum(w * (np.array(certificate.P, float) @ w)), 1e-9)
 
 
 def test_a_root_is_found_where_there_is_no_contraction():
