@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.claims import Claim
+from discretizations.certificates.claims import Claim, inequality
 from discretizations.certificates.classes import Monotone
 from discretizations.certificates.programs import Inequality, Program
 from discretizations.certificates.records import Question
@@ -80,7 +80,8 @@ class Certificate:
         return (
             f"Let A be {'0' if question.without_a else self.A} and B be {self.B} on a Hilbert space. "
             f"Assume that {assumed}. Let x̄ be {solution}. From any start, in exact arithmetic, {method} has "
-            f"V[k] ≥ {written(self.bound)}·‖{main}[k] − {bar}‖² and {_inequality(self)}, {outcome}"
+            f"V[k] ≥ {written(self.bound)}·‖{main}[k] − {bar}‖² and "
+            f"{inequality(self.factor, self.decrease)}, {outcome}"
         )
 
     def _parts(self, latex: bool) -> tuple[list[str], list[list[str]]]:
@@ -123,7 +124,7 @@ class Certificate:
 
     @property
     def _inequality(self) -> str:
-        return _inequality(self)
+        return claim(self).inequality
 
     def _claim(self) -> "Claim":
         return claim(self)
@@ -145,7 +146,6 @@ def claim(certificate: Certificate) -> Claim:
         held=program.question.held,
         symbols=program.symbols,
         roots=program.roots,
-        inequality=_inequality(certificate),
         may_rise=certificate.factor > 1,
     )
 
@@ -184,12 +184,6 @@ def _fraction(value: Fraction) -> Fraction:
     """The number as the statement prints it. Text that spells a number is not one."""
     checks.instance(value, numbers.Real, "Each number of a certificate", "a fraction")
     return exact(value)
-
-
-def _inequality(certificate: Certificate) -> str:
-    if certificate.factor == 1:
-        return f"V[k+1] + {written(certificate.decrease)}·‖s[k+1] − s[k]‖² ≤ V[k]"
-    return f"V[k+1] ≤ {written(certificate.factor)}²·V[k]"
 
 
 def exact_title(question: Question) -> str:

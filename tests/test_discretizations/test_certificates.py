@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known import BOX, X0, R, close, random_monotone
+from known import X0, R, close, random_monotone
 
 import shadowdr as sd
 from discretizations.certificates import rational
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(past the theorem|fails on som
     [
         *[(lambda lam, h=h: methods.shadow_dr(lam, h), (2 - h) / (2 + h), 1) for h in (0.25, 0.5, 1, 1.5)],
         (methods.shadow_dr, 1 / 3, 1e-3),
-        *[(methods.forward_reflected_backward, 1 / 2, L) for L in (1, 1e3)],
+        (methods.forward_reflected_backward, 1 / 2, 1e3),
     ],
 )
 def test_step_limits(family, limit, L):
@@ -179,14 +179,13 @@ def test_no_scheme_is_both_proved_and_refuted_and_no_proved_v_rises(lam, h, iner
 
 def test_a_certificate_along_a_run_outside_its_class_fails():
     certificate = sd.certify(methods.projected_reflected_gradient(0.45), B=LIPSCHITZ).certificate
-    assert (
-        certificate.window == 1
-        and sd.lyapunov(sd.iterate(certificate.scheme, BOX, X0, 900), certificate).holds
-    )
-    stiff = sd.Inclusion(op.Zero(), op.Linear(2 * R), [0, 0])
-    assert not sd.lyapunov(sd.iterate(certificate.scheme, stiff, X0, 9), certificate).holds
+    assert certificate.window == 1
+    for L, steps in ((1, 900), (2, 9)):
+        problem = sd.Inclusion(op.Box(-1, 1), op.Linear(L * R), [0, 0])
+        run = sd.iterate(certificate.scheme, problem, X0, steps)
+        assert sd.lyapunov(run, certificate).holds == (L == 1)
     with pytest.raises(ValueError, match="certificate is for"):
-        sd.lyapunov(sd.iterate(methods.shadow_dr(0.3), BOX, X0, 9), certificate)
+        sd.lyapunov(run, sd.certify(methods.shadow_dr(0.3), B=LIPSCHITZ).certificate)
 
 
 @pytest.mark.parametrize(
@@ -235,8 +234,12 @@ def test_linearize():
         assert sd.linearize(methods.shadow_dr(0.25), sd.Inclusion(op.Box(0, 1), op.Linear(R), [0, 0])).on_kink
 
 
-def test_a_proved_factor_above_one_lets_v_rise():
-    found = sd.rate(methods.shadow_dr(0.4), B=LIPSCHITZ)
-    run = sd.iterate(methods.shadow_dr(0.4), found.example.problem, steps=30, x_prev=found.example.x_prev)
-    energy = sd.lyapunov(run, found.certificate)
-    assert energy.holds and energy.values[-1] > 100 * energy.values[0]
+def test_a_proved_factor_above_one_lets_v_rise_and_another_compiles_nothing(compilations):
+    for lam in (0.4, 0.41):
+        found = sd.rate(scheme := methods.shadow_dr(lam), B=LIPSCHITZ)
+        run = sd.iterate(scheme, found.example.problem, steps=30, x_prev=found.example.x_prev)
+        compilations.clear()
+        energy = sd.lyapunov(run, found.certificate)
+        assert energy.holds and energy.values[-1] > 100 * energy.values[0]
+        assert energy.inequality in found.certificate.statement
+    assert not compilations

@@ -270,7 +270,7 @@ def test_v_may_look_past_an_inner_solve():
     s, solution = (State(A, B, lam, dict(x=x, y=lam * x / 2)) for x in (X0 * 1.0, X0 * 0.0))
     x = np.linalg.solve((1 + h) * eye - h * (1 - lam / 2) * np.linalg.inv(eye + lam * R), X0)
     w = np.array([X0, lam * X0 / 2, x + lam * x / 2, x])
-    (V,) = claim(certificate).lyapunov(s, solution).values()
+    (V,) = jax.jit(lambda: claim(certificate).lyapunov(s, solution))().values()
     close(V, np.sum(w * (np.array(certificate.P, float) @ w)), 1e-9)
 
 
