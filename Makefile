@@ -15,6 +15,7 @@ check: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Every study, into figures/. SIZE=--small is quick, and `make cycle` runs one.
 figures: $(STUDIES)

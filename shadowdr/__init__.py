@@ -4,7 +4,8 @@ Importing this package switches JAX to float64. Everything public is reached fro
 """
 
 import importlib
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from shadowdr import siblings  # noqa: F401  (it must run before the two packages are imported)
 
@@ -12,7 +13,6 @@ from shadowdr import siblings  # noqa: F401  (it must run before the two package
 from discretizations.certificates.classes import Monotone
 from discretizations.certificates.questions import certify, rate, step_limit
 from discretizations.derivation import discretize
-from discretizations.iteration import iterate
 from discretizations.linearization import linearize
 from discretizations.lyapunov import lyapunov
 from discretizations.schemes import Scheme
@@ -26,23 +26,14 @@ from dynamics.flows import (
     ShadowFlow,
     TsengFlow,
 )
-from dynamics.integration import integrate
 from dynamics.operators.sampling import check_operator
 from dynamics.problems.inclusions import Inclusion
 from dynamics.problems.saddles import MatrixGame, Saddle
-from dynamics.runs import pacing as _pacing
-from dynamics.runs.results import Run as Result
 from dynamics.runs.status import Status
-from shadowdr import export, methods, operators, problems, progress
-from shadowdr.comparison import Comparison, compare
+from shadowdr import methods, operators, problems
 from shadowdr.explorer import explore
-from shadowdr.saving import load, save
-from shadowdr.sweeps import sweep
-
-# The inner packages know nothing of terminals, files or figures, so these are handed to them here.
-_pacing.meter = progress.bar
-Result.to_csv, Result.plot = export.result_to_csv, Comparison.plot
-Result.__module__ = __name__  # so that unpickling a result imports this module
+from shadowdr.results import Comparison, Result, compare, integrate, iterate, load, sweep
+from shadowdr.storage.saving import save
 
 __version__ = "0.1.0"
 __all__ = [
@@ -82,7 +73,11 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name == "plots":  # on first use, so that importing shadowdr does not load matplotlib
-        return importlib.import_module("shadowdr.plots")
-    raise AttributeError(f"module 'shadowdr' has no attribute {name!r}")
+if TYPE_CHECKING:
+    from shadowdr import plots as plots
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        if name == "plots":  # on first use, so that importing shadowdr does not load matplotlib
+            return importlib.import_module("shadowdr.plots")
+        raise AttributeError(f"module 'shadowdr' has no attribute {name!r}")

@@ -10,6 +10,7 @@ import textwrap
 import warnings
 from fractions import Fraction
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any
 
 import jax
@@ -18,8 +19,9 @@ import typer
 
 import shadowdr as sd
 from dynamics.engine import checks
+from dynamics.engine.types import Data
 from dynamics.problems.inclusions import require_problem
-from shadowdr import files
+from shadowdr.storage import files
 
 app = typer.Typer(
     add_completion=False,
@@ -37,8 +39,10 @@ def _help(context: typer.Context) -> None:
         print(context.get_help())
 
 
-def _from_file(spec: str) -> Any:
-    """What `my_file.py:name` names."""
+def _named(spec: str, module: ModuleType, kind: str) -> Any:
+    """What a name in the module stands for, or `my_file.py:name`, which may be anything."""
+    if ":" not in spec and not spec.endswith(".py"):
+        return getattr(module, checks.one_of(spec.replace("-", "_"), module.__all__, kind))
     file, _, name = spec.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"{spec} names no object; write it as my_file.py:name.")
@@ -52,21 +56,14 @@ def _from_file(spec: str) -> Any:
     return names[checks.one_of(name, [n for n in names if n[0] != "_"], f"name in {file}:")]
 
 
-def _named(spec: str, module: Any, kind: str) -> Any:
-    if ":" in spec or spec.endswith(".py"):
-        return _from_file(spec)
-    return getattr(module, checks.one_of(spec.replace("-", "_"), module.__all__, kind))
-
-
-def _point(text: str | None, option: str, like: Any) -> Any:
+def _point(text: str | None, option: str, like: Data | None) -> np.ndarray | None:
     if text is None:
         return None
     try:
         values = np.array(text.strip("[]() ").replace(",", " ").split(), float)
     except ValueError:
-        raise ValueError(
-            f"{option} is {text!r}; give numbers with commas between, as in {option} 2,0.75."
-        ) from None
+        remedy = f"give numbers with commas between, as in {option} 2,0.75"
+        raise ValueError(f"{option} is {text!r}; {remedy}.") from None
     return values.reshape(like.shape) if like is not None and like.size == values.size else values
 
 
@@ -136,10 +133,8 @@ def certify(
         if (unknown := [n for n in values if n not in takes]) and "tau" not in takes:
             raise ValueError(f"{method} has no parameter {unknown[0]}; leave out --{unknown[0]}.")
         scheme = found(**{name: value for name, value in values.items() if name in takes})
-    A, B = (
-        sd.Monotone(mu),
-        sd.Monotone(lipschitz=None if lipschitz == math.inf else lipschitz, cocoercive=cocoercive),
-    )
+    A = sd.Monotone(mu)
+    B = sd.Monotone(lipschitz=None if lipschitz == math.inf else lipschitz, cocoercive=cocoercive)
     print(sd.certify(scheme, A, B))
     if mu > 0:
         print(sd.rate(scheme, A, B))
@@ -166,7 +161,7 @@ def _write(comparison: sd.Comparison, path: Path) -> None:
             comparison.plot().savefig(file, format=ending[1:], dpi=200)
 
 
-def _one_line(kind: str, message: Any) -> None:
+def _one_line(kind: str, message: Exception | str) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 

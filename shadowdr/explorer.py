@@ -2,19 +2,23 @@
 
 import html
 import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from discretizations import methods
-from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.trees import changed
+from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import ShadowFlow
 from dynamics.formulas.descriptions import short
-from dynamics.problems.inclusions import require_problem
+from dynamics.lyapunov import Lyapunov
+from dynamics.methods import Method
+from dynamics.problems.inclusions import Inclusion, require_problem
 from shadowdr import outlines
-from shadowdr.comparison import Comparison, compare, read_schemes, safe_step
+from shadowdr.comparison import Several, all_runs, read_schemes, safe_step
+from shadowdr.results import Comparison, compare
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 _OFFERED = (
@@ -28,14 +32,14 @@ _TRACK, _MARGIN = 420, 8  # the pixels of a slider's track, and beside it
 
 
 def explore(
-    problem: Any,
-    x0: Any = None,
+    problem: Inclusion,
+    x0: ArrayLike | None = None,
     *,
     lam: float | None = None,
     h: float = 1.0,
     t_end: float = 40.0,
-    schemes: Any = None,
-    z0: Any = None,
+    schemes: Several[Method] | None = None,
+    z0: ArrayLike | None = None,
 ) -> "Explorer":
     """Explore a problem in Jupyter: sliders for λ, h and the horizon, and a click in the plane for the start.
 
@@ -49,44 +53,49 @@ def explore(
         raise ImportError(
             'explore needs the notebook extra; in the source folder, run: pip install ".[notebook]"'
         ) from None
-    return Explorer(require_problem(problem), x0, z0, lam, h, t_end, schemes)
+    problem, start = require_problem(problem)._begin(x0, z0)
+    h, t_end = checks.number(h, "h", "positive"), checks.number(t_end, "t_end", "positive")
+    lam = safe_step(problem, h) if lam is None else checks.number(lam, "lam", "positive")
+    offered = [method(lam) for method in _OFFERED[: None if problem.B.single_valued else 1]]
+    chosen = read_schemes(offered if schemes is None else schemes)
+    return Explorer(problem, start, chosen, 2 if schemes is None else len(chosen), lam, h, t_end)
 
 
 class Explorer:
     """What `explore` shows. `lam`, `h`, `t_end` and the boxes in `methods` are widgets with a `.value`."""
 
-    def __init__(self, problem: Any, x0: Any, z0: Any, lam: Any, h: Any, t_end: Any, schemes: Any):
+    def __init__(
+        self,
+        problem: Inclusion,
+        start: Mapping[str, Data],
+        schemes: dict[str, Method],
+        ticked: int,
+        lam: float,
+        h: float,
+        t_end: float,
+    ):
         import ipywidgets as widgets
 
         from shadowdr.plots.live import LiveFigure
 
-        problem, start = problem._begin(x0, z0)
         ((self._variable, self._start),) = start.items()
-        h, t_end = checks.number(h, "h", "positive"), checks.number(t_end, "t_end", "positive")
-        lam = safe_step(problem, h) if lam is None else checks.number(lam, "lam", "positive")
-        defaults = [method(lam) for method in _OFFERED[: None if problem.B.single_valued else 1]]
-        self._schemes = read_schemes(defaults if schemes is None else schemes)
+        self._problem, self._schemes = problem, schemes
         L = problem.B.lipschitz
         top = max(1.2 / L if L else 4 * lam, 1.2 * lam)
 
-        def slider(value: float, low: float, high: float, step: float) -> Any:
+        def slider(value: float, low: float, high: float, step: float) -> widgets.FloatSlider:
             layout = dict(width=f"{_TRACK + 2 * _MARGIN}px", margin="0")
-            return widgets.FloatSlider(
-                value, min=min(low, value), max=max(high, value), step=step, readout=False, layout=layout
-            )
+            low, high = min(low, value), max(high, value)
+            return widgets.FloatSlider(value, min=low, max=high, step=step, readout=False, layout=layout)
 
         self.lam, self.h = slider(lam, top / 120, top, top / 120), slider(h, 0.05, 2, 0.05)
         self.t_end = slider(t_end, t_end / 10, 5 * t_end, t_end / 10)
+        self._sliders = {"λ": self.lam, "h": self.h, "horizon": self.t_end}
+        spaced = dict(width="auto", margin="0 14px 0 0")
         self.methods = {
-            label: widgets.Checkbox(
-                schemes is not None or i < 2,
-                description=label,
-                indent=False,
-                layout=dict(width="auto", margin="0 14px 0 0"),
-            )
-            for i, label in enumerate(self._schemes)
+            label: widgets.Checkbox(i < ticked, description=label, indent=False, layout=spaced)
+            for i, label in enumerate(schemes)
         }
-        self._problem = problem
         first = self._run(self._schemes)[0]
         solution = outlines.solution([first.flow])
         self._no_lyapunov = None if solution is not None else lyapunov_or_reason(first.flow)
@@ -94,21 +103,15 @@ class Explorer:
             self._problem = changed(problem, solution=solution.reshape(self._start.shape))
         self._describe(*self._run(self._schemes))  # every method's Lyapunov quantity compiles now
         self._view = LiveFigure(first, self._variable, self._move_start)
-        self._status, self._readouts = (
-            widgets.HTML(),
-            {name: widgets.HTML(layout=dict(width="110px")) for name in ("λ", "h", "horizon")},
-        )
-        sliders = [
-            widgets.HBox(pair)
-            for pair in zip(self._readouts.values(), (self.lam, self.h, self.t_end), strict=True)
-        ]
+        self._status = widgets.HTML()
+        self._readouts = {name: widgets.HTML(layout=dict(width="110px")) for name in self._sliders}
+        sliders = [widgets.HBox([self._readouts[name], control]) for name, control in self._sliders.items()]
         boxes = widgets.HBox([*self.methods.values()], layout=dict(flex_flow="row wrap"))
-        self.widget = widgets.VBox(
-            [widgets.HTML(self._bound_mark(L)), *sliders, boxes, self._view.canvas, self._status]
-        )
+        mark = widgets.HTML(self._bound_mark(L))
+        self.widget = widgets.VBox([mark, *sliders, boxes, self._view.canvas, self._status])
         self._update()
-        for control in (self.lam, self.h, self.t_end, *self.methods.values()):
-            control.observe(self._update, "value")
+        for control in (*self._sliders.values(), *self.methods.values()):
+            control.observe(lambda _: self._update(), "value")
 
     def _bound_mark(self, L: float | None) -> str:
         if not L:
@@ -120,39 +123,33 @@ class Explorer:
             f"shadow DR's bound at h = 1: 1/(3L) = {1 / (3 * L):.4g}</div>"
         )
 
-    def _run(self, labels: Any) -> tuple[Comparison, list[str]]:
-        lam, h = self.lam.value, self.h.value
+    def _run(self, labels: Iterable[str]) -> tuple[Comparison, list[str]]:
+        lam, h, t_end = self.lam.value, self.h.value, self.t_end.value
+        x0, z0 = (self._start, None) if self._variable == "x" else (None, self._start)
 
-        def tuned(scheme: Scheme) -> Scheme:
+        def tuned(scheme: Method) -> Method:
             return scheme.replace(**{k: v for k, v in dict(lam=lam, h=h).items() if k in scheme.parameters})
 
         with warnings.catch_warnings(record=True, action="always") as caught:
-            chosen = {label: tuned(self._schemes[label]) for label in labels}
-            start = {f"{self._variable}0": self._start}
+            chosen, flow = {label: tuned(self._schemes[label]) for label in labels}, ShadowFlow(lam)
             comparison = compare(
-                self._problem,
-                t_end=self.t_end.value,
-                schemes=chosen,
-                flow=ShadowFlow(lam),
-                progress=False,
-                **start,
+                self._problem, x0, None, t_end, schemes=chosen, flow=flow, z0=z0, progress=False
             )
         return comparison, [str(w.message) for w in caught if w.category is UserWarning]
 
-    def _describe(self, comparison: Comparison, cautions: list[str]) -> tuple[dict[str, Any], str]:
+    def _describe(self, comparison: Comparison, cautions: list[str]) -> tuple[dict[str, Lyapunov | str], str]:
         energies, parts = {}, []
-        for label, result in comparison._results.items():
+        for label, result in all_runs(comparison).items():
             energy = energies[label] = self._no_lyapunov or lyapunov_or_reason(result)
             verdict = "no V is known" if isinstance(energy, str) else f"inequality {energy._verdict}"
             residual = column_and_note(result, "residual")[0]
             parts.append(f"{label}: {result.status}, residual {residual[-1]:.2g}, {verdict}")
-        return energies, "\n".join(parts + cautions + [self._no_lyapunov] * bool(self._no_lyapunov))  # type: ignore[list-item]
+        missing = [self._no_lyapunov] if isinstance(self._no_lyapunov, str) else []
+        return energies, "\n".join(parts + cautions + missing)
 
-    def _update(self, *_: Any) -> None:
-        for (name, readout), control in zip(
-            self._readouts.items(), (self.lam, self.h, self.t_end), strict=True
-        ):
-            readout.value = f"{name} = {control.value:.4g}"
+    def _update(self) -> None:
+        for name, control in self._sliders.items():
+            self._readouts[name].value = f"{name} = {control.value:.4g}"
         try:
             comparison, cautions = self._run([label for label, box in self.methods.items() if box.value])
             energies, text = self._describe(comparison, cautions)
@@ -173,10 +170,8 @@ class Explorer:
         return self._comparison
 
     def __repr__(self) -> str:
-        start = f"{self._variable}0 = {short(self._start)}"
-        return (
-            f"Explorer at λ = {self.lam.value:.4g}, h = {self.h.value:.4g}, {start}; run the cell to use it"
-        )
+        state = f"λ = {self.lam.value:.4g}, h = {self.h.value:.4g}, {self._variable}0 = {short(self._start)}"
+        return f"Explorer at {state}; run the cell to use it"
 
-    def _repr_mimebundle_(self, **options: Any) -> Any:
+    def _repr_mimebundle_(self, **options: Iterable[str] | None) -> dict[str, Any]:
         return self.widget._repr_mimebundle_(**options) | {"text/plain": repr(self)}

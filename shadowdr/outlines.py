@@ -1,16 +1,16 @@
 """The constraint sets and the solution of a problem, as points to draw."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
+from dynamics.operators.base import Operator
 from dynamics.runs.results import Run, cause
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 
-def _project(operator: Any, v: Any) -> Any:
+def _project(operator: Operator, v: Array) -> Array:
     return operator._resolve(v, 1.0)
 
 
@@ -27,9 +27,7 @@ def outlines(result: Run) -> list[np.ndarray]:
     reach = 1 + 2 * np.nan_to_num(np.abs(seen), posinf=0).max()
     reach = max(reach, 0 if result.status == "diverged" else np.nan_to_num(np.abs(x), posinf=0).max())
     angles = np.linspace(0, 2 * np.pi, 1025)
-    circle = (
-        np.stack([np.cos(angles), np.sin(angles)], axis=1) if start.size == 2 else np.array([[-1.0], [1.0]])
-    )
+    circle = np.c_[np.cos(angles), np.sin(angles)] if start.size == 2 else np.array([[-1.0], [1.0]])
     far = (20 * reach * circle).reshape(-1, *start.shape)
     traced = []
     for name, operator in dict(A=problem.A, B=problem.B).items():
@@ -38,7 +36,7 @@ def outlines(result: Run) -> list[np.ndarray]:
                 traced += [map_rows(_project, (operator,), far)] if operator.is_set else []
         except Exception as error:  # a user's projection need not work so far from the run
             checks.warn(f"The set {name} has no outline: projecting on it failed ({cause(error)}).")
-    return [points.reshape(len(far), -1) for points in traced if np.isfinite(points).all()]
+    return [np.reshape(points, (len(far), -1)) for points in traced if np.isfinite(points).all()]
 
 
 def solution(results: list[Run]) -> np.ndarray | None:

@@ -1,9 +1,8 @@
 """A gallery of small problems. Each carries a good start, which runs use when given none."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.problems.inclusions import Inclusion
@@ -50,12 +49,12 @@ def rock_paper_scissors() -> Inclusion:
     """A symmetric game on the simplex: strategies circle the uniform one."""
     payoff = [[0, 1, -1], [-1, 0, 1], [1, -1, 0]]
     return Inclusion(
-        op.Simplex(), op.Linear(payoff), np.full(3, 1 / 3), x0=[0.9, 0.1, 0], name="rock-paper-scissors"
+        op.Simplex(), op.Linear(payoff), [1 / 3] * 3, x0=[0.9, 0.1, 0], name="rock-paper-scissors"
     )
 
 
-def _saturating(x: Any) -> Any:
-    return _R @ x + _OFFSET + jnp.tanh(2 * x) / 2
+def _saturating(x: Array) -> Array:
+    return jnp.matmul(_R, x) + _OFFSET + jnp.tanh(2 * x) / 2
 
 
 def nonlinear() -> Inclusion:

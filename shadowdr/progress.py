@@ -5,7 +5,10 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+
+from tqdm import tqdm
+
+from dynamics.runs import pacing
 
 _DELAY = 0.5  # seconds of running, after compiling, before a bar appears
 
@@ -15,17 +18,17 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-def _open(total: float, unit: str, position: float) -> Any:
+def _open(total: float, unit: str, position: float) -> tqdm:
     options = dict(total=total, initial=position, unit=unit, unit_scale=True, leave=False)
     if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         return importlib.import_module("tqdm.notebook").tqdm(**options)
-    return importlib.import_module("tqdm").tqdm(**options)
+    return tqdm(**options)
 
 
 @contextlib.contextmanager
 def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], None]]:
     """Gives a function that takes the position reached."""
-    shown: Any = None
+    shown: tqdm | None = None
     due: float | None = None
 
     def show(position: float) -> None:
@@ -41,3 +44,9 @@ def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], Non
     finally:
         if shown is not None:
             shown.close()
+
+
+def shown() -> contextlib.AbstractContextManager[None]:
+    """A context in which runs report to the bar."""
+    pacing.meter = bar
+    return contextlib.nullcontext()

@@ -1,5 +1,7 @@
 """What is computed about a run after it has ended may fail. That must not cost the table, figure or file."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from discretizations.lyapunov import lyapunov
@@ -12,6 +14,10 @@ class Failure(str):
     """A reason that tells of a fault, and not just that there is nothing to compute."""
 
 
+def _failed(result: Run, what: str, error: Exception) -> str:
+    return f"{result.method.name} has no {what}: computing it failed ({cause(error)})."
+
+
 def lyapunov_or_reason(result: Run) -> Lyapunov | str:
     """A run's Lyapunov quantity, or a note that says why it has none."""
     try:
@@ -19,9 +25,7 @@ def lyapunov_or_reason(result: Run) -> Lyapunov | str:
     except NoLyapunov as reason:
         return str(reason)
     except Exception as error:
-        return Failure(
-            f"{result.method.name} has no Lyapunov quantity: computing it failed ({cause(error)})."
-        )
+        return Failure(_failed(result, "Lyapunov quantity", error))
 
 
 def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
@@ -29,7 +33,7 @@ def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
     try:
         return getattr(result, name), None
     except Exception as error:
-        note = f"{result.method.name} has no {name}: computing it failed ({cause(error)})."
+        note = _failed(result, name, error)
     states = result.states
     if name in ("residual", "lam"):
         shape = np.shape(result.t)
@@ -48,3 +52,8 @@ def column(result: Run, name: str) -> np.ndarray:
     if note:
         checks.warn(note)
     return values
+
+
+def records(result: Run) -> Mapping[str, np.ndarray]:
+    """What `record=` saved, by name."""
+    return result.recorded if isinstance(result.recorded, Mapping) else dict(recorded=result.recorded)

@@ -4,20 +4,23 @@ import contextlib
 import re
 import shutil
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import SubFigure
+from matplotlib.legend import Legend
 from matplotlib.text import Text
 
 from dynamics.engine import checks
 from shadowdr.plots.styles import reproducible
 
-Handles = dict[str, Any]
-DRAWN = "_shadowdr_handles"
+Handles = dict[str, Artist]
+_DRAWN = "_shadowdr_handles"
 
 
 class Figure(mpl.figure.Figure):
@@ -38,7 +41,7 @@ class Figure(mpl.figure.Figure):
                 self.set_layout_engine(engine)
                 self.stale = False
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: Iterable[str] | None) -> dict[str, str]:
         if "inline" in mpl.get_backend():  # shown as the cell's value, so pyplot need not show it too
             plt.close(self)
         return {}
@@ -54,27 +57,26 @@ def on_agg(figure: mpl.figure.Figure) -> Iterator[FigureCanvasAgg]:
         figure.set_canvas(own)
 
 
-def settle(figure: Any) -> None:
+def settle(figure: mpl.figure.Figure) -> None:
     """Lay a figure out. Legends outside the axes need a second pass."""
     with on_agg(figure):
         for _ in range(2):
             figure.draw_without_rendering()
 
 
-def new_figure(aspect: float | None = None, least_width: float = 0.0) -> Any:
+def new_figure(aspect: float | None = None, least_width: float = 0.0) -> mpl.figure.Figure:
     """A figure of the current style's width."""
     width, height = mpl.rcParams["figure.figsize"]
     width = width if in_print() else max(width, least_width)
-    return plt.figure(
-        figsize=(width, aspect * width if aspect else height), layout="constrained", FigureClass=Figure
-    )
+    height = aspect * width if aspect else height
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=Figure)
 
 
 def in_print() -> bool:
     return mpl.rcParams["font.family"][0] == "cmr10"
 
 
-def axes(ax: Any, projection: str | None = None) -> Any:
+def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     """The user's axes, or new ones."""
     if ax is None:
         return new_figure().add_subplot(projection=projection)
@@ -93,22 +95,17 @@ def literal(text: Text, content: str) -> Text:
     """Make a text show `content` exactly, unless it is `Math`."""
     text.set(text=content, usetex=False, parse_math=isinstance(content, Math))
     # Computer Modern keeps other glyphs at these code points, and cannot place combining accents.
-    if (
-        in_print()
-        and not isinstance(content, Math)
-        and re.search(r'[_<>{}\\|"^~\xa0-\xff\u0300-\u036f]', content)
-    ):
+    lacking = re.search(r'[_<>{}\\|"^~\xa0-\xff\u0300-\u036f]', content)
+    if lacking and in_print() and not isinstance(content, Math):
         text.set_fontfamily(["STIXGeneral", "DejaVu Sans"])
     return text
 
 
-def note(ax: Any, message: str) -> None:
+def note(ax: Axes, message: str) -> None:
     """Say in an empty panel why it is empty."""
     columns = max(20, int(ax.bbox.width / ax.figure.dpi * 15))
-    literal(
-        ax.text(0.5, 0.5, "", ha="center", va="center", size="small", transform=ax.transAxes),
-        textwrap.fill(message, columns),
-    )
+    text = ax.text(0.5, 0.5, "", ha="center", va="center", size="small", transform=ax.transAxes)
+    literal(text, textwrap.fill(message, columns))
     ax.set(xticks=[], yticks=[])
 
 
@@ -117,48 +114,52 @@ def remark(ax: Axes, message: str) -> Handles:
     return {message: ax.plot([], [], " ")[0]}
 
 
-def legend(owner: Any) -> Any:
+def figure_of(artist: Artist) -> mpl.figure.Figure:
+    figure = artist.get_figure(root=True)
+    assert isinstance(figure, mpl.figure.Figure)
+    return figure
+
+
+def remember(ax: Axes, handles: Mapping[str, Artist]) -> None:
+    """Keep labels as typed for the legend, since matplotlib hides one that begins with an underscore."""
+    setattr(ax, _DRAWN, handles)
+
+
+def legend(owner: Axes | mpl.figure.Figure | SubFigure) -> Legend | None:
     """A legend above some axes or below a figure, where it covers no data, in as few rows as fit."""
     handles: Handles = {}
     for ax in [owner] if isinstance(owner, Axes) else owner.axes:
-        for label, artist in getattr(ax, DRAWN, {}).items():
+        drawn = getattr(ax, _DRAWN, {})
+        for label, artist in drawn.items():
             handles.setdefault(label, artist)
         for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            if artist not in getattr(ax, DRAWN, {}).values():
+            if artist not in drawn.values():
                 handles.setdefault(Math(label), artist)
-    if not handles:
-        return None
-    above = dict(loc="lower center", bbox_to_anchor=(0.5, 1.0), borderaxespad=0.2)
-    constrained = isinstance(owner.figure.get_layout_engine(), mpl.layout_engine.ConstrainedLayoutEngine)
-    place = (
-        above
-        if isinstance(owner, Axes)
-        else dict(loc="outside lower center" if constrained else "lower center")
-    )
+    figure = figure_of(owner)
+    options: dict[str, Any] = dict(loc="lower center", frameon=False, columnspacing=1.1, labelspacing=0.3)
+    options.update(handlelength=1.8, handletextpad=0.5)
+    if isinstance(owner, Axes):
+        options.update(bbox_to_anchor=(0.5, 1.0), borderaxespad=0.2)
+    elif isinstance(figure.get_layout_engine(), mpl.layout_engine.ConstrainedLayoutEngine):
+        options.update(loc="outside lower center")
     labels = [label if isinstance(label, Math) else textwrap.fill(label, 45) for label in handles]
-    for rows in range(1, len(handles) + 1):
-        spacing = dict(
-            frameon=False, columnspacing=1.1, handlelength=1.8, handletextpad=0.5, labelspacing=0.3
-        )
-        box = owner.legend(
-            list(handles.values()), ["-"] * len(labels), ncols=-(-len(labels) // rows), **place, **spacing
-        )
+    for rows in range(1, len(labels) + 1):
+        box = owner.legend([*handles.values()], ["-"] * len(labels), ncols=-(-len(labels) // rows), **options)
         for text, label in zip(box.get_texts(), labels, strict=True):
             literal(text, label)
-        with on_agg(owner.get_figure(root=True)):
+        with on_agg(figure):
             width = box.get_window_extent().width
-        if width <= 0.98 * owner.bbox.width or rows == len(handles):
+        if width <= 0.98 * owner.bbox.width or rows == len(labels):
             return box
         box.remove()
     return None
 
 
-def finish(ax: Any, handles: Handles, with_legend: bool) -> Any:
+def finish(ax: Axes, handles: Mapping[str, Artist], with_legend: bool) -> Axes:
     """Label what was drawn, so that a later `legend` finds it, and perhaps add one now."""
     for label, artist in handles.items():
         artist.set_label(label if isinstance(label, Math) else label.replace("$", r"\$"))
-    # Kept as typed too, since matplotlib hides a label that begins with an underscore.
-    vars(ax).setdefault(DRAWN, {}).update(handles)
+    remember(ax, {**getattr(ax, _DRAWN, {}), **handles})
     if with_legend:
         legend(ax)
     return ax

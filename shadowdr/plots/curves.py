@@ -1,30 +1,36 @@
 """Drawing curves of any length, on linear and logarithmic axes."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from dynamics.engine import checks
+from dynamics.engine.types import ArrayLike
 from dynamics.runs.results import Run
-from shadowdr.comparison import Comparison, labelled
+from shadowdr.comparison import Overlay, Several, all_runs, labelled
 from shadowdr.plots import canvas, thinning
 from shadowdr.plots.canvas import Handles
-from shadowdr.plots.styles import GREY, looks
+from shadowdr.plots.styles import GREY, Look, looks
 
 _MARKERS = 50
 VECTOR_POINTS = 8000
+Runs: TypeAlias = Overlay[Run] | Several[Run]
+Curve: TypeAlias = tuple[np.ndarray, np.ndarray]
+_RUNS = "a result, a comparison, or a list or dict of results"
 
 
-def results_of(data: Any) -> dict[str, Run]:
+def results_of(data: Runs) -> dict[str, Run]:
     """The results, by label, in a comparison, a result, a list or a dict."""
-    if isinstance(data, Comparison):
-        return data._results
+    if isinstance(data, Overlay):
+        return all_runs(data)
     data = [data] if isinstance(data, Run) else data
-    checks.instance(data, Iterable, "What to plot", "a result, a comparison, or a list or dict of results")
+    checks.instance(data, Iterable, "What to plot", _RUNS)
     runs = list(data.values() if isinstance(data, Mapping) else data)
     for run in runs or [None]:
-        checks.instance(run, Run, "What to plot", "a result, a comparison, or a list or dict of results")
+        checks.instance(run, Run, "What to plot", _RUNS)
     if any(run.recorded is not None for run in runs):
         raise ValueError("A run with record= has only its end states; draw its record with result.plot().")
     return labelled(data, runs, [run.method for run in runs])
@@ -35,7 +41,7 @@ def round_off(sizes: Iterable[float]) -> float:
     return max((size for size in sizes if np.isfinite(size)), default=0.0)
 
 
-def looks_of(results: Mapping[str, Run]) -> dict[str, dict[str, Any]]:
+def looks_of(results: Mapping[str, Run]) -> dict[str, Look]:
     return looks({label: result.method for label, result in results.items()})
 
 
@@ -44,7 +50,7 @@ def marked(n: int, most: int = _MARKERS) -> list[int]:
     return thinning.spread(np.arange(n), most).tolist()
 
 
-def series(ax: Any, t: Any, values: Any, look: dict[str, Any], markers: int = _MARKERS) -> Any:
+def series(ax: Axes, t: ArrayLike, values: ArrayLike, look: Look, markers: int = _MARKERS) -> Line2D:
     """A curve over an increasing variable."""
     t, values = np.asarray(t), np.asarray(values)
     kept = thinning.extremes(t, values)
@@ -54,36 +60,29 @@ def series(ax: Any, t: Any, values: Any, look: dict[str, Any], markers: int = _M
     return ax.plot(t[kept], values[kept], markevery=every, **look)[0]
 
 
-def path(ax: Any, points: np.ndarray, look: dict[str, Any]) -> Any:
+def path(ax: Axes, points: np.ndarray, look: Look) -> Line2D:
     """A curve in the plane or in space. Thinning one would cut its corners, so a long one is rasterized."""
     if len(points) <= VECTOR_POINTS:
         return ax.plot(*points.T, markevery=marked(len(points), 3 * _MARKERS), **look)[0]
     for at in range(0, len(points) - 1, VECTOR_POINTS):
-        ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | dict(marker=""))
-    ax.plot(*points[marked(len(points))].T, **look | dict(linestyle=""))
+        ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | Look(marker=""))
+    ax.plot(*points[marked(len(points))].T, **look | Look(linestyle=""))
     return ax.plot(*points[:1].T, **look)[0]
 
 
-def floor_for(curves: Iterable[np.ndarray], round_off: float) -> float | None:
-    """Where to draw zeros and round-off on a log axis, or None if there are none."""
-    values = np.concatenate([np.ravel(curve) for curve in curves])
-    if not (values <= round_off).any():
-        return None
-    return round_off or 1e-16 * values[values > 0].min(initial=1e-16)
-
-
 def logarithmic(
-    ax: Any, curves: Mapping[str, tuple[Any, Any]], styles: Mapping[str, Any], round_off: float
+    ax: Axes, curves: Mapping[str, Curve], styles: Mapping[str, Look], round_off: float
 ) -> Handles:
     """Curves on a log axis, with zeros and round-off at a marked floor."""
-    floor = floor_for((values for _, values in curves.values()), round_off)
+    heights = np.concatenate([values for _, values in curves.values()])
+    floor = 0.0
+    if (heights <= round_off).any():
+        floor = round_off or 1e-16 * heights[heights > 0].min(initial=1e-16)
     ax.set_yscale("log")
-    if floor and all((values <= floor).all() for _, values in curves.values()):
+    if floor and (heights <= floor).all():
         ax.set_ylim(floor / 10, floor * 1e3)
-    handles = {
-        label: series(ax, t, np.maximum(v, floor or 0), styles[label]) for label, (t, v) in curves.items()
-    }
-    if not any(np.isfinite(values).any() for _, values in curves.values()):
+    handles: Handles = {k: series(ax, t, np.maximum(v, floor), styles[k]) for k, (t, v) in curves.items()}
+    if not np.isfinite(heights).any():
         ax.set_ylim(0.1, 10)  # matplotlib finds no ticks for a log axis without data
     if holed := [label for label, (_, values) in curves.items() if not np.isfinite(values).all()]:
         handles |= canvas.remark(ax, f"not drawn where not finite: {', '.join(holed)}")
@@ -105,10 +104,12 @@ def view(clouds: list[np.ndarray], anchors: list[np.ndarray]) -> tuple[np.ndarra
     core = core if len(core) else np.zeros((1, core.shape[1]))
     low, high = core.min(0), core.max(0)
     span = max((high - low).max(), 1e-9 * np.abs(core).max()) or 1.0
-    far = [c for c in clouds if (c < low - 4 * span).any() or (c > high + 4 * span).any()]
-    points = np.concatenate(
-        [core, *(np.clip(c, low - span, high + span) if any(c is f for f in far) else c for c in clouds)]
-    )
+
+    def tamed(cloud: np.ndarray) -> np.ndarray:
+        far = (cloud < low - 4 * span).any() or (cloud > high + 4 * span).any()
+        return np.clip(cloud, low - span, high + span) if far else cloud
+
+    points = np.concatenate([core, *map(tamed, clouds)])
     low, high = points.min(0), points.max(0)
     margin = 0.06 * (high - low).max() if (high - low).max() > 1e-9 * np.abs(points).max() else 0.5
     return low - margin, high + margin

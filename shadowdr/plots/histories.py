@@ -1,22 +1,26 @@
 """Quantities against time."""
 
-import functools
 import itertools
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.integrate import cumulative_trapezoid
 
+from discretizations.certificates.certificate import Certificate
 from discretizations.lyapunov import lyapunov as energy_of
 from dynamics.engine import checks
+from dynamics.engine.types import ArrayLike
+from dynamics.lyapunov import Lyapunov
 from dynamics.runs.results import Run
-from shadowdr.comparison import Comparison
+from shadowdr.comparison import Overlay, all_runs
 from shadowdr.plots import canvas, curves, planes, styles, thinning
 from shadowdr.plots.canvas import Handles
+from shadowdr.plots.curves import Runs
 from shadowdr.plots.planes import flat
+from shadowdr.plots.styles import VIOLATION, Look
 from shadowdr.salvage import column, lyapunov_or_reason
 
-VIOLATION = dict(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _MOST_COORDINATES = 4
 _SOLID = [dict(facecolor=colour) for colour in (styles.SKY, styles.RED, "#332288", styles.ORANGE)]
 _HATCHED = [dict(facecolor="#F7F3B5", hatch="///"), dict(facecolor="#BFE6DA", hatch="...")]
@@ -27,15 +31,15 @@ _MATH = {
 }  # fmt: skip
 
 
-def draw_coordinates(ax: Any, results: dict[str, Run], which: Any = None) -> Handles:
+def coordinates(
+    data: Runs, ax: Axes | None = None, *, which: ArrayLike | None = None, legend: bool = True
+) -> Axes:
+    """Coordinates of x against time: those in `which`, or the four that move most. Returns the axes."""
+    results, ax = curves.results_of(data), canvas.axes(ax)
     looks, points = curves.looks_of(results), {label: flat(column(r, "x")) for label, r in results.items()}
     first = next(iter(points.values()))
     n = first.shape[1]
-    chosen = (
-        np.sort(np.argsort(-np.ptp(first, axis=0), kind="stable")[:_MOST_COORDINATES])
-        if which is None
-        else np.ravel(which)
-    )
+    chosen = planes.liveliest(first, _MOST_COORDINATES) if which is None else np.asarray(which).ravel()
     if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n)).all():
         raise ValueError(f"which must list indices of the flattened point, from 0 to {n - 1}.")
     low, high = curves.view([rows[:, chosen].reshape(-1, 1) for rows in points.values()], [])
@@ -44,18 +48,14 @@ def draw_coordinates(ax: Any, results: dict[str, Run], which: Any = None) -> Han
         end = curves.escape(rows[:, chosen], low, high)
         for i in chosen:
             handles[label] = curves.series(ax, results[label].t[:end], rows[:end, i], looks[label], 60)
-    some = len(chosen) < n
-    ax.set(
-        xlabel="$t$",
-        ylabel="$x$" if n == 1 else f"{len(chosen)} of {n} coordinates" if some else "coordinates of $x$",
-    )
-    ax.set_ylim(low[0], high[0])
+    label = f"{len(chosen)} of {n} coordinates" if len(chosen) < n else "coordinates of $x$"
+    ax.set(xlabel="$t$", ylabel="$x$" if n == 1 else label, ylim=(low[0], high[0]))
     if n > 1:
         _name_ends(ax, first[-1, chosen], planes.coordinate_names(next(iter(results.values())), chosen))
-    return handles
+    return canvas.finish(ax, handles, legend)
 
 
-def _name_ends(ax: Any, heights: np.ndarray, names: list[str]) -> None:
+def _name_ends(ax: Axes, heights: np.ndarray, names: list[str]) -> None:
     """Label curves in the right margin, moved apart where they end together."""
     low, high = ax.get_ylim()
     last = -np.inf
@@ -64,57 +64,59 @@ def _name_ends(ax: Any, heights: np.ndarray, names: list[str]) -> None:
         ax.annotate(names[i], (1.01, last), xycoords="axes fraction", va="center", size="small")
 
 
-def coordinates(data: Any, ax: Any = None, *, which: Any = None, legend: bool = True) -> Any:
-    """Coordinates of x against time: those in `which`, or the four that move most. Returns the axes."""
-    results, ax = curves.results_of(data), canvas.axes(ax)
-    return canvas.finish(ax, draw_coordinates(ax, results, which), legend)
+def failing_rows(energy: Lyapunov) -> np.ndarray:
+    return energy.violations[thinning.spread(energy.t[energy.violations], 40)]
 
 
-def mark_violations(ax: Any, energy: Any, heights: np.ndarray) -> Handles:
-    rows = energy.violations[thinning.spread(energy.t[energy.violations], 40)]
-    return {"inequality fails": ax.plot(energy.t[rows], heights[rows], **VIOLATION)[0]} if len(rows) else {}
+def mark_violations(ax: Axes, energy: Lyapunov) -> Handles:
+    rows = failing_rows(energy)
+    return (
+        {"inequality fails": ax.plot(energy.t[rows], energy.values[rows], **VIOLATION)[0]}
+        if len(rows)
+        else {}
+    )
 
 
-def draw_lyapunov(ax: Any, results: dict[str, Run], certificate: Any = None) -> Handles:
-    found = {
-        label: lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
-        for label, result in results.items()
-    }
-    energies = {label: e for label, e in found.items() if not isinstance(e, str)}
-    ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
-    if not energies:
-        canvas.note(ax, str(next(iter(found.values()))))
-        return {}
-    lines, looks = {label: (e.t, e.values) for label, e in energies.items()}, curves.looks_of(results)
-    if any((e.values < -e.floor - 1e-12 * np.abs(e.values).max()).any() for e in energies.values()):
-        # A floor would hide that V is negative.
-        handles = {label: curves.series(ax, *line, looks[label]) for label, line in lines.items()}
-    else:
-        handles = curves.logarithmic(ax, lines, looks, curves.round_off(e.floor for e in energies.values()))
-    for energy in energies.values():
-        handles |= mark_violations(ax, energy, energy.values)
-    if missing := [label for label in found if label not in energies]:
-        handles |= canvas.remark(ax, f"no V known: {', '.join(missing)}")
-    return handles
+def _energy(result: Run, certificate: Certificate | None) -> Lyapunov | str:
+    return lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
 
 
-def lyapunov(data: Any, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
+def lyapunov(
+    data: Runs, ax: Axes | None = None, *, certificate: Certificate | None = None, legend: bool = True
+) -> Axes:
     """Lyapunov quantities on a log axis, with crosses where an inequality fails. Returns the axes.
 
     With a `certificate`, V is the one that it proves to fall.
     """
     results, ax = curves.results_of(data), canvas.axes(ax)
-    return canvas.finish(ax, draw_lyapunov(ax, results, certificate), legend)
+    found = {label: _energy(result, certificate) for label, result in results.items()}
+    energies = {label: e for label, e in found.items() if not isinstance(e, str)}
+    ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
+    if not energies:
+        canvas.note(ax, str(next(iter(found.values()))))
+        return canvas.finish(ax, {}, legend)
+    lines, looks = {label: (e.t, e.values) for label, e in energies.items()}, curves.looks_of(results)
+    if any((e.values < -e.floor - 1e-12 * np.abs(e.values).max()).any() for e in energies.values()):
+        # A floor would hide that V is negative.
+        handles: Handles = {label: curves.series(ax, *line, looks[label]) for label, line in lines.items()}
+    else:
+        handles = curves.logarithmic(ax, lines, looks, curves.round_off(e.floor for e in energies.values()))
+    for energy in energies.values():
+        handles |= mark_violations(ax, energy)
+    if missing := [label for label in found if label not in energies]:
+        handles |= canvas.remark(ax, f"no V known: {', '.join(missing)}")
+    return canvas.finish(ax, handles, legend)
 
 
-def terms(result: Run, ax: Any = None, *, certificate: Any = None, legend: bool = True) -> Any:
+def terms(
+    result: Run, ax: Axes | None = None, *, certificate: Certificate | None = None, legend: bool = True
+) -> Axes:
     """The terms of one run's V, stacked, under all that it was bound to lose so far. Returns the axes.
 
     Where the inequality holds, the stack stays below V at the start. Crosses mark where it fails.
     """
     checks.instance(result, Run, "result", 'one result, such as comparison["shadow DR"]')
-    energy = lyapunov_or_reason(result) if certificate is None else energy_of(result, certificate)
-    ax = canvas.axes(ax)
+    energy, ax = _energy(result, certificate), canvas.axes(ax)
     ax.set(xlabel="$t$", ylabel="Lyapunov terms")
     if isinstance(energy, str):
         canvas.note(ax, energy)
@@ -125,43 +127,38 @@ def terms(result: Run, ax: Any = None, *, certificate: Any = None, legend: bool 
             layers[f"2∫{label}"] = 2 * cumulative_trapezoid(rates, t, initial=0)
         elif len(t) == result.stats["steps"] + 1 and rates.any():
             layers[f"Σ {label}"] = np.cumsum(np.append(0, rates))
-    rows = np.unique(
-        np.concatenate([thinning.extremes(t, v, 400) for v in (energy.values, *layers.values())])
-    )
-    above, below, handles = np.zeros(len(rows)), np.zeros(len(rows)), {}
-    fills = [*itertools.islice(itertools.cycle(_SOLID), len(energy.terms)), *_HATCHED * len(layers)]
+    kept = [thinning.extremes(t, values, 400) for values in (energy.values, *layers.values())]
+    rows = np.unique(np.concatenate(kept))
+    above, below = np.zeros((2, len(rows)))
+    handles: Handles = {}
+    fills: list[dict[str, Any]] = [
+        *itertools.islice(itertools.cycle(_SOLID), len(energy.terms)),
+        *_HATCHED * len(layers),
+    ]
     for (label, values), fill in zip(layers.items(), fills, strict=False):
         if styles.is_ours(result.method) and certificate is None:
-            label = canvas.Math(
-                f"${functools.reduce(lambda text, pair: text.replace(*pair), _MATH.items(), label)}$"
-            )
+            for plain, tex in _MATH.items():
+                label = label.replace(plain, tex)
+            label = canvas.Math(f"${label}$")
         for edge, part in ((below, np.minimum(values[rows], 0)), (above, np.maximum(values[rows], 0))):
-            handles[label] = ax.fill_between(
-                t[rows], edge, edge + part, linewidth=0, edgecolor="0.35", **fill
-            )
+            handles[label] = ax.fill_between(t[rows], edge, edge + part, lw=0, ec="0.35", **fill)
             edge += part
-    handles[canvas.Math("$V$")] = curves.series(ax, t, energy.values, dict(color="black", linewidth=1.2))
-    handles[canvas.Math("$V$ at the start")] = ax.axhline(
-        energy.values[0], color="black", linestyle="--", linewidth=0.7
-    )
+    handles[canvas.Math("$V$")] = curves.series(ax, t, energy.values, Look(color="black", linewidth=1.2))
+    handles[canvas.Math("$V$ at the start")] = ax.axhline(energy.values[0], color="black", ls="--", lw=0.7)
     ax.margins(x=0)
-    return canvas.finish(ax, handles | mark_violations(ax, energy, energy.values), legend)
+    return canvas.finish(ax, handles | mark_violations(ax, energy), legend)
 
 
-def residual(data: Any, ax: Any = None, *, against: str = "t", legend: bool = True) -> Any:
+def residual(data: Runs, ax: Axes | None = None, *, against: str = "t", legend: bool = True) -> Axes:
     """The residual on a log axis, against "t" or the "evaluations" of all operators. Returns the axes."""
     results, ax = curves.results_of(data), canvas.axes(ax)
     by_time = checks.one_of(against, ["t", "evaluations"], "against") == "t"
     shown = {label: r for label, r in results.items() if by_time or r.method._indexed}
     if not shown:
         raise ValueError('A flow has no count of evaluations at each time; plot it against="t".')
-    lines = {
-        label: (r.t if by_time else _evaluations(r), column(r, "residual")) for label, r in shown.items()
-    }
-    round_off = curves.round_off(
-        4e-16 * np.linalg.norm(column(r, "x")[0]) / column(r, "lam")[0] for r in shown.values()
-    )
-    handles = curves.logarithmic(ax, lines, curves.looks_of(results), round_off)
+    lines = {k: (r.t if by_time else _evaluations(r), column(r, "residual")) for k, r in shown.items()}
+    levels = (4e-16 * np.linalg.norm(column(r, "x")[0]) / column(r, "lam")[0] for r in shown.values())
+    handles = curves.logarithmic(ax, lines, curves.looks_of(results), curves.round_off(levels))
     ax.set(xlabel="$t$" if by_time else "operator evaluations", ylabel="residual")
     return canvas.finish(ax, handles, legend)
 
@@ -174,23 +171,15 @@ def _evaluations(result: Run) -> np.ndarray:
     return looped + fixed * result.t / (result.t[-1] or 1.0)
 
 
-def draw_gap(ax: Any, comparison: Comparison) -> Handles:
+def gap(comparison: Overlay[Run], ax: Axes | None = None, *, legend: bool = True) -> Axes:
+    """Each scheme's distance ‖x_k − x(kh)‖ from the flow. Returns the axes."""
+    checks.instance(comparison, Overlay, "comparison", "what compare returns")
+    ax, runs = canvas.axes(ax), all_runs(comparison)
     ax.set(xlabel="$t = kh$", ylabel=r"gap $\Vert x_k - x(kh)\Vert$")
     # Row 0 is the common start, so its gap says nothing.
-    lines = {
-        name: (comparison.runs[name].t[1 : len(g)], g[1:])
-        for name, g in comparison.gaps.items()
-        if len(g) > 1
-    }
+    lines = {name: (runs[name].t[1 : len(g)], g[1:]) for name, g in comparison.gaps.items() if len(g) > 1}
     if not lines:
         canvas.note(ax, "No scheme took a step while the flow ran.")
-        return {}
+        return canvas.finish(ax, {}, legend)
     round_off = curves.round_off([1e-15 * np.abs(column(comparison.flow, "x")).max()])
-    return curves.logarithmic(ax, lines, curves.looks_of(comparison._results), round_off)
-
-
-def gap(comparison: Comparison, ax: Any = None, *, legend: bool = True) -> Any:
-    """Each scheme's distance ‖x_k − x(kh)‖ from the flow. Returns the axes."""
-    checks.instance(comparison, Comparison, "comparison", "what compare returns")
-    ax = canvas.axes(ax)
-    return canvas.finish(ax, draw_gap(ax, comparison), legend)
+    return canvas.finish(ax, curves.logarithmic(ax, lines, curves.looks_of(runs), round_off), legend)

@@ -1,44 +1,45 @@
 """The explorer's two panels. Lines are made once, and only their data change."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.backend_bases import DrawEvent, MouseEvent
 from matplotlib.figure import Figure
 
+from dynamics.lyapunov import Lyapunov
+from dynamics.runs.results import Run
 from shadowdr import outlines
-from shadowdr.comparison import Comparison
-from shadowdr.plots import canvas, curves, planes, thinning
-from shadowdr.plots.histories import VIOLATION
+from shadowdr.comparison import Overlay, all_runs
+from shadowdr.plots import canvas, curves, planes
+from shadowdr.plots.histories import failing_rows
+from shadowdr.plots.styles import SOLUTION, START, VIOLATION
 
 
 class LiveFigure:
     """`first` has every method in it. `on_click` gets the coordinates of the start that a click sets."""
 
-    def __init__(self, first: Comparison, variable: str, on_click: Callable[[dict[int, float]], None]):
+    def __init__(self, first: Overlay[Run], variable: str, on_click: Callable[[dict[int, float]], None]):
         from ipympl.backend_nbagg import Canvas, FigureManager
 
         figure = Figure(figsize=(8.2, 3.7), dpi=90)
         figure.subplots_adjust(left=0.08, right=0.98, bottom=0.24, top=0.92, wspace=0.25)
         self.plane, self.energy = figure.subplots(1, 2)
-        self.variable, x = variable, planes.flat(first.flow.x)
-        self.shown = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:2])
+        self.variable = variable
+        self.shown = planes.liveliest(planes.flat(first.flow.x), 2)
 
-        looks = curves.looks_of(first._results)
+        looks = curves.looks_of(all_runs(first))
         self.paths = {label: self.plane.plot([], [], **look)[0] for label, look in looks.items()}
         self.values = {label: self.energy.plot([], [], **look)[0] for label, look in looks.items()}
-        self.start, self.crosses = (
-            self.plane.plot([], [], **planes.START)[0],
-            self.energy.plot([], [], **VIOLATION)[0],
-        )
+        self.start = self.plane.plot([], [], **START)[0]
+        self.crosses = self.energy.plot([], [], **VIOLATION)[0]
         self.floor = self.energy.axhline(1, color="0.45", linestyle=":", linewidth=0.9)
         anchors = [self._points(first.flow, variable)[:1]]
         if len(self.shown) == 2:
             planes.draw_sets(self.plane, first.flow, lambda points: points)
             if (solution := outlines.solution([first.flow])) is not None:
                 anchors.append(solution[None, self.shown])
-                self.plane.plot(*anchors[-1].T, **planes.SOLUTION)
+                self.plane.plot(*anchors[-1].T, **SOLUTION)
         low, high = curves.view([self._points(first.flow)], anchors)
         # The plane keeps these limits, so a run that diverges is seen to leave it.
         half = 0.6 * (high - low).max() * np.array([self.plane.bbox.width / self.plane.bbox.height, 1])
@@ -53,13 +54,13 @@ class LiveFigure:
         self.energy.yaxis.set_major_formatter(lambda value, _: f"1e{round(np.log10(value))}")
         for axis in (self.plane.xaxis, self.plane.yaxis, self.energy.xaxis):
             axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-        self.frame: Any = None
+        self.frame: tuple[list[str], float, tuple[float, float]] | None = None
         self.moving = sorted([*self.plane.lines, *self.energy.lines], key=lambda line: line.get_zorder())
         for line in self.moving:
             line.set_animated(True)
 
-        def click(event: Any) -> None:
-            if event.inaxes is self.plane:
+        def click(event: MouseEvent) -> None:
+            if event.inaxes is self.plane and event.xdata is not None and event.ydata is not None:
                 on_click(dict(zip(self.shown, (event.xdata, event.ydata), strict=False)))
 
         # Made last and sized here: the browser starts talking to a canvas as soon as it exists.
@@ -70,47 +71,38 @@ class LiveFigure:
         self.canvas.mpl_connect("draw_event", self._after_full_draw)
         self.canvas.mpl_connect("button_press_event", click)
 
-    def _points(self, result: Any, name: str = "x") -> np.ndarray:
+    def _points(self, result: Run, name: str = "x") -> np.ndarray:
         points = planes.flat(getattr(result, name))[:, self.shown]
         return points if len(self.shown) == 2 else np.c_[points, planes.flat(result.y) * (name == "x")]
 
-    def show(self, comparison: Comparison, energies: dict[str, Any]) -> None:
-        results, known = comparison._results, {k: e for k, e in energies.items() if not isinstance(e, str)}
+    def show(self, comparison: Overlay[Run], energies: dict[str, Lyapunov | str]) -> None:
+        results, known = all_runs(comparison), {k: e for k, e in energies.items() if not isinstance(e, str)}
         floor = max([e.floor for e in known.values()] + [1e-300])
         for label in self.paths:
             points = self._points(results[label]) if label in results else np.empty((0, 2))
             self.paths[label].set(data=points.T, markevery=curves.marked(len(points), 100))
-            t, values = (
-                (known[label].t, np.maximum(known[label].values, floor)) if label in known else ([], [])
-            )
-            self.values[label].set(data=(t, values), markevery=curves.marked(len(t)))
+            t, values = (known[label].t, known[label].values) if label in known else np.empty((2, 0))
+            self.values[label].set(data=(t, np.maximum(values, floor)), markevery=curves.marked(len(t)))
         self.start.set_data(*self._points(comparison.flow, self.variable)[:1].T)
-        failing = [
-            (e.t[i], e.values[i])
-            for e in known.values()
-            for i in e.violations[thinning.spread(e.t[e.violations], 40)]
-        ]
+        failing = [(e.t[i], e.values[i]) for e in known.values() for i in failing_rows(e)]
         self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
         self.floor.set_ydata([floor, floor])
-        frame = (
-            list(results),
-            max(result.t[-1] for result in results.values()),
-            self._decades([*known.values()], floor),
-        )
+        end, decades = max(run.t[-1] for run in results.values()), self._decades([*known.values()], floor)
+        frame = list(results), end, decades
         if frame == self.frame:  # the axes, whose text is slow to draw, can stay
             self.canvas.restore_region(self.background)
             self._draw_lines()
             self.canvas.blit()
             return
-        self.frame = labels, end, decades = frame
+        self.frame = frame
         self.energy.set(xlim=(0, end), ylim=10.0 ** np.array(decades))
         for legend in self.canvas.figure.legends[:]:
             legend.remove()
-        vars(self.plane)[canvas.DRAWN] = {label: self.paths[label] for label in labels}
+        canvas.remember(self.plane, {label: self.paths[label] for label in results})
         canvas.legend(self.canvas.figure)
         self.canvas.draw()  # at once: the browser sends no further move until this one is done
 
-    def _decades(self, energies: list[Any], floor: float) -> tuple[float, float]:
+    def _decades(self, energies: list[Lyapunov], floor: float) -> tuple[float, float]:
         """Limits for V, in steps coarse enough that they seldom change."""
         if not energies:
             return -4, 2
@@ -124,6 +116,6 @@ class LiveFigure:
         for line in self.moving:
             line.axes.draw_artist(line)
 
-    def _after_full_draw(self, _: Any) -> None:
+    def _after_full_draw(self, _: DrawEvent) -> None:
         self.background = self.canvas.copy_from_bbox(self.canvas.figure.bbox)
         self._draw_lines()

@@ -1,15 +1,29 @@
 """Figures of several panels."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dynamics.runs.results import Run
-from shadowdr.comparison import Comparison
-from shadowdr.plots import canvas, curves, histories, planes, styles
+from shadowdr.comparison import Overlay
+from shadowdr.plots import canvas, curves, styles
+from shadowdr.plots.animations import animation
+from shadowdr.plots.curves import Runs
+from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms
+from shadowdr.plots.planes import Onto, flat, phase
+from shadowdr.plots.views import shadow, simplex, space
+from shadowdr.salvage import records
+
+PANELS: dict[str, Callable[..., Axes | FuncAnimation]] = {
+    panel.__name__: panel
+    for panel in (phase, coordinates, lyapunov, gap, residual, terms, shadow, space, simplex, animation)
+}
 
 
-def overview(data: Any, *, onto: Any = None) -> Any:
+def overview(data: Runs, *, onto: Onto = None) -> Figure:
     """The phase plane, coordinates, Lyapunov quantities and gap, as one figure, which it returns.
 
     For a run with `record=`, it shows what was recorded.
@@ -20,13 +34,13 @@ def overview(data: Any, *, onto: Any = None) -> Any:
     narrow = canvas.in_print() and canvas.mpl.rcParams["figure.figsize"][0] < 5
     figure = canvas.new_figure(aspect=2.4 if narrow else 0.72, least_width=9.0)
     plane, time, energy, last = figure.subplots(*((4, 1) if narrow else (2, 2))).ravel()
-    planes.phase(results, plane, onto=onto, legend=False)
-    histories.coordinates(results, time, legend=False)
-    histories.lyapunov(results, energy, legend=False)
-    if isinstance(data, Comparison):
-        histories.gap(data, last, legend=False)
+    phase(results, plane, onto=onto, legend=False)
+    coordinates(results, time, legend=False)
+    lyapunov(results, energy, legend=False)
+    if isinstance(data, Overlay):
+        gap(data, last, legend=False)
     else:
-        histories.residual(results, last, legend=False)
+        residual(results, last, legend=False)
     first = next(iter(results.values()))
     lams = [result.method.parameters.get("lam") for result in results.values()]
     shared = all(isinstance(lam, float) and lam == lams[0] for lam in lams)
@@ -37,16 +51,15 @@ def overview(data: Any, *, onto: Any = None) -> Any:
     return figure
 
 
-def _record(result: Run) -> Any:
-    recorded = result.recorded if isinstance(result.recorded, dict) else {"recorded": result.recorded}
-    recorded = {name: rows for name, rows in recorded.items() if rows.size}
+def _record(result: Run) -> Figure:
+    recorded = {name: rows for name, rows in records(result).items() if rows.size}
     figure = canvas.new_figure()
     if not recorded:
         canvas.note(figure.subplots(), "Nothing was recorded.")
         return figure
     panels = figure.subplots(len(recorded), sharex=True, squeeze=False).ravel()
     for ax, (name, rows) in zip(panels, recorded.items(), strict=True):
-        values = planes.flat(rows).astype(float)[:, :8]
+        values = flat(rows).astype(float)[:, :8]
         for column in values.T:
             curves.series(ax, result.recorded_t, column, styles.look(result.method))
         finite = values[np.isfinite(values)]

@@ -1,47 +1,49 @@
 """Trajectories in state space."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from dynamics.engine import checks
+from dynamics.engine.types import ArrayLike, Data
 from dynamics.runs.results import Run
 from shadowdr import outlines
 from shadowdr.plots import canvas, curves, thinning
 from shadowdr.plots.canvas import Handles
+from shadowdr.plots.curves import Runs
+from shadowdr.plots.styles import SOLUTION, START
 from shadowdr.salvage import column
 
-SET = dict(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
-SOLUTION = dict(
-    marker="*",
-    markersize=9,
-    color="#F0E442",
-    markeredgecolor="black",
-    markeredgewidth=0.6,
-    linestyle="",
-    zorder=5,
-)
-START = dict(marker="o", markersize=4.5, color="black", linestyle="", zorder=5)
+SET: dict[str, Any] = dict(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
+Onto: TypeAlias = "ArrayLike | str | None"
 Projection = Callable[[np.ndarray], np.ndarray]
 
 
-def flat(rows: Any) -> np.ndarray:
+def flat(rows: Data) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
+
+
+def liveliest(points: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the coordinates that move most."""
+    return np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:count])
 
 
 def dimension(result: Run) -> int:
     return column(result, "x")[0].size
 
 
-def coordinate_names(result: Run, indices: Any) -> list[str]:
+def coordinate_names(result: Run, indices: Iterable[int]) -> list[str]:
     if not result.problem._halves:
         return [f"$x_{{{i + 1}}}$" for i in indices]
     n = column(result, "u")[0].size
     return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
 
 
-def projection(results: dict[str, Run], onto: Any, count: int, of: str = "x") -> tuple[Projection, list[str]]:
+def projection(
+    results: dict[str, Run], onto: Onto, count: int, of: str = "x"
+) -> tuple[Projection, list[str]]:
     """A map from flattened points to `count` coordinates, and their labels."""
     first = next(iter(results.values()))
     n = dimension(first)
@@ -66,8 +68,8 @@ def projection(results: dict[str, Run], onto: Any, count: int, of: str = "x") ->
     return lambda points: points[:, chosen], coordinate_names(first, chosen)
 
 
-def draw_sets(ax: Any, result: Run, project: Projection) -> Handles:
-    handles = {}
+def draw_sets(ax: Axes, result: Run, project: Projection) -> Handles:
+    handles: Handles = {}
     for outline in outlines.outlines(result):
         (handles["constraint set"],) = ax.fill(*project(outline).T, **SET)
     return handles
@@ -79,21 +81,21 @@ def _thinned(result: Run, name: str, most: int | None) -> np.ndarray:
 
 
 def draw_paths(
-    ax: Any, results: dict[str, Run], project: Projection, most: int | None = None
-) -> tuple[Handles, Any]:
-    """The paths, the start and the solution; and limits that show them."""
+    ax: Axes, results: dict[str, Run], project: Projection, most: int | None = None
+) -> tuple[Handles, list[np.ndarray], list[np.ndarray]]:
+    """The paths, the start and the solution; and their points, as `curves.view` takes them."""
     looks, runs = curves.looks_of(results), list(results.values())
     clouds = {label: project(_thinned(result, "x", most)) for label, result in results.items()}
-    handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
+    handles: Handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [np.array([points[0] for points in clouds.values()])]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]
     if (solution := outlines.solution(runs)) is not None:
         anchors.append(project(solution[None]))
         handles["solution"] = ax.plot(*anchors[1].T, **SOLUTION)[0]
-    return handles, (list(clouds.values()), anchors)
+    return handles, list(clouds.values()), anchors
 
 
-def frame(ax: Any, low: np.ndarray, high: np.ndarray) -> None:
+def frame(ax: Axes, low: np.ndarray, high: np.ndarray) -> None:
     """Show at least this rectangle, with equal scales on the two axes."""
     ax.ignore_existing_data_limits = True
     ax.update_datalim([low, high])
@@ -109,25 +111,23 @@ def nearby_sets(result: Run, project: Projection, low: np.ndarray, high: np.ndar
     return [s for s in sets if (s > low - reach).all() and (s < high + reach).all()]
 
 
-def draw_phase(ax: Any, results: dict[str, Run], onto: Any = None, most: int | None = None) -> Handles:
+def draw_phase(ax: Axes, results: dict[str, Run], onto: Onto = None, most: int | None = None) -> Handles:
     first = next(iter(results.values()))
     if dimension(first) == 1:
         return _draw_graph(ax, results, most)
     project, labels = projection(results, onto, 2)
     sets = draw_sets(ax, first, project)
-    handles, (clouds, anchors) = draw_paths(ax, results, project, most)
+    handles, clouds, anchors = draw_paths(ax, results, project, most)
     frame(ax, *curves.view(clouds, anchors + nearby_sets(first, project, *curves.view(clouds, anchors))))
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return handles | sets
 
 
-def _draw_graph(ax: Any, results: dict[str, Run], most: int | None) -> Handles:
+def _draw_graph(ax: Axes, results: dict[str, Run], most: int | None) -> Handles:
     """In one dimension the plane is that of (x, y), where the run moves along the graph of λB."""
     looks, runs = curves.looks_of(results), list(results.values())
-    clouds = {
-        label: np.hstack([_thinned(r, "x", most), _thinned(r, "y", most)]) for label, r in results.items()
-    }
-    handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
+    clouds = {label: np.c_[_thinned(r, "x", most), _thinned(r, "y", most)] for label, r in results.items()}
+    handles: Handles = {label: curves.path(ax, points, looks[label]) for label, points in clouds.items()}
     anchors = [clouds[next(iter(clouds))][:1]]
     handles["start"] = ax.plot(*anchors[0].T, **START)[0]
     if (solution := outlines.solution(runs)) is not None:
@@ -140,7 +140,7 @@ def _draw_graph(ax: Any, results: dict[str, Run], most: int | None) -> Handles:
     return handles
 
 
-def phase(data: Any, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+def phase(data: Runs, ax: Axes | None = None, *, onto: Onto = None, legend: bool = True) -> Axes:
     """The phase plane: paths, iterates, the constraint set and the solution. Returns the axes.
 
     Beyond two dimensions it is a projection. `onto` is "principal" (the default there), two indices, or

@@ -1,31 +1,30 @@
 """Plots over many runs: the order in h, and sweeps."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.patches import Patch
 
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
+from dynamics.engine.types import ArrayLike, ScalarLike
+from dynamics.methods import Method
+from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.status import Status
-from shadowdr.comparison import compare, read_schemes
+from shadowdr import progress
+from shadowdr.comparison import Options, Several, compare, read_schemes
 from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles
-from shadowdr.plots.histories import VIOLATION
-from shadowdr.sweeps import Sweep
+from shadowdr.plots.styles import VIOLATION, Look
+from shadowdr.sweeping.sweeps import Outcomes
 
 _STEPS = tuple(2.0**-k for k in range(1, 8))
-_SYMBOLS = dict(
-    lam=r"$\lambda$",
-    h="$h$",
-    tau=r"$\tau$",
-    sigma=r"$\sigma$",
-    theta=r"$\theta$",
-    gamma=r"$\gamma$",
-    inertia=r"inertia $\alpha$",
-)
+_SYMBOLS = {name: rf"$\{name}$" for name in ("tau", "sigma", "theta", "gamma")}
+_SYMBOLS |= dict(lam=r"$\lambda$", h="$h$", inertia=r"inertia $\alpha$")
 _QUANTITIES = dict(
     rate="observed factor",
     residual="final residual",
@@ -36,31 +35,38 @@ _QUANTITIES = dict(
 _STATUS_COLOURS = dict(zip(Status, ("0.92", styles.SKY, "#5C2200", styles.ORANGE, styles.GREEN), strict=True))
 
 
+class Starts(Options, total=False):
+    lam: ScalarLike | None
+    z0: ArrayLike | None
+    x_prev: ArrayLike | None
+
+
 def order(
-    schemes: Any,
-    problem: Any,
-    x0: Any = None,
-    ax: Any = None,
+    schemes: Several[Method],
+    problem: Inclusion,
+    x0: ArrayLike | None = None,
+    ax: Axes | None = None,
     *,
-    hs: Any = _STEPS,
+    hs: ArrayLike = _STEPS,
     t_end: float = 5.0,
     legend: bool = True,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Starts],
+) -> Axes:
     """Each derived scheme's largest gap to its own flow against h, with the fitted order. Returns the axes.
 
     The fit is over the smaller half of `hs`. Other options go to `compare`.
     """
-    schemes, hs = read_schemes(schemes), np.sort(checks.real_array(hs, "hs").ravel())
-    if len(set(hs)) < 2 or not all(isinstance(s, Scheme) and hasattr(s, "flow") for s in schemes.values()):
+    methods, hs = read_schemes(schemes), np.sort(checks.real_array(hs, "hs").ravel())
+    derived = {label: m for label, m in methods.items() if isinstance(m, Scheme) and hasattr(m, "flow")}
+    if len(set(hs)) < 2 or len(derived) < len(methods):
         raise ValueError(
             "order needs two or more steps in hs, and schemes derived from a flow; see discretize."
         )
-    ax, looks, handles, fitted = canvas.axes(ax), styles.looks(schemes), {}, max(2, (len(hs) + 1) // 2)
-    for label, scheme in schemes.items():
-        runs = compare(
-            problem, x0, t_end=t_end, schemes=[scheme.replace(h=h) for h in hs], flow=scheme.flow, **options
-        )
+    ax, looks, handles, fitted = canvas.axes(ax), styles.looks(derived), {}, max(2, (len(hs) + 1) // 2)
+    for label, scheme in derived.items():
+        refined = [scheme.replace(h=h) for h in hs]
+        with progress.shown():
+            runs = compare(problem, x0, t_end=t_end, schemes=refined, flow=scheme.flow, **options)
         gaps = np.array([gap.max() for gap in runs.gaps.values()])
         measurable = gaps[:fitted].min() > 1e-9 * np.abs(runs.flow.x).max()
         slope = np.polyfit(np.log(hs[:fitted]), np.log(gaps[:fitted]), 1)[0] if measurable else None
@@ -70,49 +76,40 @@ def order(
     return canvas.finish(ax, handles, legend)
 
 
-def _axis(grid: Sweep, name: str) -> tuple[np.ndarray, str]:
+def _axis(grid: Outcomes, name: str) -> tuple[np.ndarray, str]:
     values = grid.axes[name]
-    if name in ("x0", "z0", "problem"):
-        scalar = name != "problem" and values.size == len(values)
-        return (
-            (values.ravel(), f"${name[0]}_0$")
-            if scalar
-            else (np.arange(len(values)), f"index of the {name.replace(name[0] + '0', 'start')}")
-        )
-    return values, _SYMBOLS.get(name, name.replace("$", r"\$"))
+    if name not in ("x0", "z0", "problem"):
+        return np.asarray(values), _SYMBOLS.get(name, name.replace("$", r"\$"))
+    if name != "problem" and np.size(values) == len(values):
+        return np.ravel(values), f"${name[0]}_0$"
+    return np.arange(len(values)), f"index of the {'problem' if name == 'problem' else 'start'}"
 
 
-def _geometric(values: np.ndarray) -> bool:
-    return (
-        len(values) > 2
-        and values[0] > 0
-        and values[-1] > 20 * values[0]
-        and np.allclose(np.diff(np.log(values), 2), 0)
-    )
+def _scale(values: np.ndarray) -> str:
+    """The scale of an axis that holds these values: logarithmic, if they are a long geometric series."""
+    long = len(values) > 2 and values[0] > 0 and values[-1] > 20 * values[0]
+    return "log" if long and np.allclose(np.diff(np.log(values), 2), 0) else "linear"
 
 
 def sweep(
-    grid: Sweep,
-    ax: Any = None,
+    grid: Outcomes,
+    ax: Axes | None = None,
     *,
-    quantity: Any = "rate",
+    quantity: str | ArrayLike = "rate",
     at: Mapping[str, int] | None = None,
     legend: bool = True,
-) -> Any:
+) -> Axes:
     """A sweep as a curve over one axis, or a heat map over two or over starts in the plane. Returns the axes.
 
     `quantity` is "rate", "residual", "time_to_tol", "status", "x" (the first coordinate of the end point), or
     an array with the grid's shape. `at` fixes further axes at an index, as in `{"h": 0}`.
     """
-    checks.instance(grid, Sweep, "grid", "what sweep returns")
-    counts = {
-        name: np.size(v) // grid.x[(0,) * grid.t.ndim].size if name in ("x0", "z0") else len(v)
-        for name, v in grid.axes.items()
-    }
+    checks.instance(grid, Outcomes, "grid", "what sweep returns")
+    size = grid.x.size // grid.t.size
+    counts = {name: np.size(v) // size if name in ("x0", "z0") else len(v) for name, v in grid.axes.items()}
     at = {name: 0 for name, n in counts.items() if n == 1 < len(counts)} | dict(at or {})
-    free = [
-        name for name in counts if name not in {checks.one_of(name, counts, "axis in at:") for name in at}
-    ]
+    fixed = {checks.one_of(name, counts, "axis in at:") for name in at}
+    free = [name for name in counts if name not in fixed]
     if not 1 <= len(free) <= 2:
         raise ValueError(
             f"A plot shows one or two axes, but {len(free)} are free; fix others with at={{name: index}}."
@@ -121,25 +118,21 @@ def sweep(
     def chosen(array: np.ndarray) -> np.ndarray:
         return array.reshape(*counts.values(), -1)[(*(at.get(name, slice(None)) for name in counts), 0)]
 
-    named = isinstance(quantity, str)
-    label = _QUANTITIES[checks.one_of(quantity, _QUANTITIES, "quantity")] if named else "value"
-    if not named and np.shape(quantity) != grid.t.shape:
-        raise ValueError(f"quantity has shape {np.shape(quantity)}, but the grid has shape {grid.t.shape}.")
-    kind, status = quantity if named else "value", chosen(grid.status)
+    kind, label, status = "value", "value", chosen(grid.status)
+    if isinstance(quantity, str):
+        kind, label = quantity, _QUANTITIES[checks.one_of(quantity, _QUANTITIES, "quantity")]
+    elif (shape := np.asarray(quantity).shape) != grid.t.shape:
+        raise ValueError(f"quantity has shape {shape}, but the grid has shape {grid.t.shape}.")
     if kind == "time_to_tol" and np.isnan(grid.time_to_tol).all():
         raise ValueError("No run met a tolerance; sweep with tol=, a larger one, or more steps.")
     if kind == "status":
         values = np.sum([i * (status == member) for i, member in enumerate(Status)], axis=0)
     else:
-        values = chosen(getattr(grid, quantity) if named else np.asarray(quantity, float))
-        # A failed run has no limit, and its residual is only where it was stopped.
-        values = np.where(
-            np.isin(status, ["diverged", "inner_solve_failed"]) & (kind in ("x", "residual")), np.nan, values
-        )
-    ax, starts = canvas.axes(ax), grid.axes[free[0]]
-    if len(free) == 1 and not (
-        free[0] in ("x0", "z0") and np.shape(starts)[-1:] == (2,) and np.ndim(starts) > 1
-    ):
+        values = chosen(np.asarray(quantity, float) if kind == "value" else getattr(grid, kind))
+    if kind in ("x", "residual"):  # a failed run has no limit, and its residual is only where it was stopped
+        values = np.where(np.isin(status, ["diverged", "inner_solve_failed"]), np.nan, values)
+    ax, starts = canvas.axes(ax), np.asarray(grid.axes[free[0]] if free[0] in ("x0", "z0") else [])
+    if len(free) == 1 and not (starts.ndim > 1 and starts.shape[-1] == 2):
         return canvas.finish(ax, _curve(ax, grid, *_axis(grid, free[0]), values, status, kind, label), legend)
     if len(free) == 1:
         points, labels = starts.reshape(-1, 2), [f"start ${free[0][0]}_{i}$" for i in (1, 2)]
@@ -152,7 +145,14 @@ def sweep(
 
 
 def _curve(
-    ax: Any, grid: Sweep, along: np.ndarray, name: str, values: Any, status: Any, kind: str, label: str
+    ax: Axes,
+    grid: Outcomes,
+    along: np.ndarray,
+    name: str,
+    values: np.ndarray,
+    status: np.ndarray,
+    kind: str,
+    label: str,
 ) -> Handles:
     ranked = np.argsort(along)[: np.count_nonzero(~np.isnan(along))]
     along, values, status = along[ranked], values[ranked], status[ranked]
@@ -160,31 +160,31 @@ def _curve(
     if kind == "residual":
         handles = curves.logarithmic(ax, {title: (along, values)}, {title: look}, 1e-16)
     else:
-        handles = {
-            title: curves.series(ax, along, values, look | (dict(linestyle="") if kind == "status" else {}))
-        }
+        look = look | Look(linestyle="") if kind == "status" else look
+        handles = {title: curves.series(ax, along, values, look)}
     if kind == "rate":
         ax.axhline(1, color=styles.GREY, linewidth=0.6, linestyle="--")
     if kind == "status":
         ax.set_yticks(range(len(Status)), [member.replace("_", " ") for member in Status])
     elif (failed := np.flatnonzero(status == "diverged")).size:
         failed = failed[thinning.spread(along[failed], 40)]
-        handles["diverged"] = ax.plot(
-            along[failed], 0 * failed + 0.03, transform=ax.get_xaxis_transform(), **VIOLATION
-        )[0]
-    ax.set(xlabel=name, ylabel=label, xscale="log" if _geometric(along) else "linear")
+        heights = np.full(len(failed), 0.03)
+        (handles["diverged"],) = ax.plot(
+            along[failed], heights, transform=ax.get_xaxis_transform(), **VIOLATION
+        )
+    ax.set(xlabel=name, ylabel=label, xscale=_scale(along))
     return handles
 
 
 def _map(
-    ax: Any, points: np.ndarray, values: np.ndarray, status: np.ndarray, kind: str, label: str
+    ax: Axes, points: np.ndarray, values: np.ndarray, status: np.ndarray, kind: str, label: str
 ) -> Handles:
     real = np.isfinite(points).all(1)
     points, values, status = points[real], values[real], status[real]
     finite = values[np.isfinite(values)]
     options: dict[str, Any] = dict(cmap="viridis")
     if kind == "status":
-        options = dict(
+        options.update(
             cmap=colors.ListedColormap([*_STATUS_COLOURS.values()]), vmin=-0.5, vmax=len(Status) - 0.5
         )
     elif kind == "residual" and finite.size:
@@ -192,35 +192,28 @@ def _map(
     elif finite.size and np.ptp(finite) < 1e-3 * np.abs(finite).max():  # or noise would fill the scale
         options |= dict(vmin=finite.min() - 0.01 * abs(finite[0]), vmax=finite.max() + 0.01 * abs(finite[0]))
     (across, i), (up, j) = (np.unique(column, return_inverse=True) for column in points.T)
+    image: Collection
     if len(across) * len(up) == len(points):
         table = np.full((len(up), len(across)), np.nan)
         table[j, i] = values
-        ax.set(xscale="log" if _geometric(across) else "linear", yscale="log" if _geometric(up) else "linear")
+        ax.set(xscale=_scale(across), yscale=_scale(up))
         image = ax.pcolormesh(across, up, table, rasterized=True, **options)
         if min(table.shape) > 1:
             ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
     else:
         table, area = None, np.clip(8000 / len(points), 4, 60)
-        image = ax.scatter(*points.T, c=values, s=area, linewidths=0, rasterized=area == 4, **options)
+        image = ax.scatter(points[:, 0], points[:, 1], area, values, lw=0, rasterized=area == 4, **options)
     if kind == "status":
-        return {
-            member.replace("_", " "): Patch(facecolor=c, edgecolor="0.5")
-            for member, c in _STATUS_COLOURS.items()
-            if (status == member).any()
-        }
+        seen = [member for member in Status if (status == member).any()]
+        return {m.replace("_", " "): Patch(facecolor=_STATUS_COLOURS[m], edgecolor="0.5") for m in seen}
     bar = ax.figure.colorbar(image, ax=ax, label=label)
     if kind != "residual":
         bar.locator = ticker.MaxNLocator(5)
-    handles: Handles = (
-        {"no value": Patch(facecolor="white", edgecolor="0.5")} if finite.size < values.size else {}
-    )
-    if (
-        kind == "rate"
-        and table is not None
-        and min(table.shape) > 1
-        and finite.size
-        and finite.min() < 1 - 1e-9 < 1 + 1e-9 < finite.max()
-    ):
+    handles: Handles = {}
+    if finite.size < values.size:
+        handles["no value"] = Patch(facecolor="white", edgecolor="0.5")
+    crosses_one = (finite < 1 - 1e-9).any() and (finite > 1 + 1e-9).any()
+    if kind == "rate" and crosses_one and table is not None and min(table.shape) > 1:
         ax.contour(across, up, table, [1.0], colors=styles.RED, linewidths=1.2)
         handles["observed factor = 1"] = ax.plot([], [], color=styles.RED, linewidth=1.2)[0]
     return handles

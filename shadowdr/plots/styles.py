@@ -5,17 +5,40 @@ import logging
 import os
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypedDict
 
 import matplotlib as mpl
+from matplotlib.typing import LineStyleType
 
 from dynamics.engine import checks
+from dynamics.methods import Method
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 GREY = "0.45"
 _DASH_DOT_DOT = (0, (4, 1, 1, 1, 1, 1))
-_LOOKS: dict[str, tuple[str, str, Any]] = {
+
+
+class Look(TypedDict, total=False):
+    """Keyword options for a line."""
+
+    color: str
+    marker: str
+    linestyle: LineStyleType
+    linewidth: float
+    markersize: float
+    markerfacecolor: str
+    markeredgecolor: str
+    markeredgewidth: float
+    zorder: float
+
+
+START = Look(marker="o", markersize=4.5, color="black", linestyle="", zorder=5)
+SOLUTION = START | Look(
+    marker="*", markersize=9, color="#F0E442", markeredgecolor="black", markeredgewidth=0.6
+)
+VIOLATION = Look(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
+_LOOKS: dict[str, tuple[str, str, LineStyleType]] = {
     "shadow flow": ("black", "", "-"),
     "DR flow": (GREY, "", "--"),
     "reflected flow": (GREEN, "", "--"),
@@ -37,12 +60,12 @@ _LOOKS: dict[str, tuple[str, str, Any]] = {
     "Arrow–Hurwicz": (ORANGE, "X", "-"),
 }
 _SPARE = list(zip((GREEN, PINK, SKY, ORANGE, "#332288", "#882255", GREY), "h>*Hdsv", strict=True))
-_SPARE_DASHES = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
+_SPARE_DASHES: list[LineStyleType] = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
 
 
-def looks(methods: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def looks(methods: Mapping[str, Method]) -> dict[str, Look]:
     """Line properties for each label. A method that occurs twice gets a spare look the second time."""
-    chosen: dict[str, tuple[str, str, Any]] = {}
+    chosen: dict[str, tuple[str, str, LineStyleType]] = {}
     colours = [_LOOKS[method.name][0] for method in methods.values() if is_ours(method)]
     for label, method in methods.items():
         if is_ours(method) and _LOOKS[method.name] not in chosen.values():
@@ -54,17 +77,17 @@ def looks(methods: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         chosen[label] = (colour, marker, "-") if method._indexed else (colour, "", dashes)
         colours.append(colour)
     return {
-        label: dict(color=colour, marker=marker, linestyle=dashes, linewidth=0.6 if marker else 1.3)
-        | dict(markersize=3.6, markerfacecolor="none", markeredgewidth=0.8, zorder=3 if marker else 2.5)
+        label: Look(color=colour, marker=marker, linestyle=dashes, linewidth=0.6 if marker else 1.3)
+        | Look(markersize=3.6, markerfacecolor="none", markeredgewidth=0.8, zorder=3 if marker else 2.5)
         for label, (colour, marker, dashes) in chosen.items()
     }
 
 
-def is_ours(method: Any) -> bool:
+def is_ours(method: Method) -> bool:
     return method.name in _LOOKS
 
 
-def look(method: Any) -> dict[str, Any]:
+def look(method: Method) -> Look:
     """A method's colour, marker and dashes, for lines of your own: `ax.plot(t, v, **look(scheme))`."""
     return looks({"": method})[""]
 

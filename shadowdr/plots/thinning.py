@@ -1,7 +1,8 @@
 """Which points of a long curve to draw. An axis may be made logarithmic later, so serve both scales."""
 
 import numpy as np
-from jaxtyping import ArrayLike
+
+from dynamics.engine.types import ArrayLike
 
 
 def _stretches(t: np.ndarray, count: int) -> np.ndarray:
@@ -20,10 +21,8 @@ def extremes(t: ArrayLike, values: ArrayLike, stretches: int = 1000) -> np.ndarr
     starts, kept = _stretches(t, stretches), [0, len(t) - 1]
     for start, part in zip(starts, np.split(values, starts[1:]), strict=True):
         finite = np.isfinite(part)
-        kept += [
-            start + np.where(finite, part, np.inf).argmin(),
-            start + np.where(finite, part, -np.inf).argmax(),
-        ]
+        kept.append(start + np.where(finite, part, np.inf).argmin())
+        kept.append(start + np.where(finite, part, -np.inf).argmax())
         if not finite.all():
             kept.append(start + finite.argmin())
     return np.unique(kept)

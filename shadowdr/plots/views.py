@@ -1,42 +1,48 @@
 """Other views of state space: the field, z beside x, three dimensions, and the triangle."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from mpl_toolkits.mplot3d import Axes3D
 
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
+from dynamics.engine.types import ArrayLike, Points
 from dynamics.fields import Field
 from dynamics.flows import Flow
 from dynamics.integration import integrate
-from dynamics.problems.inclusions import require_problem
+from dynamics.operators.base import Operator
+from dynamics.problems.inclusions import Inclusion, require_problem
 from dynamics.runs.results import Run
-from shadowdr import outlines
+from shadowdr import outlines, progress
 from shadowdr.plots import canvas, curves, planes, styles
-from shadowdr.plots.canvas import Math
-from shadowdr.plots.planes import flat
+from shadowdr.plots.canvas import Handles, Math
+from shadowdr.plots.curves import Runs
+from shadowdr.plots.planes import Onto, flat
+from shadowdr.plots.styles import SOLUTION, START, Look
 from shadowdr.salvage import column
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 
-def _velocity(flow: Flow, A: Any, B: Any, held: Any) -> Any:
+def _velocity(flow: Flow, A: Operator, B: Operator, held: Points) -> Points:
     return Field(flow, A, B)(0.0, held)
 
 
 def field(
     flow: Flow,
-    problem: Any,
-    ax: Any = None,
+    problem: Inclusion,
+    ax: Axes | None = None,
     *,
-    limits: Any = (-2, 2, -2, 2),
+    limits: ArrayLike = (-2, 2, -2, 2),
     kind: str = "stream",
-    starts: Any = (),
+    starts: Iterable[ArrayLike] = (),
     t_end: float = 40.0,
     legend: bool = True,
-) -> Any:
+) -> Axes:
     """A flow's field at t = 0 in the plane, as "stream" lines or "arrows", with paths from `starts`.
 
     `limits` is (left, right, bottom, top). The plane is that of z for a flow integrated in z, and of x
@@ -54,34 +60,40 @@ def field(
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
     name, count = system.variable, 61 if kind == "stream" else 17
     across, up = np.meshgrid(*np.linspace(limits[::2], limits[1::2], count).T)
+    points = np.c_[across.ravel(), up.ravel()]
     with foreign.host_errors():
-        velocity = map_rows(_velocity, (flow, ready.A, ready.B), {name: np.c_[across.ravel(), up.ravel()]})[
-            name
-        ]
+        velocity = map_rows(_velocity, (flow, ready.A, ready.B), {name: points})[name]
     u, v = velocity.T.reshape(2, count, count)
     if kind == "stream":
         ax.streamplot(across, up, u, v, color="0.62", linewidth=0.5, arrowsize=0.6, density=0.9, zorder=1)
     else:
         ax.quiver(across, up, u, v, color="0.5", angles="xy", zorder=1)
-    paths = [integrate(flow, problem, t_end=t_end, **{f"{name}0": start}) for start in starts]
-    here = paths[0] if paths else integrate(flow, problem, t_end=0, **{f"{name}0": limits[1::2]})
-    handles = {}
+
+    def run(start: ArrayLike, end: float) -> Run:
+        x0, z0 = (start, None) if name == "x" else (None, start)
+        return integrate(flow, problem, x0, end, z0=z0)
+
+    with progress.shown():
+        paths = [run(start, t_end) for start in starts]
+    here = paths[0] if paths else run(limits[1::2], 0)
+    handles: Handles = {}
     for path in paths:
         points = getattr(path, name)
-        handles[flow.name] = curves.path(ax, points, styles.look(flow) | dict(linewidth=1.0))
-        handles["start"] = ax.plot(*points[0], **planes.START | dict(markersize=3))[0]
+        handles[flow.name] = curves.path(ax, points, styles.look(flow) | Look(linewidth=1.0))
+        handles["start"] = ax.plot(*points[0], **START | Look(markersize=3))[0]
     if name == "x":
         if (solution := outlines.solution([here])) is not None:
-            handles["solution"] = ax.plot(*solution, **planes.SOLUTION)[0]
+            handles["solution"] = ax.plot(*solution, **SOLUTION)[0]
         handles |= planes.draw_sets(ax, here, lambda points: points)
     ax.set(xlim=limits[:2], ylim=limits[2:], aspect="equal", xlabel=f"${name}_1$", ylabel=f"${name}_2$")
     return canvas.finish(ax, handles, legend)
 
 
-def shadow(result: Run, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+def shadow(result: Run, ax: Axes | None = None, *, onto: Onto = None, legend: bool = True) -> Axes:
     """z beside its shadow x, with lines that join the two at equal times. Returns the axes."""
     checks.instance(result, Run, "result", 'one result, such as comparison["DR"]')
-    ax, look, handles = canvas.axes(ax), styles.look(result.method), {}
+    ax, look = canvas.axes(ax), styles.look(result.method)
+    handles: Handles = {}
     x, z = flat(column(result, "x")), flat(column(result, "z"))
     if x.shape[1] == 1:
         x, z, labels = np.c_[result.t, x], np.c_[result.t, z], ["$t$", "$x$ and $z$"]
@@ -90,13 +102,11 @@ def shadow(result: Run, ax: Any = None, *, onto: Any = None, legend: bool = True
         x, z, handles = project(x), project(z), planes.draw_sets(ax, result, project)
         labels = [re.sub(r"\$x_\{(\d+)\}\$", r"coordinate \1", label) for label in labels]
     rows = curves.marked(len(x), 40)
-    ax.add_collection(
-        LineCollection(list(np.stack([x[rows], z[rows]], 1)), color="0.7", linewidth=0.5, zorder=1)
-    )
-    lines = {
-        Math("$z$"): curves.path(ax, z, look | dict(linestyle="--", color=styles.GREY)),
+    ax.add_collection(LineCollection([*np.stack([x[rows], z[rows]], 1)], color="0.7", lw=0.5, zorder=1))
+    lines: Handles = {
+        Math("$z$"): curves.path(ax, z, look | Look(linestyle="--", color=styles.GREY)),
         Math("shadow $x$"): curves.path(ax, x, look),
-        "start": ax.plot(*np.stack([x[0], z[0]]).T, **planes.START)[0],
+        "start": ax.plot(*np.stack([x[0], z[0]]).T, **START)[0],
     }
     if planes.dimension(result) > 1:
         planes.frame(ax, *curves.view([np.vstack([x, z])], []))
@@ -104,21 +114,29 @@ def shadow(result: Run, ax: Any = None, *, onto: Any = None, legend: bool = True
     return canvas.finish(ax, lines | handles, legend)
 
 
-def space(data: Any, ax: Any = None, *, onto: Any = None, legend: bool = True) -> Any:
+def space(data: Runs, ax: Axes | None = None, *, onto: Onto = None, legend: bool = True) -> Axes:
     """The paths in three dimensions; `onto` is as in `phase`. Returns the axes, which must be 3-D."""
     results = curves.results_of(data)
     if planes.dimension(next(iter(results.values()))) < 3:
         raise ValueError("space needs three or more dimensions; use phase.")
     ax, (project, labels) = canvas.axes(ax, "3d"), planes.projection(results, onto, 3)
-    handles, extent = planes.draw_paths(ax, results, project)
-    ax.set(**dict(zip(("xlim", "ylim", "zlim"), zip(*curves.view(*extent), strict=True), strict=True)))
-    ax.set(xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
+    assert isinstance(ax, Axes3D)
+    handles, clouds, anchors = planes.draw_paths(ax, results, project)
+    xlim, ylim, zlim = np.transpose(curves.view(clouds, anchors))
+    ax.set(xlim=xlim, ylim=ylim, zlim=zlim, xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
     ax.locator_params(nbins=4)
     ax.set_box_aspect(None, zoom=0.82)  # the layout does not see 3-D labels, so leave them room
     return canvas.finish(ax, handles, legend)
 
 
-def simplex(data: Any, ax: Any = None, *, corners: Any = None, onto: Any = None, legend: bool = True) -> Any:
+def simplex(
+    data: Runs,
+    ax: Axes | None = None,
+    *,
+    corners: Iterable[str] | None = None,
+    onto: Onto = None,
+    legend: bool = True,
+) -> Axes:
     """Three coordinates that sum to 1, in a triangle with the names in `corners`. Returns the axes.
 
     `onto` picks the three from a longer point; for a `MatrixGame`, (0, 1, 2) is the row player.
@@ -137,12 +155,12 @@ def simplex(data: Any, ax: Any = None, *, corners: Any = None, onto: Any = None,
 
     ax = canvas.axes(ax)
     ax.fill(*_CORNERS.T, **planes.SET)
-    handles, (clouds, anchors) = planes.draw_paths(ax, results, project)
+    handles, clouds, anchors = planes.draw_paths(ax, results, project)
     for corner, name, rise in zip(_CORNERS, names, (-4, -4, 4), strict=True):
-        text = ax.annotate(
-            "", corner, (0, rise), textcoords="offset points", ha="center", va="top" if rise < 0 else "bottom"
+        edge = "top" if rise < 0 else "bottom"
+        canvas.literal(
+            ax.annotate("", corner, (0, rise), textcoords="offset points", ha="center", va=edge), name
         )
-        canvas.literal(text, name)
     planes.frame(ax, *curves.view(clouds, [*anchors, _CORNERS, _CORNERS + [0, 0.04], _CORNERS - [0, 0.04]]))
     ax.set_axis_off()
     return canvas.finish(ax, handles, legend)

@@ -11,9 +11,10 @@ from known import BOX, X0, close
 from PIL import Image
 
 import shadowdr as sd
-from shadowdr import headers, methods, plots
+from shadowdr import methods, plots
 from shadowdr import operators as op
 from shadowdr.plots import thinning
+from shadowdr.storage import headers
 
 SHADOW = methods.shadow_dr(0.25)
 

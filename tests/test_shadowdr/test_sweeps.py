@@ -82,7 +82,7 @@ def test_primal_dual_steps_follow_the_swept_one():
 def test_two_devices():
     script = """
 import jax, numpy as np, shadowdr as sd
-from shadowdr import sweeps
+from shadowdr.sweeping import sweeps
 chunk, spread = sweeps._chunk, set()
 sweeps._chunk = lambda *a: (out := chunk(*a), spread.add(len(out["x"].sharding.device_set)))[0]
 h = np.linspace(0.1, 1, 1500)

@@ -1,26 +1,31 @@
-"""Results and comparisons as .npz files, with no pickle. docs/saving.md gives the format."""
+"""Results and comparisons as .npz files, with no pickle. docs/runs.md gives the format."""
 
 import importlib
 import json
 import zipfile
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
 from dynamics.engine import checks
+from dynamics.engine.types import Data
 from dynamics.lyapunov import Lyapunov
 from dynamics.runs import status
 from dynamics.runs.results import COLUMNS, Run, cause
-from shadowdr import files, outlines, salvage
-from shadowdr.comparison import Comparison
+from shadowdr import outlines, salvage
+from shadowdr.comparison import Overlay, notes_of
+from shadowdr.storage import files
 
 FORMAT_VERSION = 1
 _HEADER = "shadowdr"
 _LIBRARIES = ("shadowdr", "jax", "diffrax", "equinox", "numpy", "scipy")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, NotImplementedError)
+
+Content: TypeAlias = "Data | float | str | None | Sequence[Content] | Mapping[str, Content]"
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +61,7 @@ class SavedProblem:
         return self._text
 
 
-def _describe(result: Run, lyapunov: bool) -> dict[str, Any]:
+def _describe(result: Run, lyapunov: bool) -> Content:
     """A result as a tree of plain values and arrays."""
     if np.ndim(result.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
@@ -122,17 +127,14 @@ def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Run:
     return result
 
 
-def _pack(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
+def _pack(value: Content, arrays: dict[str, np.ndarray], path: str) -> Content:
     """The tree as JSON, with each array moved to `arrays`. Users' keys never become entry names."""
     if isinstance(value, dict):
-        places = [
-            k if isinstance(k, str) and k.isidentifier() and k.isascii() else i for i, k in enumerate(value)
-        ]
-        return {
-            "dict": [
-                [k, _pack(v, arrays, f"{path}/{p}")] for p, (k, v) in zip(places, value.items(), strict=True)
-            ]
-        }
+        pairs = []
+        for i, (key, entry) in enumerate(value.items()):
+            place = key if isinstance(key, str) and key.isidentifier() and key.isascii() else i
+            pairs.append([key, _pack(entry, arrays, f"{path}/{place}")])
+        return {"dict": pairs}
     if isinstance(value, list | tuple):
         return [_pack(v, arrays, f"{path}/{i}") for i, v in enumerate(value)]
     if hasattr(value, "shape"):
@@ -146,7 +148,7 @@ def _key(key: Hashable | list[Hashable]) -> Hashable:
     return tuple(map(_key, key)) if isinstance(key, list) else key
 
 
-def _unpack(value: Any, arrays: Any) -> Any:
+def _unpack(value: Content, arrays: Mapping[str, np.ndarray]) -> Any:
     if isinstance(value, dict):
         if "array" in value:
             return arrays[value["array"]]
@@ -154,62 +156,45 @@ def _unpack(value: Any, arrays: Any) -> Any:
     return [_unpack(v, arrays) for v in value] if isinstance(value, list) else value
 
 
-def save(data: Run | Comparison, path: files.PathLike, *, lyapunov: bool = True) -> None:
+def save(data: Run | Overlay[Run], path: files.PathLike, *, lyapunov: bool = True) -> None:
     """Write a result or a comparison as one .npz file, whole or not at all.
 
     The file has the arrays, the settings, the library versions and the Lyapunov quantity, so it plots
     without the code that made it. On a large problem with no known solution, `lyapunov=False` saves the
     time of looking for one.
     """
-    checks.instance(
-        data, Result | Comparison, "What to save", "a result or a comparison, followed by the path"
-    )
+    checks.instance(data, Run | Overlay, "What to save", "a result or a comparison, followed by the path")
     files.destination(path)
-    if isinstance(data, Comparison):
-        runs = {name: _describe(run, lyapunov) for name, run in data.runs.items()}
-        tree = dict(flow=_describe(data.flow, lyapunov), runs=runs, gaps=data.gaps, notes=data._notes)
+    if isinstance(data, Run):
+        kind, tree = "result", _describe(data, lyapunov)
     else:
-        tree = _describe(data, lyapunov)
-    kind, arrays = "comparison" if isinstance(data, Comparison) else "result", {}  # type: ignore[var-annotated]
-    header = dict(version=FORMAT_VERSION, kind=kind, libraries=_versions(), content=_pack(tree, arrays, kind))
+        runs = {name: _describe(run, lyapunov) for name, run in data.runs.items()}
+        kind = "comparison"
+        tree = dict(flow=_describe(data.flow, lyapunov), runs=runs, gaps=data.gaps, notes=notes_of(data))
+    arrays: dict[str, np.ndarray] = {}
+    versions = {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
+    header = dict(version=FORMAT_VERSION, kind=kind, libraries=versions, content=_pack(tree, arrays, kind))
     with files.replacing(path) as file:
         np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header, default=str))}, **arrays)
-
-
-def _versions() -> dict[str, str]:
-    return {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
 
 
 class _Unreadable(Exception):
     pass
 
 
-def load(path: files.PathLike) -> Any:
-    """Read what `save` wrote: a result or a comparison.
-
-    Its `.problem` and `.method` only describe the originals, and its `.settings` include the library
-    versions. Passed as `x0` with the real problem and method, a loaded result is continued.
-    """
+def read(path: files.PathLike) -> Run | Overlay[Run]:
     try:
         with open(Path(path).expanduser(), "rb") as file:
             return _read(file)
     except _Unreadable as error:
         raise ValueError(f"{path} {error}") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-    ) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}); copy it again, or save it anew."
         ) from error
 
 
-def _read(file: Any) -> Any:
+def _read(file: BinaryIO) -> Run | Overlay[Run]:
     foreign = _Unreadable("was not written by shadowdr.save; read other files with NumPy or pandas.")
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
@@ -227,4 +212,4 @@ def _read(file: Any) -> Any:
     if header["kind"] == "result":
         return _rebuild(tree, header["libraries"])
     runs = {name: _rebuild(run, header["libraries"]) for name, run in tree["runs"].items()}
-    return Comparison(_rebuild(tree["flow"], header["libraries"]), runs, tree["gaps"], tuple(tree["notes"]))
+    return Overlay(_rebuild(tree["flow"], header["libraries"]), runs, tree["gaps"], tuple(tree["notes"]))

@@ -19,9 +19,8 @@ def destination(path: PathLike, name: str = "path") -> Path:
     if target.is_dir():
         raise IsADirectoryError(f"{name} {path} is a folder; give a file name.")
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"{name} is in {Path(path).parent}, which does not exist; create that folder first."
-        )
+        folder = Path(path).parent
+        raise FileNotFoundError(f"{name} is in {folder}, which does not exist; create that folder first.")
     return target
 
 

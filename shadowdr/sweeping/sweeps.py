@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -25,15 +25,15 @@ from dynamics.runs import cautions, pacing, status
 from dynamics.runs.ode import stepping as flowing
 from dynamics.runs.ode import switching
 from dynamics.runs.states import state_of
-from shadowdr import tables
-from shadowdr.grids import Grid, Template
+from shadowdr.sweeping.grids import Grid, Template
+from shadowdr.tables import Tabular
 
 _CHUNK_SECONDS = 0.2
 _BLOCKS = 16  # in one compiled call, at most
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
+class Outcomes(Tabular):
     """What `sweep` returns. Each array has the grid's axes first, in the order of `axes`.
 
     - `x`, `residual`, `t`, `status`: how each member ended. One that diverged is given shortly before.
@@ -60,17 +60,10 @@ class Sweep:
         title = f"{self.method.name} over {' × '.join(self.axes)}: {' × '.join(map(str, self.t.shape))} runs"
         return title, [["status", "runs"], *([name, f"{n:,}"] for name, n in counts.items() if n)], []
 
-    def __repr__(self) -> str:
-        return tables.as_text(*self._table())
 
-    def _repr_html_(self) -> str:
-        return tables.as_html(*self._table())
-
-    def plot(self, quantity: Any = "rate", ax: Any = None, **options: Any) -> Any:
-        """A curve or a heat map of "rate", "residual", "status", "time_to_tol" or "x"; see `plots.sweep`."""
-        from shadowdr import plots
-
-        return plots.sweep(self, ax, quantity=quantity, **options)
+class View(TypedDict, total=False):
+    at: Mapping[str, int] | None
+    legend: bool
 
 
 def sweep(
@@ -92,7 +85,7 @@ def sweep(
     max_steps: int | None = None,
     progress: bool | None = None,
     jumps: Any = None,
-) -> Sweep:
+) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
     `over` maps names to values: any numeric parameter of the method, "x0" or "z0" for a list of starts, and
@@ -150,7 +143,7 @@ def sweep(
     }
     code, arrays["history"] = arrays.pop("code"), arrays.get("history")
     reached = np.where(code == status.CONVERGED, arrays["t"], np.nan)
-    result = Sweep(
+    result = Outcomes(
         method,
         grid.problem,
         grid.axes,

@@ -111,7 +111,7 @@ def _values(method: Any, name: str, values: Any) -> np.ndarray:
     return values
 
 
-def _starts(problem: Any, name: str, values: Any, example: Any) -> tuple[np.ndarray, Any]:
+def _starts(problem: Any, name: str, values: Any, example: Any) -> tuple[Any, Any]:
     """All the starts as one array, and a finite one. An `example` tells the point's axes from the grid's."""
     if hasattr(problem, "g") and isinstance(values[0], tuple):  # pairs (u0, v0)
         return np.stack([problem._point(pair, name) for pair in values]), values[0]

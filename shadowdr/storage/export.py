@@ -1,14 +1,14 @@
 """Results as CSV, for pgfplots and pandas."""
 
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 
 from dynamics.engine import checks
 from dynamics.runs.results import Run
-from shadowdr import files, headers, salvage
-from shadowdr.comparison import Comparison
+from shadowdr import salvage
+from shadowdr.comparison import Overlay, all_runs
+from shadowdr.storage import files, headers
 
 Columns = dict[str, np.ndarray]
 
@@ -48,33 +48,32 @@ def _quantities(result: Run) -> Columns:
     return quantities if isinstance(energy, str) else quantities | dict(V=energy.values)
 
 
-def result_to_csv(self: Run, path: files.PathLike) -> None:
-    """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or what `record=` saved."""
-    if np.ndim(self.t) != 1:
+def run_to_csv(run: Run, path: files.PathLike) -> None:
+    if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
-    if self.recorded is None:
-        quantities = dict(t=self.t) | _quantities(self)
+    if run.recorded is None:
+        quantities = dict(t=run.t) | _quantities(run)
     else:
-        recorded = self.recorded if isinstance(self.recorded, Mapping) else dict(recorded=self.recorded)
-        labelled = {str(key): rows for key, rows in recorded.items()}
+        labelled = {str(key): rows for key, rows in salvage.records(run).items()}
         if "t" in labelled:
             renamed = "recorded_time" if "recorded_t" in labelled else "recorded_t"
             renamed = headers.unused(renamed, labelled)
             labelled = {renamed if label == "t" else label: rows for label, rows in labelled.items()}
-        quantities = dict(t=self.recorded_t)
+        quantities = dict(t=run.recorded_t)
         for label, name in headers.names(labelled, reserved=["t"]).items():
             quantities[name or headers.unused("column", labelled)] = labelled[label]
     _write(path, _entries({name: np.asarray(rows) for name, rows in quantities.items()}))
 
 
-def comparison_to_csv(comparison: Comparison, path: files.PathLike) -> None:
-    times = np.unique(np.concatenate([result.t for result in comparison._results.values()]))
+def overlay_to_csv(overlay: Overlay[Run], path: files.PathLike) -> None:
+    runs = all_runs(overlay)
+    times = np.unique(np.concatenate([result.t for result in runs.values()]))
     slack = 2e-13 * times[-1]
     times = times[np.diff(times, prepend=-1.0) > slack]
-    quantities, prefixes = dict(t=times), headers.names(comparison._results)
-    for label, result in comparison._results.items():
+    quantities, prefixes = dict(t=times), headers.names(runs)
+    for label, result in runs.items():
         rows = np.searchsorted(times, np.asarray(result.t) - slack)
-        gap = dict(gap=comparison.gaps[label]) if label in comparison.gaps else {}
+        gap = dict(gap=overlay.gaps[label]) if label in overlay.gaps else {}
         for name, values in (_quantities(result) | gap).items():
             spread = np.full((len(times), *values.shape[1:]), np.nan)
             spread[rows[: len(values)]] = values

@@ -1,0 +1,148 @@
+"""What users get back: the plain records of the rooms below, with `.plot` and `.to_csv` added."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Literal, ParamSpec, TypedDict, TypeVar, Unpack, overload
+
+import jax
+
+from discretizations import iteration
+from discretizations.certificates.certificate import Certificate
+from dynamics import integration
+from dynamics.engine import checks
+from dynamics.engine.types import ArrayLike
+from dynamics.runs import pacing
+from dynamics.runs.results import Run
+from shadowdr import comparison, progress
+from shadowdr.comparison import Overlay
+from shadowdr.storage import export, saving
+from shadowdr.storage.files import PathLike
+from shadowdr.sweeping import sweeps
+
+if TYPE_CHECKING:  # matplotlib loads at the first plot, and not before
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+P = ParamSpec("P")
+Plain = TypeVar("Plain")
+Public = TypeVar("Public")
+
+
+class Panel(TypedDict, total=False):
+    """The options of the panels in `shadowdr.plots`."""
+
+    legend: bool
+    onto: ArrayLike | str | None
+    which: ArrayLike | None
+    certificate: Certificate | None
+    against: str
+    corners: Iterable[str] | None
+    path: PathLike | None
+    frames: int
+    fps: float
+
+
+class _Plotted:
+    @overload
+    def plot(self, panel: None = None, **options: Unpack[Panel]) -> Figure: ...
+    @overload
+    def plot(  # type: ignore[overload-overlap]
+        self, panel: Literal["animation"], ax: Axes | None = None, **options: Unpack[Panel]
+    ) -> FuncAnimation: ...
+    @overload
+    def plot(self, panel: str, ax: Axes | None = None, **options: Unpack[Panel]) -> Axes: ...
+    def plot(
+        self, panel: str | None = None, ax: Axes | None = None, **options: Unpack[Panel]
+    ) -> Figure | Axes | FuncAnimation:
+        """The figure of four panels; or one, named as in `shadowdr.plots`, and then its axes."""
+        from shadowdr.plots.overviews import PANELS, overview
+
+        if panel is not None:
+            return PANELS[checks.one_of(panel, PANELS, "panel")](self, ax, **options)
+        if ax is not None:
+            raise ValueError(f"ax holds one panel, so name it: {', '.join(PANELS)}.")
+        whole: Callable[..., Figure] = overview  # which refuses the options of other panels itself
+        return whole(self, **options)
+
+
+@jax.tree_util.register_pytree_node_class
+class Result(Run, _Plotted):
+    __doc__ = Run.__doc__
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or any record."""
+        export.run_to_csv(self, path)
+
+    @classmethod
+    def of(cls, run: Run) -> Result:
+        new = cls.__new__(cls)
+        vars(new).update(vars(run))
+        return new
+
+
+class Comparison(Overlay[Result], _Plotted):
+    """What `compare` returns. Index it by name for a result, as in `comparison["shadow DR"]`.
+
+    - `flow`: the flow's result. `runs`: the others, by name.
+    - `gaps`: for each of `runs`, ‖x_k − x(kh)‖ at its rows, for as long as the flow ran.
+    """
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write one row for each time, at full precision, with nan where a scheme has no iterate."""
+        export.overlay_to_csv(self, path)
+
+
+class Sweep(sweeps.Outcomes):
+    __doc__ = sweeps.Outcomes.__doc__
+
+    def plot(
+        self, quantity: str | ArrayLike = "rate", ax: Axes | None = None, **options: Unpack[sweeps.View]
+    ) -> Axes:
+        """A curve or a heat map of "rate", "residual", "status", "time_to_tol" or "x"; see `plots.sweep`."""
+        from shadowdr.plots.studies import sweep
+
+        return sweep(self, ax, quantity=quantity, **options)
+
+
+def as_comparison(plain: Overlay[Run]) -> Comparison:
+    runs = {name: Result.of(run) for name, run in plain.runs.items()}
+    return Comparison(Result.of(plain.flow), runs, plain.gaps, comparison.notes_of(plain))
+
+
+def _as_sweep(plain: sweeps.Outcomes) -> Sweep:
+    return Sweep(**vars(plain))
+
+
+def _published(function: Callable[P, Plain], convert: Callable[[Plain], Public]) -> Callable[P, Public]:
+    """The function with a progress bar, giving the public type also when Ctrl-C cuts it short."""
+
+    @functools.wraps(function)
+    def published(*args: P.args, **kwargs: P.kwargs) -> Public:
+        try:
+            with progress.shown():
+                return convert(function(*args, **kwargs))
+        except pacing.Interrupted as stop:
+            part = Result.of(stop.result) if isinstance(stop.result, Run) else convert(stop.result)
+            raise pacing.Interrupted(part) from None
+
+    published.__module__ = __name__  # where pickle will look for it
+    return published
+
+
+integrate = _published(integration.integrate, Result.of)
+iterate = _published(iteration.iterate, Result.of)
+compare = _published(comparison.compare, as_comparison)
+sweep = _published(sweeps.sweep, _as_sweep)
+
+
+def load(path: PathLike) -> Result | Comparison:
+    """Read what `save` wrote: a result or a comparison.
+
+    Its `.problem` and `.method` only describe the originals, and its `.settings` include the library
+    versions. Passed as `x0` with the real problem and method, a loaded result is continued.
+    """
+    plain = saving.read(path)
+    return Result.of(plain) if isinstance(plain, Run) else as_comparison(plain)

@@ -1,0 +1,1 @@
+"""Results on disk: .npz files that load again, and CSV."""

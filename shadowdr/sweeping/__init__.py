@@ -1,0 +1,1 @@
+"""Grids of runs: reading the axes, and sharing the members among cores and devices."""
