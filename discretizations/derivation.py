@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 
-from discretizations import stencils
-from discretizations import theorems
+from discretizations import stencils, theorems
 from discretizations.schemes import Held, Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced, join, split

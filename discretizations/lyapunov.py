@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from discretizations import solutions
-from discretizations import theorems
+from discretizations import solutions, theorems
 from discretizations.certificates.certificate import Certificate
 from discretizations.derivation import Derived
 from discretizations.driver.stepping import one_step

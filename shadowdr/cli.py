@@ -13,12 +13,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 import typer
 
 import shadowdr as sd
-from dynamics.engine import checks
+from dynamics.engine import checks, settings
 from dynamics.engine.types import Data
 from dynamics.problems.inclusions import require_problem
 from shadowdr.storage import files
@@ -172,10 +171,7 @@ def _keep_compiled_code() -> None:
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shadowdr"
     with contextlib.suppress(OSError):  # a read-only home only costs time
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        jax.config.update("jax_logging_level", "CRITICAL")  # jax 0.10 logs a false alarm at each cache hit
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        settings.keep_compiled_code(str(folder))
 
 
 def main() -> None:

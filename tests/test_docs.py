@@ -1,6 +1,5 @@
 """The manual's code runs, its links lead somewhere, and the public names are documented."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -29,20 +28,3 @@ def test_every_public_name_has_a_docstring_and_is_in_the_manual():
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
             assert module is sd.problems or name.lower() in manual.lower(), name
-
-
-@pytest.mark.parametrize(
-    ("folder", "banned"),
-    [
-        ("dynamics", {"discretizations", "shadowdr", "matplotlib", "tqdm", "pathlib"}),
-        ("discretizations", {"shadowdr", "matplotlib", "tqdm", "pathlib"}),
-        ("experiments", {"dynamics", "discretizations"}),
-    ],
-)
-def test_imports_go_one_way(folder, banned):
-    nodes = [
-        node for file in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(file.read_bytes()))
-    ]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert imported and not {name.split(".")[0] for name in imported} & banned

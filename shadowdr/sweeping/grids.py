@@ -4,14 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import join, split
-from dynamics.engine.trees import Module
+from dynamics.engine.trees import Module, changed
 from dynamics.formulas.scalars import is_number
 from dynamics.problems.inclusions import require_problem
 
@@ -29,7 +28,7 @@ class Template(Module):
         problem = self.problem
         if self.stacked is not None:
             A, B = join([v[numbers["problem"]] for v in self.stacked], split((problem.A, problem.B))[1])
-            problem = eqx.tree_at(lambda p: (p.A, p.B), problem, (A, B))
+            problem = changed(problem, A=A, B=B)
         method = self.method.replace(**numbers["parameters"])
         method = method._fitted(problem) if isinstance(method, Scheme) else method
         return method, problem.A, problem.B, self.start | numbers["start"]

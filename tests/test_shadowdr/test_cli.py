@@ -39,7 +39,8 @@ def test_a_problem_from_a_file_and_a_warning_on_one_line(command, tmp_path):
 
 
 def test_list(command):
-    assert all(name in command("list")[1] for name in problems.__all__)
+    listed = command("list")[1]
+    assert all(name in listed for name in problems.__all__)
 
 
 @pytest.mark.parametrize(
@@ -59,12 +60,6 @@ def test_list(command):
 def test_an_error_is_one_line(command, tmp_path, args, cause):
     code, out, err = command("compare", *args.split())
     assert code != 0 and out == "" and err.count("\n") == 1 and cause in err and not list(tmp_path.iterdir())
-
-
-def test_importing_loads_nothing_optional():
-    optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
-    script = f"import sys, shadowdr; print(set(sys.modules) & {optional})"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
 def test_data_files(command, tmp_path):

@@ -78,7 +78,7 @@ def test_ctrl_c_gives_the_part_computed(run):
     finally:
         assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     part = stop.value.result
-    assert part.status == "max_steps" and 0 < part.t[-1] < 1e5
+    assert type(part) is sd.Result and part.status == "max_steps" and 0 < part.t[-1] < 1e5
     close(part.y, 0.25 * (part.x @ R.T + Q))
 
 

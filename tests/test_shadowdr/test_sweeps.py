@@ -79,9 +79,11 @@ def test_primal_dual_steps_follow_the_swept_one():
     close(grid.x[1], sd.iterate(methods.pdhg(0.25), saddle, start, 3).x[-1])
 
 
-def test_two_devices():
+def test_a_fresh_process_loads_nothing_optional_and_sweeps_on_two_devices():
     script = """
-import jax, numpy as np, shadowdr as sd
+import sys, numpy as np, shadowdr as sd
+optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
+assert not set(sys.modules) & optional
 from shadowdr.sweeping import sweeps
 chunk, spread = sweeps._chunk, set()
 sweeps._chunk = lambda *a: (out := chunk(*a), spread.add(len(out["x"].sharding.device_set)))[0]
