@@ -13,7 +13,7 @@ import numpy as np
 
 from dynamics.engine import checks
 from dynamics.engine.programs import Frozen, contents, nested, variables
-from dynamics.engine.staging import Staged
+from dynamics.engine.staging import Staged, is_tracer
 
 _RETRACES = 3  # more than one, since a random index may come up twice
 
@@ -101,7 +101,7 @@ def _alike(one: Staged, other: Staged) -> bool:
     # Noise times 0 is no noise, but it leaves zeros of either sign.
     texts = {staged.program.text.replace("-0.0:", "0.0:") for staged in (one, other)}
     return len(texts) == 1 and all(
-        contents(a) == contents(b) or (not isinstance(a, jax.core.Tracer) and np.array_equal(a, b))
+        contents(a) == contents(b) or (not is_tracer(a) and np.array_equal(a, b))
         for a, b in zip(one.constants, other.constants, strict=True)
     )
 

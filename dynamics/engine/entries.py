@@ -7,16 +7,19 @@ same either way.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from dynamics.engine.staging import jaxpr_part
+from dynamics.engine.walks import Operation, interpret
+
+T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
 
 TINY = 4  # the most entries in a point for which this pays
 _LARGEST = 64
@@ -25,7 +28,7 @@ _ELEMENTWISE = {
     "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "select_n", "sign", "sqrt",
     "square", "stop_gradient", "sub", "tanh",
 }  # fmt: skip
-_REDUCTIONS: dict[str, Any] = dict(reduce_sum=jnp.add, reduce_max=jnp.maximum, reduce_min=jnp.minimum)
+_REDUCTIONS = dict(reduce_sum=jnp.add, reduce_max=jnp.maximum, reduce_min=jnp.minimum)
 _REARRANGING = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
 
 
@@ -34,98 +37,79 @@ _REARRANGING = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "s
 class Entries:
     """An array, as its scalars."""
 
-    scalars: list[Any]
+    scalars: list[Array]
     shape: tuple[int, ...]
 
 
-def _is_entries(value: Any) -> bool:
+def _is_entries(value: Array | Entries) -> bool:
     return isinstance(value, Entries)
 
 
-def _apart(array: Any) -> Any:
-    if _is_entries(array) or not 0 < jnp.size(array) <= _LARGEST or not jnp.ndim(array):
-        return array
-    return Entries([array[index] for index in np.ndindex(array.shape)], array.shape)
+def _scalars(value: Array | Entries) -> list[Array]:
+    if isinstance(value, Entries):
+        return value.scalars
+    return [value[index] for index in np.ndindex(value.shape)] if jnp.ndim(value) else [value]
 
 
-def _together(value: Any) -> Any:
-    return jnp.stack(value.scalars).reshape(value.shape) if _is_entries(value) else value
+def _apart(value: Array | Entries) -> Array | Entries:
+    if isinstance(value, Entries) or not 0 < jnp.size(value) <= _LARGEST or not jnp.ndim(value):
+        return value
+    return Entries(_scalars(value), value.shape)
 
 
-def apart(tree: Any) -> Any:
+def _together(value: Array | Entries) -> Array:
+    return jnp.stack(value.scalars).reshape(value.shape) if isinstance(value, Entries) else value
+
+
+def apart(tree: T) -> T:
     """The tree with its small arrays as `Entries`."""
     return jax.tree.map(_apart, tree, is_leaf=_is_entries)
 
 
-def together(tree: Any) -> Any:
+def together(tree: T) -> T:
     """Undo `apart`."""
     return jax.tree.map(_together, tree, is_leaf=_is_entries)
 
 
-def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
+def entrywise(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """`function`, taking and giving trees with `Entries` in place of small arrays. It has no derivative."""
 
-    def run(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.eval_shape(together, args))
-        values = _interpret(closed, jax.tree.leaves(args, is_leaf=_is_entries))
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(_apart, values))
+    def run(*args: Arguments.args, **fixed: Arguments.kwargs) -> T:
+        examples, leaves = jax.eval_shape(together, args), jax.tree.leaves(args, is_leaf=_is_entries)
+        values, outputs = interpret(
+            functools.partial(function, **fixed), examples, leaves, _apply, lambda v: v
+        )
+        return jax.tree.unflatten(outputs, map(_apart, values))
 
     return run
 
 
-def _interpret(closed: Any, args: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        values = _apply(equation, read(equation.invars))
-        if values is None:  # anything else runs as it is, on whole arrays
-            inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
-            part = jaxpr_part(
-                jaxpr, inputs, [equation], [v for v in equation.outvars if not isinstance(v, core.DropVar)]
-            )
-            known.update(
-                zip(part.outvars, jax.core.eval_jaxpr(part, [], *together(read(inputs))), strict=True)
-            )
-        else:
-            known.update(zip(equation.outvars, values, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _apply(equation: Any, args: list[Any]) -> list[Any] | None:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        return _interpret(params["jaxpr"], args)
-    shapes = [getattr(v.aval, "shape", (0,)) for v in (*equation.invars, *equation.outvars)]
-    if name not in {*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGING} or not all(
-        0 < math.prod(s) <= _LARGEST for s in shapes
-    ):
-        return None
+def _apply(operation: Operation, args: list[Array | Entries]) -> Sequence[Array | Entries]:
+    name, shapes = operation.name, operation.shapes
+    small = all(0 < math.prod(shape) <= _LARGEST for shape in shapes)
+    if not small or name not in {*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGING}:
+        return operation.as_traced([_together(arg) for arg in args])
     # Arrays of positions in `scalars` are moved about with NumPy, in place of the scalars themselves.
-    scalars: list[Any] = []
+    scalars: list[Array] = []
     places = []
     for arg, shape in zip(args, shapes, strict=False):
         places.append(len(scalars) + np.arange(math.prod(shape)).reshape(shape))
-        scalars += _apart(arg).scalars if shape else [arg]
+        scalars += _scalars(arg)
     shape = shapes[-1]
     if name in _ELEMENTWISE:
         groups = zip(*(np.broadcast_to(p, shape).flat for p in places), strict=True)
-        out = [equation.primitive.bind(*(scalars[i] for i in group), **params) for group in groups]
+        out = [operation.on(*(scalars[i] for i in group)) for group in groups]
     elif name in _REDUCTIONS:
-        rows = np.moveaxis(places[0], params["axes"], range(-len(params["axes"]), 0)).reshape(
-            math.prod(shape), -1
-        )
+        axes = operation.params["axes"]
+        rows = np.moveaxis(places[0], axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
         out = [functools.reduce(_REDUCTIONS[name], (scalars[i] for i in row)) for row in rows]
     else:
-        out = [scalars[i] for i in _rearranged(name, params, places, shape).flat]
+        out = [scalars[i] for i in _rearranged(operation, places).flat]
     return [Entries(out, shape) if shape else out[0]]
 
 
-def _rearranged(name: str, params: Any, places: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    first = places[0]
+def _rearranged(operation: Operation, places: list[np.ndarray]) -> np.ndarray:
+    name, params, first, shape = operation.name, operation.params, places[0], operation.shapes[-1]
     if name == "concatenate":
         return np.concatenate(places, params["dimension"])
     if name == "slice":

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import NoReturn, Self, TypeVar
 
-from numpy.typing import ArrayLike
+from dynamics.engine.types import ArrayLike
 
 T = TypeVar("T")
 

@@ -6,9 +6,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
-from dynamics.formulas.scalars import Scalar
+from dynamics.formulas.scalars import Factor, Scalar
 from dynamics.formulas.symbols import Applied, Atom, Vector
 
 _GREEK = dict(
@@ -60,7 +59,7 @@ class Printer:
         name, shift = _unshift(name)
         return self._index(self._word(name), shift) if self.indexed else self._word(name)
 
-    def _factor(self, factor: Any, power: Fraction) -> str:
+    def _factor(self, factor: Factor, power: Fraction) -> str:
         if isinstance(factor, Scalar):
             text = f"({self.scalar(factor)})"
         else:
@@ -72,16 +71,18 @@ class Printer:
                 text = f"·{text}·"
         if power == 1:
             return text
-        return (
-            f"{text}^{{{power}}}" if self.latex else text.rstrip("·") + ("²" if power == 2 else f"^({power})")
-        )
+        if self.latex:
+            return f"{text}^{{{power}}}"
+        return text.rstrip("·") + ("²" if power == 2 else f"^({power})")
 
-    def _product(self, factors: list[tuple[Any, Fraction]], c: Fraction) -> str:
+    def _product(self, factors: list[tuple[Factor, Fraction]], c: Fraction) -> str:
         top, bottom = str(c.numerator), str(c.denominator)
         if c.denominator > 12 and Fraction(repr(float(c))) == c and "e" not in repr(float(c)):
             top, bottom = repr(float(c)), "1"
-        above = [top] * (top != "1") + [self._factor(f, p) for f, p in factors if p > 0]
-        below = [bottom] * (bottom != "1") + [self._factor(f, -p) for f, p in factors if p < 0]
+        above = [] if top == "1" else [top]
+        below = [] if bottom == "1" else [bottom]
+        above += [self._factor(f, p) for f, p in factors if p > 0]
+        below += [self._factor(f, -p) for f, p in factors if p < 0]
         top, bottom = (re.sub("·+", "·", "".join(part)).strip("·") or "1" for part in (above, below))
         if not below:
             return top
@@ -92,7 +93,7 @@ class Printer:
     def _sum(self, terms: list[tuple[bool, str]]) -> str:
         minus = "-" if self.latex else "−"
         text = "".join(f" {minus if negative else '+'} {term}" for negative, term in terms)
-        return (minus * terms[0][0] + text[3:]) if terms else "0"
+        return minus + text[3:] if text.startswith(f" {minus}") else text[3:] or "0"
 
     def scalar(self, value: Scalar) -> str:
         return self._sum([(c < 0, self._product(factors, abs(c))) for factors, c in value.ordered()])
@@ -103,11 +104,8 @@ class Printer:
             factor = f"({factor})"
         if c == 1:
             return text
-        return (
-            f"{factor}·{text}"
-            if factor[-1].isascii() and factor[-1].isalpha() and not self.latex
-            else factor + text
-        )
+        ends_in_word = factor[-1].isascii() and factor[-1].isalpha() and not self.latex
+        return f"{factor}·{text}" if ends_in_word else factor + text
 
     def atom(self, atom: Atom) -> str:
         if isinstance(atom, str):

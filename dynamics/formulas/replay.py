@@ -4,30 +4,28 @@ Code can tell symbols from arrays in ways that no symbol notices, such as `isins
 run traces it, and the trace is evaluated in NumPy beside the record. Nothing is compiled.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine.staging import join, split
+from dynamics.engine.types import Data, Number, Points
+from dynamics.engine.walks import Operation, interpret, mark
 from dynamics.formulas.opaque import NotLinear
 from dynamics.formulas.symbols import Evaluation
 
 M = TypeVar("M")
-Points = dict[str, Array]
 
 _DIMENSION = 5
 _TOLERANCE = 1e-13  # relative to the terms of a sum, however they cancel
 # One trial a row: each size of a point, with each steepness of the operators.
 _SIZES, _GAINS = (v.reshape(-1, 1) for v in np.meshgrid([1e-9, 1, 1e9], [1e-8, 1e-3, 1, 1e3, 1e8]))
-
-_USE = core.Primitive("use_of_an_operator")
-_USE.def_abstract_eval(lambda point, *step, name: point)
 
 
 class Traced:
@@ -36,16 +34,16 @@ class Traced:
     def __init__(self, name: str, unknowns: Iterator[tuple[str, Array]], misfits: Points):
         self.name, self.unknowns, self.misfits = name, unknowns, misfits
 
-    def _use(self, name: str, point: ArrayLike, *step: ArrayLike) -> Array:
-        return _USE.bind(jnp.broadcast_to(point, (_DIMENSION,)), *step, name=name)
+    def _use(self, name: str, point: Array, *step: Number) -> Array:
+        return mark(name, jnp.broadcast_to(point, (_DIMENSION,)), *step)
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: Array) -> Array:
         return self._use(self.name, x)
 
-    def resolvent(self, v: ArrayLike, lam: ArrayLike = 1.0) -> Array:
+    def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
         return self._use(self.name, v, lam)
 
-    def adjoint(self, v: ArrayLike) -> Array:
+    def adjoint(self, v: Array) -> Array:
         return self._use(f"{self.name}*", v)
 
     def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Traced") -> Array:
@@ -68,7 +66,8 @@ class Kinked:
         u = x @ self.turn
         return (np.where(u > 0, *self.slopes) * u) @ self.turn + self.offset
 
-    def resolvent(self, v: np.ndarray, lam: float | np.ndarray) -> np.ndarray:
+    def resolvent(self, v: np.ndarray, lam: float | Data) -> np.ndarray:
+        lam = np.asarray(lam)
         u = (v - lam * self.offset) @ self.turn
         return (u / (1 + abs(lam) * np.where(u > 0, *self.slopes))) @ self.turn
 
@@ -79,7 +78,7 @@ class _Value(NamedTuple):
     is_point: bool
 
 
-def _given(value: ArrayLike, is_point: bool = False) -> _Value:
+def _given(value: Data | float, is_point: bool = False) -> _Value:
     value = np.asarray(value)
     return _Value(value, abs(value).max(-1, keepdims=True) if is_point else abs(value), is_point)
 
@@ -87,11 +86,11 @@ def _given(value: ArrayLike, is_point: bool = False) -> _Value:
 _ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv)
 
 
-def _apply(equation: core.JaxprEqn, inputs: list[_Value], operators: Mapping[str, Kinked]) -> list[_Value]:
-    name, on_points = equation.primitive.name, any(v.is_point for v in inputs)
-    to_float = bool(equation.outvars) and getattr(equation.outvars[0].aval, "dtype", None) == np.float64
-    if equation.primitive is _USE:
-        T, (point, *step) = operators[equation.params["name"]], inputs
+def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_Value]) -> list[_Value]:
+    name, on_points = operation.name, any(v.is_point for v in inputs)
+    to_float = operation.dtypes == [np.float64]
+    if operation.label is not None:
+        T, (point, *step) = operators[operation.label], inputs
         if step:
             return [_Value(T.resolvent(point.value, step[0].value), 2 * (point.size + _SIZES), True)]
         return [_Value(T(point.value), _GAINS * (point.size + _SIZES), True)]
@@ -106,28 +105,14 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Value], operators: Mapping[str
     if on_points:
         raise NotLinear(f"on arrays it applies {name} to a point")
     with jax.ensure_compile_time_eval():  # anything may be done to parameters
-        values = equation.primitive.bind(*(v.value for v in inputs), **equation.params)
-    return [_given(v) for v in (values if equation.primitive.multiple_results else [values])]
-
-
-def _run(trace: core.ClosedJaxpr, inputs: list[_Value], operators: Mapping[str, Kinked]) -> list[_Value]:
-    jaxpr = trace.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_given, trace.consts), *inputs], strict=True))
-
-    def read(atom: core.Var | core.Literal) -> _Value:
-        return _given(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(v) for v in equation.invars], operators)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(v) for v in jaxpr.outvars]
+        return [_given(v) for v in operation.as_traced([v.value for v in inputs])]
 
 
 def replay(
     what: str,
     method: M,
     code: Callable[[M, tuple[Traced, ...], Points], Points],
-    record: Callable[[Evaluation], Mapping[str, np.ndarray]],
+    record: Callable[[Evaluation[np.ndarray]], Mapping[str, np.ndarray]],
     *,
     operators: Sequence[str],
     points: Sequence[str],
@@ -154,12 +139,13 @@ def replay(
         return code(join(numbers, rest), traced, {name: given[name] for name in points}) | misfits
 
     try:
-        trace, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(
-            [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
-        )
+        examples = [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
         inputs = [*map(_given, numbers), *(_given(trial, is_point=True) for trial in trials.values())]
         with np.errstate(all="ignore"):
-            found = dict(zip(sorted(shapes), _run(trace, inputs, kinked), strict=True))
+            outputs, structure = interpret(
+                on_arrays, examples, inputs, functools.partial(_apply, kinked), _given
+            )
+            found = structure.unflatten(outputs)
             expected = record(Evaluation(trials, kinked, values or {}))
             for name in sorted({*found, *expected}):
                 if not (abs(found[name].value - expected[name]) <= _TOLERANCE * found[name].size).all():

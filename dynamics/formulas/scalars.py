@@ -7,16 +7,20 @@ import numbers
 import operator
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Any
+from typing import SupportsFloat, TypeAlias, TypeGuard, TypeVar, overload
 
+from dynamics.engine.types import Number
 from dynamics.formulas.opaque import NotLinear as NotLinear
 from dynamics.formulas.opaque import Symbol, in_formula, refuse
 
-Monomial = frozenset[tuple[Any, Fraction]]  # of (a name, or a sum that cannot be expanded; its power)
+T = TypeVar("T")
+Factor: TypeAlias = "str | Scalar"  # a name, or a sum that cannot be expanded
+Monomial = frozenset[tuple[Factor, Fraction]]  # each factor with its power
+Coefficient: TypeAlias = "Scalar | Fraction | Number"
 _ONE: Monomial = frozenset()
 
 
-def exact(value: Any) -> Fraction:
+def exact(value: SupportsFloat) -> Fraction:
     """The short fraction that a float stands for: 0.1 is 1/10, and 1/3 is one third."""
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
@@ -43,19 +47,17 @@ def rounded(value: float, up: bool = False) -> str:
     return f"{float(context.create_decimal(f'{float(value):.15g}')):g}"  # the 16th digit is round-off
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: T) -> TypeGuard[Number]:
     if isinstance(value, Symbol):
         return False
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
-def _lifted(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def lifted(self: "Scalar", other: Any) -> Any:
-        return (
-            method(self, Scalar.of(other))
-            if isinstance(other, Scalar) or is_number(other)
-            else NotImplemented
-        )
+def _lifted(method: Callable[["Scalar", "Scalar"], T]) -> Callable[["Scalar", Coefficient], T]:
+    def lifted(self: "Scalar", other: Coefficient) -> T:
+        if isinstance(other, Scalar) or is_number(other):
+            return method(self, Scalar.of(other))
+        return NotImplemented
 
     return lifted
 
@@ -69,11 +71,11 @@ class Scalar(Symbol):
         self.terms = {monomial: c for monomial, c in terms.items() if c}
 
     @staticmethod
-    def of(value: Any) -> "Scalar":
+    def of(value: Coefficient) -> "Scalar":
         return value if isinstance(value, Scalar) else Scalar({_ONE: exact(value)})
 
     @staticmethod
-    def named(name: Any, power: Fraction = Fraction(1)) -> "Scalar":
+    def named(name: Factor, power: Fraction = Fraction(1)) -> "Scalar":
         return Scalar({frozenset({(name, power)}): Fraction(1)})
 
     @property
@@ -105,13 +107,13 @@ class Scalar(Symbol):
     def __pos__(self) -> "Scalar":
         return self
 
-    def _equals(self, other: "Scalar") -> bool:
-        return not self - other if in_formula() else self.same(other)
+    def __eq__(self, other: object) -> bool:
+        if not (isinstance(other, Scalar) or is_number(other)):
+            return NotImplemented
+        return not self - other if in_formula() else self.same(Scalar.of(other))
 
     def _plus(self, other: "Scalar") -> "Scalar":
-        return Scalar(
-            {m: self.terms.get(m, 0) + other.terms.get(m, Fraction(0)) for m in self.terms | other.terms}
-        )
+        return Scalar(self.terms | {m: self.terms.get(m, 0) + c for m, c in other.terms.items()})
 
     def _times(self, other: "Scalar") -> "Scalar":
         terms: dict[Monomial, Fraction] = {}
@@ -132,7 +134,7 @@ class Scalar(Symbol):
                     return ratio
         return self * other**-1
 
-    def __pow__(self, exponent: Any) -> "Scalar":
+    def __pow__(self, exponent: Coefficient) -> "Scalar":
         power = exact(exponent)
         if power.denominator == 1 and power >= 0:
             return functools.reduce(operator.mul, [self] * int(power), Scalar.of(1))
@@ -143,7 +145,6 @@ class Scalar(Symbol):
             return Scalar.named(_Bracket(self.terms), power)
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
-    __eq__ = _lifted(_equals)
     __hash__ = Symbol.__hash__
     __lt__ = _lifted(lambda self, other: (self - other)._known() < 0)
     __le__ = _lifted(lambda self, other: (self - other)._known() <= 0)
@@ -156,7 +157,7 @@ class Scalar(Symbol):
     __sub__ = _lifted(lambda self, other: self + -other)
     __rsub__ = _lifted(lambda self, other: other + -self)
 
-    def ordered(self) -> list[tuple[list[tuple[Any, Fraction]], Fraction]]:
+    def ordered(self) -> list[tuple[list[tuple[Factor, Fraction]], Fraction]]:
         """The terms and their factors in a fixed order, lowest degree first."""
         terms = [(sorted(m, key=lambda f: str(f[0])), c) for m, c in self.terms.items()]
         return sorted(terms, key=lambda term: (sum(abs(p) for _, p in term[0]), str(term[0])))
@@ -164,12 +165,16 @@ class Scalar(Symbol):
     def __repr__(self) -> str:
         return f"Scalar({self.ordered()})"
 
-    def evaluate(self, values: Mapping[str, Any]) -> Any:
+    @overload
+    def evaluate(self, values: Mapping[str, Number]) -> Number: ...
+    @overload
+    def evaluate(self, values: Mapping[str, "Number | Scalar"]) -> "Number | Scalar": ...
+    def evaluate(self, values: Mapping[str, "Number | Scalar"]) -> "Number | Scalar":
         """The value for the given parameters, which may be floats, tracers or scalars."""
-        total: Any = None
+        total: Number | Scalar | None = None
         symbolic = any(isinstance(value, Scalar) for value in values.values())
         for factors, c in self.ordered():
-            term: Any = Scalar.of(c) if symbolic else float(c)
+            term: Number | Scalar = Scalar.of(c) if symbolic else float(c)
             for factor, power in factors:
                 value = factor.evaluate(values) if isinstance(factor, Scalar) else values[factor]
                 if abs(power) != 1:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Generic, NoReturn
 
+from dynamics.engine.types import Number
 from dynamics.formulas.opaque import Opaque, Symbol, refuse, watching
 from dynamics.formulas.opaque import linearly as linearly
-from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.protocols import Acts, P
+from dynamics.formulas.scalars import Coefficient, Scalar, is_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +60,21 @@ class Vector(Symbol):
             refuse("it indexes a point")
         return self.terms.get(atom, Scalar({}))
 
-    def __add__(self, other: Any) -> "Vector":
+    def __add__(self, other: "Vector | int") -> "Vector":
         if is_number(other) and other == 0:
             return self
         if not isinstance(other, Vector):
             refuse("it adds a constant to a point")
         return Vector({atom: self[atom] + other[atom] for atom in self.terms | other.terms})
 
-    def __mul__(self, factor: Any) -> "Vector":
+    def __mul__(self, factor: Coefficient) -> "Vector":
         if not (isinstance(factor, Scalar) or is_number(factor)):
             refuse("it multiplies a point by something other than a number")
         return Vector({atom: c * factor for atom, c in self.terms.items()})
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, divisor: Any) -> "Vector":
+    def __truediv__(self, divisor: Coefficient) -> "Vector":
         if not (isinstance(divisor, Scalar) or is_number(divisor)):
             refuse("it divides a point by something other than a number")
         return Vector({atom: c / divisor for atom, c in self.terms.items()})
@@ -83,10 +85,10 @@ class Vector(Symbol):
     def __pos__(self) -> "Vector":
         return self
 
-    def __sub__(self, other: Any) -> "Vector":
+    def __sub__(self, other: "Vector | int") -> "Vector":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Vector":
+    def __rsub__(self, other: "Vector | int") -> "Vector":
         return -self + other
 
     def _as_number(self, *others: "Vector | Scalar | float") -> NoReturn:
@@ -123,7 +125,7 @@ class Symbolic(Opaque):
     def __init__(self, name: str, note: Callable[[Applied], Vector] = Vector.of):
         self.name, self.note = name, note
 
-    def _applied(self, x: Any, step: Scalar | None) -> Vector:
+    def _applied(self, x: Vector, step: Scalar | None) -> Vector:
         atom = Applied(self.name, Vector({}) + x, step)
         with watching(None):
             return self.note(atom)
@@ -131,38 +133,39 @@ class Symbolic(Opaque):
     def __call__(self, x: Vector) -> Vector:
         return self._applied(x, None)
 
-    def resolvent(self, v: Vector, lam: Any = 1.0) -> Vector:
+    def resolvent(self, v: Vector, lam: Coefficient = 1.0) -> Vector:
         return self._applied(v, Scalar.of(lam))
 
     def adjoint(self, v: Vector) -> Vector:
         return Symbolic(f"{self.name}*", self.note)(v)
 
 
-class Evaluation:
+class Evaluation(Generic[P]):
     """Runs recorded formulas on any kind of point, and applies each operator once to each argument."""
 
-    def __init__(self, points: Mapping[str, Any], operators: Mapping[str, Any], values: Mapping[str, Any]):
-        self.known: dict[Atom, Any] = dict(points.items())
+    def __init__(
+        self, points: Mapping[str, P], operators: Mapping[str, Acts[P]], values: Mapping[str, Number | Scalar]
+    ):
+        self.known: dict[Atom, P] = dict(points.items())
         self.operators, self.values = operators, values
 
-    def __call__(self, vector: Vector) -> Any:
-        total = None
+    def __call__(self, vector: Vector) -> P:
+        total: P | None = None
         for atom, c in vector.terms.items():
             point = self._atom(atom)
             if c.constant == -1:
                 total = -point if total is None else total - point
             else:
-                term = point if c.constant == 1 else c.evaluate(self.values) * point
+                term = point if c.constant == 1 else self._number(c) * point
                 total = term if total is None else total + term
         return 0.0 * next(iter(self.known.values())) if total is None else total
 
-    def _atom(self, atom: Atom) -> Any:
+    def _number(self, c: Scalar) -> Number:
+        # It is a `Scalar` only where the points are symbols, and those take one for a number.
+        return c.evaluate(self.values)  # type: ignore[return-value]
+
+    def _atom(self, atom: Atom) -> P:
         if atom not in self.known and isinstance(atom, Applied):
-            operator, argument = self.operators[atom.operator], self(atom.argument)
-            step = atom.step
-            self.known[atom] = (
-                operator(argument)
-                if step is None
-                else operator.resolvent(argument, step.evaluate(self.values))
-            )
+            T, v = self.operators[atom.operator], self(atom.argument)
+            self.known[atom] = T(v) if atom.step is None else T.resolvent(v, self._number(atom.step))
         return self.known[atom]

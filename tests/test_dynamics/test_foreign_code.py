@@ -1,5 +1,6 @@
 """Users' functions are used safely, or the cause is named. Any other warning fails a test."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 from known import BOX, X0, close
 
 import shadowdr as sd
+from dynamics.engine.foreign import Hosted
+from dynamics.engine.staging import freeze
 from shadowdr import methods
 from shadowdr import operators as op
 
@@ -182,3 +185,32 @@ def test_a_run_with_numpy_noise_can_be_read():
     run = sd.iterate(methods.forward_backward(0.1), sd.Inclusion(op.Zero(), noisy), V, 600)
     close(run.x[100:].std(), 0.1 / np.sqrt(1 - 0.9**2), 0.06)
     assert np.isfinite(run.residual).all()
+
+
+def test_traces_that_call_the_same_numpy_function_are_equal():
+    def program(function, shape=(2,)):
+        return freeze(lambda x: Hosted(function, "f")(shape, x), V).program
+
+    assert program(np.sin) == program(np.sin) and hash(program(np.sin)) == hash(program(np.sin))
+    assert program(np.sin) != program(np.cos) and program(np.sum, ()) != program(np.sum, (1,))
+    assert program(lambda x: x) != program(lambda x: -x)
+
+
+def looped(helper):
+    def body(carry, _):
+        return helper(carry), None
+
+    return lambda x: jax.lax.scan(body, x, length=1)[0]
+
+
+@pytest.mark.parametrize("cached", [jax.jit, eqx.filter_jit, looped])
+def test_a_change_inside_a_helper_that_jax_has_cached_is_seen(cached, compilations):
+    slope = 2.0
+    helper = cached(lambda x: slope * x)
+    T = op.Custom(lambda x: helper(x) + 1)
+    close(T(V), 2 * V + 1)
+    compilations.clear()
+    close(T(V), 2 * V + 1)
+    assert not compilations
+    slope = 3.0
+    close(T(V), 3 * V + 1)
