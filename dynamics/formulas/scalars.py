@@ -146,6 +146,8 @@ class Scalar(Symbol):
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
     __hash__ = Symbol.__hash__
+    __sub__ = _lifted(lambda self, other: self + -other)
+    __rsub__ = _lifted(lambda self, other: other + -self)
     __lt__ = _lifted(lambda self, other: (self - other)._known() < 0)
     __le__ = _lifted(lambda self, other: (self - other)._known() <= 0)
     __gt__ = _lifted(lambda self, other: (self - other)._known() > 0)
@@ -154,8 +156,6 @@ class Scalar(Symbol):
     __mul__ = __rmul__ = _lifted(_times)
     __truediv__ = _lifted(_over)
     __rtruediv__ = _lifted(lambda self, other: other / self)
-    __sub__ = _lifted(lambda self, other: self + -other)
-    __rsub__ = _lifted(lambda self, other: other + -self)
 
     def ordered(self) -> list[tuple[list[tuple[Factor, Fraction]], Fraction]]:
         """The terms and their factors in a fixed order, lowest degree first."""
