@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
-from typing import Any, Literal, TypeVar, overload
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine.staging import is_eager, is_traced, is_tracer
-from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape, T
 
-T = TypeVar("T")
 Sign = Literal["positive", "non-negative"] | None
 
 SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the spacing of float32 and float64 at 1
@@ -104,10 +103,9 @@ def number(value: ScalarLike, name: str, sign: Sign = None) -> Number:
     """One finite float."""
     if type(value) is not float or not math.isfinite(value):
         value = real_array(value, name)
-        if shape := value.shape:
-            raise ValueError(
-                f"{name} must be one number, but has shape {shape}; to try several values, use sweep."
-            )
+        if value.ndim:
+            remedy = "to try several values, use sweep"
+            raise ValueError(f"{name} must be one number, but has shape {value.shape}; {remedy}.")
         if isinstance(value, jax.core.Tracer):
             return value
     _check_sign(float(value), name, sign)

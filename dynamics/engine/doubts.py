@@ -14,12 +14,23 @@ import numpy as np
 from dynamics.engine import checks
 from dynamics.engine.programs import Frozen, contents, nested, variables
 from dynamics.engine.staging import Staged, is_tracer
+from dynamics.engine.types import T
 
 _RETRACES = 3  # more than one, since a random index may come up twice
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
 _steady: deque[tuple[Hashable, ...]] = deque(maxlen=256)  # traces that came out the same again
+
+
+@contextlib.contextmanager
+def setting(variable: ContextVar[T | None], value: T) -> Iterator[T]:
+    """Give a variable a value for the length of a block, in this thread alone."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 def voice(doubt: str) -> None:
@@ -30,15 +41,9 @@ def voice(doubt: str) -> None:
         found.append(doubt)
 
 
-@contextlib.contextmanager
-def withheld() -> Iterator[list[str]]:
+def withheld() -> contextlib.AbstractContextManager[list[str]]:
     """Collect this thread's doubts in a list, in place of warning."""
-    found: list[str] = []
-    token = _withheld.set(found)
-    try:
-        yield found
-    finally:
-        _withheld.reset(token)
+    return setting(_withheld, [])
 
 
 def postpone(probe: Callable[[], None]) -> None:
@@ -53,11 +58,8 @@ def postpone(probe: Callable[[], None]) -> None:
 def postponing() -> Iterator[None]:
     """A run, for `postpone`."""
     waiting: list[Callable[[], None]] = []
-    token = _postponed.set(waiting)
-    try:
+    with setting(_postponed, waiting):
         yield
-    finally:
-        _postponed.reset(token)
     for probe in waiting:
         probe()
 

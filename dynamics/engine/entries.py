@@ -9,17 +9,14 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynamics.engine.types import Arguments, T
 from dynamics.engine.walks import Operation, interpret
-
-T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
 
 TINY = 4  # the most entries in a point for which this pays
 _LARGEST = 64

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeVar, overload
+from typing import overload
 
 import equinox as eqx
 import jax
@@ -21,10 +21,7 @@ from dynamics.engine import checks, doubts
 from dynamics.engine.settings import require_float64
 from dynamics.engine.staging import Staged, freeze
 from dynamics.engine.trees import Module
-from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
-
-T = TypeVar("T")
-S = TypeVar("S")
+from dynamics.engine.types import ArrayLike, Data, Number, Points, S, Shape, T
 
 NUMPY_WAY_OUT = "Write it with jax.numpy, or pass NumPy code to Custom.from_numpy(...)"
 SCALAR = jax.ShapeDtypeStruct((), np.float64)

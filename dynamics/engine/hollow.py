@@ -23,7 +23,5 @@ def filled(cls: type[M]) -> type[M]:
         object.__setattr__(sample, name, None)
     if names <= set(vars(jax.tree.map(lambda leaf: leaf, sample))):
         return cls
-    kept = {
-        name: getattr(cls, name) for name in ("__init__", "__module__", "__qualname__", "__doc__", "name")
-    }
-    return type(cls.__name__, (cls,), kept)
+    kept = ("__init__", "__module__", "__qualname__", "__doc__", "name")
+    return type(cls.__name__, (cls,), {name: getattr(cls, name) for name in kept})

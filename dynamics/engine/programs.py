@@ -3,12 +3,11 @@
 import functools
 import hashlib
 import itertools
-import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, Self, TypeVar
+from typing import Generic, Self
 
 import jax
 import jax.extend.core as core
@@ -16,16 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from dynamics.engine.types import Data
+from dynamics.engine.types import Data, S, T
 
-T = TypeVar("T")
-S = TypeVar("S")
 Atom = core.Var | core.Literal
 Trace = tuple[core.ClosedJaxpr, PyTreeDef]
 
 # JAX keeps traces under the value of this context, so under a new value it finds none.
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
-_STEADY_CODE = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+_STEADY_CODE = {Path(jax.__file__).parent, Path(__file__).parents[1]}
 
 
 def trace(function: Callable[..., T], examples: Sequence[S]) -> Trace:
@@ -39,7 +36,8 @@ def trace_afresh(function: Callable[..., T], examples: Sequence[S]) -> Trace:
     """`trace`, also of the helpers whose first trace JAX has kept: jitted ones, and the bodies of loops."""
     closed, outputs = trace(function, examples)
     parts = (inner for equation in nested(closed.eqns) for inner in core.jaxprs_in_params(equation.params))
-    if all((part.debug_info.func_filename or "").startswith(_STEADY_CODE) for part in parts):
+    files = {part.debug_info.func_filename for part in parts}
+    if all(_STEADY_CODE.intersection(Path(file or "").parents) for file in files):
         return closed, outputs
     with _epoch(next(_epochs)):  # slower, since all of jax.numpy is traced anew too
         return trace(function, examples)
@@ -80,10 +78,6 @@ def contents(value: Data) -> bytes | None:
     return np.asarray(value).tobytes()
 
 
-class _Unique:
-    """Stands for what cannot be looked into, and equals nothing else."""
-
-
 def _hidden_values(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
     """What the text of a jaxpr leaves out: exact literals, nested constants and callbacks."""
     values = [v.val for v in jaxpr.outvars if isinstance(v, core.Literal)]
@@ -92,18 +86,18 @@ def _hidden_values(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
         for inner in jax.tree.leaves(list(equation.params.values())):
             values += inner.consts if isinstance(inner, core.ClosedJaxpr) else []
         if equation.primitive.name == "call_hi_primitive":
-            yield _Unique()
+            yield object()  # it cannot be looked into, so it equals nothing else
         if "callback" in equation.params:
             yield equation.params["callback"]
     for value in map(contents, values):
-        yield _Unique() if value is None else value
+        yield object() if value is None else value
 
 
 class Program:
     """A jaxpr, to be held static. This kind equals only itself."""
 
     def __init__(self, jaxpr: core.Jaxpr, outputs: PyTreeDef):
-        self._jaxpr, self.outputs = jaxpr, outputs
+        self._jaxpr, self.outputs, self.key = jaxpr, outputs, object()
 
     @property
     def jaxpr(self) -> core.Jaxpr:
@@ -112,6 +106,12 @@ class Program:
     @functools.cached_property
     def text(self) -> str:
         return str(self.jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.key == other.key
 
     def __deepcopy__(self, memo: dict[int, Self]) -> Self:
         return self
@@ -130,14 +130,7 @@ class Frozen(Program):
         super().__init__(jaxpr, outputs)
         self.function, self.examples = function, examples
         self.hidden = tuple(_hidden_values(jaxpr))
-
-    def __hash__(self) -> int:
-        return hash((self.text, self.hidden))
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Frozen):
-            return False
-        return (self.text, self.hidden, self.outputs) == (other.text, other.hidden, other.outputs)
+        self.key = self.text, self.hidden, outputs
 
     @functools.cached_property
     def digest(self) -> bytes:
@@ -157,13 +150,11 @@ def _with_numbers(jaxpr: core.Jaxpr, numbers: list[np.ndarray]) -> core.Jaxpr:
     """The jaxpr with other values for its literals, in the order in which they occur."""
     waiting = iter(numbers)
 
-    def filled(atoms: Iterable[Atom]) -> list[Atom]:
-        return [
-            core.Literal(next(waiting, v.val), v.aval) if isinstance(v, core.Literal) else v for v in atoms
-        ]
+    def filled(atom: Atom) -> Atom:
+        return core.Literal(next(waiting, atom.val), atom.aval) if isinstance(atom, core.Literal) else atom
 
-    equations = [equation.replace(invars=filled(equation.invars)) for equation in jaxpr.eqns]
-    return jaxpr_part(jaxpr, jaxpr.invars, equations, filled(jaxpr.outvars))
+    equations = [equation.replace(invars=list(map(filled, equation.invars))) for equation in jaxpr.eqns]
+    return jaxpr_part(jaxpr, jaxpr.invars, equations, map(filled, jaxpr.outvars))
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,13 +189,7 @@ class Unpickled(Program):
     def __init__(self, recipe: Recipe, text: str, outputs: PyTreeDef):
         self.recipe, self.text, self.outputs = recipe, text, outputs
         # Copies of one trace share compiled code, unless they call functions that the digest cannot see.
-        self._key = _Unique() if re.search("callback|call_hi_primitive", text) else recipe.digest
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unpickled) and self._key == other._key
+        self.key = object() if re.search("callback|call_hi_primitive", text) else recipe.digest
 
     @functools.cached_property
     def jaxpr(self) -> core.Jaxpr:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine.staging import Staged, compiled, hoist, is_eager
-from dynamics.engine.types import Data
-
-T = TypeVar("T")  # a tree of arrays: one row, or many stacked
-S = TypeVar("S")
-F = TypeVar("F")
+from dynamics.engine.types import Data, S, T, V
 
 _BLOCK_FLOATS = 2**19
 
@@ -95,7 +91,7 @@ def map_first(function: Callable[[T], S], rows: T, n: int | Data) -> S:
     return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, function(take(rows, i))), buffer)
 
 
-def map_rows(function: Callable[..., S], fixed: tuple[F, ...], rows: T) -> S:
+def map_rows(function: Callable[..., S], fixed: tuple[V, ...], rows: T) -> S:
     """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
     if not is_eager():
         return jax.lax.map(_stage_row(function, fixed, take(rows, 0)), rows)
@@ -115,7 +111,7 @@ def map_rows(function: Callable[..., S], fixed: tuple[F, ...], rows: T) -> S:
 
 
 @compiled
-def _stage_row(function: Callable[..., S], fixed: tuple[F, ...], row: T) -> Staged[S]:
+def _stage_row(function: Callable[..., S], fixed: tuple[V, ...], row: T) -> Staged[S]:
     return hoist(lambda r: function(*fixed, r), row)
 
 

@@ -5,7 +5,6 @@ Shake 0 changes nothing. Shakes 1, 2, … are fixed, so a verdict is the same ea
 
 import itertools
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,9 @@ from jax import Array
 
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import hoist
-from dynamics.engine.types import Data, Number
+from dynamics.engine.types import Data, Number, S, T
 from dynamics.engine.walks import Operation, walk
 
-S = TypeVar("S")
-T = TypeVar("T")
 _SUMS = {"add", "add_any", "sub", "reduce_sum", "cumsum", "dot_general"}  # where digits can cancel
 _ROUNDING = 8 * EPS
 

@@ -60,6 +60,7 @@ def krylov(
     normal = None if symmetric else adjoint
     definite = symmetric or adjoint is not None
     tolerance = max(1e-14, rounding)
+    loose = 10 * tolerance
 
     def lifted(w: Array) -> Array:
         return w if normal is None else normal(w)
@@ -75,9 +76,7 @@ def krylov(
             solver = lx.CG(tolerance, tolerance, max_steps=steps, stabilise_every=None)
         else:
             operator = lx.FunctionLinearOperator(system, like)
-            solver = lx.GMRES(
-                10 * tolerance, 10 * tolerance, restart=min(30, b.size), max_steps=MAX_STEPS // 30
-            )
+            solver = lx.GMRES(loose, loose, restart=min(30, b.size), max_steps=MAX_STEPS // 30)
         w = lx.linear_solve(operator, b, solver, throw=False).value
         return size * checked(w, system(w) - b, b, stretch, rounding)
 
@@ -96,12 +95,14 @@ def solve_linear(apply: Map, b: Array, *, transposable: bool = True) -> Array:
     return krylov(apply, b, adjoint=lambda v: transpose(v)[0])
 
 
-class _Newton(NamedTuple):
+class Iterate(NamedTuple):
+    """Where a search for a root stands: at x, where F is f, after so much work."""
+
     x: Array
     f: Array
-    solved: Array | bool = False
+    work: Array
     done: Array | bool = False
-    steps: Number = 0.0
+    solved: Array | bool = False
 
 
 def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> Array:
@@ -120,7 +121,7 @@ def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> 
         def accepted(x: Array, error: Array) -> Array:
             return error <= max(_ACCEPTED, 100 * rounding) * (norm(x) + norm(guess))
 
-        def step(now: _Newton) -> _Newton:
+        def step(now: Iterate) -> Iterate:
             x, f = now.x, now.f
             d, error = direction(x, f), norm(f)
             # A stiff F cannot get small in floating point, but then its Newton step does.
@@ -137,13 +138,13 @@ def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> 
             better = norm(new) < error
             x, f = select(better, (x - t * d, new), (x, f))
             done = ~better | (close & (norm(f) > error / 2)) | (norm(f) <= EPS * norm(x))
-            return _Newton(x, f, close | accepted(x, norm(f)), done, now.steps + 1)
+            return Iterate(x, f, now.work + 1, done, close | accepted(x, norm(f)))
 
         # Far from the origin B may overflow, and at the origin it may be undefined.
         here, origin = (guess, F(guess)), (0 * guess, F(0 * guess))
         x, f = select((norm(origin[1]) < norm(here[1])) | ~jnp.isfinite(norm(here[1])), origin, here)
-        end = jax.lax.while_loop(lambda now: ~now.done & (now.steps < 500), step, _Newton(x, f))
-        return jnp.where(end.solved, end.x, jnp.nan), jnp.asarray(end.steps)
+        end = jax.lax.while_loop(lambda now: ~now.done & (now.work < 500), step, Iterate(x, f, jnp.zeros(())))
+        return jnp.where(end.solved, end.x, jnp.nan), end.work
 
     return (implicitly(F, v, solve) if differentiable else solve(F, v))[0]
 

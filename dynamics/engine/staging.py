@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, ParamSpec, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core as core
@@ -15,12 +15,9 @@ from jax.tree_util import PyTreeDef
 
 from dynamics.engine.programs import Frozen, Program, jaxpr_part, opened, trace, trace_afresh, variables
 from dynamics.engine.settings import COMPILER_OPTIONS, require_float64
-from dynamics.engine.types import Data, Number
+from dynamics.engine.types import Arguments, Data, Number, S, T
 
-T = TypeVar("T")  # any pytree
-S = TypeVar("S")
 T_co = TypeVar("T_co", covariant=True)
-Arguments = ParamSpec("Arguments")
 
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
@@ -71,7 +68,6 @@ def compiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
-
     plain: Callable[..., T] = function
 
     def call(arrays: list[Array | None], floats: Array | None, rest: Rest, donated: dict[str, S]) -> T:

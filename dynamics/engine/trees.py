@@ -3,12 +3,11 @@
 import copy
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 
-T = TypeVar("T")
-V = TypeVar("V")
+from dynamics.engine.types import T, V
 
 
 class Module(eqx.Module):

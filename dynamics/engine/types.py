@@ -1,10 +1,15 @@
 """The kinds of number and array that signatures speak of."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
+
+T = TypeVar("T")  # these three stand for any pytree
+S = TypeVar("S")
+V = TypeVar("V")
+Arguments = ParamSpec("Arguments")
 
 Shape: TypeAlias = tuple[int, ...]
 Number: TypeAlias = float | Array  # one number, which may be traced

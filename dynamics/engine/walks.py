@@ -1,18 +1,13 @@
 """Going through a trace one operation at a time, with values of any kind in place of its arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.extend.core as core
 from jax import Array
 
 from dynamics.engine.programs import Atom, jaxpr_part, trace
-from dynamics.engine.types import Data, Number
-
-S = TypeVar("S")
-T = TypeVar("T")
-V = TypeVar("V")
+from dynamics.engine.types import Data, Number, S, T, V
 
 _MARK = core.Primitive("mark")
 _MARK.def_abstract_eval(lambda like, *others, label: like)
@@ -46,9 +41,10 @@ class Operation:
 
 
 Rule = Callable[[Operation, list[V]], Sequence[V]]
+Lift = Callable[[Array], V]
 
 
-def walk(jaxpr: core.Jaxpr, inputs: Sequence[V], rule: Rule[V], lift: Callable[[Array], V]) -> list[V]:
+def walk(jaxpr: core.Jaxpr, inputs: Sequence[V], rule: Rule[V], lift: Lift[V]) -> list[V]:
     """The outputs, where `rule` does each operation and `lift` makes a value of each constant."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -67,11 +63,7 @@ def walk(jaxpr: core.Jaxpr, inputs: Sequence[V], rule: Rule[V], lift: Callable[[
 
 
 def interpret(
-    function: Callable[..., T],
-    examples: Sequence[S],
-    inputs: list[V],
-    rule: Rule[V],
-    lift: Callable[[Array], V],
+    function: Callable[..., T], examples: Sequence[S], inputs: list[V], rule: Rule[V], lift: Lift[V]
 ) -> tuple[list[V], jax.tree_util.PyTreeDef]:
     """Trace `function` on the examples and walk it on `inputs`: the leaves and structure of what it gives."""
     closed, outputs = trace(function, examples)

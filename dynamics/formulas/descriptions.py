@@ -1,15 +1,13 @@
 """Values and calls in a few characters."""
 
 from collections.abc import Mapping
-from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from dynamics.engine.staging import is_traced
+from dynamics.engine.types import T
 from dynamics.formulas.scalars import written
-
-T = TypeVar("T")
 
 
 def short(value: T) -> str:

@@ -1,13 +1,12 @@
 """Keeping a user's formula from looking inside a symbol, where it would find something else than in a run."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import NoReturn, Self, TypeVar
+from typing import NoReturn, Self
 
-from dynamics.engine.types import ArrayLike
-
-T = TypeVar("T")
+from dynamics.engine.doubts import setting
+from dynamics.engine.types import ArrayLike, T
 
 # While a user's formula runs: all that it was refused. It may have caught the exceptions.
 _refused: ContextVar[list[str] | None] = ContextVar("refused", default=None)
@@ -27,14 +26,9 @@ def in_formula() -> bool:
     return _refused.get() is not None
 
 
-@contextlib.contextmanager
-def watching(refused: list[str] | None) -> Iterator[None]:
+def watching(refused: list[str] | None) -> contextlib.AbstractContextManager[list[str] | None]:
     """List what the code inside is refused. With None it is the library's own, and may compare symbols."""
-    token = _refused.set(refused)
-    try:
-        yield
-    finally:
-        _refused.reset(token)
+    return setting(_refused, refused)
 
 
 def linearly(what: str, formula: Callable[[], T]) -> T:
@@ -81,6 +75,9 @@ class Symbol(Opaque):
     def digest(self) -> int:
         """A hash that agrees with `same`."""
         raise NotImplementedError
+
+    def __pos__(self) -> Self:
+        return self
 
     def __hash__(self) -> int:
         if in_formula():

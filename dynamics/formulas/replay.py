@@ -7,7 +7,7 @@ run traces it, and the trace is evaluated in NumPy beside the record. Nothing is
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,10 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine.staging import join, split
-from dynamics.engine.types import Data, Number, Points
+from dynamics.engine.types import Data, Number, Points, S
 from dynamics.engine.walks import Operation, interpret, mark
 from dynamics.formulas.opaque import NotLinear
 from dynamics.formulas.symbols import Evaluation
-
-M = TypeVar("M")
 
 _DIMENSION = 5
 _TOLERANCE = 1e-13  # relative to the terms of a sum, however they cancel
@@ -110,8 +108,8 @@ def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_
 
 def replay(
     what: str,
-    method: M,
-    code: Callable[[M, tuple[Traced, ...], Points], Points],
+    method: S,
+    code: Callable[[S, tuple[Traced, ...], Points], Points],
     record: Callable[[Evaluation[np.ndarray]], Mapping[str, np.ndarray]],
     *,
     operators: Sequence[str],

@@ -7,13 +7,12 @@ import numbers
 import operator
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import SupportsFloat, TypeAlias, TypeGuard, TypeVar, overload
+from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
-from dynamics.engine.types import Number
+from dynamics.engine.types import Number, T
 from dynamics.formulas.opaque import NotLinear as NotLinear
 from dynamics.formulas.opaque import Symbol, in_formula, refuse
 
-T = TypeVar("T")
 Factor: TypeAlias = "str | Scalar"  # a name, or a sum that cannot be expanded
 Monomial = frozenset[tuple[Factor, Fraction]]  # each factor with its power
 Coefficient: TypeAlias = "Scalar | Fraction | Number"
@@ -104,9 +103,6 @@ class Scalar(Symbol):
     def __neg__(self) -> "Scalar":
         return Scalar({monomial: -c for monomial, c in self.terms.items()})
 
-    def __pos__(self) -> "Scalar":
-        return self
-
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, Scalar) or is_number(other)):
             return NotImplemented
@@ -146,16 +142,16 @@ class Scalar(Symbol):
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
     __hash__ = Symbol.__hash__
+    __add__ = __radd__ = _lifted(_plus)
+    __mul__ = __rmul__ = _lifted(_times)
+    __truediv__ = _lifted(_over)
+    __rtruediv__ = _lifted(lambda self, other: other / self)
     __sub__ = _lifted(lambda self, other: self + -other)
     __rsub__ = _lifted(lambda self, other: other + -self)
     __lt__ = _lifted(lambda self, other: (self - other)._known() < 0)
     __le__ = _lifted(lambda self, other: (self - other)._known() <= 0)
     __gt__ = _lifted(lambda self, other: (self - other)._known() > 0)
     __ge__ = _lifted(lambda self, other: (self - other)._known() >= 0)
-    __add__ = __radd__ = _lifted(_plus)
-    __mul__ = __rmul__ = _lifted(_times)
-    __truediv__ = _lifted(_over)
-    __rtruediv__ = _lifted(lambda self, other: other / self)
 
     def ordered(self) -> list[tuple[list[tuple[Factor, Fraction]], Fraction]]:
         """The terms and their factors in a fixed order, lowest degree first."""

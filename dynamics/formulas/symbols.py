@@ -82,9 +82,6 @@ class Vector(Symbol):
     def __neg__(self) -> "Vector":
         return self * -1
 
-    def __pos__(self) -> "Vector":
-        return self
-
     def __sub__(self, other: "Vector | int") -> "Vector":
         return self + -other
 
