@@ -13,7 +13,7 @@ from dynamics.matrices.dense import Dense, Multiple
 from dynamics.matrices.free import Function, HostOperator, OnHost
 from dynamics.matrices.sparse import Sparse, SparseLike
 
-MatrixLike: TypeAlias = "ArrayLike | SparseLike | HostOperator | Callable[[Array], ArrayLike] | Matrix"
+MatrixLike: TypeAlias = ArrayLike | SparseLike | HostOperator | Callable[[Array], ArrayLike] | Matrix
 
 
 def as_matrix(value: Any, name: str) -> Matrix:

@@ -96,6 +96,10 @@ class Matrix(Module):
         shape = self.sizes[::-1]
         return Transposed(self, shape=shape, norm=self.norm, precision=self.precision, rounding=self.rounding)
 
+    def weighted(self, weights: Array) -> "Matrix":
+        """This map with each row multiplied by its weight."""
+        return Weighted(self, weights, shape=self.shape, precision=self.precision, rounding=self.rounding)
+
     def bind(self, shape: Shape, name: str) -> "Matrix":
         """This map, ready for points of the given shape."""
         if self.shape and self.shape[1] != math.prod(shape):
@@ -128,17 +132,18 @@ class Matrix(Module):
     def fit(self, v: Array, b: Array, lam: Number) -> Array:
         """The x that minimises ‖x − v‖² + λ‖Mx − b‖², for flat vectors."""
         if (entries := self.array()) is not None:
-            return direct.fit(entries, v, b, lam)
-        return self._iterated(v, b, lam)[0]
+            return direct.fit(entries, v, b, lam, self.norm)
+        return self.iterated(v, b, lam)[0]
 
     def solve_coupled(self, a: Array, b: Array, lam: Number) -> ridge.Pair:
         """The u and v with u + λMᵀv = a and v − λMu = b, for flat vectors."""
         if (entries := self.array()) is not None:
             return direct.solve_coupled(entries, a, b, lam)
-        u, y = self._iterated(a, -b / lam, lam**2)
+        u, y = self.iterated(a, -b / lam, lam**2)
         return u, y / lam
 
-    def _iterated(self, v: Array, b: Array, lam: Number) -> ridge.Pair:
+    def iterated(self, v: Array, b: Array, lam: Number | None) -> ridge.Pair:
+        """`fit` and its multiplier by products alone, or NaN. Without `lam`, the nearest x with Mx = b."""
         apply, adjoint = (lambda x: self.apply(x).ravel()), (lambda y: self.adjoint(y).ravel())
         return ridge.iterated(apply, adjoint, self.row_lengths(), v, b, lam, self.rounding)
 
@@ -170,6 +175,24 @@ class Transposed(Matrix):
         return self.M.apply(y)
 
 
+class Weighted(Matrix):
+    M: Matrix
+    weights: Array
+
+    def apply(self, x: Array) -> Array:
+        return self.weights * self.M.apply(x).ravel()
+
+    def adjoint(self, y: Array) -> Array:
+        return self.M.adjoint(self.weights * y)
+
+    def row_lengths(self) -> Array:
+        return jax.lax.stop_gradient(self.weights) * self.M.row_lengths()
+
+    def array(self) -> Array | None:
+        entries = self.M.array() if min(self.sizes) <= DENSE_SIZE else None
+        return super().array() if entries is None else self.weights[:, None] * entries
+
+
 @compiled
-def _evaluate(method: Callable[..., Array], matrix: Matrix, v: Array) -> Array:
+def _evaluate(method: Callable[..., Array], matrix: Matrix, v: np.ndarray) -> Array:
     return method(matrix, v)

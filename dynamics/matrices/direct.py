@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dynamics.engine.solves import DENSE_SIZE
 from dynamics.engine.types import Number
 from dynamics.matrices import ridge
+
+_MILD = 2e4  # up to this λ‖M‖², the normal equations keep eleven digits
 
 
 def product(M: Array, x: Array) -> Array:
@@ -32,12 +35,42 @@ def solve_shifted(M: Array, v: Array, lam: Number, offset: Array | None) -> Arra
     return x if offset is None else x - jnp.linalg.solve(system, lam * offset)
 
 
-def fit(M: Array, v: Array, b: Array, lam: Number) -> Array:
-    """The x that minimises ‖x − v‖² + λ‖Mx − b‖². No array is larger than M."""
+def fit(M: Array, v: Array, b: Array, lam: Number, norm: Number | None) -> Array:
+    """The x that minimises ‖x − v‖² + λ‖Mx − b‖². No array is larger than M, whose `norm` may be known."""
+    if M.size <= DENSE_SIZE**2:
+        S, R, c = _by_qr(M, b, lam)
+    else:
+        stretch = lam * (jnp.sum(M**2) if norm is None else norm**2)
+        S, R, c = jax.lax.cond(_in_whole_batch(stretch <= _MILD), _by_gram, _by_qr, M, b, lam)
+    return product(S, v) + c if R is None else v + product(S, c - product(R, v))
+
+
+def _by_qr(M: Array, b: Array, lam: Number) -> tuple[Array, Array | None, Array]:
+    """S, R and c with x = v + S(c − Rv) for a wide M, and with x = Sv + c for any other."""
     (m, n), (Q, R, solve) = M.shape, ridge.factored(M, lam)
     if m < n:  # in Q's coordinates, a redundant row is exactly 0
-        return v + product(solve(jnp.zeros((n, m)), Q)[0], Q.T @ b - product(R, v))
-    return product(solve(jnp.eye(n), jnp.zeros((m, n)))[0], v) + solve(jnp.zeros(n), b)[0]
+        return solve(jnp.zeros((n, m)), Q)[0], R, Q.T @ b
+    return solve(jnp.eye(n), jnp.zeros((m, n)))[0], None, solve(jnp.zeros(n), b)[0]
+
+
+def _by_gram(M: Array, b: Array, lam: Number) -> tuple[Array, Array | None, Array]:
+    """The same from the normal equations, which are far cheaper, and lose a factor of λ‖M‖² in accuracy."""
+    m, n = M.shape
+    gram = M @ M.T if m < n else M.T @ M
+    factor = jax.scipy.linalg.cho_factor(jnp.eye(len(gram)) / lam + gram)
+    inverse = jax.scipy.linalg.cho_solve(factor, jnp.eye(len(gram)))
+    if m < n:
+        return M.T @ inverse, M, b
+    return inverse / lam, None, jax.scipy.linalg.cho_solve(factor, M.T @ b)
+
+
+@jax.custom_batching.custom_vmap
+def _in_whole_batch(flag: Array) -> Array:
+    """One answer for all of a `vmap`, which would otherwise take both branches for each member."""
+    return flag
+
+
+_in_whole_batch.def_vmap(lambda size, batched, flags: (_in_whole_batch(jnp.all(flags)), False))
 
 
 def solve_coupled(M: Array, a: Array, b: Array, lam: Number) -> ridge.Pair:

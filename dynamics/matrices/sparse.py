@@ -30,7 +30,7 @@ class _Rows(Module):
 
     values: Array
     columns: Array
-    spilled: tuple[Array, Array, Array]
+    spilled: tuple[Array, ...]  # values, rows and columns
 
     def __init__(self, M: scipy.sparse.csr_array):
         entries, lengths = M.tocoo(), np.diff(M.indptr)
@@ -40,8 +40,8 @@ class _Rows(Module):
         values, columns = np.zeros((width, M.shape[0])), np.zeros((width, M.shape[0]), entries.col.dtype)
         at = place[fits], entries.row[fits]
         values[at], columns[at] = entries.data[fits], entries.col[fits]
-        self.values, self.columns = checks.on_device((values, columns))
-        self.spilled = checks.on_device((entries.data[~fits], entries.row[~fits], entries.col[~fits]))
+        self.values, self.columns = map(checks.on_device, (values, columns))
+        self.spilled = tuple(checks.on_device(a[~fits]) for a in (entries.data, entries.row, entries.col))
 
     def __call__(self, x: Array) -> Array:
         def read(columns: Array) -> Array:

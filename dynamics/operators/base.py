@@ -1,17 +1,19 @@
 """What every operator offers."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import compiled, is_eager
 from dynamics.engine.trees import Module, fields_of
-from dynamics.engine.types import Shape
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
 from dynamics.formulas.descriptions import call_text
+from dynamics.matrices import MatrixLike
 from dynamics.matrices.base import rounding_in
 
 INNER_SOLVE_REMEDY = (
@@ -37,12 +39,12 @@ class Operator(Module):
         return call_text(type(self).__name__, fields_of(self))
 
     @property
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Number | None:
         """A Lipschitz constant, or None if none is known."""
         return None
 
     @property
-    def mu(self) -> Any:
+    def mu(self) -> Number:
         """A constant of strong monotonicity; 0 if none is known."""
         return 0.0
 
@@ -61,13 +63,13 @@ class Operator(Module):
         """Whether this is known to hold a set, outside which its value is inf."""
         return self.is_set
 
-    def resolvent(self, v: ArrayLike, lam: Any = 1.0) -> Array:
+    def resolvent(self, v: ArrayLike, lam: ScalarLike = 1.0) -> Array:
         """(I + λT)⁻¹v. If an inner solve fails this raises, or gives NaN under a JAX transformation."""
-        bound, v = self._at(v, "v")
-        x = evaluate(type(bound)._resolve, bound, v, checks.number(lam, "lam", "positive"))
+        bound, point = self._at(v, "v")
+        x = evaluate(type(bound)._resolve, bound, point, checks.number(lam, "lam", "positive"))
         if is_eager() and np.isnan(x).any():
             raise ArithmeticError(f"The inner solve for the resolvent of {self} failed. {INNER_SOLVE_REMEDY}")
-        if bound.is_set and is_eager() and np.abs(np.asarray(x)).max() < 1e-3 * np.abs(np.asarray(v)).max():
+        if bound.is_set and is_eager() and abs(np.asarray(x)).max() < 1e-3 * abs(np.asarray(point)).max():
             x = evaluate(type(bound)._resolve, bound, x, 1.0)  # v's round-off can leave x outside the set
         return x
 
@@ -75,8 +77,8 @@ class Operator(Module):
         """T(x)."""
         if not self.single_valued:
             raise TypeError(f"{self} is set-valued, so it has no single value at x; use .resolvent(v, lam).")
-        bound, x = self._at(x, "x")
-        return evaluate(type(bound)._apply, bound, x)
+        bound, point = self._at(x, "x")
+        return evaluate(type(bound)._apply, bound, point)
 
     def value(self, x: ArrayLike) -> Array:
         """f(x), where T = ∂f. For a set this is 0 inside it, up to round-off, and inf outside."""
@@ -87,37 +89,36 @@ class Operator(Module):
 
     __array_ufunc__ = None  # so that `array + T` reaches `__radd__`
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: ScalarLike) -> "Operator":
         """c·T for a number c > 0."""
-        return _calculus().Scaled(self, checks.number(factor, "The factor on an operator", "positive"))
+        return calculus.Scaled(self, checks.number(factor, "The factor on an operator", "positive"))
 
-    def __add__(self, other: Any) -> "Operator":
+    def __add__(self, other: "Operator | ArrayLike") -> "Operator":
         """T + S for single-valued operators, or T + c for a constant c."""
-        return _calculus().add(self, other) if isinstance(other, Operator) else self.plus(constant=other)
+        return calculus.add(self, other) if isinstance(other, Operator) else self.plus(constant=other)
 
     __rmul__, __radd__ = __mul__, __add__
 
-    def plus(self, mu: Any = 0.0, constant: Any = 0.0) -> "Operator":
+    def plus(self, mu: ScalarLike = 0.0, constant: ArrayLike = 0.0) -> "Operator":
         """x ↦ T(x) + μx + constant. A function f becomes f(x) + μ‖x‖²/2 + ⟨constant, x⟩."""
-        return _calculus().Plus(
-            self, checks.number(mu, "mu", "non-negative"), checks.parameter(constant, "constant")
-        )
+        slope = checks.number(mu, "mu", "non-negative")
+        return calculus.Plus(self, slope, checks.parameter(constant, "constant"))
 
-    def translated(self, shift: Any) -> "Operator":
+    def translated(self, shift: ArrayLike) -> "Operator":
         """x ↦ T(x − shift). A set moves by `shift`."""
-        return _calculus().Translated(self, checks.parameter(shift, "shift"))
+        return calculus.Translated(self, checks.parameter(shift, "shift"))
 
-    def composed(self, Q: Any) -> "Operator":
+    def composed(self, Q: MatrixLike) -> "Operator":
         """x ↦ QᵀT(Qx) for an orthogonal Q. A function f becomes f(Qx)."""
-        return _calculus().Composed(self, Q)
+        return calculus.Composed(self, Q)
 
     def inverse(self) -> "Operator":
         """T⁻¹. A function becomes its convex conjugate."""
-        return _calculus().Inverse(self)
+        return calculus.Inverse(self)
 
-    def _at(self, x: Any, name: str) -> tuple["Operator", Any]:
-        x = checks.real_array(x, name)
-        return self._bind(x.shape), x
+    def _at(self, x: ArrayLike, name: str) -> tuple["Operator", Data]:
+        point = checks.real_array(x, name)
+        return self._bind(point.shape), point
 
     def _bind(self, shape: Shape) -> "Operator":
         """This operator, checked and made ready for points of the given shape."""
@@ -128,18 +129,18 @@ class Operator(Module):
     def _apply(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        def misfit(x: Array) -> Array:
+            return x + lam * self._apply(x) - v
+
         return solves.newton(
-            lambda x: x + lam * self._apply(x) - v,
-            v,
-            differentiable=not foreign.is_hosted(self),
-            rounding=rounding_in(self),
+            misfit, v, differentiable=not foreign.is_hosted(self), rounding=rounding_in(self)
         )
 
     def _value(self, x: Array) -> Array:
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
 
-    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
         """The resolvent of T⁻¹, by Moreau's identity."""
         return v - lam * self._resolve(v / lam, 1 / lam)
 
@@ -171,44 +172,43 @@ class Operator(Module):
         """DT(x)v."""
         return jax.jvp(self._apply, (x,), (v,))[1]
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         """(I + λDT(x))⁻¹v."""
-        tangent = jax.linearize(self._apply, x)[1]
-        return solves.solve_linear(
-            lambda w: w + lam * tangent(w), v, transposable=not foreign.is_hosted(self)
-        )
+        tangent, hosted = jax.linearize(self._apply, x)[1], foreign.is_hosted(self)
+        return solves.solve_linear(lambda w: w + lam * tangent(w), v, transposable=not hosted)
 
 
 class Smooth(Operator):
     """A single-valued operator."""
 
-    @property
-    def single_valued(self) -> bool:
-        return True
+    single_valued = True
 
 
 class ConvexSet(Operator):
     """The normal cone of a closed convex set, given by the projection on it."""
 
-    @property
-    def is_set(self) -> bool:
-        return True
+    is_set = True
 
     def _project(self, v: Array) -> Array:
         raise NotImplementedError
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return self._project(v)
 
     def _value(self, x: Array) -> Array:
-        return indicator(solves.norm(x - self._resolve(x, 1.0)) <= INSIDE * solves.norm(x) + AT_ORIGIN)
+        return by_distance(self, x)
+
+
+def by_distance(T: Operator, x: Array) -> Array:
+    """The value of a set at x, judged by the distance to its projection."""
+    return indicator(solves.norm(x - T._resolve(x, 1.0)) <= INSIDE * solves.norm(x) + AT_ORIGIN)
 
 
 def indicator(inside: Array) -> Array:
     return jnp.where(inside, 0.0, jnp.inf)
 
 
-def value_near(T: Operator, x: Array, error: ArrayLike) -> Array:
+def value_near(T: Operator, x: Array, error: Number) -> Array:
     """T's value at an x that is known only up to `error`, which may have moved it out of T's domain."""
     if not T._constrained:
         return T._value(x)
@@ -217,24 +217,21 @@ def value_near(T: Operator, x: Array, error: ArrayLike) -> Array:
     return T._value(jnp.where(solves.norm(nearest - fixed) <= error, nearest + (x - fixed), x))
 
 
-def _calculus() -> Any:
-    from dynamics.operators import calculus  # it builds on this module
-
-    return calculus
-
-
 @compiled
-def _call(method: Any, operator: Operator, *args: Any) -> Array:
+def _call(method: Callable[..., Array], operator: Operator, *args: Data | float) -> Array:
     return method(operator, *args)
 
 
-def evaluate(*args: Any) -> Array:
+def evaluate(method: Callable[..., Array], operator: Operator, *args: Data | float) -> Array:
     """Call one of an operator's underscored methods, compiled."""
     with foreign.host_errors():
-        return jax.block_until_ready(_call(*args))
+        return jax.block_until_ready(_call(method, operator, *args))
 
 
-def require_operator(value: Any, name: str) -> None:
+def require_operator(value: Operator, name: str) -> None:
     """Refuse anything but an operator."""
     example = "an operator, such as Box(-1, 1), Linear(M) or Custom(forward=f)"
     checks.instance(value, Operator, name, example)
+
+
+from dynamics.operators import calculus  # noqa: E402  (it builds on the classes above)

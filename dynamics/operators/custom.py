@@ -3,31 +3,41 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array, ShapeDtypeStruct
 
 from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import Staged
 from dynamics.engine.trees import changed
-from dynamics.engine.types import Shape
+from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.formulas.descriptions import call_text
-from dynamics.operators import probing, proximal
-from dynamics.operators.base import Operator, Smooth
-from dynamics.operators.calculus import blocks_of, flatten, read_shapes, require_flat
+from dynamics.operators import proximal
+from dynamics.operators.base import Operator, Smooth, indicator
+from dynamics.operators.calculus.products import blocks_of, flatten, read_shapes, require_flat
+from dynamics.operators.probing import Part, Probe
 
-Function = Callable[..., Any]
-
-
-def constant(value: Any, name: str) -> Any:
-    return None if value is None else checks.number(value, name, "non-negative")
+Function = Callable[..., ArrayLike]  # as a user writes it
 
 
-class Custom(Operator):
+class _Stated(Operator):
+    """An operator whose Lipschitz constant is the user's word."""
+
+    _lipschitz: Number | None
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return self._lipschitz
+
+
+def _constant(lipschitz: ScalarLike | None) -> Number | None:
+    return None if lipschitz is None else checks.number(lipschitz, "lipschitz", "non-negative")
+
+
+class Custom(_Stated):
     """An operator from JAX functions: `forward(x)` = T(x), `resolvent(v, lam)` = (I + λT)⁻¹v, or both.
 
     Without `resolvent`, Newton's method finds it, and reports a failure. Without `forward`, T counts as
@@ -36,20 +46,19 @@ class Custom(Operator):
     They are tried on a few points, and a warning says if they disagree or are inexact.
     """
 
-    _forward: Any
-    _resolvent: Any
-    _function: Any
-    _lipschitz: Any
-    _mu: Any
+    _forward: Function | None
+    _resolvent: Function | None
+    _function: Function | None
+    _mu: Number
     _flags: bool | None = eqx.field(static=True)  # whether `value` only tells what lies in a set, once known
 
     def __init__(
         self,
         forward: Function | None = None,
         resolvent: Function | None = None,
-        lipschitz: float | None = None,
+        lipschitz: ScalarLike | None = None,
         *,
-        mu: float = 0.0,
+        mu: ScalarLike = 0.0,
         value: Function | None = None,
     ):
         if forward is None and resolvent is None:
@@ -57,31 +66,28 @@ class Custom(Operator):
         self._forward = foreign.held(forward, "forward")
         self._resolvent = foreign.held(resolvent, "resolvent")
         self._function = foreign.held(value, "value")
-        self._lipschitz, self._mu = constant(lipschitz, "lipschitz"), constant(mu, "mu")
-        self._flags = None
+        self._lipschitz = _constant(lipschitz)
+        self._mu, self._flags = checks.number(0.0 if mu is None else mu, "mu", "non-negative"), None
 
     @classmethod
     def from_numpy(
         cls,
         forward: Function | None = None,
         resolvent: Function | None = None,
-        lipschitz: float | None = None,
+        lipschitz: ScalarLike | None = None,
         *,
-        mu: float = 0.0,
+        mu: ScalarLike = 0.0,
         value: Function | None = None,
     ) -> "Custom":
         """As `Custom`, from plain NumPy functions. Each call leaves compiled code, and has no derivative."""
-
-        def hosted(function: Function | None, name: str) -> Any:
-            return foreign.held(function, name) and foreign.Hosted(function, name)  # type: ignore[arg-type]
-
-        functions = hosted(forward, "forward"), hosted(resolvent, "resolvent")
-        if callable(value):
-            value = _HostValue(value)
-        return cls(*functions, lipschitz, mu=mu, value=hosted(value, "value"))
+        functions = _hosted(forward, "forward"), _hosted(resolvent, "resolvent")
+        number = _HostValue(value) if callable(value) else value
+        return cls(*functions, lipschitz, mu=mu, value=_hosted(number, "value"))
 
     @classmethod
-    def from_pyproximal(cls, operator: Any, lipschitz: float | None = None) -> "Custom":
+    def from_pyproximal(
+        cls, operator: proximal.ProxOperator, lipschitz: ScalarLike | None = None
+    ) -> "Custom":
         """A PyProximal operator, called on the host with the flattened point, as in `from_numpy`.
 
         Its `prox` is the resolvent, its call the value, and its `grad` the forward map, where that is the
@@ -101,11 +107,7 @@ class Custom(Operator):
         return call_text("Custom", given)
 
     @property
-    def lipschitz(self) -> Any:
-        return self._lipschitz
-
-    @property
-    def mu(self) -> Any:
+    def mu(self) -> Number:
         return self._mu
 
     @property
@@ -121,18 +123,18 @@ class Custom(Operator):
         return self._function is not None
 
     def _bind(self, shape: Shape) -> Operator:
-        def ready(function: Any, name: str, returns: Shape, *extra: Any) -> Any:
+        def ready(function: Function | None, name: str, returns: Shape, *extra: ShapeDtypeStruct) -> Part:
             if function is None or isinstance(function, Staged | foreign.Hosted):
                 return function
             return foreign.traced(function, name, foreign.like(shape), *extra, returns=returns)
 
-        value = self._function
-        if value is not None and not isinstance(value, Staged | foreign.Hosted):
-            value = functools.partial(_as_number, value)
+        given = self._function
+        if given is not None and not isinstance(given, Staged | foreign.Hosted):
+            given = functools.partial(_as_number, given)
         forward = ready(self._forward, "forward", shape)
         resolvent = ready(self._resolvent, "resolvent", shape, foreign.SCALAR)
-        value = ready(value, "value", ())
-        probe = probing.Probe(shape, forward, resolvent, value)
+        value = ready(given, "value", ())
+        probe = Probe(shape, forward, resolvent, value, ("forward", "value"))
         probe.examine()
         flags = probe.finds_flags() if self._flags is None else self._flags
         return changed(self, _forward=forward, _resolvent=resolvent, _function=value, _flags=flags)
@@ -140,19 +142,25 @@ class Custom(Operator):
     def _apply(self, x: Array) -> Array:
         return _evaluate(self._forward, x.shape, x)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         if self._resolvent is None:
             return super()._resolve(v, lam)
         return _evaluate(self._resolvent, v.shape, v, jnp.asarray(lam, np.float64))
 
     def _value(self, x: Array) -> Array:
         if self._flags:
-            inside = solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x))
-            return jnp.where(inside, 0.0, jnp.inf)
+            return indicator(solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x)))
         return super()._value(x) if self._function is None else _evaluate(self._function, (), x)
 
 
-def _as_number(value: Function, x: Array) -> Array:
+def _hosted(function: Function | None, name: str) -> foreign.Hosted | None:
+    if function is None:
+        return None
+    checks.instance(function, Callable, name, "a function")
+    return foreign.Hosted(function, name)
+
+
+def _as_number(value: Function, x: Array) -> ArrayLike:
     """value(x), where True and False say whether x lies in a set."""
     out = value(x)
     if isinstance(out, bool | np.bool_ | jax.Array) and jnp.result_type(out) == np.bool_:
@@ -171,27 +179,23 @@ class _HostValue:
         return np.where(out, 0.0, np.inf) if out.dtype == np.bool_ else out
 
 
-def _evaluate(function: Any, returns: Shape, *args: Any) -> Array:
+def _evaluate(function: Function | None, returns: Shape, *args: Array) -> Array:
+    assert isinstance(function, Staged | foreign.Hosted), "the operator must be bound first"
     return function(returns, *args) if isinstance(function, foreign.Hosted) else function(*args)
 
 
-class Gradient(Smooth):
+class Gradient(_Stated, Smooth):
     """T = ∇f for a smooth convex JAX function f, by automatic differentiation.
 
     The resolvent comes from Newton's method, which reports a failure.
     """
 
-    f: Any
-    _gradient: Any
-    _lipschitz: Any
+    f: Function
+    _gradient: Staged | None
 
-    def __init__(self, f: Function, lipschitz: float | None = None):
+    def __init__(self, f: Function, lipschitz: ScalarLike | None = None):
         checks.instance(f, Callable, "f", "a function")
-        self.f, self._gradient, self._lipschitz = foreign.held(f, "f"), None, constant(lipschitz, "lipschitz")
-
-    @property
-    def lipschitz(self) -> Any:
-        return self._lipschitz
+        self.f, self._gradient, self._lipschitz = foreign.held(f, "f"), None, _constant(lipschitz)
 
     def _bind(self, shape: Shape) -> Operator:
         if self._gradient is not None:
@@ -199,14 +203,14 @@ class Gradient(Smooth):
         x = foreign.like(shape)
         f = foreign.traced(self.f, "f", x, returns=())
         gradient = foreign.traced(functools.partial(_gradient, self.f), "∇f", x, returns=shape)
-        probing.Probe(shape, gradient, None, f, names=("the gradient that JAX finds", "f")).examine()
+        Probe(shape, gradient, None, f, names=("the gradient that JAX finds", "f")).examine()
         return changed(self, f=f, _gradient=gradient)
 
     def _apply(self, x: Array) -> Array:
-        return self._gradient(x)
+        return _evaluate(self._gradient, x.shape, x)
 
     def _value(self, x: Array) -> Array:
-        return self.f(x)
+        return _evaluate(self.f, (), x)
 
 
 def _gradient(f: Function, x: Array) -> Array:
@@ -218,25 +222,20 @@ def _saddle_field(phi: Function, shapes: tuple[Shape, ...], x: Array) -> Array:
     return flatten([down, -up])
 
 
-class SaddleField(Smooth):
+class SaddleField(_Stated, Smooth):
     """T(u, v) = (∇ᵤΦ, −∇ᵥΦ) for a smooth JAX function Φ(u, v), convex in u and concave in v.
 
     The point holds u and then v, flattened; `shapes` gives their sizes or shapes.
     """
 
-    phi: Any
-    shapes: Any = eqx.field(static=True)
-    _field: Any
-    _lipschitz: Any
+    phi: Function
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
+    _field: Staged | None
 
-    def __init__(self, phi: Function, shapes: Sequence[int | Shape], lipschitz: float | None = None):
+    def __init__(self, phi: Function, shapes: Sequence[int | Shape], lipschitz: ScalarLike | None = None):
         checks.instance(phi, Callable, "phi", "a function of u and v")
         self.phi, self.shapes = foreign.held(phi, "phi"), read_shapes(shapes, 2)
-        self._field, self._lipschitz = None, constant(lipschitz, "lipschitz")
-
-    @property
-    def lipschitz(self) -> Any:
-        return self._lipschitz
+        self._field, self._lipschitz = None, _constant(lipschitz)
 
     def _bind(self, shape: Shape) -> Operator:
         require_flat(shape, self.shapes)
@@ -244,9 +243,8 @@ class SaddleField(Smooth):
             return self
         phi = foreign.traced(self.phi, "phi", *map(foreign.like, self.shapes), returns=())
         field = functools.partial(_saddle_field, self.phi, self.shapes)
-        return changed(
-            self, phi=phi, _field=foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
-        )
+        staged = foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
+        return changed(self, phi=phi, _field=staged)
 
     def _apply(self, x: Array) -> Array:
-        return self._field(x)
+        return _evaluate(self._field, x.shape, x)

@@ -1,22 +1,26 @@
 """Nonsmooth convex functions, each standing for its subdifferential."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.solves import norm, safe_sqrt
-from dynamics.engine.types import Shape
+from dynamics.engine.staging import is_traced
+from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.operators.base import INSIDE, Operator
 from dynamics.operators.sets import water_level
 
+_GROUP_WEIGHT = "GroupNorm's weight, one for each group,"
 
-def soft_threshold(v: Array, level: Any) -> Array:
+
+def soft_threshold(v: Array, level: Number) -> Array:
     return v - jnp.clip(v, -level, level)
 
 
@@ -25,29 +29,29 @@ class Norm(Operator):
 
     weight: Array
     _pointwise: ClassVar[tuple[str, ...]] = ("weight",)
-    _is_norm = property(lambda self: True)
+    _is_norm = True
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):
         self.weight = checks.parameter(weight, "weight", sign="non-negative")
 
 
 class L1Norm(Norm):
     """f(x) = Σ weight·|x|, where `weight` is a number or an array."""
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):
         super().__init__(weight)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return soft_threshold(v, lam * self.weight)
 
-    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
         return jnp.clip(v, -self.weight, self.weight)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(x))
 
 
-def _kept(length: Array, level: Any) -> Array:
+def _kept(length: Array, level: Number) -> Array:
     """The fraction of a block that is left after shrinking its length by `level`."""
     return jnp.where(length > level, 1 - level / jnp.where(length > level, length, 1.0), level == 0)
 
@@ -60,17 +64,17 @@ def _cut(length: Array, level: Array) -> Array:
 class L2Norm(Norm):
     """f(x) = weight·‖x‖, not squared."""
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ScalarLike = 1.0):
         if np.ndim(weight):
             raise ValueError(
                 "weight must be one number for L2Norm; for a weight on each block, use GroupNorm."
             )
         super().__init__(weight)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return _kept(norm(v), lam * self.weight) * v
 
-    def _resolve_inverse(self, v: Array, lam: ArrayLike) -> Array:
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
         return _cut(norm(v), self.weight) * v
 
     def _value(self, x: Array) -> Array:
@@ -80,10 +84,10 @@ class L2Norm(Norm):
 class LInfNorm(Norm):
     """f(x) = max weight·|x|, where `weight` is a number or an array."""
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):
         super().__init__(weight)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         counted = jnp.broadcast_to(self.weight > 0, v.shape)
         w = jnp.where(counted, self.weight, 1.0)
         height = jnp.maximum(water_level(w * jnp.abs(v), lam, counted / w**2), 0)
@@ -101,81 +105,75 @@ class GroupNorm(Norm):
     (2, m, n), axis 0 gives isotropic total variation.
     """
 
-    groups: Any
+    groups: Array | None
     axis: int = eqx.field(static=True)
-    _count: int = eqx.field(static=True)
-    _listed: bool = eqx.field(static=True)
-    _layout: Shape = eqx.field(static=True)  # of the labels as given
-    _pointwise: ClassVar = ()
+    _count: int = eqx.field(static=True, default=0)
+    _listed: bool = eqx.field(static=True, default=False)
+    _layout: Shape = eqx.field(static=True, default=())  # of the labels as given
+    _pointwise = ()
 
-    def __init__(self, weight: Any = 1.0, groups: Any = None, *, axis: int = 0):
+    def __init__(self, weight: ArrayLike = 1.0, groups: ArrayLike | None = None, *, axis: int = 0):
         super().__init__(weight)
-        self.axis, self.groups, self._count = checks.count(axis, "axis", -32), None, 0
-        checks.unmasked(groups, "groups")
-        self._layout = ()
-        self._listed = (
-            groups is not None and not isinstance(groups, np.ndarray | jax.Array) and np.ndim(groups[0]) > 0
-        )
+        self.axis, self.groups = checks.count(axis, "axis", -32), None
         if groups is None:
             return
-        numbers = np.concatenate([np.asarray(g) for g in groups]) if self._listed else np.ravel(groups)
-        if numbers.dtype.kind not in "iu" or (self._listed and numbers.min() < 0):
+        checks.unmasked(groups, "groups")
+        lists = []
+        if isinstance(groups, Iterable) and not isinstance(groups, np.ndarray | Array):
+            lists = (
+                [np.asarray(group) for group in groups] if np.ndim(np.asarray(next(iter(groups), 0))) else []
+            )
+        numbers = np.concatenate(lists) if lists else np.ravel(np.asarray(groups))
+        if numbers.dtype.kind not in "iu" or (lists and numbers.min() < 0):
             raise ValueError(
                 "groups must hold whole numbers: lists of indices from 0, or a label for each entry."
             )
-        if self._listed:
+        if lists:
             if len(set(numbers)) < len(numbers):
                 raise ValueError("groups overlap, and then the resolvent has no formula; make them disjoint.")
-            labels = np.full(numbers.max() + 1, len(groups))
-            labels[numbers] = np.repeat(np.arange(len(groups)), [len(g) for g in groups])
+            self._listed, self._count = True, len(lists)
+            labels = np.full(numbers.max() + 1, len(lists))
+            labels[numbers] = np.repeat(np.arange(len(lists)), [len(group) for group in lists])
         else:
-            self._layout = np.shape(groups)
             labels = np.unique(numbers, return_inverse=True)[1]
-        self.groups, self._count = (
-            checks.on_device(labels),
-            len(groups) if self._listed else int(labels.max()) + 1,
-        )
-        checks.fits(self.weight, (self._count,), "GroupNorm's weight, one for each group,")
+            self._layout, self._count = np.asarray(groups).shape, int(labels.max()) + 1
+        self.groups = checks.on_device(labels)
+        checks.fits(self.weight, (self._count,), _GROUP_WEIGHT)
 
     def _bind(self, shape: Shape) -> Operator:
+        size = math.prod(shape)
         if self.groups is None:
             if not -len(shape) <= self.axis < len(shape):
                 raise ValueError(
                     f"GroupNorm's axis is {self.axis}, but the point has shape {shape}; pick one it has."
                 )
-            checks.fits(
-                self.weight,
-                tuple(map(int, np.delete(shape, self.axis))),
-                "GroupNorm's weight, one for each group,",
-            )
-        elif self.groups.size > math.prod(shape) or (
-            self.groups.size < math.prod(shape) and not self._listed
-        ):
+            checks.fits(self.weight, tuple(map(int, np.delete(shape, self.axis))), _GROUP_WEIGHT)
+        elif self.groups.size > size or (self.groups.size < size and not self._listed):
             raise ValueError(
                 f"groups covers {self.groups.size} entries, but the point has shape {shape}; match them."
             )
         checks.same_layout(self._layout, shape, "groups", "the point")
         return self
 
-    def _labels(self, x: Array) -> Array:
-        return jnp.pad(self.groups, (0, x.size - self.groups.size), constant_values=self._count)
+    def _labels(self, groups: Array, x: Array) -> Array:
+        return jnp.pad(groups, (0, x.size - groups.size), constant_values=self._count)
 
     def _lengths(self, x: Array) -> Array:
         if self.groups is not None:
-            return safe_sqrt(jax.ops.segment_sum(x.ravel() ** 2, self._labels(x), self._count))
+            return safe_sqrt(jax.ops.segment_sum(x.ravel() ** 2, self._labels(self.groups, x), self._count))
         if x.shape[self.axis] <= 4:  # written out, a short sum fuses with its neighbours
-            return safe_sqrt(sum(part**2 for part in jnp.unstack(x, axis=self.axis)))  # type: ignore[arg-type]
+            return safe_sqrt(jnp.asarray(sum(part**2 for part in jnp.unstack(x, axis=self.axis))))
         return safe_sqrt(jnp.sum(x**2, self.axis))
 
     def _scaled(self, v: Array, factors: Array, otherwise: float) -> Array:
         if self.groups is None:
             return jnp.expand_dims(factors, self.axis) * v
-        return jnp.append(factors, otherwise)[self._labels(v)].reshape(v.shape) * v
+        return jnp.append(factors, otherwise)[self._labels(self.groups, v)].reshape(v.shape) * v
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return self._scaled(v, _kept(self._lengths(v), lam * self.weight), 1.0)
 
-    def _resolve_inverse(self, v: Array, lam: Any) -> Array:
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
         return self._scaled(v, _cut(self._lengths(v), self.weight), 0.0)
 
     def _value(self, x: Array) -> Array:
@@ -187,17 +185,17 @@ class ElasticNet(Operator):
 
     l1: Array
     l2: Array
-    _pointwise: ClassVar = ("l1", "l2")
+    _pointwise = ("l1", "l2")
 
-    def __init__(self, l1: Any = 1.0, l2: Any = 1.0):
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0):
         self.l1 = checks.parameter(l1, "l1", sign="non-negative")
         self.l2 = checks.parameter(l2, "l2", sign="non-negative")
 
     @property
-    def mu(self) -> Any:
-        return extreme(min, self.l2)
+    def mu(self) -> Number:
+        return jnp.min(self.l2) if is_traced(self.l2) else float(np.asarray(self.l2).min())
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return soft_threshold(v, lam * self.l1) / (1 + lam * self.l2)
 
     def _value(self, x: Array) -> Array:
@@ -209,18 +207,11 @@ class ElasticNet(Operator):
         return jnp.sum(jnp.where(self.l2 > 0, excess**2 / (2 * jnp.where(self.l2 > 0, self.l2, 1.0)), walled))
 
 
-def extreme(which: Any, array: Any) -> Any:
-    """The least or greatest entry, as a float where it is known."""
-    if isinstance(array, jax.core.Tracer):
-        return getattr(jnp, which.__name__)(array)
-    return float(getattr(np, which.__name__)(np.asarray(array)))
-
-
-def read_labels(labels: Any) -> Any:
-    labels = checks.real_array(labels, "labels")
-    if not isinstance(labels, jax.core.Tracer) and (np.abs(labels) != 1).any():
+def read_labels(labels: ArrayLike) -> Array:
+    signs = checks.parameter(labels, "labels")
+    if not is_traced(signs) and (np.abs(np.asarray(signs)) != 1).any():
         raise ValueError("labels must be −1 or 1; for classes 0 and 1, pass 2 * labels − 1.")
-    return checks.on_device(labels)
+    return signs
 
 
 class Hinge(Operator):
@@ -228,15 +219,13 @@ class Hinge(Operator):
 
     labels: Array
     weight: Array
-    _pointwise: ClassVar = ("labels", "weight")
+    _pointwise = ("labels", "weight")
 
-    def __init__(self, labels: Any = 1.0, weight: Any = 1.0):
-        self.labels, self.weight = (
-            read_labels(labels),
-            checks.parameter(weight, "weight", sign="non-negative"),
-        )
+    def __init__(self, labels: ArrayLike = 1.0, weight: ArrayLike = 1.0):
+        self.labels = read_labels(labels)
+        self.weight = checks.parameter(weight, "weight", sign="non-negative")
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return v + self.labels * jnp.clip(1 - self.labels * v, 0, lam * self.weight)
 
     def _value(self, x: Array) -> Array:

@@ -1,37 +1,34 @@
 """Affine operators. Their resolvents are one linear solve."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
-from dynamics.engine.types import Shape
-from dynamics.matrices import Dense, Matrix, Multiple, as_matrix
+from dynamics.engine.types import ArrayLike, Number, Shape
+from dynamics.matrices import Dense, Matrix, MatrixLike, Multiple, as_matrix
 from dynamics.operators.base import Operator, Smooth
 
 
 class Zero(Smooth):
     """T(x) = 0."""
 
-    _is_zero = _is_norm = property(lambda self: True)
-
-    @property
-    def lipschitz(self) -> float:
-        return 0.0
+    lipschitz = 0.0
+    _is_zero = _is_norm = True
 
     def _apply(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return v
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         return v
 
     def _value(self, x: Array) -> Array:
@@ -46,11 +43,11 @@ class Linear(Smooth):
     """
 
     M: Matrix
-    offset: Any
-    _mu: Any
+    offset: Array | None
+    _mu: Number
     _check: bool = eqx.field(static=True)
 
-    def __init__(self, M: Any, offset: Any = None, *, check: bool = True):
+    def __init__(self, M: MatrixLike, offset: ArrayLike | None = None, *, check: bool = True):
         self.M, self._check = as_matrix(M, "M"), check
         self.offset = None if offset is None else checks.parameter(offset, "offset")
         self._mu = self._examine(self.M)
@@ -75,11 +72,11 @@ class Linear(Smooth):
         return lowest if exact and lowest > 1e-12 * M.norm else 0.0
 
     @property
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Number | None:
         return self.M.norm
 
     @property
-    def mu(self) -> Any:
+    def mu(self) -> Number:
         return self._mu
 
     def _bind(self, shape: Shape) -> Operator:
@@ -94,21 +91,23 @@ class Linear(Smooth):
             return self
         return changed(self, M=M, _mu=self._mu if isinstance(M, Multiple) else self._examine(M))
 
-    def _offset(self, x: Array) -> Any:
+    def _offset(self, x: Array) -> Array | None:
+        if self.offset is None:
+            return None
         return self.offset.reshape(x.shape) if self.offset.size == x.size else self.offset
 
     def _apply(self, x: Array) -> Array:
-        image = self._tangent(x, x)
-        return image if self.offset is None else image + self._offset(x)
+        image, offset = self._tangent(x, x), self._offset(x)
+        return image if offset is None else image + offset
 
     def _tangent(self, x: Array, v: Array) -> Array:
         return self.M.apply(v).reshape(v.shape)
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         return self.M.solve_shifted(v.ravel(), lam, None, monotone=self._check).reshape(v.shape)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
-        offset = None if self.offset is None else jnp.broadcast_to(self._offset(v), v.shape).ravel()
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        offset = None if (own := self._offset(v)) is None else jnp.broadcast_to(own, v.shape).ravel()
         return self.M.solve_shifted(v.ravel(), lam, offset, monotone=self._check).reshape(v.shape)
 
 
@@ -120,7 +119,7 @@ class Quadratic(Linear):
 
     _is_gradient = property(lambda self: self._check)
 
-    def __init__(self, Q: Any, c: Any = None, *, check: bool = True):
+    def __init__(self, Q: MatrixLike, c: ArrayLike | None = None, *, check: bool = True):
         try:
             super().__init__(as_matrix(Q, "Q"), None if c is None else checks.real_array(c, "c"), check=check)
         except ValueError as error:
@@ -130,7 +129,7 @@ class Quadratic(Linear):
         mu = super()._examine(M)
         if M.shape and M.norm is not None and not is_traced(M):
             x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M.on_host()
-            skew = np.linalg.norm(np.ravel(apply(x)) - np.ravel(adjoint(x)))
+            skew = np.linalg.norm(apply(x) - adjoint(x))
             if skew > max(1e-10, 16 * M.precision) * M.norm * np.linalg.norm(x):
                 raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
         return mu
@@ -139,48 +138,47 @@ class Quadratic(Linear):
         return jnp.sum((self._apply(x) - self._tangent(x, x) / 2) * x)
 
 
-class OfImage(Operator):
-    """An operator built on the image Mx of the point, with one datum for each row of M."""
+class Rows(NamedTuple):
+    """The names of a matrix and of its data, one datum for each row, and the checks that they pass."""
 
-    M: eqx.AbstractVar[Matrix]
+    matrix: str
+    data: str
 
-    def _read(self, M: Any, data: Any, names: tuple[str, str]) -> tuple[Matrix, Any]:
-        matrix, data = as_matrix(M, names[0]), checks.parameter(data, names[1])
+    def read(self, M: MatrixLike, data: ArrayLike) -> tuple[Matrix, Array]:
+        matrix, entries = as_matrix(M, self.matrix), checks.parameter(data, self.data)
         if not matrix.has_adjoint:
-            raise ValueError(f"{names[0]} has no adjoint, which is needed here; define its rmatvec.")
-        _rows_match(matrix, data, names)
-        return matrix, data
+            raise ValueError(f"{self.matrix} has no adjoint, which is needed here; define its rmatvec.")
+        return self._matched(matrix, entries), entries
 
-    def _bound(self, shape: Shape, data: Any, names: tuple[str, str]) -> Matrix:
-        matrix = self.M.bind(shape, names[0])
-        _rows_match(matrix, data, names)
-        checks.same_layout(data.shape, matrix.image_shape, names[1], f"the value of {names[0]}")
+    def bind(self, M: Matrix, data: Array, shape: Shape) -> Matrix:
+        matrix = self._matched(M.bind(shape, self.matrix), data)
+        checks.same_layout(data.shape, matrix.image_shape, self.data, f"the value of {self.matrix}")
         return matrix
 
+    def _matched(self, M: Matrix, data: Array) -> Matrix:
+        if M.shape and data.ndim and data.size != M.shape[0]:
+            raise ValueError(
+                f"{self.data} has shape {data.shape}, but {self.matrix} has {M.shape[0]} rows; "
+                f"give {self.data} one entry for each row."
+            )
+        return M
 
-def _rows_match(M: Matrix, data: Any, names: tuple[str, str]) -> None:
-    if M.shape and data.ndim and data.size != M.shape[0]:
-        raise ValueError(
-            f"{names[1]} has shape {data.shape}, but {names[0]} has {M.shape[0]} rows; "
-            f"give {names[1]} one entry for each row."
-        )
 
-
-class LeastSquares(OfImage, Smooth):
+class LeastSquares(Smooth):
     """f(x) = ½‖Mx − b‖², so that T(x) = Mᵀ(Mx − b)."""
 
     M: Matrix
     b: Array
 
-    def __init__(self, M: Any, b: Any):
-        self.M, self.b = self._read(M, b, ("M", "b"))
+    def __init__(self, M: MatrixLike, b: ArrayLike):
+        self.M, self.b = Rows("M", "b").read(M, b)
 
     @property
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Number | None:
         return None if self.M.norm is None else self.M.norm**2
 
     def _bind(self, shape: Shape) -> Operator:
-        M = self._bound(shape, self.b, ("M", "b"))
+        M = Rows("M", "b").bind(self.M, self.b, shape)
         return self if M is self.M else changed(self, M=M)
 
     def _misfit(self, x: Array) -> Array:
@@ -189,10 +187,10 @@ class LeastSquares(OfImage, Smooth):
     def _apply(self, x: Array) -> Array:
         return self.M.adjoint(self._misfit(x)).reshape(x.shape)
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         return self.M.fit(v.ravel(), jnp.zeros(self.M.sizes[0]), lam).reshape(v.shape)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return self.M.fit(v.ravel(), jnp.broadcast_to(self.b.ravel(), self.M.sizes[:1]), lam).reshape(v.shape)
 
     def _value(self, x: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import doubts
 from dynamics.engine.foreign import Hosted
@@ -45,14 +45,7 @@ class Probe:
     Where a function raises or is not finite it counts as NaN, which fails no test: it may be undefined there.
     """
 
-    def __init__(
-        self,
-        shape: Shape,
-        forward: Part,
-        resolvent: Part,
-        value: Part,
-        names: tuple[str, str] = ("forward", "value"),
-    ):
+    def __init__(self, shape: Shape, forward: Part, resolvent: Part, value: Part, names: tuple[str, str]):
         self.shape, self.names = shape, names
         self.forward, self.resolvent, self.value = map(_if_callable_now, (forward, resolvent, value))
         self.parts = [part for part in (self.forward, self.resolvent, self.value) if part is not None]
@@ -114,7 +107,7 @@ class Probe:
 
 
 @compiled
-def _probed(function: Staged, *args: ArrayLike) -> Array:
+def _probed(function: Staged, *args: np.ndarray | np.float64) -> Array:
     return function(*args)
 
 
@@ -247,11 +240,10 @@ def _finds_flags(probe: Probe) -> bool:
         if not whole(outside := np.array([probe.f(v) for v in points])):
             return False
         images = [probe.J(v, 1e-9) for v in points]
-        if not all(
-            _norm(probe.J(v, 1e3) - x) <= 1e-9 * _norm(v) for v, x in zip(points, images, strict=True)
-        ):
+        pairs = list(zip(points, images, strict=True))
+        if not all(_norm(probe.J(v, 1e3) - x) <= 1e-9 * _norm(v) for v, x in pairs):
             return False
         inside = np.array([probe.f(x) for x in images])
-    moved = np.array([_apart(v, x, _TOLERANCE) > 0 for v, x in zip(points, images, strict=True)])
+    moved = np.array([_apart(v, x, _TOLERANCE) > 0 for v, x in pairs])
     right = np.isfinite(inside).all() and np.isinf(outside[moved]).all()
     return whole(inside) and not right and bool(inside.any() or outside.any())

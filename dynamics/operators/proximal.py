@@ -95,10 +95,8 @@ class Adapted:
             if fields["q"] is not None:
                 right = right - tau * fields["alpha"] * fields["q"]
         system = LinearOperator((v.size, v.size), lambda x: x + tau * hessian.matvec(x), dtype=right.dtype)
-        for solver in (cg, gmres):  # the second is for a matrix that is not symmetric
-            x, failed = solver(
-                system, right, rtol=1e-14 if solver is cg else 1e-11, maxiter=100 + 20 * v.size
-            )
+        for solver, rtol in ((cg, 1e-14), (gmres, 1e-11)):  # the second is for a matrix that is not symmetric
+            x, failed = solver(system, right, rtol=rtol, maxiter=100 + 20 * v.size)
             if not failed:
                 return x
         raise ArithmeticError(

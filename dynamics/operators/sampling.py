@@ -1,14 +1,15 @@
 """Sampling an operator for a violated assumption."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dynamics.engine import checks, doubts, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.solves import norm
+from dynamics.engine.types import ArrayLike, ScalarLike, Shape
 from dynamics.formulas.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 
@@ -47,7 +48,7 @@ class Report:
         return f"Violated: {_CLAIMS[self.violated]}\n  a = {a}, b = {b}{step}"
 
 
-def _excess(T: Operator, row: Any) -> dict[str, Any]:
+def _excess(T: Operator, row: tuple[Array, Array, Array]) -> dict[str, Array]:
     """For each assumption, how far this pair violates it beyond round-off, relative to its distance."""
     a, b, lam = row
     d, size, out = norm(a - b), norm(a) + norm(b), {}
@@ -68,11 +69,11 @@ def _excess(T: Operator, row: Any) -> dict[str, Any]:
 
 def check_operator(
     operator: Operator,
-    shape: int | checks.Shape,
+    shape: int | Shape,
     *,
     samples: int = 500,
-    center: Any = 0.0,
-    scale: float = 1.0,
+    center: ArrayLike = 0.0,
+    scale: ScalarLike = 1.0,
     seed: int = 0,
 ) -> Report:
     """Look for a pair of points at which an operator breaks what the methods assume.
@@ -83,19 +84,16 @@ def check_operator(
     """
     require_operator(operator, "operator")
     shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
-    samples, scale = checks.count(samples, "samples", 1), checks.number(scale, "scale", "positive")
-    checks.fits(center := checks.real_array(center, "center"), shape, "center")
+    samples, reach = checks.count(samples, "samples", 1), checks.number(scale, "scale", "positive")
+    checks.fits(middle := np.asarray(checks.real_array(center, "center")), shape, "center")
     checks.room_for(4 * samples * int(np.prod(shape)), f"samples={samples}", "take fewer samples")
     rng = np.random.default_rng(seed)
 
     def spread(low: float, high: float) -> np.ndarray:
-        return (
-            scale
-            * 10 ** rng.uniform(low, high, (samples, *[1] * len(shape)))
-            * rng.standard_normal((samples, *shape))
-        )
+        sizes = float(reach) * 10 ** rng.uniform(low, high, (samples, *[1] * len(shape)))
+        return sizes * rng.standard_normal((samples, *shape))
 
-    a, steps, lam = center + spread(-2, 1), spread(-3, 1), 10 ** rng.uniform(-2, 2, samples)
+    a, steps, lam = middle + spread(-2, 1), spread(-3, 1), 10 ** rng.uniform(-2, 2, samples)
     # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
     single = steps.reshape(samples, -1)[::2]
     single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))

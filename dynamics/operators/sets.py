@@ -1,19 +1,19 @@
 """Closed convex sets, each standing for its normal cone."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
 import optimistix
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.solves import EPS, norm
 from dynamics.engine.staging import is_eager, is_traced
 from dynamics.engine.trees import changed
-from dynamics.engine.types import Shape
+from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.operators.affine import AffineSet as AffineSet
 from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Operator, evaluate, indicator, value_near
 
@@ -23,9 +23,9 @@ class Box(ConvexSet):
 
     lower: Array
     upper: Array
-    _pointwise: ClassVar = ("lower", "upper")
+    _pointwise = ("lower", "upper")
 
-    def __init__(self, lower: Any = -np.inf, upper: Any = np.inf):
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf):
         self.lower = checks.parameter(lower, "lower", infinite=True)
         self.upper = checks.parameter(upper, "upper", infinite=True)
         try:
@@ -45,16 +45,15 @@ class Box(ConvexSet):
         # Entry by entry, so that a large entry or a wide side excuses no other.
         width = self.upper - self.lower
         room = jnp.where(jnp.isfinite(width) & (width > 0), width, jnp.max(jnp.abs(x)) + AT_ORIGIN / INSIDE)
-        return indicator(
-            jnp.all(jnp.abs(x - self._project(x)) <= INSIDE * (jnp.abs(x) + jnp.minimum(room, 1)))
-        )
+        allowed = INSIDE * (jnp.abs(x) + jnp.minimum(room, 1))
+        return indicator(jnp.all(jnp.abs(x - self._project(x)) <= allowed))
 
-    def _resolve_inverse(self, v: Array, lam: ArrayLike) -> Array:
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
         # Exactly 0 along an open side, where round-off would make the conjugate infinite.
-        lower, upper = (
-            jnp.where(jnp.isinf(b), b, lam * jnp.where(jnp.isinf(b), 0, b)) for b in (self.lower, self.upper)
-        )
-        return v - jnp.clip(v, lower, upper)
+        def stretched(side: Array) -> Array:
+            return jnp.where(jnp.isinf(side), side, lam * jnp.where(jnp.isinf(side), 0, side))
+
+        return v - jnp.clip(v, stretched(self.lower), stretched(self.upper))
 
     def _conjugate(self, y: Array) -> Array:
         return jnp.sum(jnp.where(y == 0, 0.0, y * jnp.where(y > 0, self.upper, self.lower)))
@@ -63,20 +62,19 @@ class Box(ConvexSet):
 class Ball(ConvexSet):
     """{x : ‖x − center‖ ≤ radius}."""
 
-    radius: Any
+    radius: Number
     center: Array
-    _pointwise: ClassVar = ("center",)
+    _pointwise = ("center",)
 
-    def __init__(self, radius: Any = 1.0, center: Any = 0.0):
+    def __init__(self, radius: ScalarLike = 1.0, center: ArrayLike = 0.0):
         self.radius = radius_of("Ball", radius)
         self.center = checks.parameter(center, "center")
 
     def _project(self, v: Array) -> Array:
         distance = norm(v - self.center)
         inside = distance <= self.radius
-        return jnp.where(
-            inside, v, self.center + self.radius / jnp.where(inside, 1, distance) * (v - self.center)
-        )
+        shrink = self.radius / jnp.where(inside, 1, distance)
+        return jnp.where(inside, v, self.center + shrink * (v - self.center))
 
     def _value(self, x: Array) -> Array:
         return indicator(norm(x - self.center) <= (1 + INSIDE) * self.radius + 4 * EPS * norm(x))
@@ -85,11 +83,11 @@ class Ball(ConvexSet):
         return self.radius * norm(y) + jnp.sum(self.center * y)
 
 
-def radius_of(kind: str, radius: Any) -> Any:
-    radius = checks.number(radius, "radius")
-    if not is_traced(radius) and radius < 0:
-        raise ValueError(f"The {kind} is empty: radius is {radius:g}. Choose radius ≥ 0.")
-    return radius
+def radius_of(kind: str, radius: ScalarLike) -> Number:
+    length = checks.number(radius, "radius")
+    if not is_traced(length) and length < 0:
+        raise ValueError(f"The {kind} is empty: radius is {length:g}. Choose radius ≥ 0.")
+    return length
 
 
 class Simplex(ConvexSet):
@@ -103,7 +101,7 @@ class Simplex(ConvexSet):
         return jnp.max(y)
 
 
-def water_level(v: Array, total: Any, weights: Any = None) -> Array:
+def water_level(v: Array, total: Number, weights: Array | None = None) -> Array:
     """The least t with Σ weights·max(v − t, 0) = total."""
     v = v.ravel()
     weights = jnp.ones_like(v) if weights is None else weights.ravel()
@@ -119,9 +117,9 @@ def water_level(v: Array, total: Any, weights: Any = None) -> Array:
 class L1Ball(ConvexSet):
     """{x : Σ|x| ≤ radius}."""
 
-    radius: Any
+    radius: Number
 
-    def __init__(self, radius: Any = 1.0):
+    def __init__(self, radius: ScalarLike = 1.0):
         self.radius = radius_of("L1Ball", radius)
 
     def _project(self, v: Array) -> Array:
@@ -140,10 +138,10 @@ class HalfSpace(ConvexSet):
     """{x : ⟨normal, x⟩ ≤ offset}."""
 
     normal: Array
-    offset: Any
-    _pointwise: ClassVar = ("normal",)
+    offset: Number
+    _pointwise = ("normal",)
 
-    def __init__(self, normal: Any, offset: Any = 0.0):
+    def __init__(self, normal: ArrayLike, offset: ScalarLike = 0.0):
         self.normal, self.offset = checks.parameter(normal, "normal"), checks.number(offset, "offset")
         if not is_traced(self.normal) and not np.any(np.asarray(self.normal)):
             raise ValueError("normal is 0, so the HalfSpace is empty or everything; give a nonzero normal.")
@@ -156,7 +154,7 @@ class HalfSpace(ConvexSet):
 class SecondOrderCone(ConvexSet):
     """{(w, t) : ‖w‖ ≤ t}, where t is the last entry of a vector."""
 
-    _is_norm = property(lambda self: True)
+    _is_norm = True
 
     def _bind(self, shape: Shape) -> Operator:
         if len(shape) != 1:
@@ -174,9 +172,10 @@ class Intersection(ConvexSet):
 
     sets: tuple[Operator, ...]
 
-    def __init__(self, *sets: Any):
-        self.sets = tuple(sets[0] if len(sets) == 1 and isinstance(sets[0], list | tuple) else sets)
-        if not self.sets or not all(isinstance(s, Operator) and s.is_set for s in self.sets):
+    def __init__(self, *sets: Operator | Sequence[Operator]):
+        given = sets[0] if len(sets) == 1 and isinstance(sets[0], list | tuple) else sets
+        self.sets = tuple(s for s in given if isinstance(s, Operator) and s.is_set)
+        if not given or len(self.sets) < len(given):
             raise TypeError(
                 "Intersection takes one or more sets, such as Box and Ball; a function is not one."
             )
@@ -194,12 +193,10 @@ class Intersection(ConvexSet):
         return jnp.sum(jnp.stack([value_near(s, x, 1e-12 * norm(x)) for s in self.sets]))
 
     def _project(self, v: Array) -> Array:
-        size = jax.lax.stop_gradient(
-            sum(jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets) + jnp.max(jnp.abs(v))
-        )
-        size = jnp.where(size > 0, size, 1.0)
+        size = sum(jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets) + jnp.max(jnp.abs(v))
+        size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
 
-        def sweep(pushes: Array, _: Any) -> Array:
+        def sweep(pushes: Array, _: None) -> Array:
             x, new = v - size * pushes.sum(0), []
             for s, push in zip(self.sets, pushes, strict=True):
                 before = x + size * push
@@ -208,7 +205,7 @@ class Intersection(ConvexSet):
             return jnp.stack(new)
 
         # x itself can stand still for many sweeps far from the answer, so the test is on the pushes.
-        found: Any = optimistix.fixed_point(
+        found: optimistix.Solution[Array, None] = optimistix.fixed_point(
             sweep,
             optimistix.FixedPointIteration(rtol=1e-14, atol=1e-14),
             jnp.zeros((len(self.sets), *v.shape)),
@@ -216,6 +213,5 @@ class Intersection(ConvexSet):
             adjoint=optimistix.ImplicitAdjoint(lineax.SVD()),
             throw=False,
         )
-        return jnp.where(
-            found.result == optimistix.RESULTS.successful, v - size * found.value.sum(0), jnp.nan
-        )
+        solved = found.result == optimistix.RESULTS.successful
+        return jnp.where(solved, v - size * found.value.sum(0), jnp.nan)

@@ -1,24 +1,22 @@
 """Differentiable convex functions, each standing for its gradient."""
 
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.trees import changed
-from dynamics.engine.types import Shape
-from dynamics.matrices import Matrix
+from dynamics.engine.types import ArrayLike, Number, Shape
+from dynamics.matrices import Matrix, MatrixLike
 from dynamics.operators.base import Operator, Smooth
 from dynamics.operators.functions import read_labels
-from dynamics.operators.linear import OfImage
+from dynamics.operators.linear import Rows
 
 
 class Entrywise(Smooth):
     """An operator whose derivative is diagonal."""
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         return v / (1 + lam * self._tangent(x, jnp.ones_like(x)))
 
 
@@ -26,19 +24,16 @@ class Huber(Entrywise):
     """f(x) = Σ x²/2 where |x| ≤ δ, and δ(|x| − δ/2) elsewhere. `delta` is a number or an array."""
 
     delta: Array
-    _pointwise: ClassVar = ("delta",)
+    _pointwise = ("delta",)
+    lipschitz = 1.0
 
-    def __init__(self, delta: Any = 1.0):
+    def __init__(self, delta: ArrayLike = 1.0):
         self.delta = checks.parameter(delta, "delta", sign="positive")
-
-    @property
-    def lipschitz(self) -> float:
-        return 1.0
 
     def _apply(self, x: Array) -> Array:
         return jnp.clip(x, -self.delta, self.delta)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         inside = jnp.abs(v) <= (1 + lam) * self.delta
         return jnp.where(inside, v / (1 + lam), v - lam * self.delta * jnp.sign(v))
 
@@ -53,15 +48,15 @@ class LogBarrier(Entrywise):
     """f(x) = −Σ weight·log x. Outside x > 0 its value is inf, and its gradient NaN."""
 
     weight: Array
-    _pointwise: ClassVar = ("weight",)
+    _pointwise = ("weight",)
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):
         self.weight = checks.parameter(weight, "weight", sign="positive")
 
     def _apply(self, x: Array) -> Array:
         return jnp.where(x > 0, -self.weight / x, jnp.nan)
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         # The larger root in size first: the other formula cancels to 0 for very negative v.
         larger = (jnp.where(v >= 0, v, -v) + jnp.sqrt(v**2 + 4 * lam * self.weight)) / 2
         return jnp.where(v >= 0, larger, lam * self.weight / larger)
@@ -70,22 +65,22 @@ class LogBarrier(Entrywise):
         return jnp.sum(jnp.where(x > 0, -self.weight * jnp.log(x), jnp.inf))
 
 
-class Logistic(OfImage, Smooth):
+class Logistic(Smooth):
     """f(x) = Σ log(1 + exp(−labels·Mx)), with labels −1 or 1. Without M, it acts on x itself.
 
     The resolvent has no closed form; Newton's method finds it to round-off.
     """
 
     labels: Array
-    M: Matrix | None  # type: ignore[assignment]
+    M: Matrix | None
 
-    def __init__(self, labels: Any = 1.0, M: Any = None):
+    def __init__(self, labels: ArrayLike = 1.0, M: MatrixLike | None = None):
         self.M, self.labels = None, read_labels(labels)
         if M is not None:
-            self.M = self._read(M, self.labels, ("M", "labels"))[0]
+            self.M = Rows("M", "labels").read(M, self.labels)[0]
 
     @property
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Number | None:
         size = 1.0 if self.M is None else self.M.norm
         return None if size is None else size**2 / 4
 
@@ -93,7 +88,7 @@ class Logistic(OfImage, Smooth):
         if self.M is None:
             checks.fits(self.labels, shape, "Logistic's labels")
             return self
-        M = self._bound(shape, self.labels, ("M", "labels"))
+        M = Rows("M", "labels").bind(self.M, self.labels, shape)
         return self if M is self.M else changed(self, M=M)
 
     def _margins(self, x: Array) -> Array:
@@ -101,20 +96,26 @@ class Logistic(OfImage, Smooth):
 
     def _apply(self, x: Array) -> Array:
         pull = -jax.nn.sigmoid(-self._margins(x))
-        return (
-            self.labels * pull
-            if self.M is None
-            else self.M.adjoint(self.labels.ravel() * pull).reshape(x.shape)
-        )
+        if self.M is None:
+            return self.labels * pull
+        return self.M.adjoint(self.labels.ravel() * pull).reshape(x.shape)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        margins = self._margins(x)
+        root = jnp.exp(-(jax.nn.softplus(margins) + jax.nn.softplus(-margins)) / 2)  # of the curvature
+        if self.M is None:
+            return v / (1 + lam * root**2)
+        # As least squares, since I + λMᵀDM loses its I once M is large.
+        return self.M.weighted(root).fit(v.ravel(), jnp.zeros_like(root), lam).reshape(v.shape)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(jax.nn.softplus(-self._margins(x)))
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         if self.M is not None:
             return super()._resolve(v, lam)
 
-        def improve(m: Array, u: Array, lam: Any) -> Array:
+        def improve(m: Array, u: Array, lam: Number) -> Array:
             pull = jax.nn.sigmoid(-m)
             return m - (m - u - lam * pull) / (1 + lam * pull * jax.nn.sigmoid(m))
 

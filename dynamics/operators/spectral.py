@@ -3,14 +3,12 @@
 JAX's derivatives of `eigh` and `svd` are NaN where values repeat, so both carry their own.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.types import Shape
+from dynamics.engine.types import Number, ScalarLike, Shape
 from dynamics.operators.base import ConvexSet, Operator
 
 
@@ -21,7 +19,7 @@ def _positive_part(S: Array) -> Array:
 
 
 @_positive_part.defjvp
-def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _positive_part_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
     kept, sizes = jnp.maximum(values, 0), jnp.abs(values) + jnp.abs(values)[:, None]
     # The divided differences of max(·, 0), in a form that does not cancel.
@@ -36,7 +34,7 @@ def _shrink(X: Array, level: Array) -> Array:
 
 
 @_shrink.defjvp
-def _shrink_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shrink_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     def by_dilation(X: Array, level: Array) -> Array:
         m, n = X.shape
         return 2 * _positive_part(jnp.block([[-level * jnp.eye(m), X], [X.T, -level * jnp.eye(n)]]))[:m, m:]
@@ -47,7 +45,7 @@ def _shrink_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class PSDCone(ConvexSet):
     """The symmetric positive semidefinite matrices. The point is a square matrix."""
 
-    _is_norm = property(lambda self: True)
+    _is_norm = True
 
     def _bind(self, shape: Shape) -> Operator:
         if len(shape) != 2 or shape[0] != shape[1]:
@@ -61,10 +59,10 @@ class PSDCone(ConvexSet):
 class NuclearNorm(Operator):
     """f(X) = weight·(the sum of the singular values of X). The point is a matrix."""
 
-    weight: Any
-    _is_norm = property(lambda self: True)
+    weight: Number
+    _is_norm = True
 
-    def __init__(self, weight: Any = 1.0):
+    def __init__(self, weight: ScalarLike = 1.0):
         self.weight = checks.number(weight, "weight", "non-negative")
 
     def _bind(self, shape: Shape) -> Operator:
@@ -72,7 +70,7 @@ class NuclearNorm(Operator):
             raise ValueError(f"NuclearNorm needs a matrix, but the point has shape {shape}; reshape it.")
         return self
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
+    def _resolve(self, v: Array, lam: Number) -> Array:
         return _shrink(v, jnp.asarray(lam * self.weight))
 
     def _value(self, x: Array) -> Array:

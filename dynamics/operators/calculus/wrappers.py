@@ -1,0 +1,242 @@
+"""Operators built on one other: scaled, moved, tilted, turned or inverted."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynamics.engine import checks, foreign, solves
+from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Number, Shape
+from dynamics.matrices import Matrix, MatrixLike, as_matrix
+from dynamics.matrices.base import rounding_in
+from dynamics.operators.base import Operator, by_distance, value_near
+
+
+class Wrapped(Operator):
+    """An operator built on one other, whose properties it has unless it says otherwise."""
+
+    T: Operator
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return self.T.lipschitz
+
+    @property
+    def mu(self) -> Number:
+        return self.T.mu
+
+    @property
+    def single_valued(self) -> bool:
+        return self.T.single_valued
+
+    @property
+    def is_set(self) -> bool:
+        return self.T.is_set
+
+    @property
+    def _constrained(self) -> bool:
+        return self.T._constrained
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.T._differentiable
+
+    @property
+    def _is_gradient(self) -> bool:
+        return self.T._is_gradient
+
+    def _bind(self, shape: Shape) -> Operator:
+        super()._bind(shape)
+        T = self.T._bind(shape)
+        return self if T is self.T else changed(self, T=T)
+
+
+class Scaled(Wrapped):
+    factor: Number
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return None if self.T.lipschitz is None else self.factor * self.T.lipschitz
+
+    @property
+    def mu(self) -> Number:
+        return self.factor * self.T.mu
+
+    @property
+    def _is_norm(self) -> bool:
+        return self.T._is_norm
+
+    def _apply(self, x: Array) -> Array:
+        return self.factor * self.T._apply(x)
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        return self.T._resolve(v, lam * self.factor)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        return self.T._solve_tangent(x, v, lam * self.factor)
+
+    def _resolve_inverse(self, v: Array, lam: Number) -> Array:
+        return self.factor * self.T._resolve_inverse(v / self.factor, lam / self.factor)
+
+    def _value(self, x: Array) -> Array:
+        return self.factor * self.T._value(x)
+
+    def _conjugate(self, y: Array) -> Array:
+        return self.factor * Inverse(self.T)._value(y / self.factor)
+
+
+class Translated(Wrapped):
+    shift: Array
+    _pointwise = ("shift",)
+
+    def _apply(self, x: Array) -> Array:
+        return self.T._apply(x - self.shift)
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        return self.shift + self.T._resolve(v - self.shift, lam)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        return self.T._solve_tangent(x - self.shift, v, lam)
+
+    def _value(self, x: Array) -> Array:
+        return value_near(self.T, x - self.shift, 4 * solves.EPS * solves.norm(x))
+
+    def _conjugate(self, y: Array) -> Array:
+        return Inverse(self.T)._value(y) + jnp.sum(self.shift * y)
+
+
+class Plus(Wrapped):
+    """T(x) + slope·x + constant."""
+
+    slope: Number
+    constant: Array
+    _pointwise = ("constant",)
+    is_set = False
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return None if self.T.lipschitz is None else self.T.lipschitz + self.slope
+
+    @property
+    def mu(self) -> Number:
+        return self.T.mu + self.slope
+
+    def _bind(self, shape: Shape) -> Operator:
+        flat = self.constant.shape == (math.prod(shape),) != shape  # as the offset of a Linear may be
+        return Wrapped._bind(changed(self, constant=self.constant.reshape(shape)) if flat else self, shape)
+
+    def _apply(self, x: Array) -> Array:
+        return self.T._apply(x) + self.slope * x + self.constant
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        shrink = 1 / (1 + lam * self.slope)
+        return self.T._resolve(shrink * (v - lam * self.constant), shrink * lam)
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        shrink = 1 / (1 + lam * self.slope)
+        return self.T._solve_tangent(x, shrink * v, shrink * lam)
+
+    def _value(self, x: Array) -> Array:
+        return self.T._value(x) + jnp.sum((self.slope / 2 * x + self.constant) * x)
+
+
+def _orthogonal(Q: Matrix) -> Matrix:
+    if Q.shape is None or is_traced(Q):
+        return Q
+    x, (apply, adjoint) = np.random.default_rng(0).standard_normal(Q.shape[1]), Q.on_host()
+    allowed = max(1e-10, 64 * Q.precision) * np.linalg.norm(x)
+    if Q.shape[0] == Q.shape[1] and np.linalg.norm(adjoint(apply(x)) - x) <= allowed:
+        return Q
+    raise ValueError(
+        "Q is not orthogonal, so the resolvent has no formula. Give a square Q with QᵀQ = I; "
+        "for any other map K, state the problem as a Saddle."
+    )
+
+
+class Composed(Wrapped):
+    Q: Matrix
+
+    def __init__(self, T: Operator, Q: MatrixLike):
+        self.T, self.Q = T, _orthogonal(as_matrix(Q, "Q"))
+
+    def _bind(self, shape: Shape) -> Operator:
+        Q = self.Q.bind(shape, "Q")
+        bound = self if Q is self.Q else changed(self, Q=_orthogonal(Q))
+        return changed(bound, T=self.T._bind(bound._inner_shape(shape)))
+
+    def _inner_shape(self, shape: Shape) -> Shape:
+        """The shape in which T sees Qx: the point's, unless Q lays out a shaped point in another way."""
+        own = self.Q.image_shape
+        if checks.is_flat(own) or checks.is_flat(shape) or checks.axes(own) == checks.axes(shape):
+            return shape
+        return own
+
+    def _image(self, x: Array) -> Array:
+        return self.Q.apply(x).reshape(self._inner_shape(x.shape))
+
+    def _apply(self, x: Array) -> Array:
+        return self.Q.adjoint(self.T._apply(self._image(x))).reshape(x.shape)
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        return self.Q.adjoint(self.T._resolve(self._image(v), lam)).reshape(v.shape)
+
+    def _value(self, x: Array) -> Array:
+        return value_near(self.T, self._image(x), 128 * self.Q.precision * solves.norm(x))
+
+
+class Inverse(Wrapped):
+    _strong: bool = eqx.field(static=True)
+
+    def __init__(self, T: Operator):
+        self.T, self._strong = T, is_traced(T.mu) or bool(T.mu > 0)
+
+    def inverse(self) -> Operator:
+        return self.T
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return 1 / self.T.mu if self._strong else None
+
+    @property
+    def mu(self) -> Number:
+        L = self.T.lipschitz
+        if L is None or is_traced(L) or L == 0:
+            return 0.0
+        return 1 / L if self.T._is_gradient else self.T.mu / L**2  # Baillon–Haddad, for a gradient
+
+    @property
+    def single_valued(self) -> bool:
+        return self._strong and self.T.single_valued
+
+    @property
+    def is_set(self) -> bool:
+        return self.T._is_norm
+
+    @property
+    def _constrained(self) -> bool:
+        return self.is_set
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.single_valued and not foreign.is_hosted(self.T)
+
+    def _apply(self, x: Array) -> Array:
+        mu, smooth = self.T.mu, not foreign.is_hosted(self.T)
+        return solves.newton(
+            lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth, rounding=rounding_in(self)
+        )
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        return self.T._resolve_inverse(v, lam)
+
+    def _value(self, x: Array) -> Array:
+        if self.is_set:
+            return by_distance(self, x)
+        if self.single_valued:
+            w = self._apply(x)
+            return jnp.sum(w * x) - self.T._value(w)
+        return self.T._conjugate(x)
