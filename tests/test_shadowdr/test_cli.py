@@ -87,7 +87,7 @@ from shadowdr import cli
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
 atexit.register(lambda: print(events["cache_hits"], events["compile_requests_use_cache"]))
-sys.argv = ["shadowdr", "compare", "kink", "--out", "a.csv"]
+sys.argv = ["shadowdr", "compare", "kink", "--t-end", "2", "--out", "a.csv"]
 cli.main()
 """
     options = dict(

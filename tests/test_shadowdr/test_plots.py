@@ -92,7 +92,7 @@ def test_a_million_points_stay_small_with_their_extremes():
 
 
 def test_a_start_at_the_solution_is_drawn_at_a_marked_floor():
-    figure = sd.compare(problems.rotation(), [0, 0]).plot()
+    figure = sd.compare(BOX, BOX.solution, 0.25).plot()
     figure.draw_without_rendering()
     assert "floor: zero or round-off" in [text.get_text() for text in figure.legends[0].get_texts()]
     low, high = figure.axes[2].get_ylim()

@@ -26,7 +26,7 @@ def test_a_result_comes_back_whole_and_goes_on(tmp_path):
 
 
 def test_names_and_recorded_values_survive(tmp_path):
-    game = sd.MatrixGame([[1, -1], [-1, 2]], name="../$a_b%")
+    game = sd.Saddle(K=[[1, -1], [-1, 2]], solution=([0, 0], [0, 0]), x0=(X0, X0), name="../$a_b%")
     run = sd.iterate(methods.pdhg(), game, steps=4, record=lambda s: {"a/b": s.u, "array": s.t})
     sd.save(run, tmp_path / "a.npz")
     back = sd.load(tmp_path / "a.npz")
