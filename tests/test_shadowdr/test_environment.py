@@ -63,9 +63,9 @@ run = pickle.load(open("run", "rb"))
 assert run.plot
 import shadowdr as sd
 print(*run.residual, *sd.iterate(run.method, run.problem, run, 3).x[-1])
-own = pickle.load(open("own", "rb"))
+own, blank = pickle.load(open("own", "rb")), sd.Inclusion(sd.operators.Zero(), sd.operators.Zero())
 for scheme in (own, type(own).__base__(0.5)):
-    assert sd.iterate(scheme, sd.problems.box(), [1, 1], 1).x[-1, 0] == 0.5 and scheme.name == "Own"
+    assert sd.iterate(scheme, blank, [1, 1], 1).x[-1, 0] == 0.5 and scheme.name == "Own"
 """
     done = python(code, tmp_path, JAX_ENABLE_X64="0")
     assert not done.stderr
