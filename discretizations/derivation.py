@@ -1,25 +1,39 @@
 """From a flow's equation to a step: substitute the stencils, and collect the newest point."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import equinox as eqx
+from jax import Array
 
 from discretizations import stencils, theorems
-from discretizations.schemes import Held, Scheme
+from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import checks
-from dynamics.engine.staging import is_traced, join, split
+from dynamics.engine.staging import Rest, is_traced, join, split
 from dynamics.engine.trees import changed
-from dynamics.flows import Collected, Flow
+from dynamics.engine.types import Number, Points, ScalarLike
+from dynamics.equations import Collected, Flow, FlowSpec
+from dynamics.formulas.protocols import Acts, P
 from dynamics.formulas.scalars import Scalar, is_number
 from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
-from dynamics.methods import Schedule
+from dynamics.methods import Timed
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.specs import Lines, Terms, spec
+from dynamics.runs.states import State
 
 _SUFFIX = {-1: "_prev", 0: "", 1: "_next"}
 
 
-@dataclass(frozen=True, eq=False)
+class Solves(Acts[P], Protocol[P]):
+    """An operator that can also find the w with F(w) = 0, for an implicit step."""
+
+    def root(self, F: Callable[[P], P], guess: P, scale: list[P], other: Self, /) -> P: ...
+
+
+@dataclass(frozen=True)
 class Rule:
     """A difference equation, and its form  x_next + c·y_next = known,  where y_next ∈ λB(x_next)."""
 
@@ -31,9 +45,9 @@ class Rule:
     zeros: frozenset[str]  # parameters whose terms were left out
 
 
-def _substitute(flow: Flow, choice: dict[str, str], zeros: frozenset[str]) -> tuple[Vector, int]:
+def _substitute(flow: FlowSpec, choice: dict[str, str], zeros: frozenset[str]) -> tuple[Vector, int]:
     """The equation with difference quotients in it, shifted so that its newest point is `_next`."""
-    residual = flow._named()._residual()
+    residual = flow.residual()
     atoms, h = set(residual.atoms()), Scalar.named("h")
     weights = {f"d{v}": stencils.FIRST[choice[v]] for v in "xy"} | {f"dd{v}": stencils.SECOND for v in "xy"}
     weights = {name: w for name, w in weights.items() if name in atoms}
@@ -46,9 +60,12 @@ def _substitute(flow: Flow, choice: dict[str, str], zeros: frozenset[str]) -> tu
 
     points = {name: at(name, 0) for name in "xy"}
     for name, stencil in weights.items():
-        points[name] = sum(at(name, shift) * w for shift, w in stencil.items()) / h ** (len(name) - 1)
+        points[name] = sum((at(name, shift) * w for shift, w in stencil.items()), Vector({})) / h ** (
+            len(name) - 1
+        )
     values = {
-        name: Scalar.of(0) if name in zeros else Scalar.named(name) for name in [*flow.parameters, "inertia"]
+        name: Scalar.of(0) if name in zeros else Scalar.named(name)
+        for name in [*flow.method.parameters, "inertia"]
     }
     push = values["inertia"] * (Vector.of("x") - Vector.of("x_prev"))
     A = Symbolic("A", lambda atom: Vector.of(Applied("A", atom.argument + push, atom.step)))
@@ -58,9 +75,7 @@ def _substitute(flow: Flow, choice: dict[str, str], zeros: frozenset[str]) -> tu
     return Evaluation(points, dict(A=A, B=Symbolic("B")), values)(residual) * h**order, ahead
 
 
-@functools.lru_cache(maxsize=256)
-def _derive(structure: Any, numbers: int, x: str, y: str, zeros: frozenset[str]) -> Rule:
-    flow = join([1.0] * numbers, structure)
+def _derive(flow: FlowSpec, x: str, y: str, zeros: frozenset[str]) -> Rule:
     residual, ahead = _substitute(flow, dict(x=x, y=y), zeros)
     equation = Collected.of(residual, "x_next", "y_next")
     if not equation.a.terms:
@@ -75,175 +90,205 @@ def _derive(structure: Any, numbers: int, x: str, y: str, zeros: frozenset[str])
     return Rule(equation, equation.b / equation.a, -equation.rest / equation.a, held, ahead, zeros)
 
 
+@functools.lru_cache(maxsize=256)
+def _derive_built_in(flow: Rest[FlowSpec], numbers: int, x: str, y: str, zeros: frozenset[str]) -> Rule:
+    return _derive(join([1.0] * numbers, flow), x, y, zeros)
+
+
+def _rule_of(flow: FlowSpec, x: str, y: str, zeros: frozenset[str]) -> Rule:
+    if flow.is_users:  # it may read a variable that has changed
+        return _derive(flow, x, y, zeros)
+    numbers, rest = split(flow)
+    return _derive_built_in(rest, len(numbers), x, y, zeros)
+
+
 class Derived(Scheme):
     """The scheme that `discretize` makes."""
 
     flow: Flow
-    h: Any
-    _inertia: Any  # None for 0, so that no transformation can change a number that the rule has left out
+    h: Number
+    _inertia: Number | None  # None for 0, so that no transformation can change what the rule has left out
     stencils: tuple[str, str] = eqx.field(static=True)
-    _rule: Any = eqx.field(static=True, default=None)
-    _lam_next: Any = None
+    _rule: Rule = eqx.field(static=True)
+    _lam_next: Number | None
 
-    def __check_init__(self) -> None:
-        if "h" in self._varying or callable(self._inertia):
+    def __init__(self, flow: Flow, h: Timed, inertia: Timed, stencils: tuple[str, str]):
+        if callable(h) or callable(inertia):
             raise ValueError(
                 "h and inertia must be numbers, not functions; only the flow's parameters may vary."
             )
-        inertia = checks.number(self._inertia, "inertia")
-        object.__setattr__(self, "_inertia", inertia if is_traced(inertia) or inertia else None)
+        self.flow, self.stencils, self._lam_next = flow, stencils, None
+        self.h, inertia = checks.number(h, "h", "positive"), checks.number(inertia, "inertia")
+        self._inertia = inertia if is_traced(inertia) or inertia else None
+        rule = _rule_of(spec(flow), *stencils, frozenset({"inertia"} if self._inertia is None else ()))
         values = self.parameters
-        known = {name: v for name, v in values.items() if is_number(v) and not is_traced(v)}
-        numbers, structure = split(self.flow)
-        zeros = frozenset({"inertia"} if self._inertia is None else ())
-        rule = _derive(structure, len(numbers), *self.stencils, zeros)
-        solvable = len(known) == len(values) and rule.equation.a.evaluate(known) != 0
-        if solvable and not rule.equation.implicit and rule.c.terms:
-            if rule.c.evaluate(known) == 0:  # a parameter has switched the resolvent of B off
-                rule = _derive(
-                    structure, len(numbers), *self.stencils, frozenset(n for n in known if known[n] == 0)
-                )
-            if rule.c.terms and rule.c.evaluate(known) <= 0:
+        known = all(is_number(v) and not is_traced(v) for v in values.values())
+        if known and rule.c.terms and not rule.equation.implicit and rule.equation.a.evaluate(values) != 0:
+            if rule.c.evaluate(values) == 0:  # a parameter has switched the resolvent of B off
+                rule = _rule_of(spec(flow), *stencils, frozenset(n for n in values if values[n] == 0))
+            if rule.c.terms and rule.c.evaluate(values) <= 0:
                 raise ValueError(
                     f"A step would have to invert I − cλB with c ≥ 0, which is no resolvent. "
-                    f"Give dx and dy the same sign in {self.flow.name}, or choose y='backward'."
+                    f"Give dx and dy the same sign in {flow.name}, or choose y='backward'."
                 )
-        object.__setattr__(self, "_rule", rule)
+        self._rule = rule
 
     @property
-    def inertia(self) -> Any:
+    def inertia(self) -> Number:
         return 0.0 if self._inertia is None else self._inertia
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Number:
         if name[0] != "_" and "flow" in vars(self) and name in self.flow.parameters:
             return self.flow.parameters[name]
         raise AttributeError(f"The scheme has no attribute {name!r}")
 
     @property
+    def _theorem(self) -> theorems.Theorem:
+        return theorems.of(self.flow, *self.stencils, inertial="inertia" not in self._rule.zeros)
+
+    @property
     def name(self) -> str:  # type: ignore[override]
-        return theorems.of(self).name
+        return self._theorem.name
 
     @property
     def parameters(self) -> dict[str, Any]:
         return {**self.flow.parameters, "h": self.h, "inertia": self.inertia}
 
-    def replace(self, **parameters: Any) -> Self:
-        own = {name: parameters.pop(name) for name in ("h", "inertia") if name in parameters}
+    def replace(self, **parameters: Timed) -> Self:
         for name in parameters:
             checks.one_of(name, self.parameters, f"parameter of {self.name}:")
-        return type(self)(
-            self.flow.replace(**parameters),
-            own.get("h", self.h),
-            own.get("inertia", self.inertia),
-            self.stencils,
-        )
-
-    def _with(self, **parameters: Any) -> Self:
-        own = {
-            field: parameters.pop(n)
-            for n, field in dict(h="h", inertia="_inertia").items()
-            if n in parameters
-        }
-        return changed(self, flow=self.flow._with(**parameters), **own) if own or parameters else self
+        h, inertia = parameters.pop("h", self.h), parameters.pop("inertia", self.inertia)
+        return type(self)(self.flow.replace(**parameters), h, inertia, self.stencils)
 
     @property
-    def _singular(self) -> Any:
-        return self._rule.equation.a.evaluate(self._stepping_from(0.0).parameters) == 0
+    def _next_scale(self) -> Number:
+        return self.parameters.get("lam", 1.0) if self._lam_next is None else self._lam_next
 
-    def _moving(self) -> str:
-        if not self.flow._second_order:
-            raise ValueError(f"velocity is for a second-order method, and {self.name} is not one; drop it.")
-        return "z" if "ddz" in self.flow._points else "x"
-
-    def _stepping_from(self, t: Any) -> Self:
-        scheme = self._at(t + self._rule.ahead * self.h)
-        lam = self.flow.parameters.get("lam")
-        return changed(scheme, _lam_next=lam(t + self.h)) if isinstance(lam, Schedule) else scheme
-
-    def _rescaled(self, new: Held, t: Any) -> Held:
-        return new
-
-    def _printed(self) -> Scheme:
-        scheme = super()._printed()
-        later = Scalar.named("lam_next") if "lam" in self._varying else None
-        moved = {name: Scalar.named(f"{name}_next") for name in self._varying if self._rule.ahead}
-        return changed(scheme._with(**moved), _lam_next=later)
-
-    @property
-    def _held(self) -> tuple[str, ...]:
-        return self._rule.held
-
-    @property
-    def _lagged(self) -> bool:
-        return "y_prev" in self._held and not self._rule.c.terms
-
-    def step(self, A: Any, B: Any, **held: Any) -> Held:
-        rule, values = self._rule, self.parameters
-        lam = self._scale if self._lam_next is None else self._lam_next
+    def step(self, A: Solves[P], B: Solves[P], **held: P) -> dict[str, P]:
+        rule, values, lam = self._rule, self.parameters, self._next_scale
         c = rule.c.evaluate(values)
 
-        def known(**new: Any) -> Any:
+        def known(**new: P) -> P:
             return Evaluation(held | new, dict(A=A, B=B), values)(rule.known)
 
-        def on_graph(w: Any, c: Any) -> Held:  # from w = x + c·y
+        def on_graph(w: P, c: Number) -> dict[str, P]:  # from w = x + c·y
             x = B.resolvent(w, c * lam)
             return dict(x=x, y=(w - x) / c)
 
-        def misfit(w: Any) -> Any:
+        def misfit(w: P) -> P:
             x, y = on_graph(w, 1).values() if "y" in held else (w, 0 * w)
             return x + c * y - known(x_next=x, y_next=y)
 
         if rule.equation.implicit:
-            w = held["x"] + held.get("y", 0)
-            w = B.root(misfit, w, list(held.values()), A)
+            w = B.root(misfit, held["x"] + held["y"] if "y" in held else held["x"], list(held.values()), A)
             return on_graph(w, 1) if "y" in held else dict(x=w)
         if rule.c.terms:
             return on_graph(known(), c)
         x = known()
         return dict(x=x, y=lam * B(x)) if "y" in held else dict(x=x)
 
-    def _lines(self) -> list[tuple[Vector, Vector]]:
-        if not self._rule.equation.implicit:
-            return super()._lines()
-        scheme: Any = self._printed()
-        points = {name: Vector.of(name) for name in (*self._held, "x_next", "y_next")}
-        x, y, B = points["x_next"], points["y_next"], Symbolic("B")
-        equation, show = (
-            self._rule.equation,
-            Evaluation(points, dict(A=Symbolic("A"), B=B), scheme.parameters),
-        )
-        lam = scheme._scale if scheme._lam_next is None else scheme._lam_next
-        lines = [(show(equation.a * x + equation.b * y), show(-equation.rest))]
-        return lines + [(y, lam * B(x))] * ("y" in self._held)
-
-    def _check_names(self) -> None:
-        pass
-
-    def _fitted(self, problem: Any) -> Scheme:
-        self.flow._require(problem)
-        return self
-
-    def _caution(self, problem: Any) -> str | None:
-        return None if self._varying else theorems.of(self).caution(self, problem)
+    def _caution(self, problem: Splitting) -> str | None:
+        return self._theorem.caution(self.parameters, problem)
 
     def _inequality(self) -> str | None:
-        return None if self._varying else theorems.of(self).inequality(self)
+        return None if self._spec().varying else self._theorem.inequality(self.parameters)
 
-    def lyapunov(self, s: Any, solution: Any) -> Any:
-        return theorems.of(self).lyapunov(self, s, solution)
+    def lyapunov(self, s: State, solution: State) -> Terms:
+        return self._theorem.lyapunov(self.parameters, s, solution)
 
-    def dissipation(self, s: Any, new: Any, solution: Any) -> Any:
-        return theorems.of(self).dissipation(self, s, new, solution)
+    def dissipation(self, s: State, new: State, solution: State) -> Terms:
+        return self._theorem.dissipation(self.parameters, s, new, solution)
+
+    def _spec(self) -> "DerivedSpec":
+        return DerivedSpec(self, self._rule)
+
+
+class DerivedSpec(SchemeSpec):
+    """A derived scheme has its parameters in its flow, and its points in its rule."""
+
+    method: Derived
+    rule: Rule = eqx.field(static=True)
+
+    @property
+    def flow(self) -> FlowSpec:
+        return spec(self.method.flow)
+
+    @property
+    def is_users(self) -> bool:
+        return self.flow.is_users
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        return self.rule.held
+
+    @property
+    def lagged(self) -> bool:
+        return "y_prev" in self.held and not self.resolves_b
+
+    @property
+    def leading(self) -> Scalar:
+        return self.rule.equation.a
+
+    @property
+    def resolves_b(self) -> bool:
+        return bool(self.rule.c.terms)
+
+    @property
+    def moving(self) -> str | None:
+        return next((name for name in "zx" if f"dd{name}" in self.flow.points), None)
+
+    def with_values(self, **values: Number | Scalar) -> Self:
+        if not values:
+            return self
+        fields = dict(h="h", inertia="_inertia", lam_next="_lam_next")
+        own = {field: values.pop(name) for name, field in fields.items() if name in values}
+        flow = self.flow.with_values(**values).method
+        return dataclasses.replace(self, method=changed(self.method, flow=flow, **own))
+
+    def fitted(self, problem: Splitting) -> Self:
+        self.flow.fitted(problem)
+        return self
+
+    def stepping_from(self, t: Number) -> Self:
+        scheme, lam = self.at(t + self.rule.ahead * self.h), self.varying.get("lam")
+        return scheme if lam is None else scheme.with_values(lam_next=lam(t + self.h))
+
+    def rescaled(self, new: Points, t: Number) -> Points:
+        return new
+
+    def printed(self) -> Self:
+        later = {name: Scalar.named(f"{name}_next") for name in self.varying}
+        scheme = super().printed().with_values(**later if self.rule.ahead else {})
+        return scheme.with_values(lam_next=later["lam"]) if "lam" in later else scheme
+
+    def lines(self) -> Lines:
+        if not (equation := self.rule.equation).implicit:
+            return super().lines()
+        scheme, B = self.printed().method, Symbolic("B")
+        points = {name: Vector.of(name) for name in (*self.held, "x_next", "y_next")}
+        x, y, show = (
+            points["x_next"],
+            points["y_next"],
+            Evaluation(points, dict(A=Symbolic("A"), B=B), scheme.parameters),
+        )
+        lines = [(show(equation.a * x + equation.b * y), show(-equation.rest))]
+        return [*lines, (y, scheme._next_scale * B(x))] if "y" in self.held else lines
+
+    def lemma(self, s: State, new: State, solution: State) -> Array | None:
+        return self.method._theorem.lemma(s, new, solution)
+
+    def check_names(self) -> None:
+        """The derivation gives each its meaning."""
 
 
 def discretize(
     flow: Flow,
     x: str | None = None,
     y: str | None = None,
-    h: Any = 1.0,
+    h: ScalarLike = 1.0,
     *,
     z: str | None = None,
-    inertia: Any = 0.0,
+    inertia: ScalarLike = 0.0,
 ) -> Scheme:
     """Derive a scheme from a flow, by putting a difference quotient of step h for each derivative.
 
@@ -260,7 +305,7 @@ def discretize(
         raise ValueError("z sets the stencils of both x and y; give z alone, or x and y.")
     x = checks.one_of(z or x or "forward", stencils.FIRST, f"stencil for {'z' if z else 'x'}:")
     y = checks.one_of(y or x, stencils.FIRST, "stencil for y:")
-    if y != x and not {"dy", "dz"} & set(flow._points):
+    if y != x and not {"dy", "dz"} & set(spec(flow).points):
         raise ValueError(f"y={y!r} would have no effect, since ẏ does not occur in {flow.name}; leave y out.")
     if {"h", "inertia"} & set(flow.parameters):
         raise ValueError(

@@ -1,38 +1,38 @@
 """Running a scheme."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
-import jax.numpy as jnp
-import numpy as np
+import jax
 
-from discretizations.driver import conventions, stepping
-from discretizations.driver.stepping import Carry, System
+from discretizations.driver import conventions, loops, stepping
+from discretizations.driver.loops import Plan
 from discretizations.schemes import Scheme
 from dynamics.engine import checks, foreign
-from dynamics.engine.rows import History, block_rows, spare_block
-from dynamics.engine.staging import compiled, is_eager, is_traced
-from dynamics.flows import Flow
-from dynamics.problems.inclusions import require_problem
-from dynamics.runs import pacing, recording
-from dynamics.runs.results import Run
-from dynamics.runs.status import FINISHED, MAX_STEPS, RUNNING
+from dynamics.engine.rows import row_size
+from dynamics.engine.staging import is_eager, is_traced
+from dynamics.engine.types import ArrayLike, ScalarLike
+from dynamics.equations import Flow
+from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
+from dynamics.runs import recording
+from dynamics.runs.recording import Outcome
+from dynamics.runs.results import Ledger, Run, ledger
+from dynamics.runs.specs import spec
 
 
 @foreign.host_errors()
 def iterate(
     scheme: Scheme,
-    problem: Any,
-    x0: Any = None,
+    problem: Inclusion,
+    x0: ArrayLike | Run | None = None,
     steps: int | None = None,
     *,
-    z0: Any = None,
-    x_prev: Any = None,
-    tol: Any = None,
+    z0: ArrayLike | None = None,
+    x_prev: ArrayLike | None = None,
+    tol: ScalarLike | None = None,
     save_every: int = 1,
-    record: Callable[[Any], Any] | None = None,
+    record: recording.Record | None = None,
     progress: bool | None = None,
-    velocity: Any = None,
+    velocity: ArrayLike | None = None,
 ) -> Run:
     """Run a scheme.
 
@@ -53,121 +53,66 @@ def iterate(
     `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
     does not warn: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
     """
-    hint = "; a flow runs under integrate" * isinstance(scheme, Flow)
+    # Check.
+    hint = "; a flow runs under integrate" if isinstance(scheme, Flow) else ""
     checks.instance(scheme, Scheme, "scheme", f"a scheme, such as methods.shadow_dr(0.3){hint}")
     if steps is None:
         raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
-    problem = require_problem(problem)
-    steps, every = checks.count(steps, "steps"), checks.count(save_every, "save_every", 1)
-    tol = None if tol is None else checks.number(tol, "tol", "non-negative")
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
-    earlier, resumed = x0 if isinstance(x0, Run) else None, None
-    if earlier:
-        scheme = scheme._fitted(problem._like(earlier))
-        problem, given = recording.resume(
-            earlier, problem, scheme, record, z0=z0, x_prev=x_prev, velocity=velocity
-        )
-        resumed = np.int64(earlier.stats["steps"]), np.float64(earlier._limit)
+    problem, method, others = require_problem(problem), spec(scheme), dict(x_prev=x_prev, velocity=velocity)
+    plan = Plan(
+        first=x0.stats["steps"] if isinstance(x0, Run) else 0,
+        steps=checks.count(steps, "steps"),
+        every=checks.count(save_every, "save_every", 1),
+        tol=None if tol is None else checks.number(tol, "tol", "non-negative"),
+    )
+    if isinstance(x0, Run):
+        problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, **others)
     else:
-        problem, given = problem._begin(x0, z0, x_prev=x_prev, velocity=velocity)
-        scheme = scheme._fitted(problem)
-    first = int(resumed[0]) if resumed else 0
-    if scheme._varying and is_eager():
-        scheme._check_schedules((first + steps) * scheme._h)
+        problem, given = begin(problem, x0, z0, **others)
+    operators = splitting(problem)
+    method, t_end = method.fitted(operators), (plan.first + plan.steps) * method.h
+    method.check_schedules(t_end)
+    conventions.require_solvable(method, t_end)
     if record is None:
-        _require_room(steps, every, len(scheme._held) * next(iter(given.values())).size)
+        _require_room(plan, len(method.held) * next(iter(given.values())).size)
 
-    system, start = stepping.prepare(scheme, problem.A, problem.B, given, resumed, tol is not None)
-    conventions.check(scheme, problem, given, system, start, first + steps)
-    record = recording.recorder(record, problem, scheme, start.held)
-    if record is not None:
-        _require_room(steps, every, recording.recorded_size(record, start.held))
-    if (is_eager() or not is_traced((scheme, problem.B.lipschitz))) and (caution := scheme._caution(problem)):
+    # Prepare.
+    resumed = stepping.Resumed(float(plan.first), ledger(x0).limit) if isinstance(x0, Run) else None
+    binding = stepping.bind(method, operators, given, resumed)
+    system, start = stepping.prepare(binding, given, resumed, tol is not None)
+    conventions.screen(binding, system, start)
+    if recorder := recording.recorder(record, binding, start.held):
+        _require_room(plan, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
+    if (is_eager() or not is_traced((method, problem.B.lipschitz))) and (
+        caution := method.caution(operators)
+    ):
         checks.warn(caution)
-    completed, work = True, None
+
+    # Run.
     if is_eager():
-        end, code, ks, (rows, work), completed = _in_pieces(
-            system, record, start, tol, first, steps, every, progress
-        )
+        path = loops.in_pieces(system, recorder, start, plan, progress)
     else:
-        end, ks, rows = stepping.scan(system, record, start, tol, steps, every)
-        code = jnp.where(end.code == RUNNING, FINISHED, end.code)
+        path = loops.at_once(system, recorder, start, plan)
 
-    t, stats = ks * scheme._h, _stats(system, ks[-1] - first, end.work)
-    if record is None:
-        result = Run(problem, scheme, t, rows, code, stats)
-    else:
-        result = recording.with_ends(problem, scheme, t, rows, (start.held, end.held), code, stats)
+    # Assemble.
+    taken = path.ks[-1] - plan.first
+    stats = {"steps": taken} | system.costs.total(taken, method.signature.counts)
+    stats |= {name: stats.get(name, 0) + count for name, count in path.end.work.items()}
+    stats = {name: int(count) for name, count in stats.items()} if is_eager() else stats
+    ends = None if record is None else (start.held, path.end.held)
+    outcome = Outcome.of(path.ks * method.h, path.rows, ends, path.code, stats)
     if is_eager():
-        result._limit, result._work = end.limit, sum(work.values()) if work else None
-    if earlier:
-        result = recording.joined(earlier, result, keep_seam=first % every == 0 or len(ks) == 1)
-    result._closed(tol=tol, save_every=every)
-    if not completed:
-        raise pacing.Interrupted(result)
-    return result
+        outcome = dataclasses.replace(outcome, ledger=Ledger(work=path.work, limit=float(path.end.limit)))
+    if isinstance(x0, Run):
+        outcome = outcome.after(x0, keep_seam=plan.first % plan.every == 0 or len(path.ks) == 1)
+    settings = dict(tol=plan.tol, save_every=plan.every)
+    return recording.assemble(problem, binding, outcome, settings, path.interrupted)
 
 
-def _require_room(steps: int, every: int, floats: int) -> None:
+def _require_room(plan: Plan, floats: int) -> None:
     remedy = "pass a larger save_every, or keep one number a step with record="
-    checks.room_for((steps // every + 2) * (floats + 1), f"The history of steps={steps:,}", remedy)
-
-
-_row = compiled(stepping.row)
-
-
-def _in_pieces(
-    system: System,
-    record: Any,
-    start: Carry,
-    tol: Any,
-    first: int,
-    steps: int,
-    every: int,
-    progress: bool | None,
-) -> Any:
-    every_step, last = every == 1, first + steps
-    carry, k, code, most = start, first, RUNNING, steps
-    as_row = stepping.row if record is None else _row
-
-    def advance(budget: int) -> tuple[int, float, bool]:
-        nonlocal carry, k, code, most
-        stop = min(last, k + min(budget, most), (k // every + size) * every)
-        after, slot[0], report = stepping.advance(
-            system, record, carry, tol, np.array([stop, last, every]), every_step, block=slot[0]
-        )
-        before, (reached, outcome) = k, np.asarray(report).tolist()
-        if system.bare and outcome != RUNNING:  # close in on the step that failed
-            most = (stop - k) // 2
-            code = RUNNING if most else outcome
-        else:
-            carry, k, code = after, reached, outcome
-            history.extend(slot[0], k // every - before // every)
-        return reached - before, k - first, code != RUNNING or k == last
-
-    row = as_row(system, record, start, every_step)
-    history, size = History(row, steps // every + 4), block_rows(row)
-    history.count = 1  # a spare row on top lets a previous point be a view of the same memory
-    history.append(row)
-    with spare_block(row, size + 1) as slot:
-        completed = pacing.run_in_pieces(advance, system.step.program, steps, "step", progress)
-    ks = np.arange(first // every * every, k + 1, every, dtype=float)
-    ks[0] = first
-    if ks[-1] != k:
-        ks = np.append(ks, k)
-        history.append(as_row(system, record, carry, every_step))
-    rows, work = history.rows(1)
-    for name in filter(stepping.is_copy, start.held) if every_step and record is None else ():
-        source = history.rows()[0][name.removesuffix("_prev")]
-        source[0] = np.asarray(start.held[name])
-        rows[name] = source[:-1]
-    code = MAX_STEPS if not completed else FINISHED if code == RUNNING else code
-    return carry, code, ks, (rows, work), completed
-
-
-def _stats(system: System, steps: Any, work: dict[str, Any]) -> dict[str, Any]:
-    once, each = map(dict, system.costs)
-    names = dict.fromkeys(["B", "resolvent_A", "resolvent_B"] if "K" not in each else []) | each | once | work
-    stats = {"steps": steps} | {n: once.get(n, 0) + each.get(n, 0) * steps + work.get(n, 0) for n in names}
-    return {name: int(count) for name, count in stats.items()} if is_eager() else stats
+    checks.room_for(
+        (plan.steps // plan.every + 2) * (floats + 1), f"The history of steps={plan.steps:,}", remedy
+    )

@@ -1,24 +1,30 @@
 """Shadow DR for an unknown L. These are heuristics: each takes the derived step, with a λ of its choice."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from discretizations.derivation import discretize
-from discretizations.schemes import Held, Scheme
+from discretizations.schemes import Scheme
 from dynamics.engine.solves import EPS, norm
 from dynamics.engine.staging import is_traced
+from dynamics.engine.types import Number, Points
 from dynamics.flows import ShadowFlow
+from dynamics.methods import Parameter
+from dynamics.operators.counted import Counted
+from dynamics.runs.specs import Schedule, spec
 
-_FIXED_STEP = discretize(ShadowFlow(1.0), "forward", "backward")
+_FIXED_STEP = spec(discretize(ShadowFlow(1.0), "forward", "backward"))
 
 
-def _shadow_step(A: Any, B: Any, lam: Any, x: Any, Bx: Any, Bx_prev: Any) -> Held:
-    return _FIXED_STEP._with(lam=lam).step(A, B, x=x, y=lam * Bx, y_prev=lam * Bx_prev) | dict(lam=lam)
+def _shadow_step(A: Counted, B: Counted, lam: Array, x: Array, Bx: Array, Bx_prev: Array) -> Points:
+    held = dict(x=x, y=lam * Bx, y_prev=lam * Bx_prev)
+    return _FIXED_STEP.with_values(lam=lam).new((A, B), held) | dict(lam=lam)
 
 
-def _local_product(x: Any, y: Any, x_other: Any, y_other: Any) -> Any:
+def _local_product(x: Array, y: Array, x_other: Array, y_other: Array) -> Array:
     """λL between two points, without the round-off that would otherwise shrink λ at a solution."""
     noise = 100 * EPS * (norm(x) + norm(y))
     return norm(y - y_other) / (norm(x - x_other) + 10 * noise + 1e-300)
@@ -27,13 +33,13 @@ def _local_product(x: Any, y: Any, x_other: Any, y_other: Any) -> Any:
 class _Searching(Scheme):
     """`lam` holds the step that led to x, and y = lam·B(x)."""
 
-    lam: Any
-    delta: float
+    lam: Parameter
+    delta: Parameter
 
     def __check_init__(self) -> None:
         ranges = dict(delta=(0, 1), shrink=(0, 1), grow=(1 - EPS, float("inf")))
         for name, value in self.parameters.items():
-            if name in self._varying:
+            if isinstance(value, Schedule):
                 raise ValueError(f"{name} must be a number, since the search chooses the later steps.")
             low, high = ranges.get(name, (0, float("inf")))
             if not is_traced(value) and not low < value < high:
@@ -42,21 +48,23 @@ class _Searching(Scheme):
 
 
 class Backtracking(_Searching):
-    shrink: float
-    grow: float
+    shrink: Parameter
+    grow: Parameter
     name: ClassVar[str] = "shadow DR, backtracking"
 
-    def start(self, A: Any, B: Any) -> Held:
+    def start(self, A: Counted, B: Counted) -> dict[str, float]:
         return dict(lam=self.lam)
 
-    def step(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:
+    def step(
+        self, A: Counted, B: Counted, x: Array, y: Array, y_prev: Array, lam: Array, lam_prev: Array
+    ) -> Points:
         Bx, Bx_prev = y / lam, y_prev / lam_prev
         attempt, charge = B.tally.metered(lambda step: _shadow_step(A, B, step, x, Bx, Bx_prev))
 
-        def too_long(new: Held) -> Any:
+        def too_long(new: Points) -> Array:
             return ~(_local_product(x, new["lam"] * Bx, new["x"], new["y"]) <= self.delta)
 
-        def search(first: Held) -> tuple[Held, Any]:
+        def search(first: Points) -> tuple[Points, Array]:
             found, shrinks = jax.lax.while_loop(
                 lambda c: too_long(c[0]) & (c[0]["lam"] > 1e-100 * self.lam),
                 lambda c: (attempt(c[0]["lam"] * self.shrink), c[1] + 1),
@@ -75,17 +83,27 @@ class Backtracking(_Searching):
 class Adaptive(_Searching):
     name: ClassVar[str] = "shadow DR, adaptive"
 
-    def _capped(self, lam: Any, product: Any) -> Any:
+    def _capped(self, lam: Number, product: Array) -> Array:
         return lam * self.delta / jnp.maximum(product, self.delta)
 
-    def start(self, A: Any, B: Any, x: Any, y: Any, y_prev: Any, feasible: Any) -> Held:
+    def start(self, A: Counted, B: Counted, x: Array, y: Array, y_prev: Array, feasible: Array) -> Points:
         # The step never grows again, so one wild first step would cripple the run. Probe nearby first.
         towards = feasible - x
         near = x + towards * jnp.minimum(1.0, 1e-4 * (1 + norm(x)) / (norm(towards) + 1e-100))
         lam = self._capped(self.lam, _local_product(x, y, near, self.lam * B(near)))
         return dict(lam=lam, y=y * lam / self.lam, y_prev=y_prev * lam / self.lam)
 
-    def step(self, A: Any, B: Any, x: Any, x_prev: Any, y: Any, y_prev: Any, lam: Any, lam_prev: Any) -> Held:
+    def step(
+        self,
+        A: Counted,
+        B: Counted,
+        x: Array,
+        x_prev: Array,
+        y: Array,
+        y_prev: Array,
+        lam: Array,
+        lam_prev: Array,
+    ) -> Points:
         Bx, Bx_prev = y / lam, y_prev / lam_prev
         return _shadow_step(
             A, B, self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev)), x, Bx, Bx_prev

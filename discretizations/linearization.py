@@ -1,25 +1,28 @@
 """The spectrum of a flow or a scheme at a solution."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.linalg
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from discretizations import solutions
-from discretizations.driver.stepping import first_points, one_step
+from discretizations.driver import stepping
 from discretizations.iteration import iterate
-from discretizations.schemes import Scheme, shifted
+from discretizations.schemes import Scheme, SchemeSpec, shifted
+from dynamics import fields, systems
 from dynamics.engine import checks, foreign
 from dynamics.engine.staging import compiled
-from dynamics.fields import Field
+from dynamics.engine.types import ArrayLike, Points
+from dynamics.equations import Flow, FlowSpec
 from dynamics.integration import integrate
-from dynamics.methods import Method
-from dynamics.problems.inclusions import require_problem
-from dynamics.runs.states import Tally
+from dynamics.operators.counted import Tally
+from dynamics.problems.inclusions import Inclusion, require_problem, splitting
+from dynamics.runs.specs import Binding, spec
 
 _LARGEST = 1000
 
@@ -39,28 +42,32 @@ class Linearization:
     _per: str
 
     def __repr__(self) -> str:
-        return (
-            f"local factor {self.rate:.8g} per {self._per}, from the eigenvalue {self.eigenvalues[0]:.6g} "
-            f"of {len(self.eigenvalues)}{'; unreliable, since the solution is on a kink' * self.on_kink}"
-        )
+        slowest = f"the eigenvalue {self.eigenvalues[0]:.6g} of {len(self.eigenvalues)}"
+        doubt = "; unreliable, since the solution is on a kink" if self.on_kink else ""
+        return f"local factor {self.rate:.8g} per {self._per}, from {slowest}{doubt}"
 
 
-def linearize(method: Any, problem: Any, x0: Any = None, *, z0: Any = None) -> Linearization:
+def linearize(
+    method: Flow | Scheme, problem: Inclusion, x0: ArrayLike | None = None, *, z0: ArrayLike | None = None
+) -> Linearization:
     """Linearize a scheme's step, or a flow's field, at the solution.
 
     If the problem has no `solution`, one is computed from its start, or from `x0` or `z0`. It warns where
     the solution sits on a kink, since no one matrix then predicts the rate.
     """
-    checks.instance(method, Method, "method", "a scheme or a flow")
+    checks.instance(method, Flow | Scheme, "method", "a scheme or a flow")
     problem, steps = require_problem(problem), isinstance(method, Scheme)
-    if method._varying or (steps and "lam" in method._held):
+    if spec(method).varying or (isinstance(method, Scheme) and "lam" in spec(method).held):
         raise ValueError(
             f"The parameters of {method.name} change along a run; linearize one with fixed values."
         )
     if x0 is None and z0 is None and problem.solution is not None:
         z0 = problem.solution
     with warnings.catch_warnings(action="ignore"):
-        run = (iterate if steps else integrate)(method, problem, x0, 0, z0=z0)
+        if isinstance(method, Scheme):
+            run = iterate(method, problem, x0, 0, z0=z0)
+        else:
+            run = integrate(method, problem, x0, 0, z0=z0)
     if foreign.is_hosted(run.problem) or run.x.size > _LARGEST:
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."
@@ -69,9 +76,14 @@ def linearize(method: Any, problem: Any, x0: Any = None, *, z0: Any = None) -> L
     given = dict(x=bar["x"], x_prev=bar["x"]) if problem.B.single_valued else dict(z=bar["z"])
     size = np.linalg.norm(bar["x"]) + np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"]) or 1.0
     nudge = 1e-7 * size + 100 * error
-    starts, drift, (J, *nearby) = map(
-        np.asarray, _jacobians(run.method, run.problem.A, run.problem.B, given, nudge)
-    )
+    operators, points = splitting(run.problem), jax.device_put(given)
+    if isinstance(method, Scheme):
+        found = _of_scheme(
+            stepping.bind(spec(method).fitted(operators), operators, points, None), points, nudge
+        )
+    else:
+        found = _of_flow(systems.bind(spec(method), operators, points), points, nudge)
+    starts, drift, (J, *nearby) = map(np.asarray, found)
     if not np.isfinite(J).all() or drift > 1e-6 * size + 1e3 * error:
         raise ValueError(f"{method.name} does not rest at the solution, or has no derivative there.")
     on_kink = not all(np.abs(other - J).max() <= 1e-3 * (1 + np.abs(J).max()) for other in nearby)
@@ -85,38 +97,43 @@ def linearize(method: Any, problem: Any, x0: Any = None, *, z0: Any = None) -> L
         J = basis.T @ J @ basis
     values = np.linalg.eigvals(J)
     speeds = np.abs(values) if steps else np.exp(values.real)
-    return Linearization(
-        values[np.argsort(-speeds)],
-        float(speeds.max()),
-        bar["x"],
-        on_kink,
-        "step" if steps else "unit of time",
+    per = "step" if steps else "unit of time"
+    return Linearization(values[np.argsort(-speeds)], float(speeds.max()), bar["x"], on_kink, per)
+
+
+@compiled
+def _of_scheme(scheme: Binding[SchemeSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
+    def step(held: Points) -> Points:
+        return shifted(scheme.call(stepping.one_step, jax.numpy.int64(0), held).points, held)
+
+    return _jacobians(
+        lambda given: scheme.call(stepping.first_points, given).points, step, given, nudge, True
     )
 
 
 @compiled
-def _jacobians(method: Any, A: Any, B: Any, given: Any, nudge: Any) -> Any:
+def _of_flow(flow: Binding[FlowSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
+    def start(given: Points) -> Points:
+        return fields.Field(flow.spec, flow.problem).start(0.0, given, Tally(flow.spec.name))
+
+    return _jacobians(start, lambda held: flow.call(fields.velocity, 0.0, held).points, given, nudge, False)
+
+
+def _jacobians(
+    start: Callable[[Points], Points],
+    move: Callable[[Points], Points],
+    given: Points,
+    nudge: float,
+    steps: bool,
+) -> tuple[Array, Array, Array]:
     """The Jacobian of the start; how far the method moves from it; and its Jacobians there and nearby."""
-    tally, steps = Tally(method.name), isinstance(method, Scheme)
-    flat, as_given = ravel_pytree(given)
+    (flat, as_given), (rest, as_held) = ravel_pytree(given), ravel_pytree(start(given))
 
-    def start(v: Any) -> Any:
-        return (
-            first_points(method, A, B, as_given(v), tally)
-            if steps
-            else Field(method, A, B).start(as_given(v), tally)
-        )
-
-    rest, as_held = ravel_pytree(start(flat))
-
-    def move(v: Any) -> Any:
-        held = as_held(v)
-        new = (
-            shifted(one_step(method, A, B, 0, held, tally), held) if steps else Field(method, A, B)(0.0, held)
-        )
-        return ravel_pytree(new)[0]
+    def moved(v: Array) -> Array:
+        return ravel_pytree(move(as_held(v)))[0]
 
     ways = np.random.default_rng(0).standard_normal((2, rest.size))
     points = rest + nudge * np.vstack([0 * ways[0], ways, -ways])
-    drift = jax.numpy.linalg.norm(move(rest) - steps * rest)
-    return jax.jacfwd(lambda v: ravel_pytree(start(v))[0])(flat), drift, jax.lax.map(jax.jacfwd(move), points)
+    drift = jax.numpy.linalg.norm(moved(rest) - rest if steps else moved(rest))
+    starts = jax.jacfwd(lambda v: ravel_pytree(start(as_given(v)))[0])(flat)
+    return starts, drift, jax.lax.map(jax.jacfwd(moved), points)

@@ -1,24 +1,37 @@
 """Lyapunov quantities along the iterates, and the one entry point for flows and schemes."""
 
-from typing import Any
+import weakref
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax import Array
 
-from discretizations import solutions, theorems
-from discretizations.certificates.certificate import Certificate
-from discretizations.derivation import Derived
+from discretizations import solutions
+from discretizations.certificates.certificate import Certificate, claim
 from discretizations.driver.stepping import one_step
-from discretizations.schemes import Scheme, shifted
+from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import take
+from dynamics.engine.solves import norm
 from dynamics.engine.staging import is_eager
-from dynamics.lyapunov import Lyapunov, NoLyapunov, Points, flow_row, judge, measure, named
-from dynamics.methods import same
-from dynamics.operators.base import Operator
-from dynamics.runs.results import Run
-from dynamics.runs.states import State, Tally, state_of
+from dynamics.engine.types import Points
+from dynamics.equations import FlowSpec
+from dynamics.lyapunov import Row, flow_row, judge
+from dynamics.problems.inclusions import splitting
+from dynamics.runs.energies import Lyapunov, NoLyapunov, at_rest, ordered, terms_of_fall, terms_of_v
+from dynamics.runs.results import Run, ledger
+from dynamics.runs.specs import Binding, Terms, same, spec
+from dynamics.runs.states import State
+
+_found: weakref.WeakKeyDictionary[Run, Lyapunov | str] = weakref.WeakKeyDictionary()  # or why there is none
+
+
+class Claim(Protocol):
+    """A V from elsewhere than the method."""
+
+    def lyapunov(self, s: State, solution: State) -> Terms: ...
+    def dissipation(self, s: State, new: State, solution: State) -> Terms: ...
 
 
 def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
@@ -42,59 +55,74 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
         raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
     if certificate is not None:
         checks.instance(certificate, Certificate, "certificate", "the .certificate of a proved verdict")
-        if not isinstance(result.method, Scheme) or not same(result.method, certificate.scheme):
+        method = spec(result.method)
+        if not isinstance(method, SchemeSpec) or not same(
+            result.method, certificate.scheme, ledger(result).text
+        ):
             raise ValueError(
-                f"The certificate is for {certificate.scheme._title}, but the result is not a live run "
+                f"The certificate is for {spec(certificate.scheme).title}, but the result is not a live run "
                 "of it; run iterate(certificate.scheme, ...)."
             )
-        return along(result, certificate._claim(), certificate._inequality, certificate.factor > 1)
-    if isinstance(result._lyapunov, str):
-        raise NoLyapunov(result._lyapunov)
-    if result._lyapunov is None:
+        proved = claim(certificate)
+        return _along(result, proved.inequality, proved, proved.may_rise)
+    if (energy := known_lyapunov(result)) is None:
         try:
-            result._lyapunov = along(result, result.method, _inequality(result.method))
+            energy = _along(result, _inequality(result))
         except NoLyapunov as reason:
-            result._lyapunov = str(reason)
+            _found[result] = str(reason)
             raise
-    return result._lyapunov
+        _found[result] = energy
+    if isinstance(energy, str):
+        raise NoLyapunov(energy)
+    return energy
 
 
-def _inequality(method: Any) -> str:
-    if inequality := method._inequality():
+def known_lyapunov(result: Run) -> Lyapunov | str | None:
+    """A run's Lyapunov quantity, or why it has none, if that takes no computing."""
+    return ledger(result).energy or _found.get(result)
+
+
+def _inequality(result: Run) -> str:
+    if inequality := (method := spec(result.method)).inequality:
         return inequality
-    remedy = (
-        "certify(scheme, ...) may find one" if isinstance(method, Scheme) else "a subclass may define its own"
-    )
-    raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method._title}; {remedy}.")
+    remedy = "certify(scheme, ...) may find one" if method.indexed else "a subclass may define its own"
+    raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method.title}; {remedy}.")
 
 
-def along(result: Run, claim: Any, inequality: str, may_rise: bool = False) -> Lyapunov:
-    """Evaluate the `lyapunov` and `dissipation` of `claim` at each row of a run."""
-    problem, method, t = result.problem, result.method, np.asarray(result.t)
+@foreign.host_errors()
+def _along(result: Run, inequality: str, proved: Claim | None = None, may_rise: bool = False) -> Lyapunov:
+    method, problem, pins = spec(result.method), splitting(result.problem), ledger(result).pins
+    t = np.asarray(result.t)
     reference = solutions.reference(result)
-    with foreign.host_errors():
-        if not isinstance(method, Scheme):
-            fixed = (problem.A, problem.B, method)
-            return judge(result, inequality, flow_row, fixed, result.states, reference, may_rise)
-        every_step = (np.diff(t) < 1.5 * method._h).all()
-        following = take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
-        claimed, points = (problem.A, problem.B, method, claim), (result.states, following)
-        return judge(result, inequality, _step_row, claimed, points, reference, may_rise)
+    if isinstance(method, FlowSpec):
+        return judge(result, inequality, flow_row, Binding(method, problem, pins), result.states, reference)
+    assert isinstance(method, SchemeSpec)
+    every_step = (np.diff(t) < 1.5 * method.h).all()
+    following = take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
+    fixed = Binding(method, problem, pins), proved
+    return judge(result, inequality, _step_row, fixed, (result.states, following), reference, may_rise)
 
 
 def _step_row(
-    A: Operator, B: Operator, scheme: Scheme, claim: Any, t: Array, points: PyTree, solution: Points
-) -> PyTree:
-    held, following = points
+    fixed: tuple[Binding[SchemeSpec], Claim | None],
+    t: Array,
+    points: tuple[Points, Points | None],
+    solution: Points,
+) -> Row:
+    (scheme, proved), (held, following), h = fixed, points, fixed[0].spec.h
     if following is None:
-        following = shifted(one_step(scheme, A, B, jnp.round(t / scheme._h), held, Tally(scheme.name)), held)
-    s, new = state_of(A, B, scheme, held, t), state_of(A, B, scheme, following, t + scheme._h)
-    bar = State(s.A, s.B, s.lam, solution)
-    now, later = claim._at(t), claim._at(t + scheme._h)
-    here = measure(now.lyapunov, s, solution)
-    dissipation = named(now.dissipation(s, new, bar), "dissipation")
-    fall = here["value"] - sum(named(later.lyapunov(new, bar), "V").values())
-    here |= dict(slack=fall - sum(dissipation.values()), dissipation=dissipation)
-    if isinstance(claim, Derived) and isinstance(theorem := theorems.of(claim), theorems.ShadowDR):
-        here["lemma"] = theorem.lemma_slack(s, new, bar)
-    return here
+        following = shifted(scheme.call(one_step, jnp.round(t / h).astype(int), held).points, held)
+    s, new = scheme.state(held, t), scheme.state(following, t + h)
+    bar, lemma = at_rest(scheme.problem, s, solution), None
+    if proved is None:
+        now, later = (
+            scheme.call(terms_of_v, t, held, solution),
+            scheme.call(terms_of_v, t + h, following, solution),
+        )
+        fall, lemma = scheme.call(terms_of_fall, t, held, following, solution), scheme.spec.lemma(s, new, bar)
+    else:
+        now, later = ordered(proved.lyapunov(s, bar), "V"), ordered(proved.lyapunov(new, bar), "V")
+        fall = ordered(proved.dissipation(s, new, bar), "dissipation")
+    value = sum(now.values())
+    slack = value - sum(later.values()) - sum(fall.values())
+    return Row(now, value, fall, slack, norm(s.x) + norm(s.y), lemma)

@@ -1,6 +1,6 @@
 """Named methods. Each one that has a flow is derived from it."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from discretizations.derivation import discretize
 from discretizations.line_search import Adaptive, Backtracking
@@ -8,9 +8,13 @@ from discretizations.primal_dual import PDHG, ArrowHurwicz, ShadowPD
 from discretizations.schemes import Scheme
 from discretizations.theorems import beyond
 from dynamics import flows
+from dynamics.engine.types import ScalarLike
+from dynamics.formulas.protocols import Acts, P
+from dynamics.methods import Parameter, Timed
+from dynamics.problems.splittings import Splitting
 
 
-def douglas_rachford(lam: Any, h: Any = 1.0) -> Scheme:
+def douglas_rachford(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Douglas–Rachford:  z⁺ = z + h·(J_λA(2x − z) − x),  x = J_λB(z).
 
     The shadow flow with both derivatives taken forward. For maximally monotone A and B it converges for
@@ -19,7 +23,7 @@ def douglas_rachford(lam: Any, h: Any = 1.0) -> Scheme:
     return discretize(flows.ShadowFlow(lam), "forward", "forward", h)
 
 
-def shadow_dr(lam: Any, h: Any = 1.0, inertia: Any = 0.0) -> Scheme:
+def shadow_dr(lam: Timed, h: ScalarLike = 1.0, inertia: ScalarLike = 0.0) -> Scheme:
     """Shadow DR:  x⁺ = (1 − h)x + h·J_λA(x − y + α(x − x_prev)) − (y − y_prev),  y = λB(x).
 
     The shadow flow with ẋ taken forward and ẏ backward: one evaluation of B and one resolvent of A a
@@ -29,7 +33,7 @@ def shadow_dr(lam: Any, h: Any = 1.0, inertia: Any = 0.0) -> Scheme:
     return discretize(flows.ShadowFlow(lam), "forward", "backward", h, inertia=inertia)
 
 
-def forward_backward(lam: Any, h: Any = 1.0) -> Scheme:
+def forward_backward(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Forward-backward:  x⁺ = (1 − h)x + h·J_λA(x − λB(x)).  For a set A, projected gradient.
 
     At h = 1 it converges if B is β-cocoercive and λ < 2β. For B only monotone, no λ is safe.
@@ -37,7 +41,7 @@ def forward_backward(lam: Any, h: Any = 1.0) -> Scheme:
     return discretize(flows.ForwardBackwardFlow(lam), h=h)
 
 
-def tseng(lam: Any, h: Any = 1.0) -> Scheme:
+def tseng(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Tseng's method:  p = J_λA(x − λB(x)),  x⁺ = (1 − h)x + h·(p + λB(x) − λB(p)).
 
     At h = 1 it converges for B monotone and L-Lipschitz if λ < 1/L.
@@ -45,7 +49,7 @@ def tseng(lam: Any, h: Any = 1.0) -> Scheme:
     return discretize(flows.TsengFlow(lam), h=h)
 
 
-def forward_reflected_backward(lam: Any, h: Any = 1.0) -> Scheme:
+def forward_reflected_backward(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Forward-reflected-backward:  x⁺ = (1 − h)x + h·J_λA(x − y − (y − y_prev)/h),  y = λB(x).
 
     At h = 1 it converges for B monotone and L-Lipschitz if λ < 1/(2L) (Malitsky and Tam).
@@ -53,7 +57,7 @@ def forward_reflected_backward(lam: Any, h: Any = 1.0) -> Scheme:
     return discretize(flows.ReflectedFlow(lam), "forward", "backward", h)
 
 
-def inertial_dr(lam: Any, gamma: Any, h: Any = 1.0) -> Scheme:
+def inertial_dr(lam: Timed, gamma: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Inertial DR:  z⁺ = z + (1 − γh)(z − z_prev) + h²(Tz − z),  with T the DR operator.
 
     `InertialDRFlow` with ż taken backward. The paper proves nothing for it; `certify` can decide it.
@@ -62,29 +66,29 @@ def inertial_dr(lam: Any, gamma: Any, h: Any = 1.0) -> Scheme:
 
 
 class _ProjectedReflectedGradient(Scheme):
-    lam: Any
+    lam: Parameter
     name: ClassVar[str] = "projected reflected gradient"
 
-    def step(self, A: Any, B: Any, x: Any, x_prev: Any) -> Any:
+    def step(self, A: Acts[P], B: Acts[P], x: P, x_prev: P) -> P:
         return A.resolvent(x - self.lam * B(2 * x - x_prev), self.lam)
 
-    def _caution(self, problem: Any) -> str | None:
-        return beyond(self, problem, 2**0.5 - 1, "(√2 − 1)/L")
+    def _caution(self, problem: Splitting) -> str | None:
+        return beyond(self.name, self.parameters, problem, 2**0.5 - 1, "(√2 − 1)/L")
 
 
 class _Extragradient(Scheme):
-    lam: Any
+    lam: Parameter
     name: ClassVar[str] = "extragradient"
 
-    def step(self, A: Any, B: Any, x: Any) -> Any:
+    def step(self, A: Acts[P], B: Acts[P], x: P) -> P:
         p = A.resolvent(x - self.lam * B(x), self.lam)
         return A.resolvent(x - self.lam * B(p), self.lam)
 
-    def _caution(self, problem: Any) -> str | None:
-        return beyond(self, problem, 1.0, "1/L")
+    def _caution(self, problem: Splitting) -> str | None:
+        return beyond(self.name, self.parameters, problem, 1.0, "1/L")
 
 
-def projected_reflected_gradient(lam: Any) -> Scheme:
+def projected_reflected_gradient(lam: Timed) -> Scheme:
     """Projected reflected gradient:  x⁺ = J_λA(x − λB(2x − x_prev)).
 
     For a set A, and B monotone and L-Lipschitz, it converges if λ < (√2 − 1)/L (Malitsky).
@@ -92,7 +96,7 @@ def projected_reflected_gradient(lam: Any) -> Scheme:
     return _ProjectedReflectedGradient(lam)
 
 
-def extragradient(lam: Any) -> Scheme:
+def extragradient(lam: Timed) -> Scheme:
     """Extragradient:  p = J_λA(x − λB(x)),  x⁺ = J_λA(x − λB(p)).
 
     For A a set or a function, and B monotone and L-Lipschitz, it converges if λ < 1/L.
@@ -100,7 +104,9 @@ def extragradient(lam: Any) -> Scheme:
     return _Extragradient(lam)
 
 
-def shadow_dr_backtracking(lam: Any = 1.0, delta: Any = 0.3, shrink: Any = 0.7, grow: Any = 1.05) -> Scheme:
+def shadow_dr_backtracking(
+    lam: ScalarLike = 1.0, delta: ScalarLike = 0.3, shrink: ScalarLike = 0.7, grow: ScalarLike = 1.05
+) -> Scheme:
     """Shadow DR for an unknown L, by backtracking. A heuristic: the paper proves nothing for it.
 
     Each step tries `grow` times the last λ, at most `lam`, and multiplies it by `shrink` until
@@ -109,7 +115,7 @@ def shadow_dr_backtracking(lam: Any = 1.0, delta: Any = 0.3, shrink: Any = 0.7, 
     return Backtracking(lam, delta, shrink, grow)
 
 
-def shadow_dr_adaptive(lam: Any = 1.0, delta: Any = 0.3) -> Scheme:
+def shadow_dr_adaptive(lam: ScalarLike = 1.0, delta: ScalarLike = 0.3) -> Scheme:
     """Shadow DR for an unknown L; λ never grows. A heuristic: the paper proves nothing for it.
 
     Each step takes λ ← min(λ, δ‖x − x_prev‖/‖B(x) − B(x_prev)‖), from `lam` or the ratio near the start if
@@ -118,7 +124,7 @@ def shadow_dr_adaptive(lam: Any = 1.0, delta: Any = 0.3) -> Scheme:
     return Adaptive(lam, delta)
 
 
-def pdhg(tau: Any = None, sigma: Any = None) -> Scheme:
+def pdhg(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
     """PDHG:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σK(2u⁺ − u)).
 
     For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
@@ -127,7 +133,7 @@ def pdhg(tau: Any = None, sigma: Any = None) -> Scheme:
     return PDHG(tau, sigma)
 
 
-def shadow_pd(tau: Any = None, sigma: Any = None) -> Scheme:
+def shadow_pd(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
     """Shadow primal-dual:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺) + σK(u⁺ − u).
 
     For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
@@ -136,7 +142,7 @@ def shadow_pd(tau: Any = None, sigma: Any = None) -> Scheme:
     return ShadowPD(tau, sigma)
 
 
-def arrow_hurwicz(tau: Any = None, sigma: Any = None) -> Scheme:
+def arrow_hurwicz(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
     """Arrow–Hurwicz:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺).
 
     For a `Saddle`. It has no reflection, and can fail to converge. Omitted steps are as in `pdhg`.

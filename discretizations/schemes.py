@@ -1,15 +1,27 @@
 """What a scheme is: one step, written so that it runs on any kind of point."""
 
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-from discretizations.formulas import checked_lines
-from dynamics.formulas.scalars import NotLinear, Scalar
-from dynamics.formulas.symbols import Applied, Symbolic, Vector, linearly
-from dynamics.methods import Method, arguments
-from dynamics.problems.saddles import Saddle
-from dynamics.runs.states import Counted, CountedMap, State, Tally
+import numpy as np
+from jax import Array
 
-Held = dict[str, Any]
+from dynamics.engine.staging import is_traced
+from dynamics.engine.types import Number, Points
+from dynamics.formulas.opaque import NotLinear, linearly
+from dynamics.formulas.printing import assignments
+from dynamics.formulas.protocols import P, Point
+from dynamics.formulas.replay import replay
+from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
+from dynamics.methods import Method, arguments, overridable
+from dynamics.problems import signature_of
+from dynamics.problems.splittings import Signature, Splitting
+from dynamics.runs.specs import Lines, Spec, Terms
+from dynamics.runs.states import Known, State
+
+Operands = Sequence[Callable[[P], P]]
 
 
 class Scheme(Method):
@@ -24,102 +36,102 @@ class Scheme(Method):
     and can be certified. A step that begins `(self, g, f_star, K, u, v, ...)` runs on a `Saddle`.
     """
 
-    _indexed: ClassVar[bool] = True
-
-    def step(self, *args: Any, **points: Any) -> Any:
+    @overridable
+    def step(self, *args: Callable[[P], P], **points: P) -> Point | Mapping[str, Point]:
         raise NotImplementedError(f"{self.name} has no step; define step(self, A, B, x, ...).")
 
-    def start(self, *args: Any, **points: Any) -> Held:
+    @overridable
+    def start(self, *args: Callable[[P], P], **points: P) -> Mapping[str, Point | Number]:
         """Override to give the first values of points other than x, y and z."""
         return {}
 
-    @property
-    def _h(self) -> Any:
-        return self.parameters.get("h", 1.0)
+    def _spec(self) -> "SchemeSpec":
+        return SchemeSpec(self)
+
+
+class SchemeSpec(Spec):
+    """What a driver, or a prover, may ask of a scheme."""
+
+    method: Scheme
+    indexed: ClassVar[bool] = True
 
     @property
-    def _primal_dual(self) -> bool:
-        return arguments(type(self).step, 1)[:3] == ("g", "f_star", "K")
+    def signature(self) -> Signature:
+        return signature_of(arguments(type(self.method).step))
 
     @property
-    def _operator_names(self) -> tuple[str, ...]:
-        return ("g", "f*", "K") if self._primal_dual else ("A", "B")
+    def held(self) -> tuple[str, ...]:
+        """The names of the points that it holds."""
+        if type(self.method).step is Scheme.step:
+            self.method.step()
+        return arguments(type(self.method).step)[len(self.signature.operators) :]
 
     @property
-    def _scale(self) -> Any:
-        values = self.parameters
-        paired = self._primal_dual and {"tau", "sigma"} <= set(values)
-        return (values["tau"] * values["sigma"]) ** 0.5 if paired else values.get("lam", 1.0)
+    def main(self) -> str:
+        return "x" if "x" in self.held else "z"
 
     @property
-    def _held(self) -> tuple[str, ...]:
-        if type(self).step is Scheme.step:
-            self.step()
-        return arguments(type(self).step, 1 + len(self._operator_names))
+    def own_start(self) -> bool:
+        return type(self.method).start is not Scheme.start
 
     @property
-    def _main(self) -> str:
-        return "x" if "x" in self._held else "z"
+    def scale(self) -> Number:
+        values, steps = self.method.parameters, self.signature.steps
+        if len(steps) == 1 or not set(steps) <= set(values):
+            return super().scale
+        return math.prod(values[name] for name in steps) ** (1 / len(steps))
 
     @property
-    def _own_start(self) -> bool:
-        return type(self).start is not Scheme.start
+    def lagged(self) -> bool:
+        return "y_prev" in self.held
 
     @property
-    def _lagged(self) -> bool:
-        return "y_prev" in self._held
+    def leading(self) -> Scalar:
+        """The coefficient of the newest point, in the equation that a step solves."""
+        return Scalar.of(1)
 
     @property
-    def _singular(self) -> Any:
-        """Whether the newest point has the coefficient 0, so that no step can be taken."""
+    def resolves_b(self) -> bool:
+        """Whether that equation has B's value at the newest point in it."""
         return False
 
-    def _moving(self) -> str:
+    @property
+    def moving(self) -> str | None:
         """The point, x or z, whose last step a `velocity` sets."""
-        for name in "zx":
-            if f"{name}_prev" in self._held:
-                return name
-        raise ValueError(f"velocity is for a second-order method, and {self.name} is not one; drop it.")
+        return next((name for name in "zx" if f"{name}_prev" in self.held), None)
 
-    def _stepping_from(self, t: Any) -> Self:
-        """The scheme as it takes the step that begins at time t."""
-        return self._at(t)
-
-    def _rescaled(self, new: Held, t: Any) -> Held:
-        """A step from time t knows only λ(t), but the y that it returns is read with the next λ."""
-        if "lam" not in self._varying or "x" not in new:
-            return new
-        ratio = self._at(t + self._h)._scale / self._at(t)._scale
-        return {
-            n: ratio * v if n == "y" else new["x"] + ratio * (v - new["x"]) if n == "z" else v
-            for n, v in new.items()
-        }
-
-    def _fitted(self, problem: Any) -> "Scheme":
-        """The scheme as it will run on this problem, or an error if it cannot."""
-        if self._primal_dual and not isinstance(problem, Saddle):
-            raise TypeError(
-                f"{self.name} is a primal-dual method, so problem must be a Saddle(g, f_star, K)."
-            )
+    def fitted(self, problem: Splitting) -> Self:
+        if not problem.offers(self.signature):
+            raise TypeError(f"{self.name} {self.signature.needs}.")
         return self
 
-    def _operators(self, A: Any, B: Any, tally: Tally) -> tuple[Any, ...]:
-        if self._primal_dual:
-            return (
-                Counted(A.blocks[0], "g", tally),
-                Counted(A.blocks[1], "f_star", tally),
-                CountedMap(B, tally),
-            )
-        return Counted(A, "A", tally), Counted(B, "B", tally)
+    def caution(self, problem: Splitting) -> str | None:
+        """A warning, if the parameters are past what a theorem covers."""
+        return None if self.varying else self.method._caution(problem)
 
-    def _first(self, operators: tuple[Any, ...], given: State) -> Held:
+    def stepping_from(self, t: Number) -> Self:
+        """The scheme as it takes the step that begins at time t."""
+        return self.at(t)
+
+    def rescaled(self, new: Points, t: Number) -> Points:
+        """A step from time t knows only λ(t), but the y that it returns is read with the next λ."""
+        if "lam" not in self.varying or "x" not in new:
+            return new
+        ratio, scaled = self.at(t + self.h).scale / self.at(t).scale, dict(new)
+        if "y" in new:
+            scaled["y"] = ratio * new["y"]
+        if "z" in new:
+            scaled["z"] = new["x"] + ratio * (new["z"] - new["x"])
+        return scaled
+
+    def first(self, operators: Operands[P], given: Known[P]) -> dict[str, P]:
         """The points held at the start."""
-        own: Held = {}
-        if self._own_start:
-            asked = arguments(type(self).start, 1 + len(operators))
-            own = dict(self.start(*operators, **{name: getattr(given, name) for name in asked}))
+        own: dict[str, Any] = {}
+        if self.own_start:
+            asked = arguments(type(self.method).start)[len(operators) :]
+            own = dict(self.method.start(*operators, **{name: getattr(given, name) for name in asked}))
 
-        def first(name: str) -> Any:
+        def first(name: str) -> P:
             if name in own:
                 return own[name]
             if name.removesuffix("_prev") not in own and hasattr(given, name):
@@ -130,12 +142,12 @@ class Scheme(Method):
                 f"{self.name}.step holds {name!r}, which has no first value; return it from start."
             )
 
-        return {name: first(name) for name in self._held}
+        return {name: first(name) for name in self.held}
 
-    def _new(self, operators: tuple[Any, ...], held: Held) -> Held:
+    def new(self, operators: Operands[P], held: Mapping[str, P]) -> dict[str, P]:
         """The points that one step computes."""
-        new = self.step(*operators, **held)
-        new = new if isinstance(new, dict) else {"x" if "x" in held else next(iter(held)): new}
+        returned: Any = self.method.step(*operators, **held)
+        new = returned if isinstance(returned, dict) else {"x" if "x" in held else next(iter(held)): returned}
         expected = [name for name in held if not name.endswith("_prev")]
         if orphans := [name for name in held if name.removesuffix("_prev") not in held]:
             raise ValueError(f"{self.name}.step takes {orphans[0]}, so it must take {orphans[0][:-5]} too.")
@@ -144,58 +156,96 @@ class Scheme(Method):
             raise ValueError(f"{self.name}.step must return dict({wanted}); names in _prev are set for you.")
         return new
 
-    def _symbolic(self, note: Any = Vector.of) -> Held:
-        operators = tuple(Symbolic(name, note) for name in self._operator_names)
-        held = {name: Vector.of(name) for name in self._held}
-        return linearly(f"The step of {self.name}", lambda: self._new(operators, held))
+    def symbolic(self, note: Callable[[Applied], Vector] = Vector.of) -> dict[str, Vector]:
+        """One step on symbols, for a scheme whose parameters are symbols."""
+        operators = [Symbolic(name, note) for name in self.signature.symbols]
+        held = {name: Vector.of(name) for name in self.held}
+        return linearly(f"The step of {self.name}", lambda: self.new(operators, held))
 
-    def _printed(self) -> "Scheme":
-        return self._named(lambda name, value: name in ("h", "theta") and value == 1)
+    def printed(self) -> Self:
+        return self.named(lambda name, value: name in ("h", "theta") and value == 1)
 
-    def _lines(self) -> list[tuple[Vector, Vector]]:
-        printed = self._printed()
-        return checked_lines(
-            self,
-            printed.parameters,
-            printed._symbolic(),
-            lambda scheme, operators, held: scheme._new(operators, held),
-            self._operator_names,
-            self._held,
-        )
+    def lines(self) -> Lines:
+        """They are given only if they are the step that runs."""
+        printed, what = self.printed(), f"The step of {self.name}"
+        new = printed.symbolic()
+        if not all(isinstance(point, Vector) for point in new.values()):
+            raise NotLinear(f"{what} is not linear in its points: it returns a constant.")
+        try:
+            lines = assignments(new)
+        except RecursionError:
+            raise NotLinear(f"{what} nests its operators too deeply to be written out.") from None
 
-    def _check_names(self) -> None:
-        """Refuse a y or z that means something else, since the residual would then be wrong."""
-        held = set(self._held)
-        if not (held >= {"u", "v"} if self._primal_dual else held & {"x", "z"}):
-            needed = "u and v" if self._primal_dual else "x, or z"
-            raise ValueError(f"{self.name}.step must take {needed}; rename its main point.")
+        values, stand_ins = {}, {}
+        for i, (name, value) in enumerate(self.method.parameters.items()):
+            if isinstance(printed.method.parameters[name], Scalar):
+                if not is_number(value) or is_traced(value):  # it varies, or is not chosen yet
+                    value = stand_ins[name] = 0.37 + i / 7
+                values[name] = values[f"{name}_next"] = float(value)
+
+        def read(evaluate: Evaluation[np.ndarray]) -> dict[str, np.ndarray]:
+            for left, right in lines:
+                evaluate.known[next(iter(left.terms))] = evaluate(right)
+            return {name: evaluate.known[f"{name}_next"] for name in new}
+
+        numeric, symbols = self.with_values(**stand_ins), self.signature.symbols
+        replay(what, numeric, SchemeSpec.new, read, operators=symbols, points=self.held, values=values)
+        return lines
+
+    def dissipation(
+        self, problem: Splitting, t: Number, held: Points, change: Points, solution: State
+    ) -> Terms:
+        s, new = self.state(problem, held, t), self.state(problem, change, t + self.h)
+        return self.at(t).method.dissipation(s, new, solution)
+
+    def lemma(self, s: State, new: State, solution: State) -> Array | None:
+        """The room in a second inequality, where a theorem has one."""
+        return None
+
+    def check_names(self) -> None:
+        """Refuse a y or z that a linear step gives another meaning, since the residual would be wrong."""
+        held, needed = set(self.held), self.signature.needed
+        if not any(held >= set(names) for names in needed):
+            wanted = ", or ".join(" and ".join(names) for names in needed)
+            raise ValueError(f"{self.name}.step must take {wanted}; rename its main point.")
         if not held & {"y", "z"}:
             return
-        scheme, used = self._named(), []
+        scheme, used = self.named(), list[Applied]()
+
+        def note(atom: Applied) -> Vector:
+            used.append(atom)
+            return Vector.of(atom)
+
         try:
-            new = scheme._symbolic(lambda atom: used.append(atom) or Vector.of(atom))  # type: ignore[func-returns-value]
+            new = scheme.symbolic(note)
         except NotLinear:
             return
-        lam = Scalar.of(scheme._scale)
+        lam = Scalar.of(scheme.scale)
         if not held & {"x", "y"}:
             if Applied("B", Vector.of("z"), lam) not in used:
-                raise ValueError(
-                    f"{self.name} holds z, so results take x = J_λB(z), which its step never computes. Call "
-                    "its step size lam; or call the point x, if it is the answer itself."
-                )
+                raise misnamed(self.name, None)
             return
         x = new["x"] if "x" in new else new["z"] - new["y"]
         y = new["y"] if "y" in new else new["z"] - x
         pairs = [graph_pair(atom) for atom in used if atom.operator == "B"]
         if "x" not in new or not any(point == x and value * lam == y for point, value in pairs):
-            name = "y" if "y" in held else "z"
-            raise ValueError(
-                f"{self.name}.step returns a {name} that is not {'λB(x)' if name == 'y' else 'x + λB(x)'} at "
-                f"the new x, which is what that name means in results. Call it w, and return it from start."
-            )
+            raise misnamed(self.name, "y" if "y" in held else "z")
 
 
-def shifted(new: Held, held: Held) -> Held:
+def misnamed(scheme: str, beside_x: str | None) -> ValueError:
+    """The refusal of a y or z that is held beside x, or of a z alone, and has another meaning."""
+    if beside_x is None:
+        return ValueError(
+            f"{scheme} holds z, so results take x = J_λB(z), which its step never computes. Call "
+            "its step size lam; or call the point x, if it is the answer itself."
+        )
+    return ValueError(
+        f"{scheme}.step returns a {beside_x} that is not {'λB(x)' if beside_x == 'y' else 'x + λB(x)'} at "
+        "the new x, which is what that name means in results. Call it w, and return it from start."
+    )
+
+
+def shifted(new: dict[str, P], held: dict[str, P]) -> dict[str, P]:
     """All that is held after a step, given the points that it computed."""
     return {name: new[name] if name in new else held[name.removesuffix("_prev")] for name in held}
 

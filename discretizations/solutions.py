@@ -3,25 +3,31 @@
 import contextlib
 import time
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford
 from dynamics.engine import foreign
 from dynamics.engine.solves import EPS, norm
 from dynamics.engine.staging import compiled, hoist
-from dynamics.lyapunov import NoLyapunov
+from dynamics.engine.types import Data
+from dynamics.lyapunov import Reference
+from dynamics.operators.counted import Tally
+from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.energies import NoLyapunov
 from dynamics.runs.results import Run, cause
+from dynamics.runs.states import State
 
 _SECONDS = 30
 _REFINING_SECONDS = 5
 _STEP_FACTORS = (1.0, 10.0, 0.1, 1e2, 1e-2, 1e4)
 
 
-def reference(result: Run) -> tuple[dict[str, Any], float]:
+def reference(result: Run) -> Reference:
     """x̄, ȳ ∈ λB(x̄) ∩ −λA(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
     problem, lam = result.problem, float(result.lam[-1])
     near = 0 if result.status == "diverged" else -1
@@ -41,8 +47,8 @@ def reference(result: Run) -> tuple[dict[str, Any], float]:
     with foreign.host_errors():
         if problem.solution is not None:
             x = np.asarray(problem.solution)
-            y = np.asarray(_partner(problem.A, problem.B, lam, x, y))
-        error = float(_miss(problem.A, problem.B, lam, x, y))
+            y = np.asarray(_partner(splitting(problem), lam, x, y))
+        error = float(_miss(splitting(problem), lam, x, y))
     size = scale + np.linalg.norm(x) + np.linalg.norm(y)
     if not error <= 1e-6 * size:
         raise NoLyapunov(
@@ -53,25 +59,27 @@ def reference(result: Run) -> tuple[dict[str, Any], float]:
         # Allowing for its error would hide violations of that size. If this fails, it stands as given.
         with contextlib.suppress(Exception), foreign.host_errors():
             x, y = _search(problem, lam, x, y, scale, _REFINING_SECONDS)
-            error = float(_miss(problem.A, problem.B, lam, x, y))
-    return dict(x=x, y=y, z=x + y), error
+            error = float(_miss(splitting(problem), lam, x, y))
+    return Reference(dict(x=x, y=y, z=x + y), error)
 
 
 @compiled
-def _miss(A: Any, B: Any, lam: Any, x: Any, y: Any) -> Any:
-    off_graph = 0.0 if B.single_valued else norm(x - B._resolve(x + y, lam))
-    return norm(x - A._resolve(x - y, lam)) + off_graph
+def _miss(problem: Splitting, lam: float, x: Data, y: Data) -> Array:
+    s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x, y=y)))
+    off_graph = 0.0 if problem.B.single_valued else norm(x - s.B.resolvent(s.z, lam))
+    return norm(x - s.feasible) + off_graph
 
 
 @compiled
-def _partner(A: Any, B: Any, lam: Any, x: Any, y: Any) -> Any:
+def _partner(problem: Splitting, lam: float, x: Data, y: Data) -> Array:
     """ȳ for a given x̄. Each of the two maps below fixes just the y that suit one operator."""
-    if B.single_valued:
-        return lam * B._apply(x)
+    s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x)))
+    if problem.B.single_valued:
+        return s.y
 
-    def both(y: Any) -> Any:
-        y = x + y - B._resolve(x + y, lam)
-        return A._resolve(x - y, lam) - (x - y)
+    def both(y: Array) -> Array:
+        y = s.x + y - s.B.resolvent(s.x + y, lam)
+        return s.A.resolvent(s.x - y, lam) - (s.x - y)
 
     improve = hoist(both, y)
     return jax.lax.while_loop(
@@ -81,14 +89,16 @@ def _partner(A: Any, B: Any, lam: Any, x: Any, y: Any) -> Any:
     )[0]
 
 
-def _search(problem: Any, lam: float, x: Any, y: Any, scale: float, seconds: float) -> tuple[Any, Any]:
+def _search(
+    problem: Inclusion, lam: float, x: np.ndarray, y: np.ndarray, scale: float, seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Run DR in ever longer bursts, each at several λ, and keep whatever lowers the residual."""
     L = problem.B.lipschitz
     natural = 1 / L if L else lam
     probe, g = max(lam, natural), y / lam
 
-    def relative_error(x: Any, g: Any) -> tuple[float, float]:
-        miss = float(_miss(problem.A, problem.B, probe, x, probe * g))
+    def relative_error(x: np.ndarray, g: np.ndarray) -> tuple[float, float]:
+        miss = float(_miss(splitting(problem), probe, x, probe * g))
         return miss, miss / (scale + np.linalg.norm(x) + probe * np.linalg.norm(g) + 1e-300)
 
     error, relative = relative_error(x, g)

@@ -3,26 +3,41 @@
 No update is written here. A scheme that is not listed runs all the same, and claims nothing.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
+from jax import Array
 
 from dynamics import flows
+from dynamics.equations import Flow
 from dynamics.formulas.scalars import rounded, written
+from dynamics.operators.counted import is_gradient
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.specs import Terms
+from dynamics.runs.states import State
+
+Values = Mapping[str, float]  # a scheme's parameters
 
 
-def squared(v: Any) -> Any:
+def squared(v: Array) -> Array:
     return jnp.sum(v * v)
 
 
-def beyond(scheme: Any, problem: Any, bound: float, formula: str, step: str = "lam") -> str | None:
+def limit(bound: float, crossed_by: float) -> str:
+    """A bound in six digits, never rounded past the value that crosses it."""
+    return f"{bound:.6g}" if float(f"{bound:.6g}") <= crossed_by else rounded(bound)
+
+
+def beyond(
+    name: str, values: Values, problem: Splitting, bound: float, formula: str, step: str = "lam"
+) -> str | None:
     """A warning if λL < bound fails."""
-    L, value = problem.B.lipschitz, scheme.parameters[step]
-    if L is None or scheme._varying or value * L < bound * (1 - 1e-14):
+    L, value = problem.B.lipschitz, values[step]
+    if L is None or value * L < bound * (1 - 1e-14):
         return None
     return (
-        f"{step}={written(value)} is past the theorem for {scheme.name}, which needs "
-        f"{step.replace('lam', 'λ')} < {formula} = {rounded(bound / L)} (L = {rounded(L, up=True)}). "
+        f"{step}={written(value)} is past the theorem for {name}, which needs "
+        f"{step.replace('lam', 'λ')} < {formula} = {limit(bound / L, value)} (L = {rounded(L, up=True)}). "
         "It runs, but may diverge."
     )
 
@@ -33,17 +48,20 @@ class Theorem:
     def __init__(self, name: str):
         self.name = name
 
-    def caution(self, scheme: Any, problem: Any) -> str | None:
+    def caution(self, values: Values, problem: Splitting) -> str | None:
         return None
 
-    def inequality(self, scheme: Any) -> str | None:
+    def inequality(self, values: Values) -> str | None:
         return None
 
-    def lyapunov(self, scheme: Any, s: Any, solution: Any) -> Any:
+    def lyapunov(self, values: Values, s: State, solution: State) -> Terms:
         raise NotImplementedError
 
-    def dissipation(self, scheme: Any, s: Any, new: Any, solution: Any) -> Any:
+    def dissipation(self, values: Values, s: State, new: State, solution: State) -> Terms:
         raise NotImplementedError
+
+    def lemma(self, s: State, new: State, solution: State) -> Array | None:
+        return None
 
 
 class Bounded(Theorem):
@@ -52,65 +70,65 @@ class Bounded(Theorem):
     def __init__(self, name: str, bound: float, formula: str, gradients_only: bool = False):
         self.name, self.bound, self.formula, self.gradients_only = name, bound, formula, gradients_only
 
-    def caution(self, scheme: Any, problem: Any) -> str | None:
-        step = "lam" if "lam" in scheme.parameters else "h"
-        if (self.gradients_only and not problem.B._is_gradient) or (step == "lam" and scheme.h != 1):
+    def caution(self, values: Values, problem: Splitting) -> str | None:
+        step = "lam" if "lam" in values else "h"
+        if (self.gradients_only and not is_gradient(problem.B)) or (step == "lam" and values["h"] != 1):
             return None
-        return beyond(scheme, problem, self.bound, self.formula, step)
+        return beyond(self.name, values, problem, self.bound, self.formula, step)
 
 
 class DouglasRachford(Theorem):
     """z moves by a firmly nonexpansive map, relaxed by θh."""
 
-    def _relaxation(self, scheme: Any) -> Any:
-        return scheme.h * scheme.parameters.get("theta", 1.0)
+    def _relaxation(self, values: Values) -> float:
+        return values["h"] * values.get("theta", 1.0)
 
-    def caution(self, scheme: Any, problem: Any) -> str | None:
-        if self._relaxation(scheme) < 2:
+    def caution(self, values: Values, problem: Splitting) -> str | None:
+        if self._relaxation(values) < 2:
             return None
-        given, step = f"h={written(scheme.h)}", "h"
-        if scheme.parameters.get("theta", 1) != 1:
-            given, step = f"{given} with theta={written(scheme.theta)}", "θh"
+        given, step = f"h={written(values['h'])}", "h"
+        if values.get("theta", 1) != 1:
+            given, step = f"{given} with theta={written(values['theta'])}", "θh"
         return f"{given} is past the theorem for DR, which needs {step} < 2. It runs, but may diverge."
 
-    def inequality(self, scheme: Any) -> str:
+    def inequality(self, values: Values) -> str:
         return "V[k+1] + (2/h − 1)‖z[k+1] − z[k]‖² ≤ V[k]"
 
-    def lyapunov(self, scheme: Any, s: Any, solution: Any) -> Any:
+    def lyapunov(self, values: Values, s: State, solution: State) -> Terms:
         return {"‖z − z̄‖²": squared(s.z - solution.z)}
 
-    def dissipation(self, scheme: Any, s: Any, new: Any, solution: Any) -> Any:
-        h = self._relaxation(scheme)
+    def dissipation(self, values: Values, s: State, new: State, solution: State) -> Terms:
+        h = self._relaxation(values)
         return {"(2/h − 1)‖Δz‖²": (2 / jnp.where(h > 0, h, 1.0) - 1) * squared(new.z - s.z)}
 
 
 class ShadowDR(Theorem):
     """The paper's theorem, which is for h = 1."""
 
-    def caution(self, scheme: Any, problem: Any) -> str | None:
-        L, h = problem.B.lipschitz, scheme.h
+    def caution(self, values: Values, problem: Splitting) -> str | None:
+        L, lam, h = problem.B.lipschitz, values["lam"], values["h"]
         if h == 1:
-            return beyond(scheme, problem, 1 / 3, "1/(3L)")
-        if h < 2 and (L is None or scheme.lam * L < (2 - h) / (2 + h)):
+            return beyond(self.name, values, problem, 1 / 3, "1/(3L)")
+        if h < 2 and (L is None or lam * L < (2 - h) / (2 + h)):
             return None
-        bound = f"λ < (2 − h)/((2 + h)L) = {rounded((2 - h) / (2 + h) / L)}" if h < 2 else "h < 2"
+        bound = f"λ < (2 − h)/((2 + h)L) = {limit((2 - h) / (2 + h) / L, lam)}" if h < 2 and L else "h < 2"
         return (
-            f"With lam={written(scheme.lam)} and h={written(h)}, shadow DR fails on some linear problems; "
+            f"With lam={written(lam)} and h={written(h)}, shadow DR fails on some linear problems; "
             f"it needs {bound}."
         )
 
-    def inequality(self, scheme: Any) -> str | None:
-        return "V[k+1] + (⅓ − λL)‖x[k+1] − x[k]‖² ≤ V[k]" if scheme.h == 1 else None
+    def inequality(self, values: Values) -> str | None:
+        return "V[k+1] + (⅓ − λL)‖x[k+1] − x[k]‖² ≤ V[k]" if values["h"] == 1 else None
 
-    def lyapunov(self, scheme: Any, s: Any, solution: Any) -> Any:
+    def lyapunov(self, values: Values, s: State, solution: State) -> Terms:
         return {"‖z − z̄‖²": squared(s.z - solution.z), "⅓‖x − x_prev‖²": squared(s.x - s.x_prev) / 3}
 
-    def dissipation(self, scheme: Any, s: Any, new: Any, solution: Any) -> Any:
+    def dissipation(self, values: Values, s: State, new: State, solution: State) -> Terms:
         L = s.B.lipschitz
-        margin = 0.0 if L is None else 1 / 3 - scheme.lam * L
+        margin = 0.0 if L is None else 1 / 3 - values["lam"] * L
         return {"(⅓ − λL)‖Δx‖²": margin * squared(new.x - s.x)}
 
-    def lemma_slack(self, s: Any, new: Any, solution: Any) -> Any:
+    def lemma(self, s: State, new: State, solution: State) -> Array:
         """The room in the paper's lemma on ‖z − z̄‖², which holds for every λ."""
         dx, dy = new.x - s.x, s.y - s.y_prev
         cross = 2 * jnp.sum((s.y - solution.y) * (s.x - solution.x)) + 4 * jnp.sum(dy * dx)
@@ -135,11 +153,7 @@ _KNOWN: dict[tuple[type, str, str], Theorem] = {
 }
 
 
-def of(scheme: Any) -> Theorem:
-    """What is known about a derived scheme."""
-    x, y = scheme.stencils
-    theorem = _KNOWN.get((type(scheme.flow), x, y)) or Theorem(
-        f"{scheme.flow.name}, {x}" + f"/{y}" * (x != y)
-    )
-    inertial = "inertia" not in scheme._rule.zeros
+def of(flow: Flow, x: str, y: str, inertial: bool) -> Theorem:
+    """What is known about the scheme with these stencils."""
+    theorem = _KNOWN.get((type(flow), x, y)) or Theorem(f"{flow.name}, {x if x == y else f'{x}/{y}'}")
     return Theorem(f"{theorem.name} with inertia") if inertial else theorem

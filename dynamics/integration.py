@@ -1,23 +1,25 @@
 """Integrating a flow."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
 import diffrax
-import jax.numpy as jnp
 import numpy as np
 
+from dynamics import systems
 from dynamics.engine import checks, foreign
-from dynamics.engine.rows import History, block_rows
-from dynamics.engine.staging import compiled, is_eager, is_traced
-from dynamics.fields import Field
-from dynamics.flows import Flow
-from dynamics.problems.inclusions import require_problem
-from dynamics.runs import cautions, pacing, recording
-from dynamics.runs.ode import solvers, stepping, switching
+from dynamics.engine.staging import is_eager, is_traced
+from dynamics.engine.types import ArrayLike, Number, ScalarLike
+from dynamics.equations import Flow
+from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
+from dynamics.problems.splittings import INCLUSION
+from dynamics.runs import recording
+from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import Settings, System
-from dynamics.runs.results import Run
-from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
+from dynamics.runs.ode.stepping import Ending
+from dynamics.runs.recording import Outcome
+from dynamics.runs.results import Ledger, Run
+from dynamics.runs.specs import spec
+from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
 
 # Projections put kinks in the field, which fool error estimates: 1e-8 here left errors near 1e-5.
 TOLERANCE = 1e-11
@@ -28,23 +30,23 @@ _DEFAULT_SOLVER = {True: diffrax.Tsit5(scan_kind="lax"), False: diffrax.Tsit5()}
 @foreign.host_errors()
 def integrate(
     flow: Flow,
-    problem: Any,
-    x0: Any = None,
-    t_end: Any = None,
+    problem: Inclusion,
+    x0: ArrayLike | Run | None = None,
+    t_end: ScalarLike | None = None,
     *,
-    ts: Any = None,
-    z0: Any = None,
-    velocity: Any = None,
-    tol: Any = None,
-    rtol: Any = TOLERANCE,
-    atol: Any = TOLERANCE,
+    ts: ArrayLike | None = None,
+    z0: ArrayLike | None = None,
+    velocity: ArrayLike | None = None,
+    tol: ScalarLike | None = None,
+    rtol: ScalarLike = TOLERANCE,
+    atol: ScalarLike = TOLERANCE,
     solver: diffrax.AbstractSolver | None = None,
-    dt: Any = None,
+    dt: ScalarLike | None = None,
     max_steps: int | None = None,
-    record: Callable[[Any], Any] | None = None,
+    record: recording.Record | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
-    jumps: Any = None,
+    jumps: ArrayLike | None = None,
 ) -> Run:
     """Integrate a flow from t = 0.
 
@@ -69,88 +71,65 @@ def integrate(
     Under `jax.jit`, `vmap` and `grad` shapes are static, so a run that stops early repeats its last time
     and state, and nothing warns: read `.status`. Ctrl-C raises a `KeyboardInterrupt` with a `.result`.
     """
-    hint = "; a scheme runs under iterate" * hasattr(flow, "step")
+    # Check.
+    hint = "; a scheme runs under iterate" if hasattr(flow, "step") else ""
     checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
-    problem = require_problem(problem)
-    flow._require(problem)
-    earlier = x0 if isinstance(x0, Run) else None
-    t0 = float(earlier.t[-1]) if earlier else 0.0
-    ts = save_times(t_end, ts, t0)
-    settings = read_settings(ts[-1], tol, rtol, atol, solver, dt, max_steps)
-    if earlier:
-        problem, given = recording.resume(earlier, problem, flow, record, z0=z0, velocity=velocity)
+    method = spec(flow).fitted(splitting(require_problem(problem)))
+    t0 = float(x0.t[-1]) if isinstance(x0, Run) else 0.0
+    times = save_times(t_end, ts, t0)
+    settings = read_settings(times[-1], tol, rtol, atol, solver, dt, max_steps)
+    if isinstance(x0, Run):
+        problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, velocity=velocity)
     else:
-        problem, given = problem._begin(x0, z0, velocity=velocity)
-    flow._check_schedules(ts[-1])
-    point = next(iter(given.values()))
-    _screen(flow, problem, point.shape, ts)
-    settings = settings._replace(stops=switching.stops(flow, problem, ts, jumps, settings.dt))
+        problem, given = begin(problem, x0, z0, velocity=velocity)
+    operators, point = splitting(problem), next(iter(given.values()))
+    method.check_schedules(times[-1])
+    systems.screen(method, operators, point.shape, times)
     if record is None:
         checks.room_for(
-            len(ts) * point.size, f"Saving {len(ts):,} points", "pass fewer times as ts, or record="
+            len(times) * point.size, f"Saving {len(times):,} points", "pass fewer times as ts, or record="
         )
 
-    system, carry = stepping.prepare(flow, problem.A, problem.B, given, settings, t0, bool(earlier))
-    record = recording.recorder(record, problem, flow, system.first)
-    completed = True
+    # Prepare.
+    settings = settings._replace(stops=systems.stops(method, operators, times, jumps, settings.dt))
+    binding = systems.bind(method, operators, given)
+    system, carry = systems.prepare(binding, given, settings, t0)
+    recorder = recording.recorder(record, binding, system.first)
+
+    # Run.
     if is_eager():
-        t, rows, end, completed = _in_pieces(system, carry, settings, record, ts, progress)
+        path = stepping.in_pieces(system, carry, settings, recorder, times, progress)
     else:
-        t, rows, end = stepping.solve(system, settings, record, jnp.asarray(ts), adjoint)
-    code = end.code
-    if dt is not None and (not is_eager() or code == DIVERGED):
-        code = stepping.confirmed(system, settings, end.t, code)
+        path = stepping.at_once(system, settings, recorder, times, adjoint)
+    code = _code(system, settings, path.ending)
 
-    stats = _stats(system, settings, end)
-    if record is None:
-        result = Run(problem, flow, t, rows, code, stats)
-    else:
-        result = recording.with_ends(problem, flow, t, rows, (system.first, end.held), code, stats)
-    if is_eager() and len(t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there
-        result._columns["x"] = given["x"][None]
-    result = recording.joined(earlier, result, keep_seam=True) if earlier else result
-    options = {name: getattr(settings, name) for name in ("tol", "rtol", "atol", "dt")}
-    result._closed(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps), **options)
-    if not completed:
-        raise pacing.Interrupted(result)
-    if is_eager() and code == MAX_STEPS and (t[-1] < ts[-1] or end.code == DIVERGED):
-        checks.warn(f"The ODE solver stopped at t = {t[-1]:g}, short of {ts[-1]:g}. {_remedy(settings, end)}")
-    return result
+    # Assemble.
+    ends = None if record is None else (system.first, path.last)
+    outcome = Outcome.of(path.t, path.rows, ends, code, _stats(system, settings, path.ending))
+    if isinstance(x0, Run):
+        outcome = outcome.after(x0, keep_seam=True)
+    elif is_eager() and len(outcome.t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there
+        outcome = dataclasses.replace(outcome, ledger=Ledger(columns=dict(x=np.asarray(point)[None])))
+    options = dict(tol=settings.tol, rtol=settings.rtol, atol=settings.atol, dt=settings.dt)
+    chosen = dict(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps))
+    run = recording.assemble(problem, binding, outcome, chosen | options, path.interrupted)
+    if is_eager() and code == MAX_STEPS and (path.t[-1] < times[-1] or path.ending.code == DIVERGED):
+        stopped = f"The ODE solver stopped at t = {path.t[-1]:g}, short of {times[-1]:g}."
+        checks.warn(f"{stopped} {_remedy(settings, path.ending)}")
+    return run
 
 
-def _remedy(settings: Settings, end: Any) -> str:
-    if end.steps >= settings.max_steps:
-        return "Raise max_steps, loosen rtol and atol, or for a stiff problem pass solver=diffrax.Kvaerno5()."
-    if settings.dt is not None:
-        return f"dt={settings.dt:g} is too long for {solvers.name_of(settings.solver)} here; leave dt out."
-    return (
-        "Just ahead, the field jumps or is not finite. Pass jumps= if a parameter jumps there; if B does, "
-        "give its resolvent and use DRFlow; or step across with a fixed dt."
-    )
-
-
-def _screen(flow: Flow, problem: Any, shape: checks.Shape, ts: Any) -> None:
-    """Look for the slips that a user's own equation can hold."""
-    if type(flow).equation.__module__ == Flow.__module__:
-        return
-    cautions.ignored_operators(flow, problem, flow._ignored(), shape)
-    if is_eager():
-        field = Field(flow, problem.A, problem.B)
-        times = np.linspace(ts[0], ts[-1], 1025)
-        cautions.require_coefficient(flow, field.equation.a, field.unknowns[0], times)
-
-
-def save_times(t_end: Any, ts: Any, t0: float = 0.0) -> Any:
+def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: float = 0.0) -> np.ndarray:
     """The times to save, from the start on."""
-    if (t_end is None) == (ts is None):
-        raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
-    if ts is None:
+    if t_end is not None and ts is None:
         t_end = checks.number(t_end, "t_end", "non-negative")
         if is_traced(t_end):
             return t_end * np.linspace(0, 1, _POINTS)
         if t_end < t0:
             raise ValueError(f"t_end is {t_end:g}, but the run has reached t = {t0:g}; choose a later end.")
         return np.linspace(t0, t_end, _POINTS if t_end > t0 else 1)
+    if ts is None or t_end is not None:
+        raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
     ts = checks.real_array(ts, "ts")
     if ts.ndim != 1:
         raise ValueError(f"ts must be a list of times, but has shape {ts.shape}; for one time, use t_end.")
@@ -162,7 +141,13 @@ def save_times(t_end: Any, ts: Any, t0: float = 0.0) -> Any:
 
 
 def read_settings(
-    t_end: Any, tol: Any, rtol: Any, atol: Any, solver: Any, dt: Any, max_steps: Any
+    t_end: Number,
+    tol: ScalarLike | None,
+    rtol: ScalarLike,
+    atol: ScalarLike,
+    solver: diffrax.AbstractSolver | None,
+    dt: ScalarLike | None,
+    max_steps: int | None,
 ) -> Settings:
     """The solver's options, checked."""
     solver = _DEFAULT_SOLVER[is_eager()] if solver is None else solver
@@ -178,50 +163,28 @@ def read_settings(
     )
 
 
-def _in_pieces(
-    system: System, carry: Any, settings: Settings, record: Any, ts: np.ndarray, progress: bool | None
-) -> Any:
-    report = [ts[0], RUNNING, 0, 0, 0]  # the time, the code, and the steps accepted, rejected and restarted
-
-    def as_row(t: Any, held: Any) -> Any:
-        return held if record is None else _recorded(record, float(t), held)
-
-    def advance(budget: int) -> tuple[int, float, bool]:
-        nonlocal carry, report
-        times = ahead[history.count : history.count + size + 1]
-        carry, block, numbers = stepping.advance(system, settings, record, carry, times, float(budget))
-        filled, taken, *report = np.asarray(numbers).tolist()
-        history.extend(block, int(filled))
-        return int(taken), report[0], report[1] != RUNNING
-
-    first = as_row(ts[0], system.first)
-    history, size = History(first, len(ts)), max(16, min(block_rows(first), 1024))
-    ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
-    history.append(first)
-    completed = pacing.run_in_pieces(advance, system.field.program, ts[-1], "t", progress)
-    t, code, steps, rejected, restarts = report[0], *map(int, report[1:])
-    history.count = min(history.count, max(1, int(ts.searchsorted(t, "right"))))
-    times = ts[: history.count]
-    if t > times[-1]:  # it stopped between two of the times
-        times = np.append(times, t)
-        history.append(as_row(t, carry.held))
-    code = code if completed else MAX_STEPS
-    end = carry._replace(t=t, code=code, steps=steps, rejected=rejected, restarts=restarts)
-    return times, history.rows(), end, completed
+def _code(system: System, settings: Settings, ending: Ending) -> Code:
+    if settings.dt is None or (is_eager() and ending.code != DIVERGED):
+        return ending.code
+    return stepping.confirmed(system, settings, ending.t + settings.dt, ending.code)
 
 
-@compiled
-def _recorded(record: Any, t: Any, held: Any) -> Any:
-    return record(t, held)
+def _remedy(settings: Settings, ending: Ending) -> str:
+    if ending.steps >= settings.max_steps:
+        return "Raise max_steps, loosen rtol and atol, or for a stiff problem pass solver=diffrax.Kvaerno5()."
+    if settings.dt is not None:
+        return f"dt={settings.dt:g} is too long for {solvers.name_of(settings.solver)} here; leave dt out."
+    return (
+        "Just ahead, the field jumps or is not finite. Pass jumps= if a parameter jumps there; if B does, "
+        "give its resolvent and use DRFlow; or step across with a fixed dt."
+    )
 
 
-def _stats(system: System, settings: Settings, end: Any) -> dict[str, Any]:
-    stats = dict(steps=end.steps, rejected_steps=end.rejected)
-    tableau: Any = getattr(settings.solver, "tableau", None)
-    if isinstance(settings.solver, diffrax.AbstractERK) and tableau and system.costs:
-        uses = (tableau.num_stages - tableau.fsal) * (end.steps + end.rejected)
-        uses += tableau.fsal * (1 + end.restarts)  # the last stage is reused, except after a stop
-        once, each = map(dict, system.costs)
-        for name in ("B", "resolvent_A", "resolvent_B"):
-            stats[name] = once.get(name, 0) + each.get(name, 0) * uses
-    return stats
+def _stats(system: System, settings: Settings, ending: Ending) -> dict[str, int]:
+    stats = dict(steps=ending.steps, rejected_steps=ending.rejected)
+    tableau = getattr(settings.solver, "tableau", None)
+    if not (isinstance(settings.solver, diffrax.AbstractERK) and tableau and system.costs):
+        return stats
+    uses = (tableau.num_stages - tableau.fsal) * (ending.steps + ending.rejected)
+    uses += tableau.fsal * (1 + ending.restarts)  # the last stage is reused, except after a stop
+    return stats | system.costs.total(uses, INCLUSION.counts)

@@ -1,13 +1,13 @@
 """Problems, and the starts that fit them."""
 
-from typing import Any
-
 import equinox as eqx
 
 from dynamics.engine import checks
 from dynamics.engine.trees import Module, changed
+from dynamics.engine.types import ArrayLike, Data, Points
 from dynamics.formulas.descriptions import short
 from dynamics.operators.base import Operator, require_operator
+from dynamics.problems.splittings import Splitting
 
 
 class Inclusion(Module):
@@ -19,26 +19,26 @@ class Inclusion(Module):
 
     A: Operator
     B: Operator
-    solution: Any
-    x0: Any
-    z0: Any
+    solution: Data | None
+    x0: Data | None
+    z0: Data | None
     name: str | None = eqx.field(static=True)
 
     def __init__(
         self,
         A: Operator,
         B: Operator,
-        solution: Any = None,
+        solution: ArrayLike | None = None,
         *,
-        x0: Any = None,
-        z0: Any = None,
+        x0: ArrayLike | None = None,
+        z0: ArrayLike | None = None,
         name: str | None = None,
     ):
         require_operator(A, "A")
         require_operator(B, "B")
         self.A, self.B, self.name = A, B, None if name is None else str(name)
         self.solution, self.x0, self.z0 = (
-            None if value is None else self._point(value, label)
+            None if value is None else checks.real_array(value, label)
             for label, value in dict(solution=solution, x0=x0, z0=z0).items()
         )
 
@@ -51,51 +51,59 @@ class Inclusion(Module):
         """The problem as 0 ∈ A(x) + B(x). Every problem here already is one, so this is itself."""
         return self
 
-    @property
-    def _halves(self) -> Any:
-        """The shapes of u and v, if x is such a pair."""
-        return None
-
-    def _like(self, earlier: Any) -> "Inclusion":
-        """The problem made ready for the points of an earlier run."""
-        return self._bind(earlier.x.shape[1:], "x0")
-
-    def _point(self, value: Any, name: str) -> Any:
-        return checks.real_array(value, name)
-
-    def _begin(self, x0: Any, z0: Any = None, **others: Any) -> tuple["Inclusion", dict[str, Any]]:
-        """The problem made ready for a start, and that start as arrays: x or z, and `others` if given."""
-        if x0 is None and z0 is None:
-            x0, z0 = self.x0, self.z0
-        if (x0 is None) == (z0 is None):
-            raise ValueError("Give exactly one start: x0, the shadow point, or z0 = x0 + λB(x0).")
-        given = {"x0": x0, "z0": z0, **others}
-        points = {name: self._point(value, name) for name, value in given.items() if value is not None}
-        first = next(iter(points))
-        shape = points[first].shape
-        for name, point in (*points.items(), ("solution", self.solution)):
-            if point is not None and point.shape != shape:
-                raise ValueError(
-                    f"{name} has shape {point.shape}, but {first} has shape {shape}; make the shapes agree."
-                )
-        if not self.B.single_valued and (bad := {"x0", "x_prev"} & set(points)):
-            raise ValueError(
-                f"B = {self.B} is set-valued, so {min(bad)} does not fix y ∈ λB(x). Give z0= instead; "
-                "or, for a method that evaluates B, swap A and B."
-            )
-        return self._bind(shape, first), {name.rstrip("0"): point for name, point in points.items()}
-
-    def _bind(self, shape: checks.Shape, start: str) -> "Inclusion":
-        bound = {}
-        for name, operator in (("A", self.A), ("B", self.B)):
-            try:
-                bound[name] = operator._bind(shape)
-            except ValueError as error:
-                raise ValueError(f"{name} cannot act on {start}: {error}") from None
-        return self if bound["A"] is self.A and bound["B"] is self.B else changed(self, **bound)
+    def _splitting(self) -> Splitting:
+        return Splitting(self.A, self.B)
 
 
-def require_problem(problem: Any) -> Inclusion:
-    """The problem as an inclusion, or an error."""
+def splitting(problem: Inclusion) -> Splitting:
+    """All that a driver may ask of a problem."""
+    return problem._splitting()
+
+
+def require_problem(problem: Inclusion) -> Inclusion:
     checks.instance(problem, Inclusion, "problem", "a problem, such as Inclusion(A, B) or problems.box()")
     return problem
+
+
+def begin(
+    problem: Inclusion, x0: ArrayLike | None, z0: ArrayLike | None = None, **others: ArrayLike | None
+) -> tuple[Inclusion, Points]:
+    """The problem made ready for a start, and that start as arrays: x or z, and `others` if given."""
+    operators = _laid_out(problem, z0 if x0 is None else x0)
+    if x0 is None and z0 is None:
+        x0, z0 = problem.x0, problem.z0
+    if (x0 is None) == (z0 is None):
+        raise ValueError("Give exactly one start: x0, the shadow point, or z0 = x0 + λB(x0).")
+    given = {"x0": x0, "z0": z0, **others}
+    points = {name: operators.read(value, name) for name, value in given.items() if value is not None}
+    first = next(iter(points))
+    shape = points[first].shape
+    for name, point in (*points.items(), ("solution", problem.solution)):
+        if point is not None and point.shape != shape:
+            raise ValueError(
+                f"{name} has shape {point.shape}, but {first} has shape {shape}; make the shapes agree."
+            )
+    if not problem.B.single_valued and (bad := {"x0", "x_prev"} & set(points)):
+        raise ValueError(
+            f"B = {problem.B} is set-valued, so {min(bad)} does not fix y ∈ λB(x). Give z0= instead; "
+            "or, for a method that evaluates B, swap A and B."
+        )
+    start = {name.rstrip("0"): point for name, point in points.items()}
+    return _with(problem, operators.bound(shape, first)), start
+
+
+def like(problem: Inclusion, earlier: Inclusion, x: Data) -> Inclusion:
+    """The problem made ready for a point x of an earlier one."""
+    start = tuple(splitting(earlier).parts(x).values()) or x
+    return _with(problem, _laid_out(problem, start).bound(x.shape, "x0"))
+
+
+def _laid_out(problem: Inclusion, start: ArrayLike | None) -> Splitting:
+    return splitting(problem).for_start(
+        start, committed=problem.x0 is not None or problem.solution is not None
+    )
+
+
+def _with(problem: Inclusion, ready: Splitting) -> Inclusion:
+    new = {name: T for name, T in ready.operators.items() if T is not getattr(problem, name)}
+    return changed(problem, **new) if new else problem

@@ -1,47 +1,116 @@
 """Bilinear saddle-point problems, as inclusions in the pair (u, v)."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Self, TypeGuard
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.trees import changed
+from dynamics.engine.types import ArrayLike, Data, Points, Shape
 from dynamics.formulas.descriptions import short
-from dynamics.matrices import Matrix, as_matrix
-from dynamics.operators.base import Operator, Smooth, require_operator
+from dynamics.matrices import MatrixLike, as_matrix
+from dynamics.operators.base import Operator, require_operator
 from dynamics.operators.calculus import Product, blocks_of, flatten
+from dynamics.operators.counted import Counted, Tally
+from dynamics.operators.coupling import CountedMap, Coupling
 from dynamics.operators.linear import Zero
 from dynamics.operators.sets import Simplex
 from dynamics.problems.inclusions import Inclusion
+from dynamics.problems.splittings import D, Signature, Splitting
+
+PRIMAL_DUAL = Signature(
+    operators=("g", "f_star", "K"),
+    symbols=("g", "f*", "K"),
+    steps=("tau", "sigma"),
+    needed=(("u", "v"),),
+    plain=frozenset({"u", "v", "Ku"}),
+    counts=(),
+    needs="is a primal-dual method, so problem must be a Saddle(g, f_star, K)",
+)
 
 
-class Coupling(Smooth):
-    """(u, v) ↦ (Kᵀv, −Ku)."""
+def _is_pair(value: ArrayLike | None) -> TypeGuard[Sequence[ArrayLike]]:
+    if isinstance(value, tuple | list):
+        return len(value) == 2
+    return value is not None and np.ndim(value) > 1 and np.shape(value)[0] == 2
 
-    K: Matrix
-    shapes: Any = eqx.field(static=True)
+
+def _halves(pair: Sequence[ArrayLike], name: str, nan: bool = False) -> list[Data]:
+    return [checks.real_array(pair[i], f"{letter} in {name}", nan=nan) for i, letter in enumerate("uv")]
+
+
+class Paired(Splitting):
+    """A saddle's operators. x holds u and then v, flattened. Until a start is seen, the shapes may be ()."""
+
+    A: Product
+    B: Coupling
+
+    def offers(self, signature: Signature) -> bool:
+        return True
+
+    def operands(self, signature: Signature, tally: Tally) -> tuple[Callable[[Array], Array], ...]:
+        if signature is not PRIMAL_DUAL:
+            return super().operands(signature, tally)
+        g, f_star = self.A.blocks
+        return Counted(g, "g", tally), Counted(f_star, "f_star", tally), CountedMap(self.B, tally)
+
+    def resolvents(self, signature: Signature, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
+        if signature is not PRIMAL_DUAL:
+            return super().resolvents(signature, shape)
+        return dict(zip(("g", "f_star"), zip(self.A.blocks, self.B.shapes, strict=True), strict=True))
 
     @property
-    def lipschitz(self) -> Any:
-        return self.K.norm
+    def part_shapes(self) -> dict[str, Shape]:
+        return dict(zip("uv", self.B.shapes, strict=False))
 
-    def _apply(self, x: Array) -> Array:
-        u, v = blocks_of(x, self.shapes)
-        return flatten([self.K.adjoint(v), -self.K.apply(u)])
+    def parts(self, x: D) -> dict[str, D]:
+        return dict(zip("uv", blocks_of(x, self.B.shapes), strict=True))
 
-    def _tangent(self, x: Array, v: Array) -> Array:
-        return self._apply(v)
+    def joined(self, parts: Points) -> Array:
+        return flatten([parts["u"], parts["v"]])
 
-    def _resolve(self, v: Array, lam: Any) -> Array:
-        a, b = (block.ravel() for block in blocks_of(v, self.shapes))
-        return flatten(self.K.solve_coupled(a, b, lam))
+    def read(self, value: ArrayLike, name: str) -> Data:
+        if not _is_pair(value):
+            return super().read(value, name)
+        parts = _halves(value, name)
+        for part, (letter, shape) in zip(parts, self.part_shapes.items(), strict=True):
+            if part.size != math.prod(shape):
+                raise ValueError(
+                    f"{letter} in {name} has shape {part.shape}, but must have shape {shape}; reshape it."
+                )
+            checks.same_layout(part.shape, shape, f"{letter} in {name}", f"the problem's {letter}")
+        return flatten(parts)
 
-    def _solve_tangent(self, x: Array, v: Array, lam: Any) -> Array:
-        return self._resolve(v, lam)
+    def shaped(self, pair: Sequence[ArrayLike], name: str, committed: bool = False) -> Self:
+        """The problem for u and v of these shapes."""
+        u, v = _halves(pair, name, nan=True)
+        K = self.B.K.bind(u.shape, "K")
+        if K.shape and v.size != K.shape[0]:
+            raise ValueError(
+                f"v in {name} has shape {v.shape}, but Ku has {K.shape[0]} entries; make the sizes agree."
+            )
+        checks.same_layout(v.shape, K.image_shape, f"v in {name}", "Ku")
+        shapes = u.shape, v.shape
+        if committed:
+            for new, (letter, old) in zip(shapes, self.part_shapes.items(), strict=True):
+                checks.same_layout(new, old, f"{letter} in {name}", f"the problem's {letter}")
+        return type(self)(changed(self.A, shapes=shapes), Coupling(K, shapes))
+
+    def for_start(self, start: ArrayLike | None, committed: bool) -> Self:
+        if _is_pair(start):
+            return self.shaped(start, "the start", committed)
+        if not self.B.shapes:
+            raise ValueError("The start must be a pair (u0, v0), since K does not tell their sizes.")
+        size = sum(map(math.prod, self.B.shapes))
+        if start is not None and np.shape(start) != (size,):
+            raise ValueError(
+                f"The start must be a pair (u0, v0), or the {size} entries of both in one vector."
+            )
+        return self
 
 
 class Saddle(Inclusion):
@@ -52,15 +121,18 @@ class Saddle(Inclusion):
     u and then v, flattened; so every flow and scheme runs on it, as do the primal-dual methods.
     """
 
+    A: Product
+    B: Coupling
+
     def __init__(
         self,
         g: Operator | None = None,
         f_star: Operator | None = None,
-        K: Any = None,
+        K: MatrixLike | None = None,
         *,
         f: Operator | None = None,
-        solution: Any = None,
-        x0: Any = None,
+        solution: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
         name: str | None = None,
     ):
         if K is None:
@@ -72,81 +144,34 @@ class Saddle(Inclusion):
         matrix = as_matrix(K, "K")
         if not matrix.has_adjoint:
             raise ValueError("K has no adjoint, which is needed here; define its rmatvec.")
-        shapes: Any = matrix.shape and (matrix.shape[1:], matrix.shape[:1])
-        A = changed(Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1]), shapes=shapes)
-        self.A, self.B, self.z0, self.name = A, Coupling(matrix, shapes), None, name and str(name)
-        self.x0 = self.solution = None
-        if (pair := next((p for p in (x0, solution) if _is_pair(p)), None)) is not None:
-            shaped = self._shaped(pair, "x0" if pair is x0 else "solution")
-            self.A, self.B = shaped.A, shaped.B
-        self.solution = None if solution is None else self._point(solution, "solution")
-        self.x0 = None if x0 is None else self._point(x0, "x0")
+        shapes = (matrix.shape[1:], matrix.shape[:1]) if matrix.shape else ()
+        functions = Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1])
+        paired = Paired(changed(functions, shapes=shapes), Coupling(matrix, shapes))
+        if _is_pair(x0):
+            paired = paired.shaped(x0, "x0")
+        elif _is_pair(solution):
+            paired = paired.shaped(solution, "solution")
+        self.A, self.B, self.z0, self.name = paired.A, paired.B, None, name and str(name)
+        self.solution = None if solution is None else paired.read(solution, "solution")
+        self.x0 = None if x0 is None else paired.read(x0, "x0")
 
-    A: Any
-    B: Any
+    @property
+    def g(self) -> Operator:
+        """The function of u."""
+        return self.A.blocks[0]
 
-    g = property(lambda self: self.A.blocks[0], doc="The function of u.")
-    f_star = property(lambda self: self.A.blocks[1], doc="The function of v.")
-
-    _halves = property(lambda self: self.A.shapes)
+    @property
+    def f_star(self) -> Operator:
+        """The function of v."""
+        return self.A.blocks[1]
 
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
-        parts = dict(g=self.g, f_star=self.f_star, K=self.B.K)
-        return "\n  ".join(
-            [f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)", *(f"{k} = {short(v)}" for k, v in parts.items())]
-        )
+        parts = f"g = {self.g}\n  f_star = {self.f_star}\n  K = {short(self.B.K)}"
+        return f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}"
 
-    def _point(self, value: Any, name: str) -> Any:
-        if _is_pair(value):
-            parts = [
-                checks.real_array(p, f"{letter} in {name}") for letter, p in zip("uv", value, strict=True)
-            ]
-            for letter, part, shape in zip("uv", parts, self._halves, strict=True):
-                if part.size != math.prod(shape):
-                    raise ValueError(
-                        f"{letter} in {name} has shape {part.shape}, but must have shape {shape}; reshape it."
-                    )
-                checks.same_layout(part.shape, shape, f"{letter} in {name}", f"the problem's {letter}")
-            return flatten(parts)
-        return super()._point(value, name)
-
-    def _shaped(self, pair: Any, name: str) -> Any:
-        """The problem for u and v of these shapes."""
-        u, v = (
-            checks.real_array(part, f"{letter} in {name}", nan=True)
-            for letter, part in zip("uv", pair, strict=True)
-        )
-        K = self.B.K.bind(u.shape, "K")
-        if v.size != K.shape[0]:
-            raise ValueError(
-                f"v in {name} has shape {v.shape}, but Ku has {K.shape[0]} entries; make the sizes agree."
-            )
-        checks.same_layout(v.shape, K.image_shape, f"v in {name}", "Ku")
-        shapes = u.shape, v.shape
-        if self.x0 is not None or self.solution is not None:  # these are kept flat, in the earlier layout
-            for letter, new, old in zip("uv", shapes, self._halves, strict=True):
-                checks.same_layout(new, old, f"{letter} in {name}", f"the problem's {letter}")
-        return changed(self, A=changed(self.A, shapes=shapes), B=Coupling(K, shapes))
-
-    def _begin(self, x0: Any, z0: Any = None, **others: Any) -> tuple[Inclusion, dict[str, Any]]:
-        start = z0 if x0 is None else x0
-        problem = self._shaped(start, "the start") if _is_pair(start) else self
-        if problem._halves is None:
-            raise ValueError("The start must be a pair (u0, v0), since K does not tell their sizes.")
-        size = sum(map(math.prod, problem._halves))
-        if start is not None and not _is_pair(start) and np.shape(start) != (size,):
-            raise ValueError(
-                f"The start must be a pair (u0, v0), or the {size} entries of both in one vector."
-            )
-        return Inclusion._begin(problem, x0, z0, **others)
-
-    def _like(self, earlier: Any) -> Inclusion:
-        return self._shaped((earlier.u[0], earlier.v[0]), "x0")._bind(earlier.x.shape[1:], "x0")
-
-
-def _is_pair(value: Any) -> bool:
-    return (isinstance(value, tuple | list) or np.ndim(value) > 1) and len(value) == 2
+    def _splitting(self) -> Paired:
+        return Paired(self.A, self.B)
 
 
 class MatrixGame(Saddle):
@@ -155,20 +180,20 @@ class MatrixGame(Saddle):
     Runs start from uniform strategies unless given others.
     """
 
-    def __init__(self, payoff: Any, *, solution: Any = None, name: str | None = None):
+    def __init__(self, payoff: MatrixLike, *, solution: ArrayLike | None = None, name: str | None = None):
         P = as_matrix(payoff, "payoff")
         if P.shape is None:
             raise ValueError("payoff must have a known size; pass a matrix or a linear operator.")
         uniform = tuple(np.full(n, 1 / n) for n in P.shape)
         super().__init__(Simplex(), Simplex(), P.transposed(), solution=solution, x0=uniform, name=name)
 
-    def bounds(self, u: Any, v: Any) -> tuple[Array, Array]:
+    def bounds(self, u: ArrayLike, v: ArrayLike) -> tuple[Array, Array]:
         """A lower and an upper bound on the game's value, from the strategies nearest to u and v."""
-        pair = self._shaped((u, v), "the strategies")
-        u, v = blocks_of(pair.A._resolve(self._point((u, v), "the strategies"), 1.0), pair.A.shapes)
-        return jnp.min(pair.B.K.adjoint(v)), jnp.max(pair.B.K.apply(u))
+        paired = self._splitting().shaped((u, v), "the strategies", committed=True)
+        nearest = paired.parts(paired.A.resolvent(paired.read((u, v), "the strategies")))
+        return jnp.min(paired.B.K.adjoint(nearest["v"])), jnp.max(paired.B.K.apply(nearest["u"]))
 
-    def gap(self, u: Any, v: Any) -> Array:
+    def gap(self, u: ArrayLike, v: ArrayLike) -> Array:
         """The duality gap max(Pᵀu) − min(Pv) at the strategies nearest to u and v; 0 at an equilibrium."""
         lower, upper = self.bounds(u, v)
         return upper - lower

@@ -4,38 +4,47 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, Self
-
-from jaxtyping import PyTree
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Generic, Self, TypeVar
 
 from dynamics.engine import foreign
 
+T = TypeVar("T")
+Bar = AbstractContextManager[Callable[[float], None]]  # gives a function to report the position to
+Meter = Callable[[float, str, bool], Bar]  # of the total, its unit, and whether to show at once
+
 _PIECE_SECONDS = 0.15
-_speeds: dict[Any, float] = {}  # steps per second, as last seen for each compiled loop
+_speeds: dict[Hashable, float] = {}  # steps per second, as last seen for each compiled loop
+_meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
 @contextlib.contextmanager
-def _silent(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], None]]:
-    yield lambda position: None
+def metered(meter: Meter) -> Iterator[None]:
+    """Show the progress of the runs inside this block on `meter`."""
+    token = _meter.set(meter)
+    try:
+        yield
+    finally:
+        _meter.reset(token)
 
 
-meter: Callable[..., Any] = _silent  # the front door puts a progress bar here
+def bar(progress: bool | None, total: float, unit: str) -> Bar:
+    if progress is False or (meter := _meter.get()) is None:
+        return contextlib.nullcontext(lambda position: None)
+    return meter(total, unit, bool(progress))
 
 
-def bar(progress: bool | None, total: float, unit: str) -> Any:
-    """A context that gives a function to report the position to."""
-    return (_silent if progress is False else meter)(total, unit, bool(progress))
-
-
-class Interrupted(KeyboardInterrupt):
+class Interrupted(KeyboardInterrupt, Generic[T]):
     """Ctrl-C during a run. `.result` is the part already computed."""
 
-    def __init__(self, result: Any):
+    def __init__(self, result: T):
         super().__init__("The part already computed is this exception's .result (sys.last_value.result).")
         self.result = result
 
-    def __reduce__(self) -> tuple[type[Self], tuple[PyTree]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[T]]:
         return type(self), (self.result,)
 
 
@@ -44,7 +53,7 @@ def deferred_interrupt() -> Iterator[list[bool]]:
     """Note a first Ctrl-C in the list, so that no piece is left half recorded. A second acts at once."""
     heard: list[bool] = []
 
-    def note(*_: Any) -> None:
+    def note(number: int, frame: FrameType | None) -> None:
         heard.append(True)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -63,7 +72,7 @@ def deferred_interrupt() -> Iterator[list[bool]]:
 
 def run_in_pieces(
     advance: Callable[[int], tuple[int, float, bool]],
-    key: Any,
+    key: Hashable,
     total: float,
     unit: str,
     progress: bool | None,

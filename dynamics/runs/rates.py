@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine.solves import norm
 from dynamics.engine.staging import select
+from dynamics.engine.types import Number, Points
 from dynamics.runs.states import State
 
-Points = dict[str, Array]
 _CLEAR = 30  # how many times its own error a residual must be, to count
 
 
@@ -50,7 +50,7 @@ def watch(s: State, weight: float) -> Watch:
     )
 
 
-def _round_off(s: State, size: Array, h: ArrayLike) -> Array:
+def _round_off(s: State, size: Array, h: Number) -> Array:
     """The residual that round-off leaves. Under a very short step h, the state stops moving sooner."""
     size = jnp.maximum(size, norm(s.x) + norm(s.y))
     return jnp.maximum(1e-12, 1e-15 / h) * size / s.lam + 1e-140
@@ -68,7 +68,7 @@ def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> A
     return norm(gap) > _CLEAR * norm(other.x - other.feasible - gap)
 
 
-def look(w: Watch, t: Array, s: State, trusted: Array, h: ArrayLike = 1.0) -> Watch:
+def look(w: Watch, t: Array, s: State, trusted: Array, h: Number = 1.0) -> Watch:
     """Add the residual at time t, which stands for all the time since the last look."""
     real = trusted & (s.residual > _round_off(s, w.size, h)) & jnp.isfinite(s.residual) & (t > w.seen)
     weight, r = jnp.where(real, t - w.seen, 0.0), jnp.log(jnp.where(real, s.residual, 1.0))

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine.solves import EPS
+from dynamics.engine.types import Number
 
 
 class Reading(NamedTuple):
@@ -19,22 +20,22 @@ class Reading(NamedTuple):
     residual: Array
     motion: Array  # of the point
     speed: Array  # of the whole state, with any velocity
-    unit: float | Array  # the speed that a residual of 1 causes in a plain forward step
+    unit: Number  # the speed that a residual of 1 causes in a plain forward step
     size: Array  # of the state, whose round-off is no motion
 
 
 class Peaks(NamedTuple):
     """The largest residual and motion so far. Their ratio turns a motion into the residual it can cause."""
 
-    residual: float | Array = 0.0
-    motion: float | Array = 0.0
+    residual: Number = 0.0
+    motion: Number = 0.0
 
     def after(self, now: Reading) -> "Peaks":
         peaks = Peaks(jnp.maximum(self.residual, now.residual), jnp.maximum(self.motion, now.motion))
         return jax.lax.stop_gradient(peaks)
 
 
-def converged(now: Reading, peaks: Peaks, tol: float | Array, momentum: float | None) -> Array:
+def converged(now: Reading, peaks: Peaks, tol: Number, momentum: float | None) -> Array:
     """With momentum, the motion left must not be able to raise the residual past `momentum` times `tol`."""
     room = 10 if momentum is None else momentum
     slow = now.speed <= 10 * tol * now.unit

@@ -1,14 +1,13 @@
 """How a run ends."""
 
 import enum
-import functools
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from dynamics.engine.records import Record
 from dynamics.engine.staging import is_traced
 
 
@@ -31,58 +30,59 @@ class Status(enum.StrEnum):
 
 FINISHED, CONVERGED, DIVERGED, MAX_STEPS, INNER_SOLVE_FAILED, RUNNING = range(6)
 _MEMBERS = list(Status)
+Code = int | np.integer | np.ndarray | Array  # one of those, or an array of them
 
 # A convergent method moves by at most its first step each time, so it cannot grow this much.
 GROWTH = 1e12
 
 
-def size(points: Any) -> Any:
-    """A norm of a state, whichever is cheapest for its size. It is NaN or inf if any entry is."""
-    return sum(
-        jnp.sum(jnp.abs(v)) if jnp.size(v) < 64 else jnp.sqrt(jnp.vdot(v, v)) for v in jax.tree.leaves(points)
-    )
+def size(*states: Mapping[str, Array]) -> Array:
+    """A norm of some points, whichever is cheapest for their size. It is NaN or inf if any entry is."""
+    points = [v for state in states for v in state.values()]
+    sizes = [jnp.sum(jnp.abs(v)) if jnp.size(v) < 64 else jnp.sqrt(jnp.vdot(v, v)) for v in points]
+    return sum(sizes[1:], sizes[0])
 
 
-def failure(size: Any, iterative: bool) -> Any:
+def failure(size: Array, iterative: bool) -> Array:
     """The code for a state that cannot be kept."""
     return jnp.where(jnp.isnan(size) & iterative, INNER_SOLVE_FAILED, DIVERGED)
 
 
-def names(codes: Any) -> np.ndarray:
+def names(codes: Code) -> np.ndarray:
     """An array of codes as an array of statuses."""
     return np.array(_MEMBERS, dtype=object)[np.asarray(codes)]
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["code"], meta_fields=[])
-@dataclass(frozen=True, eq=False)
-class Statuses:
+class Statuses(Record):
     """A status that is traced or batched. Comparing it with a string gives an array."""
 
-    code: Any
+    code: Array
 
-    def __eq__(self, other: object) -> Any:
-        return self.code == _MEMBERS.index(Status(other))  # type: ignore[arg-type]
+    def __eq__(self, other: str) -> Array:  # type: ignore[override]
+        return self.code == encode(other)
 
-    def __ne__(self, other: object) -> Any:
+    def __ne__(self, other: str) -> Array:  # type: ignore[override]
         return ~(self == other)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Status | Statuses":
         return decode(self.code[index])
 
     def __len__(self) -> int:
         return len(self.code)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["Status | Statuses"]:
         return map(decode, self.code)
 
     def __repr__(self) -> str:
         return "<traced status>" if is_traced(self.code) else str(np.array(names(self.code), dtype=str))
 
 
-def decode(code: Any) -> Any:
+def decode(code: Code) -> Status | Statuses:
     """A `Status` if the code is one known number."""
-    return Statuses(code) if is_traced(code) or np.ndim(code) else _MEMBERS[int(code)]
+    if isinstance(code, int) or not (is_traced(code) or np.ndim(code)):
+        return _MEMBERS[int(code)]
+    return Statuses(jnp.asarray(code))
 
 
-def encode(status: Any) -> Any:
-    return status.code if isinstance(status, Statuses) else np.int64(_MEMBERS.index(status))
+def encode(status: str) -> int:
+    return _MEMBERS.index(Status(status))

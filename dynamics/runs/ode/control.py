@@ -3,6 +3,7 @@
 The loop that can pause and the one that can be differentiated both ask here, so they take the same steps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,12 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
+from jax import Array
 
+from dynamics.engine.records import Record
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import Staged, firmly_typed, select
-from dynamics.engine.trees import Module
+from dynamics.engine.types import Data, Number, Points
 from dynamics.runs import rest, status
 from dynamics.runs.ode import solvers
+from dynamics.runs.specs import Costs
 from dynamics.runs.status import CONVERGED, DIVERGED, FINISHED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
 
 _LEAST_STEP = 4e-15  # relative to t; a shorter step, once rejected, can round back to itself for ever
@@ -23,50 +27,52 @@ _MARGIN = 4 * EPS  # relative to t; a step ends this far before a stop, and the 
 
 
 class Settings(NamedTuple):
-    solver: Any
-    rtol: Any
-    atol: Any
-    dt: Any  # a fixed step, or None
-    tol: Any
-    t_end: Any
-    max_steps: Any
-    stops: Any = None  # sorted times that no step may cross, ending in inf
+    solver: diffrax.AbstractSolver
+    rtol: float
+    atol: float
+    dt: float | None  # a fixed step
+    tol: float | None
+    t_end: Number
+    max_steps: float
+    stops: Data | None = None  # sorted times that no step may cross, ending in inf
 
 
-class System(Module):
+class System(Record):
     """A flow on a problem, with all that is constant along it already computed."""
 
-    field: Staged
-    reading: Staged | None
-    t0: Any
-    first: dict[str, Any]
-    longest_step: Any
-    singular: Any  # whether the coefficient of the highest derivative is 0
+    field: Staged[Points]
+    reading: Staged[rest.Reading] | None
+    t0: Number
+    first: Points
+    longest_step: float | None
+    singular: Array  # whether the coefficient of the highest derivative is 0
     second_order: bool = eqx.field(static=True)
-    costs: Any = eqx.field(static=True)  # evaluations at the start and in each use of the field, if fixed
+    costs: Costs | None = eqx.field(static=True)  # unless an inner loop makes them vary
 
 
 class Carry(NamedTuple):
-    t: Any
-    t_next: Any
-    held: Any
-    solver: Any
+    t: Array
+    t_next: Array
+    held: Points
+    solver: Any  # diffrax's own states
     controller: Any
-    dt: Any  # the step that the controller wants, before a stop or the end cuts it short
-    jumped: Any  # whether a stop lies just behind t
-    restarts: Any
-    steps: Any
-    rejected: Any
-    speed: Any
-    limit: Any  # the size at which it has diverged
+    dt: Array  # the step that the controller wants, before a stop or the end cuts it short
+    jumped: Array  # whether a stop lies just behind t
+    restarts: Array
+    steps: Array
+    rejected: Array
+    speed: Array
+    limit: Array  # the size at which it has diverged
     peaks: rest.Peaks
-    code: Any
+    code: Array
 
 
-def parts(system: System, settings: Settings) -> tuple[Any, Any, Any]:
+def parts(
+    system: System, settings: Settings
+) -> tuple[diffrax.ODETerm, solvers.Guarded, diffrax.PIDController]:
     """The term, the solver and the error controller."""
     implicit = isinstance(settings.solver, diffrax.AbstractImplicitSolver)
-    field = system.field.__call__
+    field: Callable[[Array, Points], Points] = system.field
     if implicit and system.field.uses("pure_callback"):
         field = solvers.with_differences(field)
     # Steps that regrow tenfold after one kink run headlong into the next, and are mostly rejected.
@@ -84,26 +90,26 @@ def parts(system: System, settings: Settings) -> tuple[Any, Any, Any]:
     )
 
 
-def _next_stop(settings: Settings, t: Any) -> Any:
-    return settings.stops[
-        jnp.searchsorted(settings.stops, t * (1 + 2 * _MARGIN), "right", method="scan_unrolled")
-    ]
+def _next_stop(stops: Data, t: Array) -> Array:
+    return jnp.asarray(stops)[jnp.searchsorted(stops, t * (1 + 2 * _MARGIN), "right", method="scan_unrolled")]
 
 
-def _step_end(system: System, settings: Settings, t: Any, dt: Any) -> Any:
+def _step_end(system: System, settings: Settings, t: Array, dt: Array) -> Array:
     end, slack = t + dt, 128 * EPS * t
     if settings.dt is not None:  # counted from the start, so that round-off does not pile up
         slack += 1e-9 * dt
         end = system.t0 + dt * (jnp.floor((t + slack - system.t0) / dt) + 1)
     latest = settings.t_end
     if settings.stops is not None:
-        latest = jnp.minimum(latest, _next_stop(settings, t) * (1 - _MARGIN))
+        latest = jnp.minimum(latest, _next_stop(settings.stops, t) * (1 - _MARGIN))
     return jnp.where(end + slack >= latest, latest, end)
 
 
-def _verdict(system: System, settings: Settings, t: Any, held: Any, peaks: rest.Peaks) -> tuple[Any, Any]:
+def _verdict(
+    system: System, settings: Settings, t: Array, held: Points, peaks: rest.Peaks
+) -> tuple[Array, rest.Peaks]:
     """Whether the run ends at an accepted point, and the peaks that include it."""
-    if system.reading is None:
+    if system.reading is None or settings.tol is None:
         return jnp.where(t >= settings.t_end, FINISHED, RUNNING), peaks
     now = system.reading(t, held)
     peaks = peaks.after(now)
@@ -111,7 +117,7 @@ def _verdict(system: System, settings: Settings, t: Any, held: Any, peaks: rest.
     return jnp.where(done, CONVERGED, jnp.where(t >= settings.t_end, MAX_STEPS, RUNNING)), peaks
 
 
-def _stalled(system: System, settings: Settings, c: Carry, new: Any) -> Any:
+def _stalled(system: System, settings: Settings, c: Carry, new: Points) -> Array:
     """Why no step can be taken. Only a blow-up is the flow's doing; else the solver has given up."""
     size, broken = status.size(c.held), ~jnp.isfinite(status.size(new))
     blown_up = (size > 1e3 * (1 + status.size(system.first))) & (size < 1e-6 * c.t * c.speed)
@@ -122,8 +128,8 @@ def _stalled(system: System, settings: Settings, c: Carry, new: Any) -> Any:
 
 def begin(system: System, settings: Settings) -> Carry:
     term, solver, controller = parts(system, settings)
-    t0, held = system.t0, system.first
-    dt = 1e-3 if settings.dt is None else settings.dt  # a guess costs less than compiling an estimate
+    t0, held, none = jnp.asarray(system.t0), system.first, jnp.int64(0)
+    dt = jnp.asarray(1e-3 if settings.dt is None else settings.dt)  # a guess is cheaper than an estimate
     t1 = _step_end(system, settings, t0, dt)
     code, peaks = _verdict(system, settings, t0, held, rest.Peaks())
     code = jnp.where(system.singular, INNER_SOLVE_FAILED, code)
@@ -134,22 +140,22 @@ def begin(system: System, settings: Settings) -> Carry:
         solver=solver.init(term, t0, t1, held, None),
         controller=controller.init(term, t0, settings.t_end, held, dt, None, solver.func, None)[1],
         dt=dt,
-        jumped=False,
-        restarts=0,
-        steps=0,
-        rejected=0,
-        speed=0.0,
-        limit=0.0,
+        jumped=jnp.asarray(False),
+        restarts=none,
+        steps=none,
+        rejected=none,
+        speed=0 * dt,
+        limit=0 * dt,
         peaks=peaks,
         code=jnp.where(jnp.isnan(status.size(held)), DIVERGED, code),
     )
     return firmly_typed(carry)
 
 
-def decide(system: System, settings: Settings, c: Carry, new: Any, error: Any) -> tuple[Carry, Any]:
+def decide(system: System, settings: Settings, c: Carry, new: Points, error: Points) -> tuple[Carry, Array]:
     """Accept or reject the step to `new`: the carry after it, and which it was."""
     term, solver, controller = parts(system, settings)
-    keep = jnp.isfinite(status.size((new, error)))
+    keep = jnp.isfinite(status.size(new, error))
     dt, control = c.dt, c.controller
     if settings.dt is None:
         error = jax.tree.map(lambda e: jnp.where(keep, e, jnp.inf), error)
@@ -162,7 +168,7 @@ def decide(system: System, settings: Settings, c: Carry, new: Any, error: Any) -
     t, held = select(keep, (c.t_next, new), (c.t, c.held))
     jumped = c.jumped
     if settings.stops is not None:
-        stop = _next_stop(settings, c.t)
+        stop = _next_stop(settings.stops, c.t)
         arrived = keep & (t >= stop * (1 - _MARGIN))
         t = jnp.where(arrived, jnp.minimum(stop * (1 + _MARGIN), settings.t_end), t)
         jumped = jnp.where(keep, arrived, jumped)
@@ -201,19 +207,27 @@ class Controller(diffrax.AbstractStepSizeController):
     system: System
     settings: Settings
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: int | Data) -> "Controller":
         return self
 
-    def init(self, *_: Any) -> tuple[Any, Carry]:
+    def init(self, *_: Any) -> tuple[Array, Carry]:
         carry = begin(self.system, self.settings)
-        return carry.t_next, carry._replace(held=None, solver=None)
+        return carry.t_next, carry._replace(held={}, solver=None)
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, held: Any, new: Any, args: Any, error: Any, order: Any, before: Carry
-    ) -> tuple[Any, ...]:
+        self,
+        t0: Array,
+        t1: Array,
+        held: Points,
+        new: Points,
+        args: None,
+        error: Points,
+        order: int,
+        before: Carry,
+    ) -> tuple[Array, Array, Array, Array | bool, Carry, diffrax.RESULTS]:
         after, keep = decide(self.system, self.settings, before._replace(held=held), new, error)
         running = before.code == RUNNING
-        after = select(running, after._replace(held=None), before)
+        after = select(running, after._replace(held={}), before)
         results = diffrax.RESULTS
         outcome = results.where(after.code == RUNNING, results.successful, results.event_occurred)
         jumped = False if self.settings.stops is None else after.jumped

@@ -1,29 +1,33 @@
 """Which of diffrax's solvers can integrate a flow, and how each is made ready."""
 
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import select
+from dynamics.engine.types import Number, Points
 from dynamics.runs import status
 
-Points = dict[str, Array]
+Solver = diffrax.AbstractSolver
+Finder = optimistix.AbstractRootFinder
+_FINDER = optimistix.Newton(rtol=0.0, atol=0.0)
 
 
-def name_of(solver: diffrax.AbstractSolver) -> str:
+def name_of(solver: Solver) -> str:
     inner = f"({name_of(solver.solver)})" if isinstance(solver, diffrax.AbstractWrappedSolver) else ""
     return type(solver).__name__ + inner
 
 
-def admit(solver: diffrax.AbstractSolver, fixed_step: bool) -> None:
+def admit(solver: Solver, fixed_step: bool) -> None:
     """Refuse a solver that is not for an ordinary differential equation."""
-    checks.instance(solver, diffrax.AbstractSolver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
+    checks.instance(solver, Solver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise ValueError(
             f"solver={name_of(solver)} is for an equation in two parts, or with noise, and a flow has "
@@ -33,15 +37,13 @@ def admit(solver: diffrax.AbstractSolver, fixed_step: bool) -> None:
         raise ValueError(f"solver={name_of(solver)} needs steps of one length; use it alone, and pass dt.")
 
 
-def ready(
-    solver: diffrax.AbstractSolver, rtol: float, atol: float, fixed_step: bool
-) -> diffrax.AbstractSolver:
+def ready(solver: Solver, rtol: float, atol: float, fixed_step: bool) -> "Guarded":
     """The solver with an error estimate if it needs one, and with tolerances for its own equations."""
 
-    def is_finder(part: object) -> bool:
-        return isinstance(part, optimistix.AbstractRootFinder)
+    def is_finder(part: Solver | Finder) -> bool:
+        return isinstance(part, Finder)
 
-    def tuned(finder: optimistix.AbstractRootFinder) -> optimistix.AbstractRootFinder:
+    def tuned(finder: Finder) -> Finder:
         if not is_finder(finder) or eqx.is_array_like(finder.rtol):  # the user has set it up
             return finder
         if fixed_step:  # the default gives up early, counting on a shorter step
@@ -57,26 +59,32 @@ def ready(
 class Guarded(diffrax.AbstractWrappedSolver):
     """A solver whose failure to solve its own equations shows as a step in place, with an infinite error."""
 
-    solver: diffrax.AbstractSolver  # type: ignore[misc]
+    solver: Solver  # type: ignore[misc]
 
     term_structure = property(lambda self: self.solver.term_structure)
     interpolation_cls = property(lambda self: self.solver.interpolation_cls)
+    root_finder = property(lambda self: _FINDER)  # `diffeqsolve` looks here for tolerances still to be set
 
-    @property
-    def root_finder(self) -> None:
-        """`diffeqsolve` looks here for tolerances to fill in, and `ready` has left none."""
-
-    def error_order(self, terms):  # type: ignore[no-untyped-def]
+    def error_order(self, terms: diffrax.ODETerm) -> Number | None:
         return self.solver.error_order(terms)
 
-    def init(self, terms, t0, t1, y0, args):  # type: ignore[no-untyped-def]
+    def init(self, terms: diffrax.ODETerm, t0: Number, t1: Number, y0: Points, args: None) -> Any:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def func(self, terms, t0, y0, args):  # type: ignore[no-untyped-def]
+    def func(self, terms: diffrax.ODETerm, t0: Number, y0: Points, args: None) -> Points:
         return self.solver.func(terms, t0, y0, args)
 
-    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):  # type: ignore[no-untyped-def]
-        new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+    def step(
+        self,
+        terms: diffrax.ODETerm,
+        t0: Number,
+        t1: Number,
+        y0: Points,
+        args: None,
+        state: Any,
+        jumped: Array | bool,
+    ) -> tuple[Points, Points, dict[str, Array], Any, diffrax.RESULTS]:
+        new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, state, jumped)
         if error is None:
             error = jax.tree.map(jnp.zeros_like, new)
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):

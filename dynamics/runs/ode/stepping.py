@@ -4,52 +4,42 @@
 It takes over where a reverse-mode derivative may be needed.
 """
 
-import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from dynamics.engine.rows import blank_rows, set_row
-from dynamics.engine.solves import norm, total_norm
-from dynamics.engine.staging import compiled, firmly_typed, hoist, select
-from dynamics.fields import Field
-from dynamics.runs import rest, status
+from dynamics.engine.rows import History, blank_rows, block_rows, set_row
+from dynamics.engine.staging import compiled, firmly_typed, select
+from dynamics.engine.types import Data, Number, Points
+from dynamics.runs import pacing, status
 from dynamics.runs.ode import control
 from dynamics.runs.ode.control import Carry, Settings, System
-from dynamics.runs.states import Tally, state_of
+from dynamics.runs.recording import Recorder, row, saved_row
+from dynamics.runs.results import Recorded
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
 
 
-@compiled
-def prepare(
-    flow: Any, A: Any, B: Any, given: Any, settings: Settings, t0: Any, resumed: bool
-) -> tuple[System, Carry]:
-    field, at_start, each = Field(flow, A, B), Tally(flow.name), Tally(flow.name)
-    first = given if resumed and field.variable in given else field.start(given, at_start, t0)
-
-    def reading(t: Any, held: Any) -> rest.Reading:
-        s, velocity = state_of(A, B, flow, held, t), field(t, held)
-        motion, speed = norm(velocity[field.variable]), total_norm(velocity.values())
-        return rest.Reading(s.residual, motion, speed, s.lam, norm(held[field.variable]))
-
-    staged = hoist(lambda t, held: field(t, held, each), t0, first)
-    system = System(
-        field=staged,
-        reading=None if settings.tol is None else hoist(reading, t0, first),
-        t0=t0,
-        first=first,
-        # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
-        longest_step=1.0 if each.fixed["resolvent_A"] or each.looped else None,
-        singular=jnp.asarray(field.equation.a.evaluate(flow._at(t0).parameters) == 0),
-        second_order=field.second_order,
-        costs=None if each.looped else (tuple(at_start.fixed.items()), tuple(each.fixed.items())),
-    )
-    return system, control.begin(system, settings)
+class Ending(NamedTuple):
+    t: Number
+    code: int
+    steps: int
+    rejected: int
+    restarts: int
 
 
-def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, Any]:
+class Path(NamedTuple):
+    t: np.ndarray
+    rows: Recorded
+    last: Points
+    ending: Ending
+    interrupted: bool = False
+
+
+def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Array, diffrax.AbstractPath]:
     """Try one step: the carry after it, whether it was accepted, and the path along it."""
     term, solver, _ = control.parts(system, settings)
     jumped = False if settings.stops is None else c.jumped
@@ -59,58 +49,92 @@ def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Any, A
     return after, keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
 
 
+class _Piece(NamedTuple):
+    carry: Carry
+    block: Array | Points
+    filled: Array
+    taken: Array
+    full: Array
+
+
 @compiled
-def advance(system: System, settings: Settings, record: Any, carry: Carry, ts: Any, budget: Any) -> Any:
+def _advance(
+    system: System, settings: Settings, record: Recorder | None, carry: Carry, ts: Data, budget: float
+) -> tuple[Carry, Array | Points, Array]:
     """Take up to `budget` steps, or until the rows at `ts` are filled. `ts[-1]` only looks ahead."""
-    rows = len(ts) - 1
+    times, rows = jnp.asarray(ts), len(ts) - 1
 
-    def row(t: Any, held: Any) -> Any:
-        return held if record is None else record(t, held)
+    def step(piece: _Piece) -> _Piece:
+        after, keep, between = attempt(system, settings, piece.carry)
 
-    def step(loop: Any) -> Any:
-        c, buffer, filled, taken, _ = loop
-        after, keep, between = attempt(system, settings, c)
-        filled, buffer = jax.lax.while_loop(
-            lambda b: keep & (b[0] < rows) & (ts[b[0]] <= after.t),
-            lambda b: (b[0] + 1, set_row(b[1], b[0], row(ts[b[0]], between.evaluate(ts[b[0]])))),
-            (filled, buffer),
+        def due(i: Array) -> Array:
+            return keep & (times[i] <= after.t)
+
+        def save(i: Array, block: Array | Points) -> tuple[Array, Array | Points]:
+            return i + 1, set_row(block, i, row(record, times[i], between.evaluate(times[i])))
+
+        filled, block = jax.lax.while_loop(
+            lambda at: (at[0] < rows) & due(at[0]), lambda at: save(*at), (piece.filled, piece.block)
         )
-        # A step that covers more rows than the buffer holds is taken again by the next call.
-        overflow = keep & (ts[filled] <= after.t)
-        return select(overflow, c, after), buffer, filled, taken + 1, overflow
+        # A step that covers more rows than the block holds is taken again by the next call.
+        return _Piece(select(due(filled), piece.carry, after), block, filled, piece.taken + 1, due(filled))
 
-    buffer = blank_rows(jax.eval_shape(row, carry.t, carry.held), rows)
-    carry, buffer, filled, taken, _ = jax.lax.while_loop(
-        lambda loop: (loop[0].code == RUNNING) & (loop[3] < budget) & ~loop[4],
-        step,
-        (carry, buffer, jnp.int64(0), jnp.int64(0), False),
+    block = blank_rows(jax.eval_shape(lambda: row(record, carry.t, carry.held)), rows)
+    first = _Piece(carry, block, jnp.int64(0), jnp.int64(0), jnp.asarray(False))
+    end = jax.lax.while_loop(lambda p: (p.carry.code == RUNNING) & (p.taken < budget) & ~p.full, step, first)
+    c = firmly_typed(end.carry)
+    # The numbers travel as one array, since each costs a transfer.
+    return (
+        c,
+        end.block,
+        jnp.array([c.t, end.filled, end.taken, c.code, c.steps, c.rejected, c.restarts], float),
     )
-    counts = carry.steps, carry.rejected, carry.restarts
-    return firmly_typed(carry), buffer, jnp.array([filled, taken, carry.t, carry.code, *counts], float)
 
 
-@compiled
-def confirmed(system: System, settings: Settings, t: Any, code: Any) -> Any:
-    """The code of a run with a fixed step, which may diverge where the flow does not. Error control tells."""
-    system, t = jax.lax.stop_gradient((system, t + settings.dt))
-    until = jnp.where(code == DIVERGED, t, system.t0)
-    careful = Settings(diffrax.Tsit5(scan_kind="lax"), 1e-6, 1e-9, None, None, until, 1e6, settings.stops)
-    system = dataclasses.replace(system, reading=None)
-    end = jax.lax.while_loop(
-        lambda c: c.code == RUNNING, lambda c: attempt(system, careful, c)[0], control.begin(system, careful)
-    )
-    grew = (end.code == DIVERGED) | (status.size(end.held) > 1e-6 * end.limit)
-    return jnp.where((code == DIVERGED) & ~grew, MAX_STEPS, code)
+def in_pieces(
+    system: System,
+    carry: Carry,
+    settings: Settings,
+    record: Recorder | None,
+    ts: np.ndarray,
+    progress: bool | None,
+) -> Path:
+    """The whole run, with a bar and an ear for Ctrl-C."""
+    first, ending = saved_row(record, ts[0], system.first), Ending(ts[0], RUNNING, 0, 0, 0)
+    history, size = History(first, len(ts)), max(16, min(block_rows(first), 1024))
+    ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
+    history.append(first)
+
+    def advance(budget: int) -> tuple[int, float, bool]:
+        nonlocal carry, ending
+        times = ahead[history.count : history.count + size + 1]
+        carry, block, report = _advance(system, settings, record, carry, times, float(budget))
+        t, *counts = np.asarray(report).tolist()
+        filled, taken, *rest = map(int, counts)
+        ending = Ending(t, *rest)
+        history.extend(block, filled)
+        return taken, t, ending.code != RUNNING
+
+    completed = pacing.run_in_pieces(advance, system.field.program, ts[-1], "t", progress)
+    history.count = min(history.count, max(1, int(ts.searchsorted(ending.t, "right"))))
+    times = ts[: history.count]
+    if ending.t > times[-1]:  # it stopped between two of the times
+        times = np.append(times, ending.t)
+        history.append(saved_row(record, ending.t, carry.held))
+    ending = ending if completed else ending._replace(code=MAX_STEPS)
+    return Path(times, jax.device_get(history.rows()), carry.held, ending, not completed)
 
 
-def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any) -> Any:
-    """The whole run in one differentiable call: the times, the rows, and the carry at the end."""
+def at_once(
+    system: System,
+    settings: Settings,
+    record: Recorder | None,
+    ts: Data,
+    adjoint: diffrax.AbstractAdjoint | None,
+) -> Path:
+    """The whole run in one call that JAX can transform."""
     term, solver, _ = control.parts(system, settings)
-
-    def row(t: Any, held: Any, args: Any = None) -> Any:
-        return held if record is None else record(t, held)
-
-    saved = [diffrax.SubSaveAt(ts=ts, fn=row), diffrax.SubSaveAt(t1=True)]
+    saved = [diffrax.SubSaveAt(ts=ts, fn=lambda t, held, _: row(record, t, held)), diffrax.SubSaveAt(t1=True)]
     solution = diffrax.diffeqsolve(
         term,
         solver,
@@ -126,8 +150,20 @@ def solve(system: System, settings: Settings, record: Any, ts: Any, adjoint: Any
         throw=False,
     )
     assert solution.ts is not None and solution.ys is not None and solution.controller_state is not None
-    t, last = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1])
-    reached = ts < t
-    final = row(t, last)
-    rows = jax.vmap(lambda ok, r: select(ok, r, final))(reached, solution.ys[0])
-    return jnp.where(reached, ts, t), rows, solution.controller_state._replace(held=last)
+    t, last, c = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1]), solution.controller_state
+    final = t, row(record, t, last)
+    times, rows = jax.vmap(lambda saved: select(saved[0] < t, saved, final))((ts, solution.ys[0]))
+    return Path(times, rows, last, Ending(t, c.code, c.steps, c.rejected, c.restarts))
+
+
+@compiled
+def confirmed(system: System, settings: Settings, t: Number, code: status.Code) -> Array:
+    """The code of a run with a fixed step, which may diverge where the flow does not. Error control tells."""
+    system, t = jax.lax.stop_gradient((system, t))
+    until = jnp.where(code == DIVERGED, t, system.t0)
+    careful = Settings(diffrax.Tsit5(scan_kind="lax"), 1e-6, 1e-9, None, None, until, 1e6, settings.stops)
+    end = jax.lax.while_loop(
+        lambda c: c.code == RUNNING, lambda c: attempt(system, careful, c)[0], control.begin(system, careful)
+    )
+    grew = (end.code == DIVERGED) | (status.size(end.held) > 1e-6 * end.limit)
+    return jnp.where((code == DIVERGED) & ~grew, MAX_STEPS, code)

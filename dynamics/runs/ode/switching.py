@@ -1,18 +1,17 @@
 """The times at which an ODE solver must pause, so that it steps over nothing that a parameter does."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import compiled, is_eager
-from dynamics.fields import Field
-from dynamics.flows import Flow
-from dynamics.methods import Schedule
-from dynamics.problems.inclusions import Inclusion
+from dynamics.engine.types import ArrayLike, Data
+from dynamics.runs.specs import Schedule, Spec
 
 _EVEN = np.linspace(0, 1, 8193)
 _EARLY = np.geomspace(1e-12, 1, 2049)  # a far horizon must not hide what happens at the start
@@ -21,28 +20,32 @@ _EARLY = np.geomspace(1e-12, 1, 2049)  # a far horizon must not hide what happen
 class Features(NamedTuple):
     """Times, padded with inf: where a parameter `jumps`, and where it `turns`, as at the peak of a pulse."""
 
-    jumps: Array
-    turns: Array
+    jumps: Data
+    turns: Data
 
 
 def stops(
-    flow: Flow, problem: Inclusion, ts: np.ndarray, jumps: ArrayLike | None, dt: float | None
-) -> Array | None:
-    """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample."""
+    flow: Spec,
+    ts: np.ndarray,
+    jumps: ArrayLike | None,
+    dt: float | None,
+    on_jump: Callable[[str, float], None],
+) -> Data | None:
+    """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample.
+
+    `on_jump` hears of the first jump of each parameter.
+    """
     given = np.empty(0) if jumps is None or not np.size(jumps) else checks.real_array(jumps, "jumps").ravel()
-    if not flow._varying and not len(given):
+    if not flow.varying and not len(given):
         return None
     xp = np if is_eager() else jnp
     # Both are padded, so that another number of times seldom compiles anew.
     times = [given, np.full(16 - len(given) % 16, np.inf)]
     sample = ts[np.minimum(np.arange(2 ** max(10, (len(ts) - 1).bit_length())), len(ts) - 1)]
-    for name in sorted(flow._varying):
-        schedule = flow.parameters[name]
+    for name, schedule in flow.varying.items():
         found = Features(*map(xp.asarray, _features(schedule, sample)))
-        if is_eager() and name == "lam":
-            _caution_impulse(
-                flow, problem, found.jumps[(ts[0] + 1e-12 < found.jumps) & (found.jumps < ts[-1])]
-            )
+        if is_eager() and (first := found.jumps[found.jumps > ts[0] + 1e-12].min(initial=np.inf)) < ts[-1]:
+            on_jump(name, float(first))
         if dt is None:
             times += found
             continue
@@ -55,16 +58,8 @@ def stops(
     return checks.on_device(jax.lax.stop_gradient(xp.sort(xp.concatenate(times))))
 
 
-def _caution_impulse(flow: Flow, problem: Inclusion, jumps: Array) -> None:
-    if len(jumps) and (field := Field(flow, problem.A, problem.B)).needs_dy and field.variable == "x":
-        checks.warn(
-            f"lam jumps at t = {jumps.min():g}, so ẏ in {flow.name} holds an impulse there. It is left out, "
-            "and x stays continuous. To have its effect, let lam change over a short time."
-        )
-
-
 def _caution_skipped(
-    name: str, schedule: Schedule, found: Features, given: np.ndarray, t0: float, dt: float
+    name: str, schedule: Schedule, found: Features, given: Data, t0: float, dt: float
 ) -> None:
     """Warn of a jump or a pulse inside a fixed step."""
     missed = [t for t in np.unique(found.jumps) if not np.isclose(given, t, rtol=1e-12, atol=0).any()]
@@ -84,14 +79,14 @@ def _caution_skipped(
 
 
 @compiled
-def _features(schedule: Schedule, ts: Array) -> Features:
+def _features(schedule: Schedule, ts: Data) -> Features:
     schedule, ts = jax.lax.stop_gradient((schedule, ts))
     samples = [ts, ts[0] + (ts[-1] - ts[0]) * _EVEN, ts[0] + (ts[-1] - ts[0]) * _EARLY]
     left, right = jnp.concatenate([t[:-1] for t in samples]), jnp.concatenate([t[1:] for t in samples])
     return Features(_jumps(schedule, left, right), jnp.concatenate([_turns(schedule, t) for t in samples]))
 
 
-def _jumps(schedule: Schedule, left: Array, right: Array) -> Array:
+def _jumps(schedule: Schedule, left: Array, right: Data) -> Array:
     """Halve each interval towards its larger change. What is left at the end is a jump."""
     value = jax.vmap(schedule.__call__)
 

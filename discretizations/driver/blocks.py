@@ -1,0 +1,123 @@
+"""One block of a sweep, for a flow or a scheme: all of a sweep that is compiled."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from discretizations.driver import batches, conventions, loops, stepping
+from discretizations.schemes import SchemeSpec
+from dynamics import systems
+from dynamics.engine import entries
+from dynamics.engine.staging import hoist
+from dynamics.engine.types import ArrayLike, Points
+from dynamics.equations import FlowSpec
+from dynamics.integration import save_times
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.batches import Batch, Summary
+from dynamics.runs.ode import batches as flow_batches
+from dynamics.runs.ode.control import Settings
+from dynamics.runs.ode.stepping import at_once
+from dynamics.runs.specs import Binding, Pins, Spec
+
+N = TypeVar("N")
+
+
+class Member(NamedTuple):
+    method: FlowSpec | SchemeSpec  # fitted to the problem
+    problem: Splitting
+    start: Points
+
+
+class Plan(NamedTuple):
+    """What all members do. A scheme that goes by `steps` ignores `settings.t_end`."""
+
+    steps: np.int64 | None
+    settings: Settings
+    history: loops.Plan | None  # for a flow, any plan asks for one
+    pins: Pins
+
+
+def planned(
+    member: Callable[[N], Member],
+    numbers: N,
+    typical: Member,
+    steps: int | None,
+    settings: Settings,
+    save_every: int | None,
+    jumps: ArrayLike | None,
+) -> Plan:
+    """Check what a single run would, on the `typical` member, and pin users' code as `member` gives it."""
+    method, problem, start = typical
+    method.check_schedules(settings.t_end if steps is None else steps * method.h)
+    if isinstance(method, FlowSpec):
+        systems.screen(method, problem, next(iter(start.values())).shape)
+        stops = systems.stops(method, problem, save_times(settings.t_end, None), jumps, None)
+        settings = settings._replace(stops=stops)
+    elif jumps is not None:
+        raise ValueError("jumps is for the ODE solver of a flow; leave it out for a scheme.")
+    elif method.is_users:
+        binding = stepping.bind(method, problem, start, None)
+        conventions.screen(binding, *stepping.prepare(binding, start, None, False))
+    history = None if save_every is None else loops.Plan(0, steps or 0, save_every, None)
+    pins = _pins(member, numbers) if method.is_users else {}
+    return Plan(None if steps is None else np.int64(steps), settings, history, pins)
+
+
+def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
+    """Traced as the members will be, since a swept parameter is a float there whatever it was."""
+    found: list[Pins] = []
+
+    def bind(numbers: N) -> None:
+        method, problem, start = member(numbers)
+        if isinstance(method, FlowSpec):
+            found.append(systems.bind(method, problem, start).pins)
+        else:
+            found.append(stepping.bind(method, problem, start, None).pins)
+
+    jax.eval_shape(bind, numbers)
+    return found[0]
+
+
+def run_block(
+    member: Callable[[N], Member], numbers: N, plan: Plan, point_size: int, stepped: bool
+) -> Summary:
+    """Run the members that `numbers` lists along its first axis."""
+    steps, settings, history, pins = plan
+
+    def scheme(numbers: N) -> batches.Member:
+        method, problem, start = member(numbers)
+        assert isinstance(method, SchemeSpec)
+        binding = Binding(method, problem, pins)
+        return batches.Member(binding, *stepping.system_of(binding, start, None, settings.tol is not None))
+
+    def flow(numbers: N) -> flow_batches.Member:
+        method, problem, start = member(numbers)
+        assert isinstance(method, FlowSpec)
+        binding = Binding(method, problem, pins)
+        return flow_batches.Member(binding, *systems.system_of(binding, start, settings, jax.numpy.zeros(())))
+
+    def path(numbers: N, saving: loops.Plan) -> ArrayLike:
+        def x(binding: Binding[Spec], held: Points) -> Callable[[Array, Points], Array]:
+            return hoist(lambda t, held: binding.state(held, t).x, 0.0, held)
+
+        if stepped:
+            binding, system, start = scheme(numbers)
+            return loops.at_once(
+                system, x(binding, start.held), start, saving._replace(tol=settings.tol)
+            ).rows
+        m, ts = flow(numbers), save_times(settings.t_end, None)
+        return at_once(m.system, settings._replace(max_steps=np.inf), x(m.flow, m.start.held), ts, None).rows
+
+    tiny = point_size <= entries.TINY
+    if stepped:
+        summary = batches.run_schemes(Batch(scheme, numbers, tiny), steps, settings.t_end, settings.tol)
+    else:
+        summary = flow_batches.run_flows(Batch(flow, numbers, tiny), settings)
+    return (
+        summary
+        if history is None
+        else summary._replace(history=jax.vmap(lambda n: path(n, history))(numbers))
+    )

@@ -1,0 +1,113 @@
+"""The door through which formulas and drivers use an operator on arrays."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynamics.engine import foreign, roots
+from dynamics.engine.solves import total_norm
+from dynamics.engine.types import Data, Number, Points, Shape
+from dynamics.operators.base import Operator, evaluate
+
+T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+
+
+class Tally:
+    """Operator evaluations, counted while a formula is traced."""
+
+    def __init__(self, user: str):
+        self.user = user
+        self.fixed: Counter[str] = Counter()
+        self.looped: Points = {}  # counts that only the run can tell
+
+    def metered(
+        self, function: Callable[Arguments, T]
+    ) -> tuple[Callable[Arguments, T], Callable[[Array], None]]:
+        """For use in a loop: `function` uncounted, and a way to charge for so many calls of it."""
+        each: Counter[str] = Counter()
+
+        def uncounted(*args: Arguments.args, **options: Arguments.kwargs) -> T:
+            outer, self.fixed = self.fixed, Counter()
+            try:
+                return function(*args, **options)
+            finally:
+                each.clear()
+                each.update(self.fixed)
+                self.fixed = outer
+
+        def charge(calls: Array) -> None:
+            for name, count in each.items():
+                self.looped[name] = self.looped.get(name, 0.0) + count * calls
+
+        return uncounted, charge
+
+
+class Counted:
+    """An operator as `equation` and `step` receive it on arrays."""
+
+    def __init__(self, operator: Operator, name: str, tally: Tally):
+        self.operator, self.name, self.tally = operator, name, tally
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return self.operator.lipschitz
+
+    def __call__(self, x: Array) -> Array:
+        if not self.operator.single_valued:
+            raise ValueError(
+                f"{self.tally.user} evaluates {self.name}(x), but {self.name} = {self.operator} is "
+                "set-valued. Swap A and B, or use a method that needs only resolvents, such as DR."
+            )
+        self.tally.fixed[self.name] += 1
+        return self.operator._apply(jnp.asarray(x))
+
+    def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
+        self.tally.fixed[f"resolvent_{self.name}"] += 1
+        return self.operator._resolve(jnp.asarray(v), lam)
+
+    def value(self, x: Array) -> Array:
+        return self.operator._value(x)
+
+    def tangent(self, x: Array, v: Array) -> Array:
+        """DT(x)v."""
+        return self.operator._tangent(x, v)
+
+    def solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        """(I + λDT(x))⁻¹v."""
+        return self.operator._solve_tangent(x, v, lam)
+
+    def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Counted") -> Array:
+        """The w with F(w) = 0, where F uses this operator and the other."""
+        F, charge = self.tally.metered(F)
+        smooth = not foreign.is_hosted((self.operator, other.operator))
+        w, calls = roots.root(F, guess, total_norm(scale), differentiable=smooth)
+        charge(calls)
+        return w
+
+
+def bound(operator: Operator, shape: Shape) -> Operator:
+    """The operator, checked and made ready for points of this shape."""
+    return operator._bind(shape)
+
+
+def resolved(operator: Operator, v: Data, lam: Number) -> np.ndarray:
+    """A bound operator's resolvent, at once. It is NaN if an inner solve fails."""
+    return np.asarray(evaluate(type(operator)._resolve, operator, v, lam))
+
+
+def is_zero(operator: Operator) -> bool:
+    return operator._is_zero
+
+
+def is_gradient(operator: Operator) -> bool:
+    """Whether it is known to be the subdifferential of a convex function."""
+    return operator._is_gradient
+
+
+def is_differentiable(operator: Operator) -> bool:
+    return operator._differentiable

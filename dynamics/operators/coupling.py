@@ -1,0 +1,50 @@
+"""The skew operator of a bilinear saddle-point problem."""
+
+import equinox as eqx
+from jax import Array
+
+from dynamics.engine.types import Number, Shape
+from dynamics.matrices import Matrix
+from dynamics.operators.base import Smooth
+from dynamics.operators.calculus import blocks_of, flatten
+from dynamics.operators.counted import Tally
+
+
+class Coupling(Smooth):
+    """(u, v) ↦ (Kᵀv, −Ku)."""
+
+    K: Matrix
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
+
+    @property
+    def lipschitz(self) -> Number | None:
+        return self.K.norm
+
+    def _apply(self, x: Array) -> Array:
+        u, v = blocks_of(x, self.shapes)
+        return flatten([self.K.adjoint(v), -self.K.apply(u)])
+
+    def _tangent(self, x: Array, v: Array) -> Array:
+        return self._apply(v)
+
+    def _resolve(self, v: Array, lam: Number) -> Array:
+        a, b = (block.ravel() for block in blocks_of(v, self.shapes))
+        return flatten(self.K.solve_coupled(a, b, lam))
+
+    def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
+        return self._resolve(v, lam)
+
+
+class CountedMap:
+    """K as a primal-dual step receives it: `K(u)` and `K.adjoint(v)`."""
+
+    def __init__(self, coupling: Coupling, tally: Tally):
+        self.coupling, self.tally = coupling, tally
+
+    def __call__(self, u: Array) -> Array:
+        self.tally.fixed["K"] += 1
+        return self.coupling.K.apply(u).reshape(self.coupling.shapes[1])
+
+    def adjoint(self, v: Array) -> Array:
+        self.tally.fixed["K_adjoint"] += 1
+        return self.coupling.K.adjoint(v).reshape(self.coupling.shapes[0])

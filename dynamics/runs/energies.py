@@ -1,0 +1,110 @@
+"""A Lyapunov quantity along a run, and a method's own terms of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dynamics.engine.pinning import Failed
+from dynamics.engine.types import Number, Points
+from dynamics.operators.counted import Tally
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.specs import Binding, Pins, Spec, Terms
+from dynamics.runs.states import State
+
+
+class NoLyapunov(ValueError):
+    """There is no quantity to compute: no theorem covers the method, or no solution was found."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Lyapunov:
+    """A Lyapunov quantity V along a run, and the inequality that it should obey.
+
+    - `t`, `values`: V at each saved row. `terms`: its parts, by name.
+    - `slack`: how much room the inequality has; negative where it is violated. A flow has one entry for
+      each row, and a scheme one for the step from each row but the last.
+    - `dissipation`: the terms by which V must fall, laid out as `slack` is.
+    - `allowance`: an estimate of how negative round-off and the solver's error alone could make `slack`.
+    - `violations`: the rows where `slack` is below that, or from which V rises.
+    - `lemma_slack`: for shadow DR, the room in the paper's lemma, which holds for every λ.
+    - `solution`: the x̄ that V measures from. `floor`: the size of V at round-off.
+    """
+
+    name: str
+    inequality: str
+    t: np.ndarray
+    values: np.ndarray
+    terms: dict[str, np.ndarray]
+    slack: np.ndarray
+    dissipation: dict[str, np.ndarray]
+    allowance: np.ndarray
+    violations: np.ndarray
+    solution: np.ndarray
+    floor: float
+    lemma_slack: np.ndarray | None = None
+
+    @property
+    def holds(self) -> bool:
+        """Whether the inequality holds along this run, up to `allowance`. It is observed, not proved."""
+        return not len(self.violations)
+
+    @property
+    def first_violation(self) -> int | None:
+        """The first row at which it fails, or None. With every step saved, that is the index k."""
+        return None if self.holds else int(self.violations[0])
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}: V = {' + '.join(self.terms)} goes from {self.values[0]:.3g} "
+            f"to {self.values[-1]:.3g}\n"
+            f"  {self.inequality}: {verdict(self)} on this run"
+        )
+
+
+def verdict(energy: Lyapunov) -> str:
+    return "holds" if energy.holds else f"fails first at t = {energy.t[energy.violations[0]]:g}"
+
+
+def ordered(terms: Terms, name: str) -> Points:
+    """A number, or a dict of them, as a dict whose keys keep their order under JAX."""
+    terms = terms if isinstance(terms, Mapping) else {name: terms}
+    if any(jnp.ndim(term) for term in terms.values()):
+        raise ValueError(
+            f"Each term of the {name} must be one number; sum it over the entries, with jnp.sum."
+        )
+    return {f"{i:03}{label}": jnp.asarray(term, float) for i, (label, term) in enumerate(terms.items())}
+
+
+def at_rest(problem: Splitting, s: State, solution: Points) -> State:
+    """The solution, as V receives it beside the state s."""
+    return State(problem, Tally("V"), s.lam, solution)
+
+
+def terms_of_v(spec: Spec, problem: Splitting, t: Number, held: Points, solution: Points) -> Points:
+    s = spec.state(problem, held, t)
+    return ordered(spec.at(t).method.lyapunov(s, at_rest(problem, s, solution)), "V")
+
+
+def terms_of_fall(
+    spec: Spec, problem: Splitting, t: Number, held: Points, change: Points, solution: Points
+) -> Points:
+    bar = at_rest(problem, spec.state(problem, held, t), solution)
+    return ordered(spec.dissipation(problem, t, held, change, bar), "dissipation")
+
+
+def with_claims(
+    binding: Binding[Spec],
+    held: Points,
+) -> Pins:
+    """The pins of a run, and those of a user's V as it is now. A fault in that must not cost the run."""
+    if not (binding.spec.is_users and binding.spec.inequality):
+        return binding.pins
+    solution = dict.fromkeys("xyz", jax.eval_shape(lambda: binding.state(held).x))
+    try:
+        binding = binding.pinning(terms_of_v, 0.0, held, solution)
+        return binding.pinning(terms_of_fall, 0.0, held, held, solution).pins
+    except Exception as error:
+        return binding.pins | dict.fromkeys([terms_of_v.__name__, terms_of_fall.__name__], Failed.of(error))

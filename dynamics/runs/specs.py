@@ -1,0 +1,229 @@
+"""What a driver may ask of a method.
+
+Users subclass flows and schemes with fields of any name, so none of this can live on the methods themselves.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, ClassVar, Concatenate, Generic, NamedTuple, ParamSpec, Protocol, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynamics.engine import checks
+from dynamics.engine.pinning import Failed, Pinned, pin
+from dynamics.engine.records import Record
+from dynamics.engine.staging import Staged, is_eager, is_traced
+from dynamics.engine.trees import Module, changed
+from dynamics.engine.types import Number, Points
+from dynamics.formulas.descriptions import call_text
+from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.symbols import Vector
+from dynamics.operators.counted import Tally
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.states import State
+
+T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
+S = TypeVar("S", bound="Spec", covariant=True)
+Terms = Number | Mapping[str, Number]  # a quantity, or named terms that add up to it
+Lines = list[tuple[Vector, Vector]]
+Pins = dict[str, Pinned | Failed]
+
+SIGNS = dict(
+    lam="positive", h="positive", tau="positive", sigma="positive", theta="non-negative", gamma="non-negative"
+)
+_NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
+
+
+class Schedule(Module):
+    """A parameter that is a function of time."""
+
+    function: Staged[Array]
+
+    def __repr__(self) -> str:
+        return "<function of t>"
+
+    def __call__(self, t: Number) -> Array:
+        return self.function(jnp.asarray(t, np.float64))
+
+
+class HasSpec(Protocol[S]):
+    def _spec(self) -> S: ...
+
+
+def spec(method: HasSpec[S]) -> S:
+    """All that a driver may ask of a flow or a scheme."""
+    return method._spec()
+
+
+class AnyMethod(HasSpec["Spec"], Protocol):
+    """A flow or a scheme, as a result holds it."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def parameters(self) -> dict[str, Any]: ...
+    def formula(self, latex: bool = False) -> str: ...
+    def lyapunov(self, s: State, solution: State) -> Terms: ...
+    def _inequality(self) -> str | None: ...
+
+
+class Spec(Record):
+    """What flows and schemes have in common."""
+
+    method: AnyMethod
+    indexed: ClassVar[bool]  # whether it goes in steps
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def title(self) -> str:
+        plain = dict(theta=1.0, inertia=0.0)
+        shown = {k: v for k, v in self.method.parameters.items() if type(v) is not float or plain.get(k) != v}
+        return call_text(f"{self.name} ", shown).removesuffix(" ()")
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it runs code that is not this library's."""
+        return not type(self.method).__module__.startswith(("dynamics.", "discretizations."))
+
+    @property
+    def varying(self) -> dict[str, Schedule]:
+        return {name: v for name, v in self.method.parameters.items() if isinstance(v, Schedule)}
+
+    @property
+    def scale(self) -> Number:
+        """The λ in y = λB(x)."""
+        return self.method.parameters.get("lam", 1.0)
+
+    @property
+    def h(self) -> Number:
+        """The time that a step takes."""
+        return self.method.parameters.get("h", 1.0)
+
+    @property
+    def lagged(self) -> bool:
+        """Whether z stands for x + y_prev."""
+        return False
+
+    @property
+    def inequality(self) -> str | None:
+        """What the method's `lyapunov` and `dissipation` state, or None if it has no V."""
+        return self.method._inequality()
+
+    def with_values(self, **values: Number | Scalar) -> Self:
+        """The method with other parameters, unchecked: they may be symbols or tracers."""
+        return dataclasses.replace(self, method=changed(self.method, **values)) if values else self
+
+    def at(self, t: Number) -> Self:
+        """The method with its parameters as they are at time t."""
+        return self.with_values(**{name: schedule(t) for name, schedule in self.varying.items()})
+
+    def named(self, literal: Callable[[str, float], bool] = lambda name, value: False) -> Self:
+        """The method with a symbol for each number, except those that `literal` picks."""
+        symbols = {name: Scalar.named(name) for name in self.varying}
+        for name, value in self.method.parameters.items():
+            if is_number(value) and not isinstance(value, int):
+                fixed = not is_traced(value) and literal(name, value)
+                symbols[name] = Scalar.of(value) if fixed else Scalar.named(name)
+        return self.with_values(**symbols)
+
+    def fitted(self, problem: Splitting) -> Self:
+        """The method as it will run on this problem, or an error if it cannot."""
+        return self
+
+    def check_schedules(self, t_end: Number) -> None:
+        for name, schedule in self.varying.items() if is_eager() else ():
+            times = np.linspace(0, t_end, 1025)
+            values = np.asarray(jax.vmap(schedule.__call__)(times))
+            worst = np.argmin(np.where(np.isfinite(values), values, -np.inf))
+            checks.number(values[worst], f"{name}({times[worst]:g})", SIGNS.get(name))
+
+    def state(self, problem: Splitting, held: Points, t: Number = 0.0, tally: Tally | None = None) -> State:
+        return State(problem, tally or Tally(self.name), self.at(t).scale, held, t, self.lagged)
+
+    def lines(self) -> Lines:
+        """The formula, from running the method on symbols."""
+        raise NotImplementedError
+
+    def dissipation(
+        self, problem: Splitting, t: Number, held: Points, change: Points, solution: State
+    ) -> Terms:
+        """The method's own. `change` is what a scheme holds next, or a flow's velocity."""
+        raise NotImplementedError
+
+
+def same(one: AnyMethod, other: AnyMethod, text: str | None = None) -> bool:
+    """Whether two methods, live or loaded, have the same formula and numbers. `text` is how one once read."""
+
+    def numbers(method: AnyMethod) -> dict[str, float]:
+        return {name: float(v) for name, v in method.parameters.items() if is_number(v)}
+
+    def rounded(text: str) -> str:  # files may hold titles with six digits
+        return _NUMBER.sub(lambda n: f"{float(Fraction(n[0])):.6g}", text)
+
+    return rounded(text or repr(one)) == rounded(repr(other)) and numbers(one) == numbers(other)
+
+
+class Evaluated(Record):
+    """Some points, and the operator evaluations that they took."""
+
+    points: Points
+    looped: Points  # those in inner loops, which only the run can count
+    fixed: tuple[tuple[str, int], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(points: Points, tally: Tally) -> "Evaluated":
+        return Evaluated(points, tally.looped, tuple(tally.fixed.items()))
+
+
+class Costs(NamedTuple):
+    """Operator evaluations at the start, and in each step or each use of a field."""
+
+    once: tuple[tuple[str, int], ...]
+    each: tuple[tuple[str, int], ...]
+
+    def total(self, uses: int, names: Iterable[str] = ()) -> dict[str, int]:
+        once, each = dict(self.once), dict(self.each)
+        return {name: once.get(name, 0) + each.get(name, 0) * uses for name in [*names, *each, *once]}
+
+
+class Binding(Record, Generic[S]):
+    """A method on a problem: what compiled code receives.
+
+    `pins` has the traces of the functions that reach a user's code. They are part of the key of compiled
+    code, so a changed variable is seen; and a result keeps them, so it keeps the values that it ran with.
+    """
+
+    spec: S
+    problem: Splitting
+    pins: Pins
+
+    def call(
+        self,
+        function: Callable[Concatenate[S, Splitting, Arguments], T],
+        *args: Arguments.args,
+        **options: Arguments.kwargs,
+    ) -> T:
+        return self.pins.get(function.__name__, function)(self.spec, self.problem, *args, **options)
+
+    def pinning(
+        self,
+        function: Callable[Concatenate[S, Splitting, Arguments], T],
+        *examples: Arguments.args,
+        **options: Arguments.kwargs,
+    ) -> Self:
+        pinned = pin(function, self.spec.name, self.spec, self.problem, *examples)
+        return dataclasses.replace(self, pins=self.pins | {function.__name__: pinned})
+
+    def state(self, held: Points, t: Number = 0.0) -> State:
+        """The state, on operators whose use is not counted."""
+        return self.spec.state(self.problem, held, t)
