@@ -1,13 +1,17 @@
 """A flow and some schemes on one time axis."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypedDict, TypeVar, Unpack
 
 import diffrax
 import numpy as np
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
@@ -66,11 +70,11 @@ class Overlay(Tabular, Generic[R]):
             energy, gap = lyapunov_or_reason(result), self.gaps.get(name)
             residual, failure = column_and_note(result, "residual")
             notes += [note for note in (failure, energy) if isinstance(note, str)]
-            steps = f"{result.stats['steps']:,}" if result.method._indexed else ""
-            verdict = "none" if isinstance(energy, str) else energy._verdict
+            steps = f"{result.stats['steps']:,}" if spec(result.method).indexed else ""
+            holds = "none" if isinstance(energy, str) else verdict(energy)
             gap_text = "" if gap is None else f"{gap.max():.3g}"
-            rows.append([name, str(result.status), steps, f"{residual[-1]:.3g}", gap_text, verdict])
-        title = f"{self.flow.method._title} up to t = {self.flow.t[-1]:g}"
+            rows.append([name, str(result.status), steps, f"{residual[-1]:.3g}", gap_text, holds])
+        title = f"{spec(self.flow.method).title} up to t = {self.flow.t[-1]:g}"
         return f"{self.problem.name or 'Comparison'}: {title}", rows, list(dict.fromkeys(notes))
 
 
@@ -78,7 +82,7 @@ def all_runs(overlay: Overlay[R]) -> dict[str, R]:
     """The flow, under a name that no other run has, and then the others."""
     name = overlay.flow.method.name
     if name in overlay.runs:
-        name = overlay.flow.method._title
+        name = spec(overlay.flow.method).title
     while name in overlay.runs:
         name += " (reference)"
     return {name: overlay.flow, **overlay.runs}
@@ -110,7 +114,7 @@ def compare(
     reach every flow.
     """
     problem = require_problem(problem)
-    ready, start = problem._begin(x0, z0, x_prev=x_prev)
+    ready, start = begin(problem, x0, z0, x_prev=x_prev)
     t_end, notes = checks.number(t_end, "t_end", "positive"), []
     if schemes is not None and h is not None:
         raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
@@ -131,7 +135,7 @@ def compare(
             raise ValueError(
                 "lam is for the default methods, and flow= and schemes= have their own; drop lam."
             )
-    if x_prev is not None and any(isinstance(m, Flow) and m._second_order for m in given):
+    if x_prev is not None and any(isinstance(m, Flow) and spec(m).second_order for m in given):
         raise ValueError(
             "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
         )
@@ -162,7 +166,7 @@ def compare(
 
 def _steps(scheme: Scheme, t_end: Number, size: int, most: int | None) -> int:
     """How many steps reach `t_end`, if they can be taken and kept."""
-    h = scheme._h
+    h = spec(scheme).h
     if h > t_end * (1 + 1e-12):
         raise ValueError(f"h={h:g} is more than t_end={t_end:g}, so no step would be taken; raise t_end.")
     if t_end / h > (most or np.inf) + 1:
@@ -189,9 +193,9 @@ def safe_step(problem: Inclusion, h: Number = 1.0) -> float:
 
 def _given_step(methods: list[Method], problem: Inclusion) -> ScalarLike | None:
     for method in methods:
-        method = method._fitted(problem) if isinstance(method, Scheme) else method
-        if {"lam", "tau"} & set(method.parameters):
-            return method._scale
+        fitted = spec(method).fitted(splitting(problem))
+        if {"lam", "tau"} & set(fitted.method.parameters):
+            return fitted.scale
     return None
 
 
@@ -204,13 +208,13 @@ def read_schemes(schemes: Several[Method]) -> dict[str, Method]:
     return labelled(schemes, methods, methods)
 
 
-def labelled(given: Several[T], items: list[T], methods: list[Method]) -> dict[str, T]:
+def labelled(given: Several[T], items: list[T], methods: Sequence[AnyMethod]) -> dict[str, T]:
     """The items under the keys of `given`, or else under the shortest names that tell them apart."""
     if isinstance(given, Mapping):
         labels = [str(key) for key in given]
     else:
         names = [method.name for method in methods]
-        labels = [m.name if names.count(m.name) == 1 else m._title for m in methods]
+        labels = [m.name if names.count(m.name) == 1 else spec(m).title for m in methods]
     unique = [label if labels.count(label) == 1 else f"{label} #{i + 1}" for i, label in enumerate(labels)]
     return dict(zip(unique, items, strict=True))
 

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from discretizations import methods
 from dynamics.engine import checks
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import ShadowFlow
 from dynamics.formulas.descriptions import short
-from dynamics.lyapunov import Lyapunov
+from dynamics.runs.energies import Lyapunov
 from dynamics.methods import Method
 from dynamics.problems.inclusions import Inclusion, require_problem
 from shadowdr import outlines
@@ -53,7 +57,7 @@ def explore(
         raise ImportError(
             'explore needs the notebook extra; in the source folder, run: pip install ".[notebook]"'
         ) from None
-    problem, start = require_problem(problem)._begin(x0, z0)
+    problem, start = begin(require_problem(problem), x0, z0)
     h, t_end = checks.number(h, "h", "positive"), checks.number(t_end, "t_end", "positive")
     lam = safe_step(problem, h) if lam is None else checks.number(lam, "lam", "positive")
     offered = [method(lam) for method in _OFFERED[: None if problem.B.single_valued else 1]]
@@ -141,9 +145,9 @@ class Explorer:
         energies, parts = {}, []
         for label, result in all_runs(comparison).items():
             energy = energies[label] = self._no_lyapunov or lyapunov_or_reason(result)
-            verdict = "no V is known" if isinstance(energy, str) else f"inequality {energy._verdict}"
+            holds = "no V is known" if isinstance(energy, str) else f"inequality {verdict(energy)}"
             residual = column_and_note(result, "residual")[0]
-            parts.append(f"{label}: {result.status}, residual {residual[-1]:.2g}, {verdict}")
+            parts.append(f"{label}: {result.status}, residual {residual[-1]:.2g}, {holds}")
         missing = [self._no_lyapunov] if isinstance(self._no_lyapunov, str) else []
         return energies, "\n".join(parts + cautions + missing)
 

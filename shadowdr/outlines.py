@@ -3,22 +3,28 @@
 import numpy as np
 from jax import Array
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.operators.base import Operator
 from dynamics.runs.results import Run, cause
+from shadowdr.described import SavedProblem
+from dynamics.operators.counted import Counted, Tally
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 
 def _project(operator: Operator, v: Array) -> Array:
-    return operator._resolve(v, 1.0)
+    return Counted(operator, "A", Tally("")).resolvent(v, 1.0)
 
 
 def outlines(result: Run) -> list[np.ndarray]:
     """The boundary near the run of each of A and B that is a set, in one or two dimensions."""
     problem, x = result.problem, column_and_note(result, "x")[0]
-    if hasattr(problem, "_outlines"):
-        return problem._outlines
+    if isinstance(problem, SavedProblem):
+        return problem.outlines
     start = x[0]
     if start.size > 2:
         return []
@@ -30,7 +36,7 @@ def outlines(result: Run) -> list[np.ndarray]:
     circle = np.c_[np.cos(angles), np.sin(angles)] if start.size == 2 else np.array([[-1.0], [1.0]])
     far = (20 * reach * circle).reshape(-1, *start.shape)
     traced = []
-    for name, operator in dict(A=problem.A, B=problem.B).items():
+    for name, operator in splitting(problem).operators.items():
         try:
             with foreign.host_errors():
                 traced += [map_rows(_project, (operator,), far)] if operator.is_set else []

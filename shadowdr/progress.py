@@ -48,5 +48,4 @@ def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], Non
 
 def shown() -> contextlib.AbstractContextManager[None]:
     """A context in which runs report to the bar."""
-    pacing.meter = bar
-    return contextlib.nullcontext()
+    return pacing.metered(bar)

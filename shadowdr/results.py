@@ -76,12 +76,6 @@ class Result(Run, _Plotted):
         """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or any record."""
         export.run_to_csv(self, path)
 
-    @classmethod
-    def of(cls, run: Run) -> Result:
-        new = cls.__new__(cls)
-        vars(new).update(vars(run))
-        return new
-
 
 class Comparison(Overlay[Result], _Plotted):
     """What `compare` returns. Index it by name for a result, as in `comparison["shadow DR"]`.

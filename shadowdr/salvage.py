@@ -1,12 +1,17 @@
 """What is computed about a run after it has ended may fail. That must not cost the table, figure or file."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from discretizations.lyapunov import lyapunov
 from dynamics.engine import checks
-from dynamics.lyapunov import Lyapunov, NoLyapunov
+from dynamics.runs.energies import Lyapunov, NoLyapunov
 from dynamics.runs.results import Run, cause
 
 
@@ -34,13 +39,13 @@ def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
         return getattr(result, name), None
     except Exception as error:
         note = _failed(result, name, error)
-    states = result.states
+    states, parts = result.states, splitting(result.problem).part_shapes
     if name in ("residual", "lam"):
         shape = np.shape(result.t)
-    elif name in ("u", "v"):
-        shape = (len(result.t), *result.problem._halves["uv".index(name)])
-    elif "u" in states:
-        shape = (len(result.t), states["u"][0].size + states["v"][0].size)
+    elif name in parts:
+        shape = (len(result.t), *parts[name])
+    elif parts:
+        shape = (len(result.t), sum(map(math.prod, parts.values())))
     else:
         shape = states["z" if "z" in states else "x"].shape
     return np.full(shape, np.nan), note
@@ -56,4 +61,5 @@ def column(result: Run, name: str) -> np.ndarray:
 
 def records(result: Run) -> Mapping[str, np.ndarray]:
     """What `record=` saved, by name."""
-    return result.recorded if isinstance(result.recorded, Mapping) else dict(recorded=result.recorded)
+    recorded = {} if result.recorded is None else result.recorded
+    return recorded if isinstance(recorded, Mapping) else dict(recorded=recorded)

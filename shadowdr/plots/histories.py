@@ -7,11 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.integrate import cumulative_trapezoid
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from discretizations.certificates.certificate import Certificate
 from discretizations.lyapunov import lyapunov as energy_of
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
-from dynamics.lyapunov import Lyapunov
+from dynamics.runs.energies import Lyapunov
 from dynamics.runs.results import Run
 from shadowdr.comparison import Overlay, all_runs
 from shadowdr.plots import canvas, curves, planes, styles, thinning
@@ -123,7 +127,7 @@ def terms(
         return ax
     t, layers = energy.t, dict(energy.terms)
     for label, rates in energy.dissipation.items():
-        if not result.method._indexed and rates.any():
+        if not spec(result.method).indexed and rates.any():
             layers[f"2∫{label}"] = 2 * cumulative_trapezoid(rates, t, initial=0)
         elif len(t) == result.stats["steps"] + 1 and rates.any():
             layers[f"Σ {label}"] = np.cumsum(np.append(0, rates))
@@ -153,7 +157,7 @@ def residual(data: Runs, ax: Axes | None = None, *, against: str = "t", legend: 
     """The residual on a log axis, against "t" or the "evaluations" of all operators. Returns the axes."""
     results, ax = curves.results_of(data), canvas.axes(ax)
     by_time = checks.one_of(against, ["t", "evaluations"], "against") == "t"
-    shown = {label: r for label, r in results.items() if by_time or r.method._indexed}
+    shown = {label: r for label, r in results.items() if by_time or spec(r.method).indexed}
     if not shown:
         raise ValueError('A flow has no count of evaluations at each time; plot it against="t".')
     lines = {k: (r.t if by_time else _evaluations(r), column(r, "residual")) for k, r in shown.items()}
@@ -165,8 +169,8 @@ def residual(data: Runs, ax: Axes | None = None, *, against: str = "t", legend: 
 
 def _evaluations(result: Run) -> np.ndarray:
     """Evaluations up to each row. Outside inner loops, every step costs the same."""
-    steps = result.stats["steps"]
-    looped = np.zeros(len(result.t)) if result._work is None else result._work
+    steps, work = result.stats["steps"], ledger(result).work
+    looped = np.zeros(len(result.t)) if work is None else work
     fixed = sum(result.stats.values()) - steps - looped[-1]
     return looped + fixed * result.t / (result.t[-1] or 1.0)
 

@@ -7,7 +7,11 @@ from matplotlib import ticker
 from matplotlib.backend_bases import DrawEvent, MouseEvent
 from matplotlib.figure import Figure
 
-from dynamics.lyapunov import Lyapunov
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
+from dynamics.runs.energies import Lyapunov
 from dynamics.runs.results import Run
 from shadowdr import outlines
 from shadowdr.comparison import Overlay, all_runs

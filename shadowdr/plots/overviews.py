@@ -7,6 +7,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.runs.results import Run
 from shadowdr.comparison import Overlay
 from shadowdr.plots import canvas, curves, styles
@@ -61,7 +65,7 @@ def _record(result: Run) -> Figure:
     for ax, (name, rows) in zip(panels, recorded.items(), strict=True):
         values = flat(rows).astype(float)[:, :8]
         for column in values.T:
-            curves.series(ax, result.recorded_t, column, styles.look(result.method))
+            curves.series(ax, np.asarray(result.recorded_t), column, styles.look(result.method))
         finite = values[np.isfinite(values)]
         ax.set_yscale("log" if finite.size and finite.max() > 1e3 * finite.min() > 0 else "linear")
         canvas.literal(ax.set_ylabel(""), f"{name}, first 8 entries" if rows[0].size > 8 else str(name))

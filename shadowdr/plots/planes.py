@@ -6,6 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.runs.results import Run
@@ -35,7 +39,7 @@ def dimension(result: Run) -> int:
 
 
 def coordinate_names(result: Run, indices: Iterable[int]) -> list[str]:
-    if not result.problem._halves:
+    if not splitting(result.problem).part_shapes:
         return [f"$x_{{{i + 1}}}$" for i in indices]
     n = column(result, "u")[0].size
     return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]

@@ -10,8 +10,11 @@ from typing import TypedDict
 import matplotlib as mpl
 from matplotlib.typing import LineStyleType
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks
-from dynamics.methods import Method
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
@@ -63,7 +66,7 @@ _SPARE = list(zip((GREEN, PINK, SKY, ORANGE, "#332288", "#882255", GREY), "h>*Hd
 _SPARE_DASHES: list[LineStyleType] = ["--", "-.", ":", _DASH_DOT_DOT, (0, (8, 2))]
 
 
-def looks(methods: Mapping[str, Method]) -> dict[str, Look]:
+def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
     """Line properties for each label. A method that occurs twice gets a spare look the second time."""
     chosen: dict[str, tuple[str, str, LineStyleType]] = {}
     colours = [_LOOKS[method.name][0] for method in methods.values() if is_ours(method)]
@@ -74,7 +77,7 @@ def looks(methods: Mapping[str, Method]) -> dict[str, Look]:
         first = zlib.crc32(method.name.encode())
         i = min(range(first, first + len(_SPARE)), key=lambda i: colours.count(_SPARE[i % len(_SPARE)][0]))
         (colour, marker), dashes = _SPARE[i % len(_SPARE)], _SPARE_DASHES[i % len(_SPARE_DASHES)]
-        chosen[label] = (colour, marker, "-") if method._indexed else (colour, "", dashes)
+        chosen[label] = (colour, marker, "-") if spec(method).indexed else (colour, "", dashes)
         colours.append(colour)
     return {
         label: Look(color=colour, marker=marker, linestyle=dashes, linewidth=0.6 if marker else 1.3)
@@ -83,11 +86,11 @@ def looks(methods: Mapping[str, Method]) -> dict[str, Look]:
     }
 
 
-def is_ours(method: Method) -> bool:
+def is_ours(method: AnyMethod) -> bool:
     return method.name in _LOOKS
 
 
-def look(method: Method) -> Look:
+def look(method: AnyMethod) -> Look:
     """A method's colour, marker and dashes, for lines of your own: `ax.plot(t, v, **look(scheme))`."""
     return looks({"": method})[""]
 

@@ -8,10 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d import Axes3D
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import ArrayLike, Points
-from dynamics.fields import Field
+from dynamics.fields import Field, velocity
+from dynamics.equations import FlowSpec
+from dynamics.problems.splittings import Splitting
 from dynamics.flows import Flow
 from dynamics.integration import integrate
 from dynamics.operators.base import Operator
@@ -28,8 +34,8 @@ from shadowdr.salvage import column
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 
-def _velocity(flow: Flow, A: Operator, B: Operator, held: Points) -> Points:
-    return Field(flow, A, B)(0.0, held)
+def _velocity(flow: FlowSpec, problem: Splitting, held: Points) -> Points:
+    return velocity(flow, problem, 0.0, held).points
 
 
 def field(
@@ -53,17 +59,16 @@ def field(
     limits = checks.real_array(limits, "limits").ravel()
     if limits.size != 4 or (limits[::2] >= limits[1::2]).any():
         raise ValueError("limits must be (left, right, bottom, top), with left < right and bottom < top.")
-    ready = require_problem(problem)._bind((2,), "the plane, which is all that a field plot shows")
-    flow._require(ready)
-    system, ax = Field(flow, ready.A, ready.B), canvas.axes(ax)
-    if system.second_order:
+    ready = splitting(require_problem(problem)).bound((2,), "the plane, which is all that a field plot shows")
+    system, ax = Field(spec(flow).fitted(ready), ready), canvas.axes(ax)
+    if spec(flow).second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
     name, count = system.variable, 61 if kind == "stream" else 17
     across, up = np.meshgrid(*np.linspace(limits[::2], limits[1::2], count).T)
     points = np.c_[across.ravel(), up.ravel()]
     with foreign.host_errors():
-        velocity = map_rows(_velocity, (flow, ready.A, ready.B), {name: points})[name]
-    u, v = velocity.T.reshape(2, count, count)
+        arrows = map_rows(_velocity, (spec(flow), ready), {name: points})[name]
+    u, v = np.asarray(arrows).T.reshape(2, count, count)
     if kind == "stream":
         ax.streamplot(across, up, u, v, color="0.62", linewidth=0.5, arrowsize=0.6, density=0.9, zorder=1)
     else:

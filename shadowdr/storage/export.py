@@ -4,6 +4,10 @@ from collections import Counter
 
 import numpy as np
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks
 from dynamics.runs.results import Run
 from shadowdr import salvage
@@ -38,7 +42,7 @@ def _write(path: files.PathLike, columns: Columns) -> None:
 
 
 def _quantities(result: Run) -> Columns:
-    points = ("u", "v") if result.problem._halves else ("x", "y", "z", "feasible")
+    points = splitting(result.problem).part_shapes or ("x", "y", "z", "feasible")
     quantities = {name: salvage.column(result, name) for name in (*points, "residual")}
     if np.ptp(lam := salvage.column(result, "lam")) > 0:
         quantities["lam"] = lam
@@ -51,7 +55,7 @@ def _quantities(result: Run) -> Columns:
 def run_to_csv(run: Run, path: files.PathLike) -> None:
     if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
-    if run.recorded is None:
+    if run.recorded_t is None:
         quantities = dict(t=run.t) | _quantities(run)
     else:
         labelled = {str(key): rows for key, rows in salvage.records(run).items()}

@@ -11,12 +11,17 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
+from dynamics.runs.specs import AnyMethod, spec
+from dynamics.problems.inclusions import begin, splitting
+from dynamics.runs.energies import verdict
+from dynamics.runs.results import ledger
 from dynamics.engine import checks
 from dynamics.engine.types import Data
-from dynamics.lyapunov import Lyapunov
+from dynamics.runs.energies import Lyapunov
 from dynamics.runs import status
-from dynamics.runs.results import COLUMNS, Run, cause
+from dynamics.runs.results import COLUMNS, Ledger, Run, cause
 from shadowdr import outlines, salvage
+from shadowdr.described import SavedMethod, SavedProblem
 from shadowdr.comparison import Overlay, notes_of
 from shadowdr.storage import files
 
@@ -28,68 +33,35 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueE
 Content: TypeAlias = "Data | float | str | None | Sequence[Content] | Mapping[str, Content]"
 
 
-@dataclass(frozen=True, repr=False)
-class SavedMethod:
-    """What a file tells of the flow or scheme that made it."""
-
-    name: str
-    parameters: dict[str, Any]
-    _title: str
-    _text: str
-    _indexed: bool
-
-    def __repr__(self) -> str:
-        return self._text
-
-    def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("parameters", ()):
-            return self.parameters[name]
-        raise AttributeError(f"A loaded method has only its name and parameters, not {name!r}")
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class SavedProblem:
-    """What a file tells of the problem."""
-
-    name: str | None
-    solution: Any
-    _text: str
-    _halves: Any
-    _outlines: list[np.ndarray]
-
-    def __repr__(self) -> str:
-        return self._text
-
-
 def _describe(result: Run, lyapunov: bool) -> Content:
     """A result as a tree of plain values and arrays."""
     if np.ndim(result.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
-    method, problem = result.method, result.problem
+    method, problem, kept = result.method, result.problem, ledger(result)
     columns = {name: salvage.column(result, name) for name in COLUMNS}
-    energy = result._lyapunov or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
+    energy = kept.energy or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
     energy = salvage.lyapunov_or_reason(result) if lyapunov else energy
     if isinstance(energy, salvage.Failure):
         checks.warn(energy)
     try:
-        text = repr(method)
+        text = kept.text or repr(method)
     except Exception as error:  # a step that runs on arrays may still fail on symbols
-        text = f"{method._title}\n  (it has no formula: {cause(error)})"
+        text = f"{spec(method).title}\n  (it has no formula: {cause(error)})"
     plain = (float, int, str, bool, type(None))
     parameters = {k: float(v) if getattr(v, "shape", None) == () else v for k, v in method.parameters.items()}
     return dict(
         method=dict(
             name=method.name,
             parameters={k: v if isinstance(v, plain) else repr(v) for k, v in parameters.items()},
-            title=method._title,
+            title=spec(method).title,
             text=text,
-            scheme=method._indexed,
+            scheme=spec(method).indexed,
         ),
         problem=dict(
             name=problem.name,
             solution=problem.solution,
             text=repr(problem),
-            halves=problem._halves,
+            halves=tuple(splitting(problem).part_shapes.values()) or None,
             outlines=outlines.outlines(result),
         ),
         status=str(result.status),
@@ -100,31 +72,29 @@ def _describe(result: Run, lyapunov: bool) -> Content:
         states={name: None if name in columns else rows for name, rows in result.states.items()},
         recorded=result.recorded,
         recorded_t=result.recorded_t,
-        work=result._work,
-        limit=float(result._limit),
+        work=kept.work,
+        limit=float(kept.limit),
         lyapunov=energy if isinstance(energy, str) else vars(energy),
     )
 
 
 def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Run:
-    m, p, columns = tree["method"], tree["problem"], tree["columns"]
-    halves = p["halves"] and tuple(map(tuple, p["halves"]))
-    result = Run(
-        SavedProblem(p["name"], p["solution"], p["text"], halves, p["outlines"]),
+    m, columns, energy = tree["method"], tree["columns"], tree["lyapunov"]
+    if any(len(columns[name]) != len(tree["t"]) for name in COLUMNS):
+        raise ValueError("its arrays differ in length")
+    energy = energy if isinstance(energy, str) else Lyapunov(**energy)
+    return Run(
+        SavedProblem(**tree["problem"]),
         SavedMethod(m["name"], m["parameters"], m["title"], m["text"], m["scheme"]),
         tree["t"],
         {name: columns[name] if rows is None else rows for name, rows in tree["states"].items()},
         status.encode(tree["status"]),
         tree["stats"],
+        settings=dict(versions=versions) | tree["settings"],
+        recorded=tree["recorded"],
+        recorded_t=tree["recorded_t"],
+        ledger=Ledger(columns=columns, work=tree["work"], limit=tree["limit"], energy=energy),
     )
-    if any(len(columns[name]) != len(result.t) for name in COLUMNS):
-        raise ValueError("its arrays differ in length")
-    result._columns, result._work, result._limit = columns, tree["work"], tree["limit"]
-    result.recorded, result.recorded_t = tree["recorded"], tree["recorded_t"]
-    result.settings = dict(versions=versions) | tree["settings"]
-    energy = tree["lyapunov"]
-    result._lyapunov = energy if isinstance(energy, str) else Lyapunov(**energy)
-    return result
 
 
 def _pack(value: Content, arrays: dict[str, np.ndarray], path: str) -> Content:

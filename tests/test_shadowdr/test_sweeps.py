@@ -84,9 +84,9 @@ def test_a_fresh_process_loads_nothing_optional_and_sweeps_on_two_devices():
 import sys, numpy as np, shadowdr as sd
 optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
 assert not set(sys.modules) & optional
-from shadowdr.sweeping import sweeps
-chunk, spread = sweeps._chunk, set()
-sweeps._chunk = lambda *a: (out := chunk(*a), spread.add(len(out["x"].sharding.device_set)))[0]
+from shadowdr.sweeping import chunks
+chunk, spread = chunks._chunk, set()
+chunks._chunk = lambda *a: (out := chunk(*a), spread.add(len(out.x.sharding.device_set)))[0]
 h = np.linspace(0.1, 1, 1500)
 grid = sd.sweep(sd.discretize(sd.GradientFlow()), sd.problems.rotation(), steps=6, over=dict(h=h))
 assert np.allclose(np.linalg.norm(grid.x, axis=1), (1 + h**2) ** 3, rtol=1e-13) and spread == {2}

@@ -1,0 +1,83 @@
+"""What a file tells of the method and the problem. These describe the originals, and cannot run."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn
+
+import equinox as eqx
+import numpy as np
+
+from dynamics.engine.types import ArrayLike, Shape
+from dynamics.operators.base import Operator
+from dynamics.operators.calculus import blocks_of
+from dynamics.problems.inclusions import Inclusion
+from dynamics.problems.splittings import D, Splitting
+from dynamics.runs.specs import Spec
+
+_REFUSAL = "problem is from a loaded result, and only describes the original; pass the real one."
+
+
+@dataclass(frozen=True, repr=False)
+class SavedMethod:
+    name: str
+    parameters: dict[str, float | str | None]
+    _title: str
+    _text: str
+    _indexed: bool
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("parameters", ()):
+            return self.parameters[name]
+        raise AttributeError(f"A loaded method has only its name and parameters, not {name!r}")
+
+    def _spec(self) -> Spec:
+        return (_SavedScheme if self._indexed else _SavedFlow)(self, self._title)
+
+
+class _SavedFlow(Spec):
+    heading: str = eqx.field(static=True)
+    indexed: ClassVar[bool] = False
+
+    @property
+    def title(self) -> str:
+        return self.heading
+
+
+class _SavedScheme(_SavedFlow):
+    indexed: ClassVar[bool] = True
+
+
+class SavedProblem(Inclusion):
+    outlines: list[np.ndarray]
+    _text: str = eqx.field(static=True)
+    _halves: tuple[Shape, ...] = eqx.field(static=True)
+
+    def __init__(self, name: str | None, solution: np.ndarray | None, text: str, halves: list[list[int]] | None, outlines: list[np.ndarray]):
+        self.A = self.B = Operator()
+        self.name, self.solution, self.x0, self.z0 = name, solution, None, None
+        self.outlines, self._text, self._halves = outlines, text, tuple(map(tuple, halves or ()))
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _splitting(self) -> Splitting:
+        return _Layout(self.A, self.B, self._halves)
+
+
+class _Layout(Splitting):
+    halves: tuple[Shape, ...] = eqx.field(static=True)
+
+    @property
+    def part_shapes(self) -> dict[str, Shape]:
+        return dict(zip("uv", self.halves, strict=False))
+
+    def parts(self, x: D) -> dict[str, D]:
+        return dict(zip("uv", blocks_of(x, self.halves), strict=True)) if self.halves else {}
+
+    def for_start(self, start: ArrayLike | None, committed: bool) -> NoReturn:
+        raise TypeError(_REFUSAL)
+
+    def bound(self, shape: Shape, start: str) -> NoReturn:
+        raise TypeError(_REFUSAL)
