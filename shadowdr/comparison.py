@@ -8,10 +8,6 @@ from typing import Generic, TypeAlias, TypedDict, TypeVar, Unpack
 import diffrax
 import numpy as np
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
@@ -20,8 +16,10 @@ from dynamics.engine.types import ArrayLike, Number, ScalarLike
 from dynamics.flows import Flow, ShadowFlow
 from dynamics.integration import integrate
 from dynamics.methods import Method
-from dynamics.problems.inclusions import Inclusion, require_problem
+from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
+from dynamics.runs.energies import verdict
 from dynamics.runs.results import Run
+from dynamics.runs.specs import AnyMethod, spec
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 from shadowdr.tables import Tabular
 
@@ -139,13 +137,14 @@ def compare(
         raise ValueError(
             "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
         )
-    if lam is None and (flow is None or schemes is None):
-        lam = _given_step(given, ready) or safe_step(ready, h)
-    if schemes is None:
-        methods = {"DR": douglas_rachford(lam, h), "shadow DR": shadow_dr(lam, h)}
-        if not ready.B.single_valued:
-            del methods["shadow DR"]
-            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
+    if flow is None or schemes is None:
+        lam = (_given_step(given, ready) or safe_step(ready, h)) if lam is None else lam
+        flow = flow or ShadowFlow(lam)
+        if schemes is None:
+            methods = {"DR": douglas_rachford(lam, h), "shadow DR": shadow_dr(lam, h)}
+    if schemes is None and not ready.B.single_valued:
+        del methods["shadow DR"]
+        notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
 
     stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
     size = next(iter(start.values())).size
@@ -156,7 +155,7 @@ def compare(
     # Every iterate's time is saved, so that gaps need no interpolation.
     times = np.sort(np.concatenate([np.linspace(0, t_end, 501), *(run.t for run in runs.values())]))
     times = times[np.diff(times, prepend=-1.0) > 1e-13 * t_end]
-    path = integrate(flow or ShadowFlow(lam), problem, x0, ts=times, z0=z0, **options)
+    path = integrate(flow, problem, x0, ts=times, z0=z0, **options)
     for name, method in methods.items():
         if isinstance(method, Flow):
             runs[name] = integrate(method, problem, x0, ts=times, z0=z0, **options)
@@ -175,7 +174,7 @@ def _steps(scheme: Scheme, t_end: Number, size: int, most: int | None) -> int:
             "lower t_end, or raise max_steps."
         )
     remedy = "choose a smaller t_end or a larger h"
-    checks.room_for(6 * t_end / h * size, f"A comparison up to t_end={t_end:g}", remedy)
+    checks.room_for(float(6 * t_end / h * size), f"A comparison up to t_end={t_end:g}", remedy)
     return int(t_end / h * (1 + 1e-12))
 
 

@@ -54,7 +54,14 @@ class SavedProblem(Inclusion):
     _text: str = eqx.field(static=True)
     _halves: tuple[Shape, ...] = eqx.field(static=True)
 
-    def __init__(self, name: str | None, solution: np.ndarray | None, text: str, halves: list[list[int]] | None, outlines: list[np.ndarray]):
+    def __init__(
+        self,
+        name: str | None,
+        solution: np.ndarray | None,
+        text: str,
+        halves: list[list[int]] | None,
+        outlines: list[np.ndarray],
+    ):
         self.A = self.B = Operator()
         self.name, self.solution, self.x0, self.z0 = name, solution, None, None
         self.outlines, self._text, self._halves = outlines, text, tuple(map(tuple, halves or ()))

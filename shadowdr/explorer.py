@@ -7,19 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from discretizations import methods
 from dynamics.engine import checks
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import ShadowFlow
 from dynamics.formulas.descriptions import short
-from dynamics.runs.energies import Lyapunov
 from dynamics.methods import Method
-from dynamics.problems.inclusions import Inclusion, require_problem
+from dynamics.problems.inclusions import Inclusion, begin, require_problem
+from dynamics.runs.energies import Lyapunov, verdict
 from shadowdr import outlines
 from shadowdr.comparison import Several, all_runs, read_schemes, safe_step
 from shadowdr.results import Comparison, compare
@@ -84,7 +80,7 @@ class Explorer:
 
         ((self._variable, self._start),) = start.items()
         self._problem, self._schemes = problem, schemes
-        L = problem.B.lipschitz
+        L = float(problem.B.lipschitz or 0)
         top = max(1.2 / L if L else 4 * lam, 1.2 * lam)
 
         def slider(value: float, low: float, high: float, step: float) -> widgets.FloatSlider:
@@ -117,7 +113,7 @@ class Explorer:
         for control in (*self._sliders.values(), *self.methods.values()):
             control.observe(lambda _: self._update(), "value")
 
-    def _bound_mark(self, L: float | None) -> str:
+    def _bound_mark(self, L: float) -> str:
         if not L:
             return "<small>B has no known Lipschitz constant L &gt; 0, so no bound is marked.</small>"
         left = 114 + _MARGIN + _TRACK * (1 / (3 * L) - self.lam.min) / (self.lam.max - self.lam.min)

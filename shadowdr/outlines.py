@@ -3,16 +3,13 @@
 import numpy as np
 from jax import Array
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.operators.base import Operator
+from dynamics.operators.counted import Counted, Tally
+from dynamics.problems.inclusions import splitting
 from dynamics.runs.results import Run, cause
 from shadowdr.described import SavedProblem
-from dynamics.operators.counted import Counted, Tally
 from shadowdr.salvage import column_and_note, lyapunov_or_reason
 
 

@@ -5,12 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from discretizations.lyapunov import lyapunov
 from dynamics.engine import checks
+from dynamics.problems.inclusions import splitting
 from dynamics.runs.energies import Lyapunov, NoLyapunov
 from dynamics.runs.results import Run, cause
 

@@ -7,16 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.integrate import cumulative_trapezoid
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from discretizations.certificates.certificate import Certificate
 from discretizations.lyapunov import lyapunov as energy_of
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.runs.energies import Lyapunov
-from dynamics.runs.results import Run
+from dynamics.runs.results import Run, ledger
+from dynamics.runs.specs import spec
 from shadowdr.comparison import Overlay, all_runs
 from shadowdr.plots import canvas, curves, planes, styles, thinning
 from shadowdr.plots.canvas import Handles

@@ -7,10 +7,6 @@ from matplotlib import ticker
 from matplotlib.backend_bases import DrawEvent, MouseEvent
 from matplotlib.figure import Figure
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.runs.energies import Lyapunov
 from dynamics.runs.results import Run
 from shadowdr import outlines

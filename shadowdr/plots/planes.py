@@ -6,12 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
+from dynamics.problems.inclusions import splitting
 from dynamics.runs.results import Run
 from shadowdr import outlines
 from shadowdr.plots import canvas, curves, thinning

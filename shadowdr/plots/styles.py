@@ -10,11 +10,8 @@ from typing import TypedDict
 import matplotlib as mpl
 from matplotlib.typing import LineStyleType
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks
+from dynamics.runs.specs import AnyMethod, spec
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
 BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"

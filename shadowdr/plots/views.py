@@ -8,21 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d import Axes3D
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import ArrayLike, Points
-from dynamics.fields import Field, velocity
 from dynamics.equations import FlowSpec
-from dynamics.problems.splittings import Splitting
+from dynamics.fields import Field, velocity
 from dynamics.flows import Flow
 from dynamics.integration import integrate
-from dynamics.operators.base import Operator
-from dynamics.problems.inclusions import Inclusion, require_problem
+from dynamics.problems.inclusions import Inclusion, require_problem, splitting
+from dynamics.problems.splittings import Splitting
 from dynamics.runs.results import Run
+from dynamics.runs.specs import spec
 from shadowdr import outlines, progress
 from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Handles, Math

@@ -4,11 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks
+from dynamics.problems.inclusions import splitting
 from dynamics.runs.results import Run
 from shadowdr import salvage
 from shadowdr.comparison import Overlay, all_runs

@@ -5,24 +5,21 @@ import json
 import zipfile
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from dynamics.runs.specs import AnyMethod, spec
-from dynamics.problems.inclusions import begin, splitting
-from dynamics.runs.energies import verdict
-from dynamics.runs.results import ledger
 from dynamics.engine import checks
 from dynamics.engine.types import Data
-from dynamics.runs.energies import Lyapunov
+from dynamics.problems.inclusions import splitting
 from dynamics.runs import status
-from dynamics.runs.results import COLUMNS, Ledger, Run, cause
+from dynamics.runs.energies import Lyapunov
+from dynamics.runs.results import COLUMNS, Ledger, Run, cause, ledger
+from dynamics.runs.specs import spec
 from shadowdr import outlines, salvage
-from shadowdr.described import SavedMethod, SavedProblem
 from shadowdr.comparison import Overlay, notes_of
+from shadowdr.described import SavedMethod, SavedProblem
 from shadowdr.storage import files
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.records import Record
 from dynamics.engine.staging import join, split
-from dynamics.engine.types import ArrayLike, Data
+from dynamics.engine.types import ArrayLike, Data, Shape
 from dynamics.flows import Flow
 from dynamics.formulas.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
@@ -44,14 +44,23 @@ class Template(Record):
         problem = self.problem
         if numbers.problem is not None:
             problem = join([v[numbers.problem] for v in self.stacked], split(problem)[1])
-        method = spec(self.method.replace(**numbers.parameters)).fitted(problem)
-        return Member(method, problem, self.start | numbers.start)
+        method = self.method.replace(**numbers.parameters)
+        kind = spec(method) if isinstance(method, Flow) else spec(method)
+        return Member(kind.fitted(problem), problem, self.start | numbers.start)
 
 
 class Grid:
     """`axes` has the values along each axis, and `shape` their counts."""
 
-    def __init__(self, method: Flow | Scheme, problem: Inclusion | Sequence[Inclusion] | None, over: Over, x0: Start, z0: Start, x_prev: Start):
+    def __init__(
+        self,
+        method: Flow | Scheme,
+        problem: Inclusion | Sequence[Inclusion] | None,
+        over: Over,
+        x0: Start,
+        z0: Start,
+        x_prev: Start,
+    ):
         checks.instance(over, Mapping, "over", 'a dict from names to values, such as {"lam": [0.1, 0.2]}')
         axes: dict[str, Any] = dict(over)
         if isinstance(problem, list | tuple):
@@ -71,7 +80,7 @@ class Grid:
             x0, z0 = (sample, None) if varied == "x0" else (None, sample)
         ready, starts = zip(*(begin(p, x0, z0, x_prev=x_prev) for p in problems), strict=True)
         self.problem, self.point_shape = ready[0], next(iter(starts[0].values())).shape
-        sizes = {name: (len(values),) for name, values in self.axes.items()}
+        sizes: dict[str, Shape] = {name: (len(values),) for name, values in self.axes.items()}
         if self._varied:
             shape = self.axes[self._varied].shape
             sizes[self._varied] = shape[: len(shape) - len(self.point_shape)]
@@ -91,7 +100,9 @@ class Grid:
         stacked, self._own_starts = [], {}
         if "problem" in axes:
             self.axes["problem"] = problems
-            stacked = [jax.device_put(np.stack(v)) for v in zip(*(split(p)[0] for p in operators), strict=True)]
+            stacked = [
+                jax.device_put(np.stack(v)) for v in zip(*(split(p)[0] for p in operators), strict=True)
+            ]
             self._own_starts = jax.tree.map(lambda *v: np.stack(v), *starts)
         self.template = Template(method, operators[0], starts[0], stacked)
 
@@ -120,7 +131,9 @@ def _values(method: Flow | Scheme, name: str, given: ArrayLike) -> Data:
     return values
 
 
-def _starts(problem: Inclusion, name: str, values: Sequence[ArrayLike], example: Start) -> tuple[Data, ArrayLike]:
+def _starts(
+    problem: Inclusion, name: str, values: Sequence[ArrayLike], example: Start
+) -> tuple[Data, ArrayLike]:
     """All the starts as one array, and a finite one. An `example` tells the point's axes from the grid's."""
     read = splitting(problem).read
     if isinstance(problem, Saddle) and isinstance(values[0], tuple):  # pairs (u0, v0)

@@ -106,7 +106,9 @@ def sweep(
     plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps)
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, remedy = math.prod(grid.shape), "use a smaller grid, or a larger save_every"
-    checks.room_for(total * (math.prod(grid.point_shape) * (1 + rows) + 6), f"A sweep of {total:,} runs", remedy)
+    checks.room_for(
+        total * (math.prod(grid.point_shape) * (1 + rows) + 6), f"A sweep of {total:,} runs", remedy
+    )
 
     shapes = dict(x=grid.point_shape, residual=(), t=(), rate=())
     if history:
