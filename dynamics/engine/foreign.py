@@ -73,9 +73,7 @@ def traced(
     return staged
 
 
-def _checked(
-    function: Callable[..., ArrayLike], name: str, returns: Shape | None, *args: S
-) -> Array | Points:
+def _checked(function: Callable, name: str, returns: Shape | None, *args: S) -> Array | Points:
     out = function(*args)
     if returns is None and isinstance(out, dict):
         return {key: jnp.asarray(value) for key, value in out.items()}
