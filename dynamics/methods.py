@@ -5,20 +5,19 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from jax import Array
 
 from dynamics.engine import checks, foreign, hollow
 from dynamics.engine.trees import Module, changed, fields_of
-from dynamics.engine.types import Number, ScalarLike
+from dynamics.engine.types import Number, ScalarLike, T
 from dynamics.formulas.opaque import NotLinear
 from dynamics.formulas.printing import Printer, tex_text
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import SIGNS, Schedule, Spec, Terms
 from dynamics.runs.states import State
 
-T = TypeVar("T")
 Timed = ScalarLike | Callable[[Array], ScalarLike]  # a number, or a function of t
 
 if TYPE_CHECKING:

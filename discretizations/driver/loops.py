@@ -1,7 +1,8 @@
 """Repeating a step: in pieces that can pause, or at once where JAX transforms the run."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,12 @@ from discretizations.schemes import shifted
 from dynamics.engine import entries
 from dynamics.engine.rows import History, block_rows, set_row, spare_block
 from dynamics.engine.staging import compiled, hoist, paired_loop, select
-from dynamics.engine.types import Data, Number, Points
+from dynamics.engine.types import Data, Number, Points, T
 from dynamics.runs import pacing, status
 from dynamics.runs.recording import Recorder, row
 from dynamics.runs.results import Recorded
 from dynamics.runs.status import DIVERGED, FINISHED, MAX_STEPS, RUNNING
 
-T = TypeVar("T")
 Saved = tuple[Array | Points, Points]  # a row, and the work in inner loops up to it
 
 
@@ -83,7 +83,7 @@ def _advance(
     step: Callable[[Carry], Carry] = once
     if system.bare and all(v.size <= entries.TINY for v in carry.held.values()):
         carry = entries.apart(carry)
-        step = hoist(entries.entrywise(once), carry)
+        step = functools.partial(hoist(entries.entrywise(once), carry))  # a loop hashes its body
 
     def repeat(step: Callable[[T], T], loop: T, at: Callable[[T], Carry], until: Array, paired: bool) -> T:
         if paired and system.bare:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +9,8 @@ from jax import Array
 
 from dynamics.engine import foreign, roots
 from dynamics.engine.solves import total_norm
-from dynamics.engine.types import Data, Number, Points, Shape
+from dynamics.engine.types import Arguments, Data, Number, Points, Shape, T
 from dynamics.operators.base import Operator, evaluate
-
-T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
 
 
 class Tally:

@@ -1,10 +1,11 @@
 """Problems, and the starts that fit them."""
 
 import equinox as eqx
+import numpy as np
 
 from dynamics.engine import checks
 from dynamics.engine.trees import Module, changed
-from dynamics.engine.types import ArrayLike, Data, Points
+from dynamics.engine.types import ArrayLike, Data
 from dynamics.formulas.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 from dynamics.problems.splittings import Splitting
@@ -67,7 +68,7 @@ def require_problem(problem: Inclusion) -> Inclusion:
 
 def begin(
     problem: Inclusion, x0: ArrayLike | None, z0: ArrayLike | None = None, **others: ArrayLike | None
-) -> tuple[Inclusion, Points]:
+) -> tuple[Inclusion, dict[str, Data]]:
     """The problem made ready for a start, and that start as arrays: x or z, and `others` if given."""
     operators = _laid_out(problem, z0 if x0 is None else x0)
     if x0 is None and z0 is None:
@@ -92,7 +93,7 @@ def begin(
     return _with(problem, operators.bound(shape, first)), start
 
 
-def like(problem: Inclusion, earlier: Inclusion, x: Data) -> Inclusion:
+def like(problem: Inclusion, earlier: Inclusion, x: np.ndarray) -> Inclusion:
     """The problem made ready for a point x of an earlier one."""
     start = tuple(splitting(earlier).parts(x).values()) or x
     return _with(problem, _laid_out(problem, start).bound(x.shape, "x0"))

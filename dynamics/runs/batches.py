@@ -4,7 +4,7 @@ The loops stand outside `vmap`, with the batch as the last axis, so that XLA vec
 """
 
 from collections.abc import Callable
-from typing import Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
+from typing import Concatenate, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,13 @@ from jax import Array
 
 from dynamics.engine import entries
 from dynamics.engine.staging import hoist
+from dynamics.engine.types import Arguments, T
 from dynamics.runs import rates
 from dynamics.runs.states import State
 from dynamics.runs.status import FINISHED, RUNNING
 
 N = TypeVar("N")
 M = TypeVar("M")
-T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
 
 
 class Summary(NamedTuple):
@@ -62,7 +61,7 @@ class Batch(Generic[M]):
         **_: Arguments.kwargs,
     ) -> Callable[Arguments, T]:
         """The same as a function, with each member's constants computed now."""
-        return hoist(lambda *args: self(function, *args, **_), *examples).__call__
+        return hoist(lambda *args: self(function, *args, **_), *examples)
 
     def gathered(self, summary: Summary) -> Summary:
         """With whole points, and the members along the first axis again."""

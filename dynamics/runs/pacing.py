@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Generic, Self, TypeVar
+from typing import Generic, Self
 
 from dynamics.engine import foreign
+from dynamics.engine.types import T
 
-T = TypeVar("T")
 Bar = AbstractContextManager[Callable[[float], None]]  # gives a function to report the position to
 Meter = Callable[[float, str, bool], Bar]  # of the total, its unit, and whether to show at once
 

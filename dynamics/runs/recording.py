@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import take
 from dynamics.engine.staging import Staged, compiled, is_eager
-from dynamics.engine.types import ArrayLike, Number, Points
+from dynamics.engine.types import ArrayLike, Number, Points, T
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, like, splitting
 from dynamics.runs import cautions, energies, pacing, status
@@ -21,7 +20,6 @@ from dynamics.runs.results import Ledger, Recorded, Rows, Run, columns, ledger, 
 from dynamics.runs.specs import Binding, Spec, same, spec
 from dynamics.runs.states import State
 
-T = TypeVar("T")
 Record = Callable[[State], ArrayLike | Mapping[str, ArrayLike]]
 Recorder = Staged[Array | Points]  # of the time and the held points
 

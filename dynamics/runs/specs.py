@@ -7,7 +7,7 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, ClassVar, Concatenate, Generic, NamedTuple, ParamSpec, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Concatenate, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from dynamics.engine.pinning import Failed, Pinned, pin
 from dynamics.engine.records import Record
 from dynamics.engine.staging import Staged, is_eager, is_traced
 from dynamics.engine.trees import Module, changed
-from dynamics.engine.types import Number, Points
+from dynamics.engine.types import Arguments, Number, Points, ScalarLike, T
 from dynamics.formulas.descriptions import call_text
 from dynamics.formulas.scalars import Scalar, is_number
 from dynamics.formulas.symbols import Vector
@@ -28,14 +28,12 @@ from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.states import State
 
-T = TypeVar("T")
-Arguments = ParamSpec("Arguments")
 S = TypeVar("S", bound="Spec", covariant=True)
 Terms = Number | Mapping[str, Number]  # a quantity, or named terms that add up to it
 Lines = list[tuple[Vector, Vector]]
 Pins = dict[str, Pinned | Failed]
 
-SIGNS = dict(
+SIGNS: dict[str, checks.Sign] = dict(
     lam="positive", h="positive", tau="positive", sigma="positive", theta="non-negative", gamma="non-negative"
 )
 _NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
@@ -49,7 +47,7 @@ class Schedule(Module):
     def __repr__(self) -> str:
         return "<function of t>"
 
-    def __call__(self, t: Number) -> Array:
+    def __call__(self, t: ScalarLike) -> Array:
         return self.function(jnp.asarray(t, np.float64))
 
 
@@ -127,7 +125,7 @@ class Spec(Record):
         """The method with its parameters as they are at time t."""
         return self.with_values(**{name: schedule(t) for name, schedule in self.varying.items()})
 
-    def named(self, literal: Callable[[str, float], bool] = lambda name, value: False) -> Self:
+    def named(self, literal: Callable[[str, Number], bool] = lambda name, value: False) -> Self:
         """The method with a symbol for each number, except those that `literal` picks."""
         symbols = {name: Scalar.named(name) for name in self.varying}
         for name, value in self.method.parameters.items():

@@ -35,7 +35,7 @@ def stops(
 
     `on_jump` hears of the first jump of each parameter.
     """
-    given = np.empty(0) if jumps is None or not np.size(jumps) else checks.real_array(jumps, "jumps").ravel()
+    given = np.empty(0) if jumps is None or _is_empty(jumps) else checks.real_array(jumps, "jumps").ravel()
     if not flow.varying and not len(given):
         return None
     xp = np if is_eager() else jnp
@@ -56,6 +56,10 @@ def stops(
         if is_eager():
             _caution_skipped(name, schedule, Features(found.jumps[between], found.turns), given, ts[0], dt)
     return checks.on_device(jax.lax.stop_gradient(xp.sort(xp.concatenate(times))))
+
+
+def _is_empty(times: ArrayLike) -> bool:
+    return not len(times) if isinstance(times, list | tuple) else getattr(times, "size", 1) == 0
 
 
 def _caution_skipped(
