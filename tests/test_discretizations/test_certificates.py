@@ -170,7 +170,9 @@ def test_no_scheme_is_both_proved_and_refuted_and_no_proved_v_rises(lam, h, iner
     verdict = sd.certify(scheme, B=LIPSCHITZ)
     if verdict.status == "proved":
         assert Search(Question(scheme, (ANY, LIPSCHITZ))).counterexample() is None
-        problem = sd.Inclusion(op.Box(-1, 1), op.Linear(random_monotone(rng, 3), rng.standard_normal(3)))
+        M, z = random_monotone(rng, 3), 1.5 * rng.standard_normal(3)
+        solution = np.clip(z, -1, 1)  # z − solution is normal to the box there
+        problem = sd.Inclusion(op.Box(-1, 1), op.Linear(M, solution - z - M @ solution), solution)
         run = sd.iterate(scheme, problem, 3 * rng.standard_normal(3), 300, x_prev=rng.standard_normal(3))
         energy = sd.lyapunov(run, verdict.certificate)
         distance = np.sum((run.x - energy.solution) ** 2, axis=1)
