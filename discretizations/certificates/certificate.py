@@ -17,7 +17,7 @@ from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.formulas.descriptions import short
 from dynamics.formulas.printing import Printer, tex_text
-from dynamics.formulas.scalars import exact, is_number, written
+from dynamics.formulas.scalars import exact, written
 
 WINDOWS: tuple[int, ...] = (0, 1, 2)
 
@@ -50,9 +50,8 @@ class Certificate:
     def recheck(self) -> bool:
         """Whether the proof is valid. It runs and replays the scheme's step again, and needs no solver."""
         try:
-            if not (isinstance(self.window, numbers.Integral) and self.window in WINDOWS):
-                return False
-            return proves(self, Program(Question(self.scheme, (self.A, self.B)), self.window))
+            usual = isinstance(self.window, numbers.Integral) and self.window in WINDOWS
+            return usual and proves(self, Program(Question(self.scheme, (self.A, self.B)), self.window))
         except Exception:  # whatever cannot be checked is no proof
             return False
 
@@ -122,13 +121,6 @@ class Certificate:
         title = r" \\ ".join(rf"\mathrm{{{tex_text(line)}}}" for line in lines)
         return rf"$\begin{{array}}{{l}} {title} \\[1ex] {self.latex()} \end{{array}}$"
 
-    @property
-    def _inequality(self) -> str:
-        return claim(self).inequality
-
-    def _claim(self) -> "Claim":
-        return claim(self)
-
 
 def program_of(certificate: Certificate) -> Program:
     """The scheme's steps as they were recorded for the proof."""
@@ -189,7 +181,7 @@ def _fraction(value: Fraction) -> Fraction:
 def exact_title(question: Question) -> str:
     """The scheme's title, but with any arrays among its parameters in full."""
     if all(isinstance(value, float) for value in question.scheme.parameters.values()):
-        return question.title
+        return question.spec.title
     return f"{question.scheme.name} ({_parameters(question.scheme, '=')})"
 
 
@@ -197,11 +189,11 @@ def _parameters(scheme: Scheme, equals: str) -> str:
     return ", ".join(name + equals + _in_full(value) for name, value in scheme.parameters.items())
 
 
-def _in_full(value: float | tuple[float, ...] | list[float] | np.ndarray) -> str:
+def _in_full(value: float | tuple[float, ...] | list[float] | np.ndarray | jax.Array) -> str:
     if isinstance(value, bool):
         return str(value)
     if isinstance(value, np.ndarray | jax.Array):
         return _in_full(value.tolist())
     if isinstance(value, tuple | list):
         return f"[{', '.join(map(_in_full, value))}]"
-    return written(value) if is_number(value) else short(value)
+    return written(value) if isinstance(value, numbers.Real) else short(value)

@@ -31,9 +31,6 @@ class Claim(Module):
         """Not a field: it holds the numbers, so each certificate would be compiled anew."""
         return inequality(self.factor, self.decrease)
 
-    def _at(self, t: Array) -> "Claim":
-        return self
-
     def lyapunov(self, s: State, solution: State) -> Points:
         points = {name: getattr(s, name) for name in self.held}
         for root in self.roots:

@@ -189,4 +189,4 @@ class Search:
             return False
         if run.status == "diverged":
             return sizes[-3:].max() > 1e3 * sizes[0]
-        return run.status == "finished" and sizes[-20:].max() >= 0.9 * sizes[20:40].max() > 1e-6
+        return bool(run.status == "finished" and sizes[-20:].max() >= 0.9 * sizes[20:40].max() > 1e-6)

@@ -17,10 +17,8 @@ from discretizations.certificates import rational
 from discretizations.certificates.classes import Region, Weights
 from discretizations.certificates.records import Question, Record, step
 from discretizations.certificates.transcripts import Pair, Transcript
-from dynamics.formulas.scalars import Scalar
+from dynamics.formulas.scalars import Scalar, exact
 from dynamics.formulas.symbols import Applied, Atom, Vector
-
-Held = dict[str, Vector]
 
 
 class NotStationary(Exception):
@@ -111,7 +109,7 @@ def _at_rest(question: Question, log: Transcript, zeros: list[Vector]) -> np.nda
     if missing := needed - {pair.operator for pair in log.pairs}:
         raise NotStationary(f"its step never uses {min(missing)}")
     vectors = [Vector.of(question.main), *zeros]
-    targets = [(1, 0 if question.main == "x" else question.lam), *((0, 0) for _ in zeros)]
+    targets = [(1, 0 if question.main == "x" else exact(question.spec.scale)), *((0, 0) for _ in zeros)]
     for pair in log.pairs:
         vectors += [pair.point, pair.value]
         targets += [(1, 0), (0, 1 if pair.operator == "B" else -1)]
@@ -148,10 +146,10 @@ def _invariants(question: Question) -> list[Pair]:
         if point is not None and value is not None:
             candidates.append((pair.operator, point, value))
 
-    def combine(weights: np.ndarray, held: Held) -> Vector:
+    def combine(weights: np.ndarray, held: dict[str, Vector]) -> Vector:
         return sum((v * Scalar.of(w) for w, v in zip(weights, held.values(), strict=True)), Vector({}))
 
-    def pairs_in(held: Held) -> list[Pair]:
+    def pairs_in(held: dict[str, Vector]) -> list[Pair]:
         return [Pair(name, combine(point, held), combine(value, held)) for name, point, value in candidates]
 
     while True:

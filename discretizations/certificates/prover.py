@@ -74,15 +74,10 @@ class Prover:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.chordal_decomposition_enable = False, False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        width = matrix.shape[1]
-        answer = clarabel.DefaultSolver(
-            scipy.sparse.csc_matrix((width, width)),
-            -np.eye(width)[-1],
-            scipy.sparse.csc_matrix(matrix),
-            np.eye(len(matrix))[0],
-            cones,
-            settings,
-        ).solve()
+        height, width = matrix.shape
+        goal = scipy.sparse.csc_matrix((width, width)), -np.eye(width)[-1]  # its quadratic and linear part
+        constraints = scipy.sparse.csc_matrix(matrix), np.eye(height)[0]
+        answer = clarabel.DefaultSolver(*goal, *constraints, cones, settings).solve()
         unknowns = allowed @ np.nan_to_num(answer.x[:-1])
         margins = [np.linalg.eigvalsh(np.tensordot(unknowns, block, 1)).min(initial=1.0) for block in blocks]
         return _Solution(unknowns, min(margins), kept)

@@ -204,8 +204,7 @@ def _least_factor(search: Prover, lower: float, best: Certificate | None) -> Cer
 
     if found := first_proof(just_above(lower)):
         return found
-    top = known or next(filter(promising, (lower + room for room in (0.01, 0.3, 10))), None)
-    if top is None:
+    if not (top := known or next(filter(promising, (lower + room for room in (0.01, 0.3, 10))), None)):
         return None
     edge = _boundary(promising, top, lower, 2e-6, 8)
     factors = [*just_above(edge), rounded_up(edge + 1e-3), rounded_up(top)]

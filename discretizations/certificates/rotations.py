@@ -9,6 +9,7 @@ from discretizations.certificates import rational
 from discretizations.certificates.classes import Exact
 from discretizations.certificates.records import Question, Record, start, step
 from discretizations.certificates.transcripts import OPERATORS, Transcript
+from dynamics.engine.types import Number
 from dynamics.formulas.scalars import Scalar
 from dynamics.formulas.symbols import Evaluation, Vector
 
@@ -24,8 +25,8 @@ class _Times:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.a * x
 
-    def resolvent(self, v: np.ndarray, lam: float = 1.0) -> np.ndarray:
-        return v / (1 + lam * self.a)
+    def resolvent(self, v: np.ndarray, lam: Number = 1.0) -> np.ndarray:
+        return v / (1 + float(lam) * self.a)
 
 
 def _matrices(record: Record, factors: Factors) -> np.ndarray:
@@ -49,7 +50,7 @@ def _modes(question: Question, factors: Factors) -> tuple[np.ndarray, np.ndarray
 
 def eigenvalues(question: Question, factors: Factors) -> np.ndarray:
     """The factors per step that a run can show, for each problem."""
-    if question.own_start or not {name.removesuffix("_prev") for name in question.held} <= set("xyz"):
+    if question.spec.own_start or not {name.removesuffix("_prev") for name in question.held} <= set("xyz"):
         return _modes(question, factors)[0]
     return np.linalg.eigvals(_matrices(question.step, factors))
 
@@ -92,7 +93,7 @@ class _ExactlyTimes:
     def __call__(self, x: Vector) -> Vector:
         return _product(x, self.real, self.imaginary)
 
-    def resolvent(self, v: Vector, lam: Scalar | float = 1) -> Vector:
+    def resolvent(self, v: Vector, lam: Number | Scalar = 1) -> Vector:
         return _quotient(v, 1 + self.real * lam, self.imaginary * lam)
 
     def root(self, F: Callable[[Vector], Vector], *_: "Vector | list[Vector] | _ExactlyTimes") -> Vector:

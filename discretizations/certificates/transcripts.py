@@ -9,8 +9,9 @@ from discretizations.certificates import rational
 from discretizations.schemes import graph_pair
 from dynamics.formulas.opaque import refuse
 from dynamics.formulas.symbols import Applied, Atom, Symbolic, Vector
+from dynamics.problems.splittings import INCLUSION
 
-OPERATORS = ("A", "B")  # in the order in which a step takes them
+OPERATORS = INCLUSION.symbols  # in the order in which a step takes them
 
 
 class Pair(NamedTuple):

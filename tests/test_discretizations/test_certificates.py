@@ -85,7 +85,7 @@ class Idle(sd.Scheme):
         (Biased(0.5), ANY, COCOERCIVE, "undecided"),
         (Idle(), ANY, COCOERCIVE, "undecided"),
     ],
-    ids=lambda v: getattr(v, "_title", repr(v)),
+    ids=lambda v: repr(v).partition("\n")[0],
 )
 def test_verdicts(scheme, A, B, status):
     verdict = sd.certify(scheme, A=A, B=B)

@@ -18,7 +18,8 @@ from discretizations.certificates.programs import Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.records import Question
 from dynamics.engine import roots, solves
-from dynamics.runs.states import Counted, State, Tally
+from dynamics.problems.inclusions import splitting
+from dynamics.runs.specs import spec
 from shadowdr import Monotone, methods
 from shadowdr import operators as op
 
@@ -183,8 +184,8 @@ def test_no_number_is_rounded_across_a_boundary():
     assert "lam=1/3," in refuted and "0.333333" not in refuted
     assert "h=1.9999999)" in repr(methods.douglas_rachford(1, 1.9999999))
     assert repr(Monotone(1e-9, 1.0000001)) == "Monotone(mu=1e-09, lipschitz=1.0000001)"
-    problem = sd.Inclusion(op.Zero(), op.Linear(R / 2))
-    assert re.search(r"lam=0.6666667 .* = 0.666666 \(", methods.shadow_dr(0.6666667)._caution(problem))
+    problem = splitting(sd.Inclusion(op.Zero(), op.Linear(R / 2)))
+    assert re.search(r"lam=0.6666667 .* = 0.666666 \(", spec(methods.shadow_dr(0.6666667)).caution(problem))
 
 
 def test_a_run_saved_under_a_rounded_title_goes_on(tmp_path):
@@ -244,6 +245,17 @@ def test_a_damaged_certificate_is_false():
     assert dataclasses.replace(good, scheme=with_step(lambda s, B, x: x)).recheck() is True
 
 
+def v_at(certificate, problem, **held):
+    """V at the held points, for a problem whose solution is 0."""
+
+    def V(held):
+        zero = {name: 0 * point for name, point in held.items()}
+        states = (spec(certificate.scheme).state(splitting(problem), points) for points in (held, zero))
+        return sum(claim(certificate).lyapunov(*states).values())
+
+    return jax.jit(V)({name: 1.0 * point for name, point in held.items()})
+
+
 def test_a_certificate_keeps_the_step_that_it_was_proved_for():
     weights = [1.0]
 
@@ -252,11 +264,10 @@ def test_a_certificate_keeps_the_step_that_it_was_proved_for():
             return A.resolvent(x - 0.45 * B(x + weights[0] * (x - x_prev)), 0.45)
 
     certificate = sd.certify(Reflected(), B=LIPSCHITZ).certificate
-    s, solution = (State(op.Zero(), op.Linear(R), 1.0, dict(x=x, x_prev=-2 * x)) for x in (X0, 0 * X0))
     value = R @ (4 * X0)
     w = np.array([X0, -2 * X0, value, X0 - 0.45 * value])
     weights[0] = 3.0
-    (V,) = claim(certificate).lyapunov(s, solution).values()
+    V = v_at(certificate, sd.Inclusion(op.Zero(), op.Linear(R)), x=X0, x_prev=-2 * X0)
     close(V, np.sum(w * (np.array(certificate.P, float) @ w)))
     assert not certificate.recheck()
 
@@ -266,11 +277,9 @@ def test_v_may_look_past_an_inner_solve():
     scheme = sd.discretize(sd.ForwardBackwardFlow(lam), "backward", h=h)
     certificate = Prover(Program(Question(scheme, (Monotone(), COCOERCIVE)), 1)).prove()
     certificate = pickle.loads(pickle.dumps(certificate))
-    A, B = (Counted(op.Linear(M), "", Tally("")) for M in (R, eye / 2))
-    s, solution = (State(A, B, lam, dict(x=x, y=lam * x / 2)) for x in (X0 * 1.0, X0 * 0.0))
     x = np.linalg.solve((1 + h) * eye - h * (1 - lam / 2) * np.linalg.inv(eye + lam * R), X0)
     w = np.array([X0, lam * X0 / 2, x + lam * x / 2, x])
-    (V,) = jax.jit(lambda: claim(certificate).lyapunov(s, solution))().values()
+    V = v_at(certificate, sd.Inclusion(op.Linear(R), op.Linear(eye / 2)), x=w[0], y=w[1])
     close(V, np.sum(w * (np.array(certificate.P, float) @ w)), 1e-9)
 
 
