@@ -1,10 +1,12 @@
 """Differentiable convex functions, each standing for its gradient."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dynamics.engine import checks
+from dynamics.engine.solves import DENSE_SIZE, norm
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Matrix, MatrixLike
@@ -65,6 +67,16 @@ class LogBarrier(Entrywise):
         return jnp.sum(jnp.where(x > 0, -self.weight * jnp.log(x), jnp.inf))
 
 
+def _is_stiff(M: Matrix) -> bool:
+    """Whether M is so large that I + λMᵀDM may lose its I, and small enough to factor at every step."""
+    large = isinstance(M.norm, float) and M.norm > 1e5
+    return large and M.shape is not None and min(M.shape) <= DENSE_SIZE and M.array() is not None
+
+
+def _root_of_curvature(margins: Array) -> Array:
+    return jnp.exp(-(jax.nn.softplus(margins) + jax.nn.softplus(-margins)) / 2)
+
+
 class Logistic(Smooth):
     """f(x) = Σ log(1 + exp(−labels·Mx)), with labels −1 or 1. Without M, it acts on x itself.
 
@@ -73,11 +85,13 @@ class Logistic(Smooth):
 
     labels: Array
     M: Matrix | None
+    _stiff: bool = eqx.field(static=True, default=False)
 
     def __init__(self, labels: ArrayLike = 1.0, M: MatrixLike | None = None):
         self.M, self.labels = None, read_labels(labels)
         if M is not None:
             self.M = Rows("M", "labels").read(M, self.labels)[0]
+            self._stiff = _is_stiff(self.M)
 
     @property
     def lipschitz(self) -> Number | None:
@@ -89,7 +103,7 @@ class Logistic(Smooth):
             checks.fits(self.labels, shape, "Logistic's labels")
             return self
         M = Rows("M", "labels").bind(self.M, self.labels, shape)
-        return self if M is self.M else changed(self, M=M)
+        return self if M is self.M else changed(self, M=M, _stiff=_is_stiff(M))
 
     def _margins(self, x: Array) -> Array:
         return self.labels * x if self.M is None else self.labels.ravel() * self.M.apply(x).ravel()
@@ -101,8 +115,7 @@ class Logistic(Smooth):
         return self.M.adjoint(self.labels.ravel() * pull).reshape(x.shape)
 
     def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
-        margins = self._margins(x)
-        root = jnp.exp(-(jax.nn.softplus(margins) + jax.nn.softplus(-margins)) / 2)  # of the curvature
+        root = _root_of_curvature(self._margins(x))
         if self.M is None:
             return v / (1 + lam * root**2)
         # As least squares, since I + λMᵀDM loses its I once M is large.
@@ -111,7 +124,36 @@ class Logistic(Smooth):
     def _value(self, x: Array) -> Array:
         return jnp.sum(jax.nn.softplus(-self._margins(x)))
 
+    def _newton_step(self, x: Array, v: Array, lam: Number) -> Array:
+        assert self.M is not None
+        margins = jnp.maximum(self._margins(x), -600)  # so that nothing overflows
+        pull = self.labels.ravel() * jnp.exp(-margins / 2)
+        return self.M.weighted(_root_of_curvature(margins)).fit((v - x).ravel(), pull, lam).reshape(x.shape)
+
+    def _minimise(self, v: Array, lam: Number) -> Array:
+        """The resolvent, or NaN. Where the usual steps fail, these are least squares, damped on the cost."""
+
+        def cost(x: Array) -> Array:
+            return jnp.sum((x - v) ** 2) / 2 + lam * self._value(x)
+
+        def advance(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            x, _, count = carry
+            step, most = self._newton_step(x, v, lam), cost(x) * (1 + 1e-14)
+            t = jax.lax.while_loop(lambda t: (cost(x + t * step) > most) & (t > 1e-12), lambda t: t / 2, 1.0)
+            # A step that is tiny beside x can still move the margins far.
+            done = (norm(self._margins(step)) <= 1e-3) & (norm(step) <= 1e-11 * (norm(x) + norm(v)))
+            return x + t * step, done, count + 1
+
+        x = super()._resolve(v, lam)
+        start = jnp.nan_to_num(x), ~jnp.isnan(x).any(), 0
+        x, done, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 500), advance, start)
+        return jnp.where(done, x, jnp.nan)
+
     def _resolve(self, v: Array, lam: Number) -> Array:
+        if self._stiff:
+            x = Logistic._minimise(*jax.lax.stop_gradient((self, v, lam)))
+            step = self._newton_step(x, v, lam)  # at the root it is round-off, with the root's derivative
+            return x + (step - jax.lax.stop_gradient(step))
         if self.M is not None:
             return super()._resolve(v, lam)
 

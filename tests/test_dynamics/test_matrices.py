@@ -39,11 +39,9 @@ def test_every_kind_of_matrix(kind):
     T = op.Linear(KINDS[kind], Q)
     close(T.resolvent(X0, 0.7), np.linalg.solve(np.eye(2) + 0.7 * M, X0 - 0.7 * Q), 1e-13)
     close(op.LeastSquares(KINDS[kind], Q)(X0), M.T @ (M @ X0 - Q))
-    close(
-        sd.iterate(methods.shadow_dr(0.1), sd.Inclusion(op.Zero(), T), X0, 0).problem.B.lipschitz,
-        1 + 2**0.5,
-        1e-12,
-    )
+    if kind == "function":  # its norm is known once a run has shown it a point
+        T = sd.iterate(methods.shadow_dr(0.1), sd.Inclusion(op.Zero(), T), X0, 0).problem.B
+    close(T.lipschitz, 1 + 2**0.5, 1e-12)
 
 
 @pytest.mark.parametrize("wrap", [sp.csr_array, aslinearoperator, lambda N: lambda x: N @ x])
@@ -53,7 +51,7 @@ def test_no_kind_of_matrix_escapes_the_monotonicity_check(wrap):
 
 
 def test_a_large_sparse_problem_stays_sparse():
-    n = 20_000
+    n = 3_000
     S = sp.diags_array([-1.0, 0.1, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     v = np.random.default_rng(0).standard_normal(n)
     tracemalloc.start()

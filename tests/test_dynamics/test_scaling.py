@@ -5,13 +5,17 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyproximal
 import pytest
 import scipy.sparse as sp
 from known import close
 from scipy.sparse.linalg import aslinearoperator
+from scipy.special import expit
 
 import shadowdr as sd
 from dynamics.engine import staging
+from dynamics.matrices import as_matrix
+from dynamics.operators.base import evaluate
 from shadowdr import operators as op
 
 LAM = 0.75
@@ -62,7 +66,7 @@ def held(kind, M):
     if kind == "function":
         return (lambda x: M @ x), 1
     blocks = sp.block_diag([sp.coo_array((M.ravel(), np.indices(M.shape).reshape(2, -1)))] * COPIES, "csr")
-    return (blocks if kind == "sparse" else aslinearoperator(blocks)), COPIES
+    return as_matrix(blocks if kind == "sparse" else aslinearoperator(blocks), "M"), COPIES
 
 
 @pytest.mark.parametrize(("kind", "shape"), [("dense", (4, 6)), ("dense", (6, 4)), ("sparse", (4, 6))])
@@ -147,36 +151,157 @@ def test_a_small_derivative_through_an_iterative_solve():
         close(slope(1.0, size) / size, -v @ inverse @ (S @ (inverse @ v)), 1e-10)
 
 
+C = np.array([1.0, -0.5, 0, 2])
+W = np.array([0.5, 2, 0, 1])
+SIGNS = np.array([1.0, -1, 1, -1])
+WIDE = np.array([[1.0, 2, 0, -1], [0, 1, 1, 0]])
+SKEW = np.triu(np.ones((4, 4)), 1) - np.tril(np.ones((4, 4)), -1)
+
+
+def quartic(unit):
+    return lambda x: jnp.sum(x**4 / unit**2) / 4
+
+
+def saddle(unit):
+    return lambda u, v: quartic(unit)(u) + u @ v - v @ v
+
+
+# Each in the unit s, and named by its class. Most share their compiled code with test_operators.py.
 SCALED = {
-    "box": lambda s: op.Box(-s, 0.5 * s),
-    "orthant": lambda s: op.Box(lower=0),
-    "ball": lambda s: op.Ball(s, s * np.array([1.0, -0.5, 0, 2])),
-    "l1 ball": lambda s: op.L1Ball(s),
-    "half space": lambda s: op.HalfSpace(s * np.array([1.0, -0.5, 0, 2]), -4 * s * s),
-    "cone": lambda s: op.SecondOrderCone(),
-    "intersection": lambda s: op.Intersection(op.Box(0, s), op.Ball(1.2 * s)),
-    "dual ball": lambda s: op.L2Norm(s).inverse(),
-    "moved": lambda s: op.L1Ball(s).translated(s * np.arange(4.0)),
-    "l1": lambda s: op.L1Norm(s),
-    "l∞": lambda s: op.LInfNorm(s),
-    "groups": lambda s: op.GroupNorm(s, [0, 0, 1, 1]),
-    "huber": lambda s: op.Huber(s),
-    "barrier": lambda s: op.LogBarrier(s * s),
-    "newton": lambda s: op.Huber(s) + op.Huber(2 * s),
+    "AffineSet": lambda s: op.AffineSet(s * np.vstack([WIDE, 2 * WIDE]), s * s * np.array([1, 2, 2, 4])),
+    "Ball": lambda s: op.Ball(s, s * C),
+    "Box": lambda s: op.Box(-s * W, 0.5 * s),
+    "Box, open": lambda s: op.Box(0 * W),
+    "Custom": lambda s: op.Custom(jax.tree_util.Partial(lambda s, x: s * jnp.arctan(x / s), np.array([s]))),
+    "ElasticNet": lambda s: op.ElasticNet(s * W, 2),
+    "Gradient": lambda s: op.Gradient(quartic(np.array([s]))),
+    "GroupNorm": lambda s: op.GroupNorm([s, 3 * s], [7, 7, 2, 7]),
+    "HalfSpace": lambda s: op.HalfSpace(s * C, -4 * s * s),
+    "Huber": lambda s: 2 * op.Huber(s),
+    "Intersection": lambda s: op.Intersection(op.Box(0, s), op.HalfSpace(C, s), op.Ball(1.2 * s)),
+    "L1Ball": lambda s: op.L1Ball(s),
+    "L1Ball, moved": lambda s: op.L1Ball(s).translated(s * np.arange(4.0)),
+    "L1Norm": lambda s: op.L1Norm(s * W),
+    "L2Norm": lambda s: op.L2Norm(s),
+    "L2Norm, inverse": lambda s: op.L2Norm(s).inverse(),
+    "LInfNorm": lambda s: op.LInfNorm(s),
+    "LeastSquares": lambda s: op.LeastSquares(WIDE, [s, 2 * s]),
+    "Linear": lambda s: op.Linear(SKEW, s * C),
+    "LogBarrier": lambda s: op.LogBarrier(s * s * (W + 1)),
+    "Logistic": lambda s: s * s * op.Logistic([1, -1], WIDE / s),
+    "NuclearNorm": lambda s: op.NuclearNorm(s),
+    "PSDCone": lambda s: op.PSDCone(),
+    "Product": lambda s: op.Product([op.Box(0, s), op.L2Norm(s)], [1, 3]),
+    "Quadratic": lambda s: op.Quadratic(WIDE.T @ WIDE, s * C),
+    "SaddleField": lambda s: op.SaddleField(saddle(np.array([s])), [2, 2]),
+    "SecondOrderCone": lambda s: op.SecondOrderCone(),
+    "Zero": lambda s: op.Zero(),
+    "from_pyproximal": lambda s: op.from_pyproximal(pyproximal.L1(s)),
 }
+
+
+def onto_simplex(v, s):
+    level = max((total - 1) / k for k, total in enumerate(np.cumsum(sorted(v, reverse=True)), 1))
+    return np.maximum(v - level, 0)
+
+
+def off_hinge(v, s):
+    return v + exact(SIGNS) * np.clip(1 - exact(SIGNS) * v, 0, Fraction(LAM) * Fraction(s) * exact(W))
+
+
+# These hold the number 1, so they have no other unit. Each comes with its resolvent in exact arithmetic.
+FIXED_UNIT = {
+    "Simplex": (lambda s: op.Simplex(), onto_simplex),
+    "Hinge": (lambda s: op.Hinge(SIGNS, s * W), off_hinge),
+}
+
+
+def test_the_whole_catalogue_is_scaled():
+    built = {name.split(",")[0]: build(1.0) for name, build in SCALED.items()}
+    built |= {name: build(1.0) for name, (build, _) in FIXED_UNIT.items()}
+    assert set(built) == set(op.__all__) - {"Operator", "check_operator"}
+    for name, T in built.items():
+        assert repr(T).count(name.replace("from_pyproximal", "Custom"))
+
+
+def slope_of(T, v, direction):
+    return jax.jvp(lambda v: T.resolvent(v, LAM), (v,), (direction,))[1]
 
 
 @pytest.mark.parametrize("name", SCALED)
 def test_a_change_of_units_changes_nothing(name):
-    build = SCALED[name]
-    for v in 3 * np.random.default_rng(0).standard_normal((3, 4)):
-        x = np.asarray(build(1.0).resolvent(v, LAM))
-        for s in (1e-8, 1e8):
-            T = build(s)
-            got = T.resolvent(s * v, LAM)
+    shape = (2, 2) if name in ("NuclearNorm", "PSDCone") else (4,)
+    unit, *others = (SCALED[name](s) for s in (1.0, 1e-8, 1e8))
+    for v, w in 3 * np.random.default_rng(0).standard_normal((3, 2, *shape)):
+        x, ahead, behind = (np.asarray(unit.resolvent(v + h * w, LAM)) for h in (0, 1e-6, -1e-6))
+        for s, T in zip((1e-8, 1e8), others, strict=True):
+            got = np.asarray(T.resolvent(s * v, LAM))
             close(got / s, x, 1e-11)
-            if T.is_set and np.abs(v - x).max() > 1e-9:
-                assert (T.value(got), T.value(got + 1e-4 * s * (v - x))) == (0, np.inf)
+            if name != "from_pyproximal":  # NumPy code has no derivative
+                close(slope_of(T, s * v, w), (ahead - behind) / 2e-6, 1e-6)
+            if T.is_set:
+                assert T.value(got) == 0
+                assert np.abs(v - x).max() < 1e-9 or T.value(got + 1e-4 * s * (v - x)) == np.inf
+            elif name == "LogBarrier":
+                close(T.value(got) / s**2, unit.value(x) - np.sum(W + 1) * np.log(s), 1e-10)
+            elif name not in ("Custom", "Linear", "SaddleField"):  # these are no gradients
+                close(T.value(got) / s**2, unit.value(x), 1e-10)
+
+
+@pytest.mark.parametrize("name", FIXED_UNIT)
+def test_large_and_small_points_where_the_unit_is_fixed(name):
+    (build, oracle), h = FIXED_UNIT[name], Fraction(1, 10**60)
+    for v, w in np.random.default_rng(0).standard_normal((3, 2, 4)):
+        for s in (1e-8, 1.0, 1e8):
+            T, x = build(s), oracle(exact(s * v), s)
+            got = np.asarray(T.resolvent(s * v, LAM))
+            close(got, x.astype(float), 1e-15 * (1 if T.is_set else s))
+            close(slope_of(T, s * v, w), ((oracle(exact(s * v) + h * exact(w), s) - x) / h).astype(float))
+            if T.is_set:
+                assert (T.value(got), T.value(1.0001 * got)) == (0, np.inf)
+            else:
+                close(T.value(got) / (s + s * s), s * W @ np.maximum(1 - SIGNS * got, 0) / (s + s * s))
+
+
+@pytest.mark.parametrize("wrap", [sp.csr_array, np.array])
+def test_equations_with_one_large_column(wrap):
+    shape = 20, 50
+    for seed in (0, 9):  # with one pass, the first set seems empty, and the second denies its projection
+        rng = np.random.default_rng(seed)
+        M = sp.random_array(shape, density=0.1, rng=rng).toarray() + np.eye(*shape)
+        M[:, 3] *= 1e8
+        inside, y = rng.standard_normal(shape[1]), rng.standard_normal(shape[0])
+        normal = M.T @ (y / np.linalg.norm(M, axis=1))
+        A = op.AffineSet(wrap(M), M @ inside)
+        x = A.resolvent(inside + normal)
+        close(x, inside, 1e-6)  # rounding M @ inside moves the set by about 1e-8
+        assert (A.value(x), A.value(x + 1e-4 * normal)) == (0, np.inf)
+
+
+def test_logistic_on_large_and_small_features():
+    for M, _, v in cases(4, 6):
+        T, x = op.Logistic(SIGNS, M), v / np.abs(M).max()
+        curvature = exact(expit(M @ x) * expit(-M @ x))
+        system = exact(np.eye(6)) + Fraction(LAM) * exact(M).T @ (curvature[:, None] * exact(M))
+        close(
+            evaluate(op.Logistic._solve_tangent, T, x, v, LAM), solve(system, exact(v)).astype(float), 1e-11
+        )
+        if np.abs(M).max() > 1e5 and np.linalg.matrix_rank(M) == 4:  # the point is made from the answer
+            sizes = np.maximum(np.abs(M).max(1), 1)
+            answer = v + np.linalg.pinv(M / sizes[:, None], 1e-4) @ ((SIGNS * np.log(sizes) - M @ v) / sizes)
+            margins = SIGNS * (exact(M) @ exact(answer)).astype(float)
+            close(T.resolvent(answer - LAM * M.T @ (SIGNS * expit(-margins)), LAM), answer, 1e-11)
+
+
+@pytest.mark.parametrize("shape", [(150, 300), (300, 150)])
+def test_large_least_squares_on_both_sides_of_the_normal_equations(shape):
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.standard_normal((size, 100)))[0] for size in shape)
+    values, b, v = np.geomspace(1, 1e-3, 100), rng.standard_normal(shape[0]), rng.standard_normal(shape[1])
+    T = op.LeastSquares(U * values @ V.T, b)
+    for lam, tolerance in ((1.0, 1e-13), (1e4, 1e-9), (1e8, 1e-7)):  # λ·1e-16·‖b‖ is the problem's own error
+        x = v + V @ (lam * values / (1 + lam * values**2) * (U.T @ b - values * (V.T @ v)))
+        close(T.resolvent(v, lam), x, tolerance)
 
 
 def test_a_large_centre_or_entry_excuses_nothing():
@@ -199,9 +324,13 @@ def test_a_scaled_row_hides_no_contradiction(size):
         op.AffineSet([[size, 0, 0], [0, 1, 1], [0, 1, 1]], [size, 1, 1.001])
 
 
-@pytest.mark.parametrize("shape", [(4, 6), (6, 4)])
+@pytest.mark.parametrize("shape", [(6, 4), (150, 300)])
 def test_a_step_of_least_squares_is_products_alone(shape):
     T = op.LeastSquares(np.ones(shape), 1)
-    step = staging.hoist(lambda v: T._resolve(v, 0.5), jnp.ones(shape[1]))
-    assert not step.uses("lu", "qr", "geqp3", "custom_linear_solve")
-    close(step(jnp.zeros(shape[1])), 0.5 * shape[0] / 13)
+
+    def step(v):
+        hoisted = staging.hoist(lambda v: T._resolve(v, 0.5), v)
+        assert not hoisted.uses("lu", "qr", "geqp3", "cond", "cholesky", "custom_linear_solve")
+        return hoisted(v)
+
+    close(jax.jit(step)(np.zeros(shape[1])), shape[0] / (2 + shape[0] * shape[1]))
