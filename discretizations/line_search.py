@@ -64,7 +64,7 @@ class Backtracking(_Searching):
         def too_long(new: Points) -> Array:
             return ~(_local_product(x, new["lam"] * Bx, new["x"], new["y"]) <= self.delta)
 
-        def search(first: Points) -> tuple[Points, Array]:
+        def search(first: Points) -> tuple[Points, Number]:
             found, shrinks = jax.lax.while_loop(
                 lambda c: too_long(c[0]) & (c[0]["lam"] > 1e-100 * self.lam),
                 lambda c: (attempt(c[0]["lam"] * self.shrink), c[1] + 1),

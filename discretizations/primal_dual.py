@@ -10,7 +10,7 @@ from discretizations.schemes import Scheme, SchemeSpec
 from discretizations.theorems import limit, squared
 from dynamics.formulas.protocols import Acts, P
 from dynamics.formulas.scalars import Scalar, written
-from dynamics.methods import Parameter
+from dynamics.methods import Omissible
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Terms
 from dynamics.runs.states import State
@@ -26,8 +26,8 @@ class Map(Protocol[P]):
 class PrimalDual(Scheme):
     """Holds Ku, so that a step applies K and its adjoint once each."""
 
-    tau: Parameter = eqx.field(default=None)
-    sigma: Parameter = eqx.field(default=None)
+    tau: Omissible = eqx.field(default=None)
+    sigma: Omissible = eqx.field(default=None)
 
     def start(self, g: Acts[P], f_star: Acts[P], K: Map[P], u: P) -> dict[str, P]:
         return dict(Ku=K(u))

@@ -13,7 +13,7 @@ from discretizations.methods import douglas_rachford
 from dynamics.engine import foreign
 from dynamics.engine.solves import EPS, norm
 from dynamics.engine.staging import compiled, hoist
-from dynamics.engine.types import Data
+from dynamics.engine.types import Data, Number
 from dynamics.lyapunov import Reference
 from dynamics.operators.counted import Tally
 from dynamics.problems.inclusions import Inclusion, splitting
@@ -64,14 +64,14 @@ def reference(result: Run) -> Reference:
 
 
 @compiled
-def _miss(problem: Splitting, lam: float, x: Data, y: Data) -> Array:
+def _miss(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
     s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x, y=y)))
     off_graph = 0.0 if problem.B.single_valued else norm(x - s.B.resolvent(s.z, lam))
     return norm(x - s.feasible) + off_graph
 
 
 @compiled
-def _partner(problem: Splitting, lam: float, x: Data, y: Data) -> Array:
+def _partner(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
     """ȳ for a given x̄. Each of the two maps below fixes just the y that suit one operator."""
     s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x)))
     if problem.B.single_valued:

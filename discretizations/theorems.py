@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynamics import flows
+from dynamics.engine.types import Number
 from dynamics.equations import Flow
 from dynamics.formulas.scalars import rounded, written
 from dynamics.operators.counted import is_gradient
@@ -23,8 +24,9 @@ def squared(v: Array) -> Array:
     return jnp.sum(v * v)
 
 
-def limit(bound: float, crossed_by: float) -> str:
+def limit(bound: Number, crossed_by: float) -> str:
     """A bound in six digits, never rounded past the value that crosses it."""
+    bound = float(bound)
     return f"{bound:.6g}" if float(f"{bound:.6g}") <= crossed_by else rounded(bound)
 
 
@@ -37,7 +39,7 @@ def beyond(
         return None
     return (
         f"{step}={written(value)} is past the theorem for {name}, which needs "
-        f"{step.replace('lam', 'λ')} < {formula} = {limit(bound / L, value)} (L = {rounded(L, up=True)}). "
+        f"{step.replace('lam', 'λ')} < {formula} = {limit(bound / L, value)} (L = {rounded(float(L), up=True)}). "
         "It runs, but may diverge."
     )
 

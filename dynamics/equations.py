@@ -11,7 +11,7 @@ from dynamics.engine import checks
 from dynamics.engine.staging import split
 from dynamics.engine.types import Number, Points
 from dynamics.formulas.opaque import NotLinear, linearly
-from dynamics.formulas.protocols import Acts, Point
+from dynamics.formulas.protocols import Acts, P
 from dynamics.formulas.replay import Traced, replay
 from dynamics.formulas.scalars import Scalar, is_number
 from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
@@ -40,7 +40,7 @@ class Flow(Method):
                 )
 
     @overridable
-    def equation(self, *args: Acts[Vector], **points: Vector) -> tuple[Point, Point]:
+    def equation(self, *args: Acts[P], **points: P) -> tuple[P, P]:
         raise NotImplementedError(f"{self.name} has no equation; define equation(self, A, B, x, dx, ...).")
 
     def _require(self, problem: Splitting) -> None:
@@ -74,7 +74,7 @@ class FlowSpec(Spec):
 
     def _sides(self, B: Symbolic, points: dict[str, Vector]) -> tuple[Vector, Vector]:
         asked = {name: points[name] for name in self.points}
-        sides = linearly(
+        sides: tuple[Vector, Vector] = linearly(
             f"The equation of {self.name}", lambda: self.method.equation(Symbolic("A"), B, **asked)
         )
         checks.instance(
@@ -94,8 +94,8 @@ class FlowSpec(Spec):
         }
 
         def difference(flow: Flow, operators: tuple[Traced, ...], arrays: Points) -> Points:
-            sides = flow.equation(*operators, **arrays)
-            return dict(equation=jax.numpy.subtract(*sides))
+            sides: tuple[Array, Array] = flow.equation(*operators, **arrays)
+            return dict(equation=sides[0] - sides[1])
 
         def read(evaluate: Evaluation[np.ndarray]) -> dict[str, np.ndarray]:
             return dict(equation=evaluate(left - right))

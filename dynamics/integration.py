@@ -1,6 +1,7 @@
 """Integrating a flow."""
 
 import dataclasses
+from typing import Any
 
 import diffrax
 import numpy as np
@@ -120,24 +121,24 @@ def integrate(
 
 
 def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: float = 0.0) -> np.ndarray:
-    """The times to save, from the start on."""
-    if t_end is not None and ts is None:
-        t_end = checks.number(t_end, "t_end", "non-negative")
-        if is_traced(t_end):
-            return t_end * np.linspace(0, 1, _POINTS)
-        if t_end < t0:
-            raise ValueError(f"t_end is {t_end:g}, but the run has reached t = {t0:g}; choose a later end.")
-        return np.linspace(t0, t_end, _POINTS if t_end > t0 else 1)
-    if ts is None or t_end is not None:
+    """The times to save, from the start on. They are traced if what they come from is."""
+    if (t_end is None) == (ts is None):
         raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
-    ts = checks.real_array(ts, "ts")
-    if ts.ndim != 1:
-        raise ValueError(f"ts must be a list of times, but has shape {ts.shape}; for one time, use t_end.")
-    if is_traced(ts):
-        return ts
-    if ts[0] < t0 or (ts[1:] <= ts[:-1]).any():
+    if t_end is not None:
+        end: Any = checks.number(t_end, "t_end", "non-negative")
+        if is_traced(end):
+            return t0 + (end - t0) * np.linspace(0, 1, _POINTS)
+        if end < t0:
+            raise ValueError(f"t_end is {end:g}, but the run has reached t = {t0:g}; choose a later end.")
+        return np.linspace(t0, end, _POINTS if end > t0 else 1)
+    times: Any = checks.real_array([] if ts is None else ts, "ts")
+    if times.ndim != 1:
+        raise ValueError(f"ts must be a list of times, but has shape {times.shape}; for one time, use t_end.")
+    if is_traced(times):
+        return times
+    if times[0] < t0 or (times[1:] <= times[:-1]).any():
         raise ValueError(f"ts must increase from {t0:g} or later; sort it and drop repeats, with np.unique.")
-    return ts if ts[0] == t0 else np.concatenate([[t0], ts])
+    return times if times[0] == t0 else np.concatenate([[t0], times])
 
 
 def read_settings(

@@ -27,8 +27,13 @@ if TYPE_CHECKING:
 
         def __get__(self, instance: Module | None, owner: type) -> float: ...
         def __set__(self, instance: Module, value: Timed) -> None: ...
+
+    class Omissible(Parameter):
+        """One that may be None until the problem is known."""
+
+        def __set__(self, instance: Module, value: Timed | None) -> None: ...
 else:
-    Parameter = float
+    Parameter = Omissible = float
 
 
 def overridable(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,5 +1,7 @@
 """A flow on a problem, checked and made ready for the ODE solver's loops."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from dynamics.engine import checks
 from dynamics.engine.solves import norm, total_norm
 from dynamics.engine.staging import compiled, hoist, is_eager
-from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
+from dynamics.engine.types import Data, ArrayLike, Data, Number, Points, Shape
 from dynamics.equations import FlowSpec
 from dynamics.fields import Field, velocity
 from dynamics.operators.counted import Tally
@@ -29,7 +31,7 @@ def screen(flow: FlowSpec, problem: Splitting, shape: Shape, ts: np.ndarray | No
 
 
 def stops(
-    flow: FlowSpec, problem: Splitting, ts: np.ndarray, jumps: ArrayLike | None, dt: float | None
+    flow: FlowSpec, problem: Splitting, ts: np.ndarray, jumps: ArrayLike | None, dt: Number | None
 ) -> Data | None:
     """The times that no step may cross."""
 
@@ -43,16 +45,18 @@ def stops(
     return switching.stops(flow, ts, jumps, dt, on_jump)
 
 
-def bind(flow: FlowSpec, problem: Splitting, given: Points) -> Binding[FlowSpec]:
+def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Binding[FlowSpec]:
     binding = Binding(flow, problem, {})
     if not flow.is_users:
         return binding
+    given = jax.tree.map(jnp.asarray, start)
     held = jax.eval_shape(lambda: Field(flow, problem).start(0.0, given, Tally(flow.name)))
     return binding.pinning(velocity, 0.0, held)
 
 
-def system_of(flow: Binding[FlowSpec], given: Points, settings: Settings, t0: Number) -> tuple[System, Carry]:
+def system_of(flow: Binding[FlowSpec], start: Mapping[str, Data], settings: Settings, t0: Number) -> tuple[System, Carry]:
     """Compute all that is constant along a run, and take its start."""
+    given = jax.tree.map(jnp.asarray, start)
     field, at_start, uses = Field(flow.spec, flow.problem), Tally(flow.spec.name), list[Evaluated]()
     first = field.start(t0, given, at_start)
 

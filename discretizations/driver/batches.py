@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from discretizations.driver.stepping import Carry, System, limit_after, move
@@ -55,12 +56,12 @@ def _look(m: Member, before: Carry, c: Carry, peak: Array | None, w: Watch) -> t
     return firmly_typed((c, rates.look(w, 1.0 * c.k, m.state(c), trusted, m.system.h)))
 
 
-def run_schemes(batch: Batch[Member], steps: Array | None, t_end: Number, tol: Number | None) -> Summary:
+def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol: Number | None) -> Summary:
     """Iterate for `steps`, or else until `t_end`."""
     common = steps if tol is None else None  # the number of steps, if no member can stop before the others
 
     def careful_step(m: Member, c: Carry) -> Carry:
-        last = jnp.floor(t_end / m.system.h * (1 + 1e-12)) if steps is None else steps
+        last = jnp.floor(t_end / m.system.h * (1 + 1e-12)) if steps is None else jnp.asarray(steps)
         c = c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= last) & (tol is None), FINISHED, c.code))
         return select(c.code == RUNNING, move(m.system, c, last, tol), c)
 
@@ -78,10 +79,9 @@ def run_schemes(batch: Batch[Member], steps: Array | None, t_end: Number, tol: N
             c = jax.lax.fori_loop(0, length, lambda _, c: careful(c), before)
         else:
             length = jnp.minimum(length, common - k)
-            _, held, peak = paired_loop(
-                lambda v: length - v[0],
-                lambda v: (v[0] + 1, *bare(before.k + v[0], v[1], v[2])),
-                (0, before.held, jnp.zeros_like(before.limit)),
+            start = jnp.int64(0), (before.held, jnp.zeros_like(before.limit))
+            _, (held, peak) = paired_loop(
+                lambda v: length - v[0], lambda v: (v[0] + 1, bare(before.k + v[0], *v[1])), start
             )
             c = before._replace(k=before.k + length, held=held)
         return k + length, *look(before, c, peak, w)

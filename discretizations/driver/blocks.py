@@ -20,6 +20,8 @@ from dynamics.runs.batches import Batch, Summary
 from dynamics.runs.ode import batches as flow_batches
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.stepping import at_once
+from dynamics.runs.recording import Recorder
+from dynamics.runs.results import Recorded
 from dynamics.runs.specs import Binding, Pins, Spec
 
 N = TypeVar("N")
@@ -99,8 +101,8 @@ def run_block(
         binding = Binding(method, problem, pins)
         return flow_batches.Member(binding, *systems.system_of(binding, start, settings, jax.numpy.zeros(())))
 
-    def path(numbers: N, saving: loops.Plan) -> ArrayLike:
-        def x(binding: Binding[Spec], held: Points) -> Callable[[Array, Points], Array]:
+    def path(numbers: N, saving: loops.Plan) -> Recorded:
+        def x(binding: Binding[Spec], held: Points) -> Recorder:
             return hoist(lambda t, held: binding.state(held, t).x, 0.0, held)
 
         if stepped:
@@ -116,8 +118,6 @@ def run_block(
         summary = batches.run_schemes(Batch(scheme, numbers, tiny), steps, settings.t_end, settings.tol)
     else:
         summary = flow_batches.run_flows(Batch(flow, numbers, tiny), settings)
-    return (
-        summary
-        if history is None
-        else summary._replace(history=jax.vmap(lambda n: path(n, history))(numbers))
-    )
+    if history is None:
+        return summary
+    return summary._replace(history=jax.numpy.asarray(jax.vmap(lambda n: path(n, history))(numbers)))

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import equinox as eqx
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +13,7 @@ from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine.records import Record
 from dynamics.engine.solves import norm, total_norm
 from dynamics.engine.staging import Staged, compiled, hoist, select
-from dynamics.engine.types import Number, Points
+from dynamics.engine.types import Data, Number, Points
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs import rest, status
@@ -86,11 +88,12 @@ def one_step(scheme: SchemeSpec, problem: Splitting, k: Array, held: Points) -> 
 
 
 def bind(
-    scheme: SchemeSpec, problem: Splitting, given: Points, resumed: Resumed | None
+    scheme: SchemeSpec, problem: Splitting, start: Mapping[str, Data], resumed: Resumed | None
 ) -> Binding[SchemeSpec]:
     binding = Binding(scheme, problem, {})
     if not scheme.is_users:
         return binding
+    given = jax.tree.map(jnp.asarray, start)
     if resumed is None:
         binding = binding.pinning(first_points, given)
         given = jax.eval_shape(lambda: binding.call(first_points, given).points)
@@ -105,9 +108,10 @@ def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> rest.Re
 
 
 def system_of(
-    binding: Binding[SchemeSpec], given: Points, resumed: Resumed | None, stops: bool
+    binding: Binding[SchemeSpec], start: Mapping[str, Data], resumed: Resumed | None, stops: bool
 ) -> tuple[System, Carry]:
     """Compute all that is constant along a run, and take its start."""
+    given = jax.tree.map(jnp.asarray, start)
     scheme, uses = binding.spec, list[Evaluated]()
     first = Evaluated(given, {}, ()) if resumed else binding.call(first_points, given)
     k, limit = jnp.int64(resumed.k if resumed else 0), jnp.float64(resumed.limit if resumed else -1)

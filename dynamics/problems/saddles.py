@@ -36,7 +36,8 @@ PRIMAL_DUAL = Signature(
 def _is_pair(value: ArrayLike | None) -> TypeGuard[Sequence[ArrayLike]]:
     if isinstance(value, tuple | list):
         return len(value) == 2
-    return value is not None and np.ndim(value) > 1 and np.shape(value)[0] == 2
+    shape: Shape = getattr(value, "shape", ())
+    return len(shape) > 1 and shape[0] == 2
 
 
 def _halves(pair: Sequence[ArrayLike], name: str, nan: bool = False) -> list[Data]:
@@ -106,7 +107,7 @@ class Paired(Splitting):
         if not self.B.shapes:
             raise ValueError("The start must be a pair (u0, v0), since K does not tell their sizes.")
         size = sum(map(math.prod, self.B.shapes))
-        if start is not None and np.shape(start) != (size,):
+        if start is not None and checks.real_array(start, "The start").shape != (size,):
             raise ValueError(
                 f"The start must be a pair (u0, v0), or the {size} entries of both in one vector."
             )

@@ -3,6 +3,7 @@
 The loops stand outside `vmap`, with the batch as the last axis, so that XLA vectorizes across members.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Concatenate, Generic, NamedTuple, TypeVar
 
@@ -61,7 +62,7 @@ class Batch(Generic[M]):
         **_: Arguments.kwargs,
     ) -> Callable[Arguments, T]:
         """The same as a function, with each member's constants computed now."""
-        return hoist(lambda *args: self(function, *args, **_), *examples)
+        return functools.partial(hoist(lambda *args: self(function, *args, **_), *examples))
 
     def gathered(self, summary: Summary) -> Summary:
         """With whole points, and the members along the first axis again."""

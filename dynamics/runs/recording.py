@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import take
 from dynamics.engine.staging import Staged, compiled, is_eager
-from dynamics.engine.types import ArrayLike, Number, Points, T
+from dynamics.engine.types import ArrayLike, Data, Number, Points, T
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, like, splitting
 from dynamics.runs import cautions, energies, pacing, status
@@ -30,7 +31,7 @@ def recorder(record: Record | None, binding: Binding[Spec], held: Points) -> Rec
     checks.instance(record, Callable, "record", "a function of the state, such as lambda s: s.x[0]")
     way_out = "It takes the state s, with s.x, s.y, s.z, s.residual and s.t, and must use jax.numpy"
 
-    def read(t: Array, held: Points) -> ArrayLike | Mapping[str, ArrayLike]:
+    def read(t: Array, held: Points) -> Any:  # `traced` makes arrays of it
         return record(binding.state(held, t))
 
     return foreign.traced(read, "record", foreign.SCALAR, held, returns=None, way_out=way_out)
@@ -51,7 +52,7 @@ def saved_row(record: Recorder | None, t: Number, held: Points) -> Array | Point
 
 def resume(
     earlier: Run, problem: Inclusion, method: Spec, recording: bool, **others: ArrayLike | None
-) -> tuple[Inclusion, Rows]:
+) -> tuple[Inclusion, dict[str, Data]]:
     """The problem, ready to go on from the end of an earlier run, and the points held there."""
     if not is_eager():
         raise TypeError("A run cannot be continued under a JAX transformation; pass arrays as the start.")
@@ -72,7 +73,7 @@ def resume(
     if not (on_graph and np.allclose(now[0], earlier.feasible[-1], 1e-7, scale)):
         end = short(earlier.x[-1])
         raise ValueError(f"x0 is a run on another problem or with other parameters, ending at {end}. {anew}")
-    return problem, held
+    return problem, dict(held)
 
 
 @dataclass(frozen=True)

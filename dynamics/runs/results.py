@@ -11,7 +11,7 @@ from jax import Array
 
 from dynamics.engine import foreign
 from dynamics.engine.rows import map_rows, take
-from dynamics.engine.staging import is_traced, join, split
+from dynamics.engine.staging import Rest, is_traced, join, split
 from dynamics.engine.types import Points
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, splitting
@@ -158,7 +158,7 @@ class Run:
         ending = f"{title}: {self.status} at t = {self.t[-1]:g} after {self.stats['steps']:,} steps"
         return "\n  ".join([ending, ", ".join([*parts, f"{len(self.t):,} rows saved"]), *notes])
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Hashable]:
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Rest[tuple[Inclusion, AnyMethod, Pins]]]:
         # Once batched, the columns could no longer be computed, so they all go along.
         known = {name: self._column(name) for name in COLUMNS}
         numbers, rest = split((self.problem, self.method, self._ledger.pins))
@@ -166,7 +166,7 @@ class Run:
         return (numbers, known, self.recorded, self.recorded_t, self.t, self.states, code, self.stats), rest
 
     @classmethod
-    def tree_unflatten(cls, rest: Any, children: tuple[Any, ...]) -> Self:
+    def tree_unflatten(cls, rest: Rest[tuple[Inclusion, AnyMethod, Pins]], children: tuple[Any, ...]) -> Self:
         numbers, known, recorded, recorded_t, *others = children
         problem, method, pins = join(numbers, rest)
         kept = Ledger(pins, columns=known)
@@ -184,7 +184,8 @@ def binding_of(run: Run) -> Binding[Spec]:
 
 def columns(binding: Binding[Spec], names: tuple[str, ...], t: np.ndarray, states: Rows) -> Rows:
     with foreign.host_errors():
-        return map_rows(_read, (Binding(binding.spec, binding.problem, {}), names), (t, states))
+        found: Any = map_rows(_read, (Binding(binding.spec, binding.problem, {}), names), (t, states))
+    return found  # NumPy, unless it is traced
 
 
 def sample(binding: Binding[Spec], t: np.ndarray, states: Rows) -> np.ndarray:

@@ -125,12 +125,12 @@ class Spec(Record):
         """The method with its parameters as they are at time t."""
         return self.with_values(**{name: schedule(t) for name, schedule in self.varying.items()})
 
-    def named(self, literal: Callable[[str, Number], bool] = lambda name, value: False) -> Self:
+    def named(self, literal: Callable[[str, float], bool] = lambda name, value: False) -> Self:
         """The method with a symbol for each number, except those that `literal` picks."""
         symbols = {name: Scalar.named(name) for name in self.varying}
         for name, value in self.method.parameters.items():
             if is_number(value) and not isinstance(value, int):
-                fixed = not is_traced(value) and literal(name, value)
+                fixed = not is_traced(value) and literal(name, float(value))
                 symbols[name] = Scalar.of(value) if fixed else Scalar.named(name)
         return self.with_values(**symbols)
 

@@ -23,8 +23,8 @@ def test_a_scheme_in_z_alone():
 
 
 def test_a_step_that_is_not_linear_runs_but_has_no_formula():
-    mine = scheme_with(lambda self, A, B, x: x - self.lam * jnp.sign(B(x)))
-    close(sd.iterate(mine, BOX, X0, 1).x[1], [1.75, 1])
+    mine = scheme_with(lambda self, A, B, x: A.resolvent(x - self.lam * jnp.sign(B(x)), 1))
+    close(sd.iterate(mine, BOX, [0.5, 0.5], 1).x[1], [0.25, 0.75])
     assert "no formula" in str(mine) and mine._repr_latex_() is None
 
 

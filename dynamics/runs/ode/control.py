@@ -28,10 +28,10 @@ _MARGIN = 4 * EPS  # relative to t; a step ends this far before a stop, and the 
 
 class Settings(NamedTuple):
     solver: diffrax.AbstractSolver
-    rtol: float
-    atol: float
-    dt: float | None  # a fixed step
-    tol: float | None
+    rtol: Number
+    atol: Number
+    dt: Number | None  # a fixed step
+    tol: Number | None
     t_end: Number
     max_steps: float
     stops: Data | None = None  # sorted times that no step may cross, ending in inf
@@ -138,7 +138,7 @@ def begin(system: System, settings: Settings) -> Carry:
         t_next=t1,
         held=held,
         solver=solver.init(term, t0, t1, held, None),
-        controller=controller.init(term, t0, settings.t_end, held, dt, None, solver.func, None)[1],
+        controller=controller.init(term, t0, settings.t_end, held, dt, None, solver.solver.func, None)[1],
         dt=dt,
         jumped=jnp.asarray(False),
         restarts=none,
@@ -160,7 +160,7 @@ def decide(system: System, settings: Settings, c: Carry, new: Points, error: Poi
     if settings.dt is None:
         error = jax.tree.map(lambda e: jnp.where(keep, e, jnp.inf), error)
         accurate, start, end, _, control, _ = controller.adapt_step_size(
-            c.t, c.t_next, c.held, new, None, error, solver.error_order(term), control
+            c.t, c.t_next, c.held, new, None, error, solver.error_order(term) or 1, control
         )
         keep &= accurate
         cut_short = keep & (c.t_next - c.t < 0.5 * c.dt)
@@ -216,16 +216,16 @@ class Controller(diffrax.AbstractStepSizeController):
 
     def adapt_step_size(
         self,
-        t0: Array,
-        t1: Array,
+        t0: Number | Data,
+        t1: Number | Data,
         held: Points,
         new: Points,
         args: None,
-        error: Points,
-        order: int,
+        error: Points | None,
+        order: Number | Data,
         before: Carry,
     ) -> tuple[Array, Array, Array, Array | bool, Carry, diffrax.RESULTS]:
-        after, keep = decide(self.system, self.settings, before._replace(held=held), new, error)
+        after, keep = decide(self.system, self.settings, before._replace(held=held), new, error or {})
         running = before.code == RUNNING
         after = select(running, after._replace(held={}), before)
         results = diffrax.RESULTS

@@ -12,12 +12,13 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import select
-from dynamics.engine.types import Number, Points
+from dynamics.engine.types import Data, Number, Points
 from dynamics.runs import status
 
+Time = float | Data
 Solver = diffrax.AbstractSolver
 Finder = optimistix.AbstractRootFinder
-_FINDER = optimistix.Newton(rtol=0.0, atol=0.0)
+_FINDER: Finder = optimistix.Newton(rtol=0.0, atol=0.0)
 
 
 def name_of(solver: Solver) -> str:
@@ -37,7 +38,7 @@ def admit(solver: Solver, fixed_step: bool) -> None:
         raise ValueError(f"solver={name_of(solver)} needs steps of one length; use it alone, and pass dt.")
 
 
-def ready(solver: Solver, rtol: float, atol: float, fixed_step: bool) -> "Guarded":
+def ready(solver: Solver, rtol: Any, atol: Any, fixed_step: bool) -> "Guarded":
     """The solver with an error estimate if it needs one, and with tolerances for its own equations."""
 
     def is_finder(part: Solver | Finder) -> bool:
@@ -65,25 +66,25 @@ class Guarded(diffrax.AbstractWrappedSolver):
     interpolation_cls = property(lambda self: self.solver.interpolation_cls)
     root_finder = property(lambda self: _FINDER)  # `diffeqsolve` looks here for tolerances still to be set
 
-    def error_order(self, terms: diffrax.ODETerm) -> Number | None:
+    def error_order(self, terms: diffrax.ODETerm) -> Time | None:
         return self.solver.error_order(terms)
 
-    def init(self, terms: diffrax.ODETerm, t0: Number, t1: Number, y0: Points, args: None) -> Any:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: Points, args: None) -> Any:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def func(self, terms: diffrax.ODETerm, t0: Number, y0: Points, args: None) -> Points:
+    def func(self, terms: diffrax.ODETerm, t0: Time, y0: Points, args: None) -> Points:
         return self.solver.func(terms, t0, y0, args)
 
     def step(
         self,
         terms: diffrax.ODETerm,
-        t0: Number,
-        t1: Number,
+        t0: Time,
+        t1: Time,
         y0: Points,
         args: None,
         state: Any,
-        jumped: Array | bool,
-    ) -> tuple[Points, Points, dict[str, Array], Any, diffrax.RESULTS]:
+        jumped: Data | bool,
+    ) -> tuple[Points, Points, dict[str, Array], Any, Any]:
         new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, state, jumped)
         if error is None:
             error = jax.tree.map(jnp.zeros_like, new)

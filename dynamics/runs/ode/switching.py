@@ -10,7 +10,7 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import compiled, is_eager
-from dynamics.engine.types import ArrayLike, Data
+from dynamics.engine.types import ArrayLike, Data, Number
 from dynamics.runs.specs import Schedule, Spec
 
 _EVEN = np.linspace(0, 1, 8193)
@@ -28,7 +28,7 @@ def stops(
     flow: Spec,
     ts: np.ndarray,
     jumps: ArrayLike | None,
-    dt: float | None,
+    dt: Number | None,
     on_jump: Callable[[str, float], None],
 ) -> Data | None:
     """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample.
@@ -63,7 +63,7 @@ def _is_empty(times: ArrayLike) -> bool:
 
 
 def _caution_skipped(
-    name: str, schedule: Schedule, found: Features, given: Data, t0: float, dt: float
+    name: str, schedule: Schedule, found: Features, given: Data, t0: float, dt: Number
 ) -> None:
     """Warn of a jump or a pulse inside a fixed step."""
     missed = [t for t in np.unique(found.jumps) if not np.isclose(given, t, rtol=1e-12, atol=0).any()]
@@ -111,7 +111,7 @@ def _jumps(schedule: Schedule, left: Array, right: Data) -> Array:
     return jnp.where(sudden, right, jnp.inf)
 
 
-def _turns(schedule: Schedule, t: Array) -> Array:
+def _turns(schedule: Schedule, t: Data) -> Array:
     """The times at which the sampled slope, or curvature, changes sign."""
     values = jax.vmap(schedule.__call__)(t)
     rises, spans = jnp.diff(values), jnp.diff(t)
