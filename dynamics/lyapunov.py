@@ -11,7 +11,7 @@ from dynamics import fields
 from dynamics.engine.rows import map_rows, take
 from dynamics.engine.shaking import displaced, shaken
 from dynamics.engine.solves import norm, total_norm
-from dynamics.engine.types import T, Number, Points
+from dynamics.engine.types import Number, Points, T
 from dynamics.equations import FlowSpec
 from dynamics.runs.energies import Lyapunov, NoLyapunov, terms_of_fall, terms_of_v  # noqa: F401
 from dynamics.runs.results import Run, binding_of

@@ -9,7 +9,7 @@ import numpy as np
 from dynamics.engine import checks
 from dynamics.engine.solves import norm, total_norm
 from dynamics.engine.staging import compiled, hoist, is_eager
-from dynamics.engine.types import Data, ArrayLike, Data, Number, Points, Shape
+from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
 from dynamics.equations import FlowSpec
 from dynamics.fields import Field, velocity
 from dynamics.operators.counted import Tally
@@ -54,7 +54,9 @@ def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Bindi
     return binding.pinning(velocity, 0.0, held)
 
 
-def system_of(flow: Binding[FlowSpec], start: Mapping[str, Data], settings: Settings, t0: Number) -> tuple[System, Carry]:
+def system_of(
+    flow: Binding[FlowSpec], start: Mapping[str, Data], settings: Settings, t0: Number
+) -> tuple[System, Carry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
     field, at_start, uses = Field(flow.spec, flow.problem), Tally(flow.spec.name), list[Evaluated]()

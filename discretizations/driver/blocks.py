@@ -5,7 +5,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from discretizations.driver import batches, conventions, loops, stepping
 from discretizations.schemes import SchemeSpec

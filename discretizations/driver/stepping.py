@@ -1,10 +1,9 @@
 """One step of a scheme on arrays, and when the run ends."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 from jax import Array

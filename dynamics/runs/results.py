@@ -1,6 +1,6 @@
 """The one type that flows and schemes return."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 

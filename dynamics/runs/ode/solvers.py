@@ -12,7 +12,7 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import select
-from dynamics.engine.types import Data, Number, Points
+from dynamics.engine.types import Data, Points
 from dynamics.runs import status
 
 Time = float | Data

@@ -134,7 +134,10 @@ def at_once(
 ) -> Path:
     """The whole run in one call that JAX can transform."""
     term, solver, _ = control.parts(system, settings)
-    saved = [diffrax.SubSaveAt(ts=jnp.asarray(ts), fn=lambda t, held, _: row(record, t, held)), diffrax.SubSaveAt(t1=True)]
+    saved = [
+        diffrax.SubSaveAt(ts=jnp.asarray(ts), fn=lambda t, held, _: row(record, t, held)),
+        diffrax.SubSaveAt(t1=True),
+    ]
     solution = diffrax.diffeqsolve(
         term,
         solver,
@@ -153,7 +156,9 @@ def at_once(
     t, last, c = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1]), solution.controller_state
     final = t, row(record, t, last)
     times, rows = jax.vmap(lambda saved: select(saved[0] < t, saved, final))((ts, solution.ys[0]))
-    return Path(times, jax.tree.map(jnp.asarray, rows), last, Ending(t, c.code, c.steps, c.rejected, c.restarts))
+    return Path(
+        times, jax.tree.map(jnp.asarray, rows), last, Ending(t, c.code, c.steps, c.rejected, c.restarts)
+    )
 
 
 @compiled
