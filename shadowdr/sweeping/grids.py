@@ -12,7 +12,7 @@ from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.records import Record
 from dynamics.engine.staging import join, split
-from dynamics.engine.types import ArrayLike, Data, Shape
+from dynamics.engine.types import ArrayLike, Data, Points, Shape
 from dynamics.flows import Flow
 from dynamics.formulas.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
@@ -28,7 +28,7 @@ class Numbers(NamedTuple):
     """What sets members apart."""
 
     parameters: dict[str, Data]
-    start: dict[str, Data]
+    start: Points
     problem: Data | None  # an index into the list of problems
 
 
@@ -37,7 +37,7 @@ class Template(Record):
 
     method: Flow | Scheme
     problem: Splitting
-    start: dict[str, Data]
+    start: Points
     stacked: list[Data]  # for a list of problems, each array of their operators with a leading axis
 
     def member(self, numbers: Numbers) -> Member:
@@ -45,6 +45,7 @@ class Template(Record):
         if numbers.problem is not None:
             problem = join([v[numbers.problem] for v in self.stacked], split(problem)[1])
         method = self.method.replace(**numbers.parameters)
+        # The branches differ in type: mypy would join the two kinds of spec into their base.
         kind = spec(method) if isinstance(method, Flow) else spec(method)
         return Member(kind.fitted(problem), problem, self.start | numbers.start)
 

@@ -1,7 +1,6 @@
 """Users get the public classes by every route, and mypy knows it."""
 
 import inspect
-import os
 import pickle
 import re
 import subprocess
@@ -38,7 +37,8 @@ sd.plots.residual({0.3: run}, against="evaluations")
 sd.sweep(scheme, [problem], [1, 0], steps=5, over={"lam": [0.1], "x0": np.eye(2)}).plot(at={"lam": 0}).grid()
 sd.save(comparison, "a.npz")
 sd.load("a.npz").plot().savefig("a.svg")
-sd.iterate(scheme, problem, sd.load("run.npz"), 5)
+if isinstance(earlier := sd.load("run.npz"), sd.Result):
+    sd.iterate(scheme, problem, earlier, 5)
 sd.integrate(scheme, problem, t_end=1)  # wrong
 sd.iterate(flow, problem, steps=1)  # wrong
 sd.compare("box")  # wrong
@@ -58,7 +58,7 @@ def test_mypy_accepts_a_user_s_script_and_rejects_each_mistake(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     # From the root, so that it shares the cache of `make check`.
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
-    report = subprocess.run(command, cwd=ROOT, env=os.environ, capture_output=True, text=True).stdout
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     wrong = {i + 1 for i, line in enumerate(SCRIPT.splitlines()) if line.endswith("# wrong")}
     assert {int(line) for line in re.findall(r"script\.py:(\d+): error", report)} == wrong, report
 
