@@ -39,8 +39,8 @@ def beyond(
         return None
     return (
         f"{step}={written(value)} is past the theorem for {name}, which needs "
-        f"{step.replace('lam', 'λ')} < {formula} = {limit(bound / L, value)} (L = {rounded(float(L), up=True)}). "
-        "It runs, but may diverge."
+        f"{step.replace('lam', 'λ')} < {formula} = {limit(bound / L, value)} "
+        f"(L = {rounded(float(L), up=True)}). It runs, but may diverge."
     )
 
 

@@ -43,8 +43,8 @@ def test_evaluations_are_counted_as_they_happen():
     calls.clear()
     path = sd.integrate(FLOW, problem, X0, t_end=5)
     assert (
-        len(calls) == path.stats["resolvent_A"] + 2
-    )  # two more sample the function, to notice later changes
+        len(calls) == path.stats["resolvent_A"] + 4
+    )  # the function is sampled twice at each end, to notice later changes
 
 
 def test_closed_forms():
