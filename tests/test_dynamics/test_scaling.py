@@ -221,7 +221,7 @@ def test_the_whole_catalogue_is_scaled():
     built |= {name: build(1.0) for name, (build, _) in FIXED_UNIT.items()}
     assert set(built) == set(op.__all__) - {"Operator", "check_operator"}
     for name, T in built.items():
-        assert repr(T).count(name.replace("from_pyproximal", "Custom"))
+        assert name.replace("from_pyproximal", "Custom") + "(" in repr(T)
 
 
 def slope_of(T, v, direction):
@@ -231,7 +231,7 @@ def slope_of(T, v, direction):
 @pytest.mark.parametrize("name", SCALED)
 def test_a_change_of_units_changes_nothing(name):
     shape = (2, 2) if name in ("NuclearNorm", "PSDCone") else (4,)
-    unit, *others = (SCALED[name](s) for s in (1.0, 1e-8, 1e8))
+    unit, *others = (SCALED[name](s)._bind(shape) for s in (1.0, 1e-8, 1e8))
     for v, w in 3 * np.random.default_rng(0).standard_normal((3, 2, *shape)):
         x, ahead, behind = (np.asarray(unit.resolvent(v + h * w, LAM)) for h in (0, 1e-6, -1e-6))
         for s, T in zip((1e-8, 1e8), others, strict=True):
