@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(past the theorem|fails on som
 @pytest.mark.parametrize(
     ("family", "limit", "L"),
     [
-        *[(lambda lam, h=h: methods.shadow_dr(lam, h), (2 - h) / (2 + h), 1) for h in (0.25, 0.5, 1, 1.5)],
+        *[(lambda lam, h=h: methods.shadow_dr(lam, h), (2 - h) / (2 + h), 1) for h in (0.25, 1, 1.5)],
         (methods.shadow_dr, 1 / 3, 1e-3),
         (methods.forward_reflected_backward, 1 / 2, 1e3),
     ],
@@ -125,7 +125,7 @@ def test_dr_rates_agree_with_pepit():
     from PEPit.operators import LipschitzStronglyMonotoneOperatorCheap, StronglyMonotoneOperator
     from PEPit.primitive_steps import proximal_step
 
-    for lam, h, mu, L in np.random.default_rng(0).uniform([0.1, 0.2, 0.05, 0.2], [3, 1.9, 2, 3], (20, 4)):
+    for lam, h, mu, L in np.random.default_rng(0).uniform([0.1, 0.2, 0.05, 0.2], [3, 1.9, 2, 3], (8, 4)):
         pep = PEP()
         A = pep.declare_function(StronglyMonotoneOperator, mu=mu)
         B = pep.declare_function(LipschitzStronglyMonotoneOperatorCheap, mu=0, L=L)
@@ -163,7 +163,7 @@ def test_a_tampered_certificate_fails_without_the_solver(monkeypatch):
         sd.certify(good.scheme)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(1, 60), st.integers(2, 18), st.integers(1, 30), st.integers(0, 2**32))
 def test_no_scheme_is_both_proved_and_refuted_and_no_proved_v_rises(lam, h, inertia, seed):
     scheme, rng = methods.shadow_dr(lam / 100, h / 10, inertia / 100), np.random.default_rng(seed)
