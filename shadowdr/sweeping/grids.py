@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from discretizations.driver.blocks import Member
-from discretizations.schemes import Scheme
+from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import checks
 from dynamics.engine.records import Record
 from dynamics.engine.staging import join, split
 from dynamics.engine.types import ArrayLike, Data, Points, Shape
+from dynamics.equations import FlowSpec
 from dynamics.flows import Flow
 from dynamics.formulas.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
@@ -44,10 +45,9 @@ class Template(Record):
         problem = self.problem
         if numbers.problem is not None:
             problem = join([v[numbers.problem] for v in self.stacked], split(problem)[1])
-        method = self.method.replace(**numbers.parameters)
-        # The branches differ in type: mypy would join the two kinds of spec into their base.
-        kind = spec(method) if isinstance(method, Flow) else spec(method)
-        return Member(kind.fitted(problem), problem, self.start | numbers.start)
+        method = spec(self.method.replace(**numbers.parameters)).fitted(problem)
+        assert isinstance(method, FlowSpec | SchemeSpec)
+        return Member(method, problem, self.start | numbers.start)
 
 
 class Grid:
