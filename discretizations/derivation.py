@@ -60,13 +60,10 @@ def _substitute(flow: FlowSpec, choice: dict[str, str], zeros: frozenset[str]) -
 
     points = {name: at(name, 0) for name in "xy"}
     for name, stencil in weights.items():
-        points[name] = sum((at(name, shift) * w for shift, w in stencil.items()), Vector({})) / h ** (
-            len(name) - 1
-        )
-    values = {
-        name: Scalar.of(0) if name in zeros else Scalar.named(name)
-        for name in [*flow.method.parameters, "inertia"]
-    }
+        difference = sum((at(name, shift) * w for shift, w in stencil.items()), Vector({}))
+        points[name] = difference / h ** (len(name) - 1)
+    names = [*flow.method.parameters, "inertia"]
+    values = {name: Scalar.of(0) if name in zeros else Scalar.named(name) for name in names}
     push = values["inertia"] * (Vector.of("x") - Vector.of("x_prev"))
     A = Symbolic("A", lambda atom: Vector.of(Applied("A", atom.argument + push, atom.step)))
     if push.terms and not any(isinstance(atom, Applied) and atom.operator == "A" for atom in atoms):
@@ -266,11 +263,8 @@ class DerivedSpec(SchemeSpec):
             return super().lines()
         scheme, B = self.printed().method, Symbolic("B")
         points = {name: Vector.of(name) for name in (*self.held, "x_next", "y_next")}
-        x, y, show = (
-            points["x_next"],
-            points["y_next"],
-            Evaluation(points, dict(A=Symbolic("A"), B=B), scheme.parameters),
-        )
+        x, y = points["x_next"], points["y_next"]
+        show = Evaluation(points, dict(A=Symbolic("A"), B=B), scheme.parameters)
         lines = [(show(equation.a * x + equation.b * y), show(-equation.rest))]
         return [*lines, (y, scheme._next_scale * B(x))] if "y" in self.held else lines
 

@@ -85,9 +85,8 @@ def iterate(
     conventions.screen(binding, system, start)
     if recorder := recording.recorder(record, binding, start.held):
         _require_room(plan, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
-    if (is_eager() or not is_traced((method, problem.B.lipschitz))) and (
-        caution := method.caution(operators)
-    ):
+    known = is_eager() or not is_traced((method, problem.B.lipschitz))
+    if known and (caution := method.caution(operators)):
         checks.warn(caution)
 
     # Run.
@@ -113,6 +112,5 @@ def iterate(
 
 def _require_room(plan: Plan, floats: int) -> None:
     remedy = "pass a larger save_every, or keep one number a step with record="
-    checks.room_for(
-        (plan.steps // plan.every + 2) * (floats + 1), f"The history of steps={plan.steps:,}", remedy
-    )
+    rows = plan.steps // plan.every + 2
+    checks.room_for(rows * (floats + 1), f"The history of steps={plan.steps:,}", remedy)

@@ -105,6 +105,5 @@ class Adaptive(_Searching):
         lam_prev: Array,
     ) -> Points:
         Bx, Bx_prev = y / lam, y_prev / lam_prev
-        return _shadow_step(
-            A, B, self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev)), x, Bx, Bx_prev
-        )
+        capped = self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev))
+        return _shadow_step(A, B, capped, x, Bx, Bx_prev)

@@ -24,6 +24,7 @@ from dynamics.operators.counted import Tally
 from dynamics.problems.inclusions import Inclusion, require_problem, splitting
 from dynamics.runs.specs import Binding, spec
 
+Move = Callable[[Points], Points]
 _LARGEST = 1000
 
 
@@ -78,9 +79,8 @@ def linearize(
     nudge = 1e-7 * size + 100 * error
     operators, points = splitting(run.problem), jax.device_put(given)
     if isinstance(method, Scheme):
-        found = _of_scheme(
-            stepping.bind(spec(method).fitted(operators), operators, points, None), points, nudge
-        )
+        scheme = stepping.bind(spec(method).fitted(operators), operators, points, None)
+        found = _of_scheme(scheme, points, nudge)
     else:
         found = _of_flow(systems.bind(spec(method), operators, points), points, nudge)
     starts, drift, (J, *nearby) = map(np.asarray, found)
@@ -120,11 +120,7 @@ def _of_flow(flow: Binding[FlowSpec], given: Points, nudge: float) -> tuple[Arra
 
 
 def _jacobians(
-    start: Callable[[Points], Points],
-    move: Callable[[Points], Points],
-    given: Points,
-    nudge: float,
-    steps: bool,
+    start: Move, move: Move, given: Points, nudge: float, steps: bool
 ) -> tuple[Array, Array, Array]:
     """The Jacobian of the start; how far the method moves from it; and its Jacobians there and nearby."""
     (flat, as_given), (rest, as_held) = ravel_pytree(given), ravel_pytree(start(given))

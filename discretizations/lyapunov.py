@@ -24,6 +24,7 @@ from dynamics.runs.results import Run, ledger
 from dynamics.runs.specs import Binding, Terms, same, spec
 from dynamics.runs.states import State
 
+Pair = tuple[Points, Points | None]  # a row, and the next if every step was saved
 _found: weakref.WeakKeyDictionary[Run, Lyapunov | str] = weakref.WeakKeyDictionary()  # or why there is none
 
 
@@ -55,10 +56,8 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
         raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
     if certificate is not None:
         checks.instance(certificate, Certificate, "certificate", "the .certificate of a proved verdict")
-        method = spec(result.method)
-        if not isinstance(method, SchemeSpec) or not same(
-            result.method, certificate.scheme, ledger(result).text
-        ):
+        live = isinstance(spec(result.method), SchemeSpec)
+        if not live or not same(result.method, certificate.scheme, ledger(result).text):
             raise ValueError(
                 f"The certificate is for {spec(certificate.scheme).title}, but the result is not a live run "
                 "of it; run iterate(certificate.scheme, ...)."
@@ -104,10 +103,7 @@ def _along(result: Run, inequality: str, proved: Claim | None = None, may_rise: 
 
 
 def _step_row(
-    fixed: tuple[Binding[SchemeSpec], Claim | None],
-    t: Array,
-    points: tuple[Points, Points | None],
-    solution: Points,
+    fixed: tuple[Binding[SchemeSpec], Claim | None], t: Array, points: Pair, solution: Points
 ) -> Row:
     (scheme, proved), (held, following), h = fixed, points, fixed[0].spec.h
     if following is None:
@@ -115,10 +111,8 @@ def _step_row(
     s, new = scheme.state(held, t), scheme.state(following, t + h)
     bar, lemma = at_rest(scheme.problem, s, solution), None
     if proved is None:
-        now, later = (
-            scheme.call(terms_of_v, t, held, solution),
-            scheme.call(terms_of_v, t + h, following, solution),
-        )
+        now = scheme.call(terms_of_v, t, held, solution)
+        later = scheme.call(terms_of_v, t + h, following, solution)
         fall, lemma = scheme.call(terms_of_fall, t, held, following, solution), scheme.spec.lemma(s, new, bar)
     else:
         now, later = ordered(proved.lyapunov(s, bar), "V"), ordered(proved.lyapunov(new, bar), "V")

@@ -105,9 +105,8 @@ class ShadowPD(_Reflected):
 
     def step(self, g: Acts[P], f_star: Acts[P], K: Map[P], u: P, v: P, Ku: P) -> dict[str, P]:
         new = self._primal(g, K, u, v)
-        return new | dict(
-            v=f_star.resolvent(v + self.sigma * new["Ku"], self.sigma) + self.sigma * (new["Ku"] - Ku)
-        )
+        v = f_star.resolvent(v + self.sigma * new["Ku"], self.sigma)
+        return new | dict(v=v + self.sigma * (new["Ku"] - Ku))
 
     def lyapunov(self, s: State, solution: State) -> Terms:
         du, dv, Kdu = self._errors(s, solution)

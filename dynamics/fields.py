@@ -48,10 +48,8 @@ class Field:
         point = getattr(self.flow.state(self.problem, given, t, tally), self.variable)
         if self.second_order:
             speed = f"d{self.variable}"
-            return {
-                self.variable: point,
-                speed: given.get(speed, given.get("velocity", jnp.zeros_like(point))),
-            }
+            moving = given.get(speed, given.get("velocity", jnp.zeros_like(point)))
+            return {self.variable: point, speed: moving}
         if "velocity" in given:
             raise ValueError(
                 f"velocity is for a second-order flow, and {self.flow.name} is not one; drop it."
@@ -60,11 +58,8 @@ class Field:
 
     def __call__(self, t: Number, held: Points, tally: Tally) -> Points:
         """The time derivative of the state."""
-        s, values, equation = (
-            self.flow.state(self.problem, held, t, tally),
-            self.flow.at(t).method.parameters,
-            self.equation,
-        )
+        s, equation = self.flow.state(self.problem, held, t, tally), self.equation
+        values = self.flow.at(t).method.parameters
         a, b = equation.a.evaluate(values), equation.b.evaluate(values)
         points = dict(x=s.x, y=s.y) if self.needs_y else dict(x=s.x)
 

@@ -87,9 +87,8 @@ def integrate(
     method.check_schedules(times[-1])
     systems.screen(method, operators, point.shape, times)
     if record is None:
-        checks.room_for(
-            len(times) * point.size, f"Saving {len(times):,} points", "pass fewer times as ts, or record="
-        )
+        remedy = "pass fewer times as ts, or record="
+        checks.room_for(len(times) * point.size, f"Saving {len(times):,} points", remedy)
 
     # Prepare.
     settings = settings._replace(stops=systems.stops(method, operators, times, jumps, settings.dt))

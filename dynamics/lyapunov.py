@@ -13,12 +13,13 @@ from dynamics.engine.shaking import displaced, shaken
 from dynamics.engine.solves import norm, total_norm
 from dynamics.engine.types import Number, Points, T
 from dynamics.equations import FlowSpec
-from dynamics.runs.energies import Lyapunov, NoLyapunov, terms_of_fall, terms_of_v  # noqa: F401
+from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
 from dynamics.runs.results import Run, binding_of
 from dynamics.runs.specs import Binding, spec
 
 F = TypeVar("F")
 H = TypeVar("H")
+Reader = Callable[[F, Array, H, Points], "Row"]  # of what is fixed, the time, the points and the solution
 _SHAKES = 8
 _MARGIN = 3  # a few shakes find the usual error, and not the worst
 
@@ -55,10 +56,7 @@ def flow_row(flow: Binding[FlowSpec], t: Array, held: Points, solution: Points) 
 
 
 def _shaken_row(
-    read: Callable[[F, Array, H, Points], Row],
-    fixed: F,
-    solution: Points,
-    row: tuple[Array, H, Array, Array, Array],
+    read: Reader[F, H], fixed: F, solution: Points, row: tuple[Array, H, Array, Array, Array]
 ) -> Row:
     t, points, reach, doubt, shake = row
     moved = displaced(points, reach, shake), displaced(solution, doubt, -shake)
@@ -89,7 +87,7 @@ def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
 def judge(
     result: Run,
     inequality: str,
-    read: Callable[[F, Array, H, Points], Row],
+    read: Reader[F, H],
     fixed: F,
     points: T,  # the rows of those that `read` takes
     reference: Reference,

@@ -68,9 +68,8 @@ def system_of(
 
     def reading(t: Number, held: Points) -> rest.Reading:
         s, change, point = flow.state(held, t), speed(t, held), field.variable
-        return rest.Reading(
-            s.residual, norm(change[point]), total_norm(change.values()), s.lam, norm(held[point])
-        )
+        motion, whole = norm(change[point]), total_norm(change.values())
+        return rest.Reading(s.residual, motion, whole, s.lam, norm(held[point]))
 
     staged, each = hoist(speed, t0, first), uses[0]
     system = System(

@@ -106,9 +106,8 @@ def run_block(
 
         if stepped:
             binding, system, start = scheme(numbers)
-            return loops.at_once(
-                system, x(binding, start.held), start, saving._replace(tol=settings.tol)
-            ).rows
+            saving = saving._replace(tol=settings.tol)
+            return loops.at_once(system, x(binding, start.held), start, saving).rows
         m, ts = flow(numbers), save_times(settings.t_end, None)
         return at_once(m.system, settings._replace(max_steps=np.inf), x(m.flow, m.start.held), ts, None).rows
 

@@ -51,11 +51,8 @@ def _step_and_misses(binding: Binding[SchemeSpec], system: System, c: Carry) -> 
     c = c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held).new.points, c.held))
     s = binding.state(c.held, c.k * system.h)
     smooth = binding.problem.B.single_valued
-    misses = {
-        "y" if "y" in c.held else "z": s.y - s.lam * s.B(s.x)
-        if smooth
-        else s.x - s.B.resolvent(s.x + s.y, s.lam)
-    }
+    off_graph = s.y - s.lam * s.B(s.x) if smooth else s.x - s.B.resolvent(s.x + s.y, s.lam)
+    misses = {"y" if "y" in c.held else "z": off_graph}
     if {"y", "z"} <= set(c.held) and not binding.spec.lagged:
         misses["z"] = s.z - s.x - s.y
     return c, {name: abs(miss).max() / (abs(s.x).max() + abs(s.y).max()) for name, miss in misses.items()}

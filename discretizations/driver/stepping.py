@@ -118,9 +118,8 @@ def system_of(
     def step(k: Array, held: Points) -> Step:
         # Taken here, the residual shares its resolvent with the step.
         uses.append(new := binding.call(one_step, k, held))
-        return Step(
-            new, _reading(scheme, binding.state(held, k * scheme.h), held, new.points) if stops else None
-        )
+        s = binding.state(held, k * scheme.h)
+        return Step(new, _reading(scheme, s, held, new.points) if stops else None)
 
     staged, each = hoist(step, k, first.points), uses[0]
     system = System(

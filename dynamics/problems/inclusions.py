@@ -100,9 +100,8 @@ def like(problem: Inclusion, earlier: Inclusion, x: np.ndarray) -> Inclusion:
 
 
 def _laid_out(problem: Inclusion, start: ArrayLike | None) -> Splitting:
-    return splitting(problem).for_start(
-        start, committed=problem.x0 is not None or problem.solution is not None
-    )
+    committed = problem.x0 is not None or problem.solution is not None
+    return splitting(problem).for_start(start, committed)
 
 
 def _with(problem: Inclusion, ready: Splitting) -> Inclusion:

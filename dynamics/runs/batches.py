@@ -20,6 +20,7 @@ from dynamics.runs.status import FINISHED, RUNNING
 
 N = TypeVar("N")
 M = TypeVar("M")
+Each = Callable[Concatenate[M, Arguments], T]  # a function of one member
 
 
 class Summary(NamedTuple):
@@ -47,19 +48,14 @@ class Batch(Generic[M]):
         self.member = lambda leaves: member(jax.tree.unflatten(structure, leaves))
         self.numbers, self.tiny = [jnp.moveaxis(v, 0, -1) for v in leaves], tiny
 
-    def __call__(
-        self, function: Callable[Concatenate[M, Arguments], T], *args: Arguments.args, **_: Arguments.kwargs
-    ) -> T:
+    def __call__(self, function: Each[M, Arguments, T], *args: Arguments.args, **_: Arguments.kwargs) -> T:
         def one(numbers: list[Array], *args: Arguments.args, **_: Arguments.kwargs) -> T:
             return function(self.member(numbers), *args, **_)
 
         return jax.vmap(entries.entrywise(one) if self.tiny else one, -1, -1)(self.numbers, *args, **_)
 
     def for_loop(
-        self,
-        function: Callable[Concatenate[M, Arguments], T],
-        *examples: Arguments.args,
-        **_: Arguments.kwargs,
+        self, function: Each[M, Arguments, T], *examples: Arguments.args, **_: Arguments.kwargs
     ) -> Callable[Arguments, T]:
         """The same as a function, with each member's constants computed now."""
         return functools.partial(hoist(lambda *args: self(function, *args, **_), *examples))

@@ -95,10 +95,7 @@ def terms_of_fall(
     return ordered(spec.dissipation(problem, t, held, change, bar), "dissipation")
 
 
-def with_claims(
-    binding: Binding[Spec],
-    held: Points,
-) -> Pins:
+def with_claims(binding: Binding[Spec], held: Points) -> Pins:
     """The pins of a run, and those of a user's V as it is now. A fault in that must not cost the run."""
     if not (binding.spec.is_users and binding.spec.inequality):
         return binding.pins

@@ -42,12 +42,10 @@ def watch(s: State, weight: float) -> Watch:
     """A watch that has seen the start, and counts it with this weight."""
     zero = jnp.zeros(())
     real = s.residual > _round_off(s, zero, 1.0)
-    start = Sums(
-        jnp.where(real, weight, 0.0), zero, zero, weight * jnp.log(jnp.where(real, s.residual, 1.0)), zero
-    )
-    return Watch(
-        Sums(zero, zero, zero, zero, zero), start, zero, zero, s.residual, norm(s.x), (s.x, s.x, s.x)
-    )
+    r = jnp.log(jnp.where(real, s.residual, 1.0))
+    start = Sums(jnp.where(real, weight, 0.0), zero, zero, weight * r, zero)
+    empty = Sums(zero, zero, zero, zero, zero)
+    return Watch(empty, start, zero, zero, s.residual, norm(s.x), (s.x, s.x, s.x))
 
 
 def _round_off(s: State, size: Array, h: Number) -> Array:

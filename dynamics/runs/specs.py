@@ -29,6 +29,7 @@ from dynamics.problems.splittings import Splitting
 from dynamics.runs.states import State
 
 S = TypeVar("S", bound="Spec", covariant=True)
+Use = Callable[Concatenate[S, Splitting, Arguments], T]  # a function of a method on a problem
 Terms = Number | Mapping[str, Number]  # a quantity, or named terms that add up to it
 Lines = list[tuple[Vector, Vector]]
 Pins = dict[str, Pinned | Failed]
@@ -205,22 +206,12 @@ class Binding(Record, Generic[S]):
     problem: Splitting
     pins: Pins
 
-    def call(
-        self,
-        function: Callable[Concatenate[S, Splitting, Arguments], T],
-        *args: Arguments.args,
-        **options: Arguments.kwargs,
-    ) -> T:
-        return self.pins.get(function.__name__, function)(self.spec, self.problem, *args, **options)
+    def call(self, use: Use[S, Arguments, T], *args: Arguments.args, **options: Arguments.kwargs) -> T:
+        return self.pins.get(use.__name__, use)(self.spec, self.problem, *args, **options)
 
-    def pinning(
-        self,
-        function: Callable[Concatenate[S, Splitting, Arguments], T],
-        *examples: Arguments.args,
-        **options: Arguments.kwargs,
-    ) -> Self:
-        pinned = pin(function, self.spec.name, self.spec, self.problem, *examples)
-        return dataclasses.replace(self, pins=self.pins | {function.__name__: pinned})
+    def pinning(self, use: Use[S, Arguments, T], *examples: Arguments.args, **_: Arguments.kwargs) -> Self:
+        pinned = pin(use, self.spec.name, self.spec, self.problem, *examples)
+        return dataclasses.replace(self, pins=self.pins | {use.__name__: pinned})
 
     def state(self, held: Points, t: Number = 0.0) -> State:
         """The state, on operators whose use is not counted."""

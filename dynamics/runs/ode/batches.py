@@ -65,9 +65,8 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
         # In units of each member's own step, one call of the solver from 0 to 1 serves them all.
         c, dt = loop[0], loop[0].t_next - loop[0].t
         term = diffrax.ODETerm(lambda s, held, _: field(c.t + s * dt, dt, held))
-        new, error, *_ = solver.step(
-            term, 0.0, 1.0, c.held, None, solver.init(term, 0.0, 1.0, c.held, None), True
-        )
+        state = solver.init(term, 0.0, 1.0, c.held, None)
+        new, error, *_ = solver.step(term, 0.0, 1.0, c.held, None, state, True)
         return advanced(loop, (new, error or {}))
 
     end = jax.lax.while_loop(lambda loop: jnp.any(loop[0].code == RUNNING), step, first)

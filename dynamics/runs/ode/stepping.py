@@ -84,11 +84,8 @@ def _advance(
     end = jax.lax.while_loop(lambda p: (p.carry.code == RUNNING) & (p.taken < budget) & ~p.full, step, first)
     c = firmly_typed(end.carry)
     # The numbers travel as one array, since each costs a transfer.
-    return (
-        c,
-        end.block,
-        jnp.array([c.t, end.filled, end.taken, c.code, c.steps, c.rejected, c.restarts], float),
-    )
+    report = [c.t, end.filled, end.taken, c.code, c.steps, c.rejected, c.restarts]
+    return c, end.block, jnp.array(report, float)
 
 
 def in_pieces(
@@ -134,10 +131,7 @@ def at_once(
 ) -> Path:
     """The whole run in one call that JAX can transform."""
     term, solver, _ = control.parts(system, settings)
-    saved = [
-        diffrax.SubSaveAt(ts=jnp.asarray(ts), fn=lambda t, held, _: row(record, t, held)),
-        diffrax.SubSaveAt(t1=True),
-    ]
+    along = diffrax.SubSaveAt(ts=jnp.asarray(ts), fn=lambda t, held, _: row(record, t, held))
     solution = diffrax.diffeqsolve(
         term,
         solver,
@@ -145,7 +139,7 @@ def at_once(
         settings.t_end,
         None,
         system.first,
-        saveat=diffrax.SaveAt(subs=saved, controller_state=True),
+        saveat=diffrax.SaveAt(subs=[along, diffrax.SubSaveAt(t1=True)], controller_state=True),
         stepsize_controller=control.Controller(system, settings),
         adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=64),
         # Ours counts accepted steps. One can double the step, and seven rejections at least halve it.
@@ -156,9 +150,8 @@ def at_once(
     t, last, c = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1]), solution.controller_state
     final = t, row(record, t, last)
     times, rows = jax.vmap(lambda saved: select(saved[0] < t, saved, final))((ts, solution.ys[0]))
-    return Path(
-        times, jax.tree.map(jnp.asarray, rows), last, Ending(t, c.code, c.steps, c.rejected, c.restarts)
-    )
+    ending = Ending(t, c.code, c.steps, c.rejected, c.restarts)
+    return Path(times, jax.tree.map(jnp.asarray, rows), last, ending)
 
 
 @compiled
