@@ -4,17 +4,15 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Protocol, Self
 
 import equinox as eqx
 from jax import Array
 
-from discretizations import stencils, theorems
+from discretizations import theorems
 from discretizations.schemes import Scheme, SchemeSpec
-from dynamics.engine import checks
-from dynamics.engine.staging import Rest, is_traced, join, split
-from dynamics.engine.trees import changed
-from dynamics.engine.types import Number, Points, ScalarLike
+from dynamics.engine import Number, Points, Rest, ScalarLike, changed, checks, is_traced, join, split
 from dynamics.equations import Collected, Flow, FlowSpec
 from dynamics.formulas.protocols import Acts, P
 from dynamics.formulas.scalars import Scalar, is_number
@@ -24,6 +22,13 @@ from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Lines, Terms, spec
 from dynamics.runs.states import State
 
+# Difference quotients, as weights on the points before, at and after the current one.
+_FIRST = {
+    "forward": {1: Fraction(1), 0: Fraction(-1)},
+    "backward": {0: Fraction(1), -1: Fraction(-1)},
+    "central": {1: Fraction(1, 2), -1: Fraction(-1, 2)},
+}
+_SECOND = {1: Fraction(1), 0: Fraction(-2), -1: Fraction(1)}
 _SUFFIX = {-1: "_prev", 0: "", 1: "_next"}
 
 
@@ -49,7 +54,7 @@ def _substitute(flow: FlowSpec, choice: dict[str, str], zeros: frozenset[str]) -
     """The equation with difference quotients in it, shifted so that its newest point is `_next`."""
     residual = flow.residual()
     atoms, h = set(residual.atoms()), Scalar.named("h")
-    weights = {f"d{v}": stencils.FIRST[choice[v]] for v in "xy"} | {f"dd{v}": stencils.SECOND for v in "xy"}
+    weights = {f"d{v}": _FIRST[choice[v]] for v in "xy"} | {f"dd{v}": _SECOND for v in "xy"}
     weights = {name: w for name, w in weights.items() if name in atoms}
     if not weights:
         raise ValueError(f"The equation of {flow.name} has no derivative to discretize; use dx or dz in it.")
@@ -297,8 +302,8 @@ def discretize(
     checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
     if z is not None and (x or y):
         raise ValueError("z sets the stencils of both x and y; give z alone, or x and y.")
-    x = checks.one_of(z or x or "forward", stencils.FIRST, f"stencil for {'z' if z else 'x'}:")
-    y = checks.one_of(y or x, stencils.FIRST, "stencil for y:")
+    x = checks.one_of(z or x or "forward", _FIRST, f"stencil for {'z' if z else 'x'}:")
+    y = checks.one_of(y or x, _FIRST, "stencil for y:")
     if y != x and not {"dy", "dz"} & set(spec(flow).points):
         raise ValueError(f"y={y!r} would have no effect, since ẏ does not occur in {flow.name}; leave y out.")
     if {"h", "inertia"} & set(flow.parameters):

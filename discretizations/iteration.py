@@ -7,10 +7,8 @@ import jax
 from discretizations.driver import conventions, loops, stepping
 from discretizations.driver.loops import Plan
 from discretizations.schemes import Scheme
-from dynamics.engine import checks, foreign
+from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
-from dynamics.engine.staging import is_eager, is_traced
-from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs import recording

@@ -8,9 +8,7 @@ from jax import Array
 
 from discretizations.derivation import discretize
 from discretizations.schemes import Scheme
-from dynamics.engine.solves import EPS, norm
-from dynamics.engine.staging import is_traced
-from dynamics.engine.types import Number, Points
+from dynamics.engine import EPS, Number, Points, is_traced, norm
 from dynamics.flows import ShadowFlow
 from dynamics.methods import Parameter
 from dynamics.operators.counted import Counted

@@ -15,9 +15,7 @@ from discretizations.driver import stepping
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme, SchemeSpec, shifted
 from dynamics import fields, systems
-from dynamics.engine import checks, foreign
-from dynamics.engine.staging import compiled
-from dynamics.engine.types import ArrayLike, Points
+from dynamics.engine import ArrayLike, Points, checks, compiled, foreign
 from dynamics.equations import Flow, FlowSpec
 from dynamics.integration import integrate
 from dynamics.operators.counted import Tally

@@ -11,11 +11,8 @@ from discretizations import solutions
 from discretizations.certificates.certificate import Certificate, claim
 from discretizations.driver.stepping import one_step
 from discretizations.schemes import SchemeSpec, shifted
-from dynamics.engine import checks, foreign
+from dynamics.engine import Points, checks, foreign, is_eager, norm
 from dynamics.engine.rows import take
-from dynamics.engine.solves import norm
-from dynamics.engine.staging import is_eager
-from dynamics.engine.types import Points
 from dynamics.equations import FlowSpec
 from dynamics.lyapunov import Row, flow_row, judge
 from dynamics.problems.inclusions import splitting

@@ -8,7 +8,7 @@ from discretizations.primal_dual import PDHG, ArrowHurwicz, ShadowPD
 from discretizations.schemes import Scheme
 from discretizations.theorems import beyond
 from dynamics import flows
-from dynamics.engine.types import ScalarLike
+from dynamics.engine import ScalarLike
 from dynamics.formulas.protocols import Acts, P
 from dynamics.methods import Parameter, Timed
 from dynamics.problems.splittings import Splitting

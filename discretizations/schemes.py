@@ -7,8 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax import Array
 
-from dynamics.engine.staging import is_traced
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points, is_traced
 from dynamics.formulas.opaque import NotLinear, linearly
 from dynamics.formulas.printing import assignments
 from dynamics.formulas.protocols import P, Point

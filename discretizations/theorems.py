@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynamics import flows
-from dynamics.engine.types import Number
+from dynamics.engine import Number
 from dynamics.equations import Flow
 from dynamics.formulas.scalars import rounded, written
 from dynamics.operators.counted import is_gradient

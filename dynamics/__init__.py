@@ -1,5 +1,3 @@
 """Operators, problems, flows and their integration. Internal: users import `shadowdr`."""
 
-from dynamics.engine import settings
-
-settings.apply()
+from dynamics import engine  # noqa: F401 (it applies the settings)

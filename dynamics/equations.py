@@ -7,9 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks
-from dynamics.engine.staging import split
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points, checks, split
 from dynamics.formulas.opaque import NotLinear, linearly
 from dynamics.formulas.protocols import Acts, P
 from dynamics.formulas.replay import Traced, replay

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points
 from dynamics.equations import Collected, FlowSpec
 from dynamics.formulas.symbols import Evaluation
 from dynamics.operators.counted import Tally, is_differentiable

@@ -7,9 +7,7 @@ import diffrax
 import numpy as np
 
 from dynamics import systems
-from dynamics.engine import checks, foreign
-from dynamics.engine.staging import is_eager, is_traced
-from dynamics.engine.types import ArrayLike, Number, ScalarLike
+from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.problems.splittings import INCLUSION

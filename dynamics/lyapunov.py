@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from dynamics import fields
+from dynamics.engine import Number, Points, T, norm, total_norm
 from dynamics.engine.rows import map_rows, take
 from dynamics.engine.shaking import displaced, shaken
-from dynamics.engine.solves import norm, total_norm
-from dynamics.engine.types import Number, Points, T
 from dynamics.equations import FlowSpec
 from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
 from dynamics.runs.results import Run, binding_of

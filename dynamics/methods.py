@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from jax import Array
 
-from dynamics.engine import checks, foreign, hollow
-from dynamics.engine.trees import Module, changed, fields_of
-from dynamics.engine.types import Number, ScalarLike, T
+from dynamics.engine import Module, Number, ScalarLike, T, changed, checks, fields_of, filled, foreign
 from dynamics.formulas.opaque import NotLinear
 from dynamics.formulas.printing import Printer, tex_text
 from dynamics.problems.splittings import Splitting
@@ -62,7 +60,7 @@ class Method(Module):
     name: ClassVar[str]
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
-        return super().__new__(hollow.filled(cls))
+        return super().__new__(filled(cls))
 
     def __init_subclass__(cls, **options: bool) -> None:
         super().__init_subclass__(**options)

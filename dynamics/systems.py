@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics.engine import checks
-from dynamics.engine.solves import norm, total_norm
-from dynamics.engine.staging import compiled, hoist, is_eager
+from dynamics.engine import checks, compiled, hoist, is_eager, norm, total_norm
 from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
 from dynamics.equations import FlowSpec
 from dynamics.fields import Field, velocity

@@ -9,8 +9,7 @@ from jax import Array
 
 from discretizations.driver.stepping import Carry, System, limit_after, move
 from discretizations.schemes import SchemeSpec, shifted
-from dynamics.engine.staging import firmly_typed, paired_loop, select
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points, firmly_typed, paired_loop, select
 from dynamics.runs import rates, status
 from dynamics.runs.batches import Batch, Summary
 from dynamics.runs.rates import Watch

@@ -9,9 +9,7 @@ import numpy as np
 from discretizations.driver import batches, conventions, loops, stepping
 from discretizations.schemes import SchemeSpec
 from dynamics import systems
-from dynamics.engine import entries
-from dynamics.engine.staging import hoist
-from dynamics.engine.types import ArrayLike, Points
+from dynamics.engine import ArrayLike, Points, entries, hoist
 from dynamics.equations import FlowSpec
 from dynamics.integration import save_times
 from dynamics.problems.splittings import Splitting

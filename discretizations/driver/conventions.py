@@ -8,8 +8,7 @@ from jax import Array
 from discretizations.derivation import DerivedSpec
 from discretizations.driver.stepping import Carry, System
 from discretizations.schemes import SchemeSpec, misnamed, shifted
-from dynamics.engine.staging import compiled, is_eager, is_traced
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points, compiled, is_eager, is_traced
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally, is_zero, resolved
 from dynamics.runs import cautions

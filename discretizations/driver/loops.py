@@ -11,10 +11,8 @@ from jax import Array
 
 from discretizations.driver.stepping import Carry, System, move
 from discretizations.schemes import shifted
-from dynamics.engine import entries
+from dynamics.engine import Data, Number, Points, T, compiled, entries, hoist, paired_loop, select
 from dynamics.engine.rows import History, block_rows, set_row, spare_block
-from dynamics.engine.staging import compiled, hoist, paired_loop, select
-from dynamics.engine.types import Data, Number, Points, T
 from dynamics.runs import pacing, status
 from dynamics.runs.recording import Recorder, row
 from dynamics.runs.results import Recorded

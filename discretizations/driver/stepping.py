@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from discretizations.schemes import SchemeSpec, shifted
-from dynamics.engine.records import Record
-from dynamics.engine.solves import norm, total_norm
-from dynamics.engine.staging import Staged, compiled, hoist, select
-from dynamics.engine.types import Data, Number, Points
+from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, select, total_norm
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs import rest, status

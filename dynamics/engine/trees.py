@@ -3,11 +3,14 @@
 import copy
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 
 from dynamics.engine.types import T, V
+
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Module(eqx.Module):
@@ -32,3 +35,21 @@ def fields_of(module: eqx.Module) -> dict[str, Any]:
 @functools.lru_cache(maxsize=1024)
 def _public_fields(cls: type[eqx.Module]) -> list[str]:
     return [f.name for f in dataclasses.fields(cls) if f.name[0] != "_"]
+
+
+@functools.lru_cache(maxsize=1024)
+def filled(cls: type[M]) -> type[M]:
+    """`cls`; or, if JAX does not know all its fields, a subclass like it whose fields JAX does know.
+
+    Cloudpickle carries a class over from a script or a notebook by making an empty one and filling it in.
+    Equinox has by then registered a pytree with no fields, so each transformation would drop the parameters,
+    or quietly put their defaults in their place.
+    """
+    names = {field.name for field in dataclasses.fields(cls)}
+    sample = object.__new__(cls)
+    for name in names:
+        object.__setattr__(sample, name, None)
+    if names <= set(vars(jax.tree.map(lambda leaf: leaf, sample))):
+        return cls
+    kept = ("__init__", "__module__", "__qualname__", "__doc__", "name")
+    return type(cls.__name__, (cls,), {name: getattr(cls, name) for name in kept})

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import numpy as np
 
-from dynamics.engine.staging import is_traced
-from dynamics.engine.types import T
+from dynamics.engine import T, is_traced
 from dynamics.formulas.scalars import written
 
 

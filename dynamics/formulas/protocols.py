@@ -2,7 +2,7 @@
 
 from typing import Protocol, Self, TypeVar
 
-from dynamics.engine.types import Number
+from dynamics.engine import Number
 
 
 class Point(Protocol):

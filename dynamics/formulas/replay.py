@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine.staging import join, split
-from dynamics.engine.types import Data, Number, Points, S
+from dynamics.engine import Data, Number, Points, S, join, split
 from dynamics.engine.walks import Operation, interpret, mark
 from dynamics.formulas.opaque import NotLinear
 from dynamics.formulas.symbols import Evaluation

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
-from dynamics.engine.types import Number, T
+from dynamics.engine import Number, T
 from dynamics.formulas.opaque import NotLinear as NotLinear
 from dynamics.formulas.opaque import Symbol, in_formula, refuse
 

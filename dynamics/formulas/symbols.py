@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Generic, NoReturn
 
-from dynamics.engine.types import Number
+from dynamics.engine import Number
 from dynamics.formulas.opaque import Opaque, Symbol, refuse, watching
 from dynamics.formulas.opaque import linearly as linearly
 from dynamics.formulas.protocols import Acts, P

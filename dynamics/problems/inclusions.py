@@ -3,9 +3,7 @@
 import equinox as eqx
 import numpy as np
 
-from dynamics.engine import checks
-from dynamics.engine.trees import Module, changed
-from dynamics.engine.types import ArrayLike, Data
+from dynamics.engine import ArrayLike, Data, Module, changed, checks
 from dynamics.formulas.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 from dynamics.problems.splittings import Splitting

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks
-from dynamics.engine.trees import changed
-from dynamics.engine.types import ArrayLike, Data, Points, Shape
+from dynamics.engine import ArrayLike, Data, Points, Shape, changed, checks
 from dynamics.formulas.descriptions import short
 from dynamics.matrices import MatrixLike, as_matrix
 from dynamics.operators.base import Operator, require_operator

@@ -8,9 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks
-from dynamics.engine.records import Record
-from dynamics.engine.types import ArrayLike, Data, Points, Shape
+from dynamics.engine import ArrayLike, Data, Points, Record, Shape, checks
 from dynamics.operators import counted
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally

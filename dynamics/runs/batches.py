@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import entries
-from dynamics.engine.staging import hoist
-from dynamics.engine.types import Arguments, T
+from dynamics.engine import Arguments, T, entries, hoist
 from dynamics.runs import rates
 from dynamics.runs.states import State
 from dynamics.runs.status import FINISHED, RUNNING

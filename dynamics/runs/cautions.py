@@ -5,11 +5,8 @@ from collections.abc import Collection, Mapping
 import jax
 import numpy as np
 
-from dynamics.engine import checks
+from dynamics.engine import EPS, Shape, checks, is_eager
 from dynamics.engine.rows import take
-from dynamics.engine.solves import EPS
-from dynamics.engine.staging import is_eager
-from dynamics.engine.types import Shape
 from dynamics.formulas.printing import Printer
 from dynamics.formulas.scalars import Scalar
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dynamics.engine import Number, Points
 from dynamics.engine.pinning import Failed
-from dynamics.engine.types import Number, Points
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Binding, Pins, Spec, Terms

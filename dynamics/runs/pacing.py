@@ -10,8 +10,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Generic, Self
 
-from dynamics.engine import foreign
-from dynamics.engine.types import T
+from dynamics.engine import T, doubts, foreign
 
 Bar = AbstractContextManager[Callable[[float], None]]  # gives a function to report the position to
 Meter = Callable[[float, str, bool], Bar]  # of the total, its unit, and whether to show at once
@@ -24,11 +23,8 @@ _meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 @contextlib.contextmanager
 def metered(meter: Meter) -> Iterator[None]:
     """Show the progress of the runs inside this block on `meter`."""
-    token = _meter.set(meter)
-    try:
+    with doubts.setting(_meter, meter):
         yield
-    finally:
-        _meter.reset(token)
 
 
 def bar(progress: bool | None, total: float, unit: str) -> Bar:

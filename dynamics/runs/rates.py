@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine.solves import norm
-from dynamics.engine.staging import select
-from dynamics.engine.types import Number, Points
+from dynamics.engine import Number, Points, norm, select
 from dynamics.runs.states import State
 
 _CLEAR = 30  # how many times its own error a residual must be, to count

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, foreign
+from dynamics.engine import ArrayLike, Data, Number, Points, Staged, T, checks, compiled, foreign, is_eager
 from dynamics.engine.rows import take
-from dynamics.engine.staging import Staged, compiled, is_eager
-from dynamics.engine.types import ArrayLike, Data, Number, Points, T
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, like, splitting
 from dynamics.runs import cautions, energies, pacing, status

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine.solves import EPS
-from dynamics.engine.types import Number
+from dynamics.engine import EPS, Number
 
 
 class Reading(NamedTuple):

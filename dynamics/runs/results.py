@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import foreign
+from dynamics.engine import Points, Rest, foreign, is_traced, join, split
 from dynamics.engine.rows import map_rows, take
-from dynamics.engine.staging import Rest, is_traced, join, split
-from dynamics.engine.types import Points
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.runs import status

@@ -15,11 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks
+from dynamics.engine import Module, Record, Staged, changed, checks, is_eager, is_traced
 from dynamics.engine.pinning import Failed, Pinned, pin
-from dynamics.engine.records import Record
-from dynamics.engine.staging import Staged, is_eager, is_traced
-from dynamics.engine.trees import Module, changed
 from dynamics.engine.types import Arguments, Number, Points, ScalarLike, T
 from dynamics.formulas.descriptions import call_text
 from dynamics.formulas.scalars import Scalar, is_number

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine.records import Record
-from dynamics.engine.staging import is_traced
+from dynamics.engine import Record, is_traced
 
 
 class Status(enum.StrEnum):

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine.staging import firmly_typed, select
-from dynamics.engine.types import Points
+from dynamics.engine import Points, firmly_typed, select
 from dynamics.runs import rates
 from dynamics.runs.batches import Batch, Summary
 from dynamics.runs.ode import control, stepping

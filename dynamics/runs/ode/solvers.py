@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from dynamics.engine import checks
-from dynamics.engine.staging import select
-from dynamics.engine.types import Data, Points
+from dynamics.engine import Data, Points, checks, select
 from dynamics.runs import status
 
 Time = float | Data

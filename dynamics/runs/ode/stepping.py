@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynamics.engine import Data, Number, Points, compiled, firmly_typed, select
 from dynamics.engine.rows import History, blank_rows, block_rows, set_row
-from dynamics.engine.staging import compiled, firmly_typed, select
-from dynamics.engine.types import Data, Number, Points
 from dynamics.runs import pacing, status
 from dynamics.runs.ode import control
 from dynamics.runs.ode.control import Carry, Settings, System

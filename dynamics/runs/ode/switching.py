@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks
-from dynamics.engine.staging import compiled, is_eager
-from dynamics.engine.types import ArrayLike, Data, Number
+from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager
 from dynamics.runs.specs import Schedule, Spec
 
 _EVEN = np.linspace(0, 1, 8193)
