@@ -11,6 +11,7 @@ import numpy as np
 from dynamics.engine import doubts
 from dynamics.engine.records import Record
 from dynamics.engine.staging import Staged, freeze, join, split
+from dynamics.engine.types import T
 
 
 class Pinned(Record):
@@ -41,10 +42,11 @@ def pin(function: Callable[..., Any], name: str, *examples: Any) -> Pinned:
     """Trace a module's function now, with whatever users' code it calls. `name` is for warnings."""
     numbers, rest = split(examples)
     shapes = [jax.ShapeDtypeStruct(np.shape(v), getattr(v, "dtype", float)) for v in numbers]
-    trace = functools.partial(freeze, functools.partial(_rejoined, function, rest), shapes)
+    like = join(shapes, rest)  # a tree of modules survives pickling, and its bare structure does not
+    trace = functools.partial(freeze, functools.partial(_rejoined, function, like), shapes)
     doubts.examine_trace(staged := trace(), name, trace)
     return Pinned(staged)
 
 
-def _rejoined(function: Callable[..., Any], rest: Any, numbers: list[jax.Array]) -> Any:
-    return function(*join(numbers, rest))
+def _rejoined(function: Callable[..., Any], like: tuple[T, ...], numbers: list[jax.Array]) -> Any:
+    return function(*join(numbers, split(like)[1]))
