@@ -32,7 +32,8 @@ class Failed(Record):
     @staticmethod
     def of(error: Exception) -> "Failed":
         # Other libraries' exceptions may hold tracers, which must not be kept.
-        return Failed(next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins"), str(error))
+        kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        return Failed(kind, str(error.args[0] if len(error.args) == 1 else error))
 
     def __call__(self, *args: Any) -> NoReturn:
         raise self.kind(self.message)

@@ -3,10 +3,10 @@
 import functools
 import hashlib
 import itertools
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Generic, Self
 
 import jax
@@ -22,7 +22,7 @@ Trace = tuple[core.ClosedJaxpr, PyTreeDef]
 
 # JAX keeps traces under the value of this context, so under a new value it finds none.
 _epoch, _epochs = jax.make_user_context(0), itertools.count(1)
-_STEADY_CODE = {Path(jax.__file__).parent, Path(__file__).parents[1]}
+_STEADY_CODE = tuple(os.path.dirname(f) + os.sep for f in (jax.__file__, os.path.dirname(__file__)))
 
 
 def trace(function: Callable[..., T], examples: Sequence[S]) -> Trace:
@@ -37,7 +37,7 @@ def trace_afresh(function: Callable[..., T], examples: Sequence[S]) -> Trace:
     closed, outputs = trace(function, examples)
     parts = (inner for equation in nested(closed.eqns) for inner in core.jaxprs_in_params(equation.params))
     files = {part.debug_info.func_filename for part in parts}
-    if all(_STEADY_CODE.intersection(Path(file or "").parents) for file in files):
+    if all((file or "").startswith(_STEADY_CODE) for file in files):
         return closed, outputs
     with _epoch(next(_epochs)):  # slower, since all of jax.numpy is traced anew too
         return trace(function, examples)

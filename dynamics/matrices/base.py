@@ -1,6 +1,7 @@
 """The interface of a matrix. It acts on the flattened point; callers reshape what comes back."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -35,6 +36,11 @@ class Matrix(Module):
     rounding: float = eqx.field(static=True, kw_only=True, default=EPS)
     symmetric: bool = eqx.field(static=True, kw_only=True, default=False)
     has_adjoint: bool = eqx.field(static=True, kw_only=True, default=True)
+
+    def __check_init__(self) -> None:
+        # Equinox flattens a module with an unset field differently from its copy.
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, getattr(self, field.name))
 
     def __repr__(self) -> str:
         size = f" {self.shape[0]}×{self.shape[1]}" if self.shape else ""

@@ -193,8 +193,10 @@ class Intersection(ConvexSet):
         return jnp.sum(jnp.stack([value_near(s, x, 1e-12 * norm(x)) for s in self.sets]))
 
     def _project(self, v: Array) -> Array:
-        size = sum(jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets) + jnp.max(jnp.abs(v))
+        nearest = jnp.stack([jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets])
+        size = nearest.sum() + jnp.max(jnp.abs(v))
         size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
+        swamped = jnp.any((nearest > 0) & (nearest < 1e-11 * size))  # a whole set is within v's round-off
 
         def sweep(pushes: Array, _: None) -> Array:
             x, new = v - size * pushes.sum(0), []
@@ -213,5 +215,5 @@ class Intersection(ConvexSet):
             adjoint=optimistix.ImplicitAdjoint(lineax.SVD()),
             throw=False,
         )
-        solved = found.result == optimistix.RESULTS.successful
+        solved = (found.result == optimistix.RESULTS.successful) & ~swamped
         return jnp.where(solved, v - size * found.value.sum(0), jnp.nan)

@@ -4,6 +4,7 @@ import math
 import tracemalloc
 import warnings
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -130,3 +131,8 @@ def test_a_column_is_not_computed_from_a_function_that_has_changed():
     top[0] = 0
     with pytest.raises(RuntimeError, match="other values"):
         _ = run.residual
+
+
+def test_a_problem_can_be_edited_as_a_pytree():
+    edited = eqx.tree_at(lambda problem: problem.B, sd.problems.box(), op.Linear(2.0))
+    assert edited.B.lipschitz == 2

@@ -334,3 +334,8 @@ def test_a_step_of_least_squares_is_products_alone(shape):
         return hoisted(v)
 
     close(jax.jit(step)(np.zeros(shape[1])), shape[0] / (2 + shape[0] * shape[1]))
+
+
+def test_an_intersection_fails_aloud_where_round_off_swamps_it():
+    with pytest.raises(ArithmeticError, match="inner solve"):
+        op.Intersection(op.Box(0, 1), op.Ball(1.2)).resolvent([3e15, 1e15])
