@@ -139,9 +139,8 @@ def replay(
         examples = [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
         inputs = [*map(_given, numbers), *(_given(trial, is_point=True) for trial in trials.values())]
         with np.errstate(all="ignore"):
-            outputs, structure = interpret(
-                on_arrays, examples, inputs, functools.partial(_apply, kinked), _given
-            )
+            rule = functools.partial(_apply, kinked)
+            outputs, structure = interpret(on_arrays, examples, inputs, rule, _given)
             found = structure.unflatten(outputs)
             expected = record(Evaluation(trials, kinked, values or {}))
             for name in sorted({*found, *expected}):

@@ -20,6 +20,7 @@ from dynamics.runs.specs import Binding, Spec, same, spec
 from dynamics.runs.states import State
 
 Record = Callable[[State], ArrayLike | Mapping[str, ArrayLike]]
+Ends = tuple[Points, Points]  # the first and last states
 Recorder = Staged[Array | Points]  # of the time and the held points
 
 
@@ -88,11 +89,7 @@ class Outcome:
 
     @staticmethod
     def of(
-        t: np.ndarray,
-        rows: Recorded,
-        ends: tuple[Points, Points] | None,
-        code: status.Code,
-        stats: dict[str, int],
+        t: np.ndarray, rows: Recorded, ends: Ends | None, code: status.Code, stats: dict[str, int]
     ) -> "Outcome":
         """`ends` is given if the rows are a record."""
         if ends is None and isinstance(rows, dict):

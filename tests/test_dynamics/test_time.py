@@ -151,3 +151,8 @@ def test_eager_and_transformed_runs_agree(fixed, cases):
         eager, transformed = run(*case), jitted(*case)
         assert list(eager[0]) == list(transformed[0]) and eager[1] == transformed[1]
         np.testing.assert_allclose(np.hstack(eager[2:]), np.hstack(transformed[2:]), 1e-5, 1e-9)
+
+
+def test_an_empty_range_of_jumps_is_no_jumps():
+    run = sd.integrate(sd.DRFlow(0.3), sd.problems.box(), t_end=0, jumps=range(0))
+    assert run.status == "finished"

@@ -1,6 +1,6 @@
 """The times at which an ODE solver must pause, so that it steps over nothing that a parameter does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager
 from dynamics.runs.specs import Schedule, Spec
 
+Listener = Callable[[str, float], None]  # of a parameter's name and a time
 _EVEN = np.linspace(0, 1, 8193)
 _EARLY = np.geomspace(1e-12, 1, 2049)  # a far horizon must not hide what happens at the start
 
@@ -23,11 +24,7 @@ class Features(NamedTuple):
 
 
 def stops(
-    flow: Spec,
-    ts: np.ndarray,
-    jumps: ArrayLike | None,
-    dt: Number | None,
-    on_jump: Callable[[str, float], None],
+    flow: Spec, ts: np.ndarray, jumps: ArrayLike | None, dt: Number | None, on_jump: Listener
 ) -> Data | None:
     """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample.
 
@@ -57,7 +54,7 @@ def stops(
 
 
 def _is_empty(times: ArrayLike) -> bool:
-    return not len(times) if isinstance(times, list | tuple) else getattr(times, "size", 1) == 0
+    return not len(times) if isinstance(times, Sequence) else getattr(times, "size", 1) == 0
 
 
 def _caution_skipped(
