@@ -2,7 +2,7 @@
 
 XLA sends arrays of two or three entries through memory, and cannot vectorize them across a batch. As
 separate scalars they stay in registers, and under `vmap` each becomes one long vector. The arithmetic is the
-same either way.
+same either way. Without this, the benchmark's sweeps in the plane take 1.3 to 1.5 times as long.
 """
 
 import functools
