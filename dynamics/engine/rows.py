@@ -52,7 +52,10 @@ def block_rows(row: T) -> int:
 
 @contextlib.contextmanager
 def spare_block(row: T, rows: int) -> Iterator[list[T]]:
-    """A list with one block to overwrite and replace. With a new one, 20,000 steps in the plane take 1.7× as long."""
+    """A list with one block to overwrite and replace.
+
+    With a new one each time, the benchmark's steps in the plane take 1.7 times as long.
+    """
     leaves, structure = jax.tree.flatten(row)
     spares = _spares(structure, rows, *[(v.shape, v.dtype) for v in leaves])
     try:

@@ -11,8 +11,8 @@ _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # One flag as XLA reads it. A quote counts only just after the name, and need not be closed.
 _FLAG = re.compile(r"""\s*(-[\w-]*=(?:"(?:\\.|[^"])*"?|'[^']*'?)|-\S*)""", re.ASCII | re.DOTALL)
 
-# For this library's own functions. Without the older emitters, the benchmarks' first calls take 1.3 to 1.6 times
-# as long, and their sweeps 1.7 times. jax 0.12 has none.
+# For this library's own functions. Without the older emitters, the benchmarks' first calls take 1.3 to 1.6
+# times as long, and their sweeps 1.7 times. jax 0.12 has none.
 COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
