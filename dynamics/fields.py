@@ -7,13 +7,15 @@ from jax import Array
 from dynamics.engine import Number, Points
 from dynamics.equations import Collected, FlowSpec
 from dynamics.formulas.symbols import Evaluation
-from dynamics.operators.counted import Tally, is_differentiable
+from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Evaluated
 
+_CARRIED = 16  # up to so many unknowns, a product with B costs less than a second point
+
 
 class Field:
-    """A flow on a problem as an ODE. Its state holds x or z, and at second order the velocity too."""
+    """A flow on a problem as an ODE. Its state holds x, x and y, or z; and at second order the velocity."""
 
     def __init__(self, flow: FlowSpec, problem: Splitting):
         self.flow, self.problem = flow, problem
@@ -33,6 +35,8 @@ class Field:
         # Where λ jumps, so does x, and only z is continuous.
         on_z = derivatives == {"z"} or (splits and (not smooth or "lam" in flow.varying))
         self.variable = "z" if on_z else "x"
+        # Then ẏ follows from ẋ, which saves a product with B. The solver keeps y = λB(x), as it is linear.
+        self.can_carry_y = splits and not on_z and is_affine(problem.B) and not is_zero(problem.B)
         if on_z and equation.implicit or (not on_z and self.second_order and "ddy" in atoms):
             raise ValueError(
                 f"{flow.name} cannot be integrated; write its highest derivative as ddx or dz alone."
@@ -45,7 +49,8 @@ class Field:
 
     def start(self, t: Number, given: Points, tally: Tally) -> Points:
         """The state at the start. A second-order flow starts at rest, unless given a velocity."""
-        point = getattr(self.flow.state(self.problem, given, t, tally), self.variable)
+        s = self.flow.state(self.problem, given, t, tally)
+        point = getattr(s, self.variable)
         if self.second_order:
             speed = f"d{self.variable}"
             moving = given.get(speed, given.get("velocity", jnp.zeros_like(point)))
@@ -54,7 +59,7 @@ class Field:
             raise ValueError(
                 f"velocity is for a second-order flow, and {self.flow.name} is not one; drop it."
             )
-        return {self.variable: point}
+        return dict(x=s.x, y=s.y) if self.can_carry_y and point.size > _CARRIED else {self.variable: point}
 
     def __call__(self, t: Number, held: Points, tally: Tally) -> Points:
         """The time derivative of the state."""
@@ -79,7 +84,8 @@ class Field:
             return dict(x=s.dx, dx=-rest(dx=s.dx, **lower) / a)
         if not equation.implicit:
             velocity = -(rest() + b * drift) / a
-            return dict(x=s.B.solve_tangent(s.x, velocity, b / a * s.lam) if self.needs_dy else velocity)
+            dx = s.B.solve_tangent(s.x, velocity, b / a * s.lam) if self.needs_dy else velocity
+            return dict(x=dx, y=velocity - dx) if "y" in held else dict(x=dx)
 
         def share(w: Array) -> Array:  # ẋ, from w = ẋ + λDB(x)ẋ
             return s.B.solve_tangent(s.x, w, s.lam) if self.needs_dy else w

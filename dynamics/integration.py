@@ -7,7 +7,8 @@ import diffrax
 import numpy as np
 
 from dynamics import systems
-from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
+from dynamics.accuracy import ACCURACY, Refinement, Wishes, settings_for
+from dynamics.engine import ArrayLike, Data, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.problems.splittings import INCLUSION
@@ -16,14 +17,11 @@ from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import Settings, System
 from dynamics.runs.ode.stepping import Ending
 from dynamics.runs.recording import Outcome
-from dynamics.runs.results import Ledger, Run
+from dynamics.runs.results import Ledger, Run, ledger
 from dynamics.runs.specs import spec
 from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
 
-# Projections put kinks in the field, which fool error estimates: 1e-8 here left errors near 1e-5.
-TOLERANCE = 1e-11
 _POINTS = 501
-_DEFAULT_SOLVER = {True: diffrax.Tsit5(scan_kind="lax"), False: diffrax.Tsit5()}  # "lax" has no reverse mode
 
 
 @foreign.host_errors()
@@ -37,8 +35,8 @@ def integrate(
     z0: ArrayLike | None = None,
     velocity: ArrayLike | None = None,
     tol: ScalarLike | None = None,
-    rtol: ScalarLike = TOLERANCE,
-    atol: ScalarLike = TOLERANCE,
+    rtol: ScalarLike | None = None,
+    atol: ScalarLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     dt: ScalarLike | None = None,
     max_steps: int | None = None,
@@ -46,6 +44,7 @@ def integrate(
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
+    accuracy: ScalarLike = ACCURACY,
 ) -> Run:
     """Integrate a flow from t = 0.
 
@@ -57,8 +56,11 @@ def integrate(
         z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
         velocity: The initial velocity of a second-order flow; 0 by default.
         tol: Stop at the first solver step where the residual is at most this and the state is at rest.
-        rtol, atol: The local error allowed in each coordinate.
-        solver: A diffrax solver for ODEs; Tsit5 by default. One with no error estimate uses step halving.
+        accuracy: The error wanted in each entry of x; relative, where that is larger than 1. The solver and
+            its tolerances are chosen to aim at it, and the result's `.error` tells what was achieved.
+        rtol, atol: The local error allowed in each coordinate. One that is left out is `accuracy`/10,000.
+        solver: A diffrax solver for ODEs. With `rtol`, `atol` or `dt` it is Tsit5 unless given. One with no
+            error estimate uses step halving.
         dt: A fixed step, in place of error control. Only the end, or one of `jumps`, cuts a step short.
         max_steps: A limit on the solver's accepted steps; none by default.
         record: A JAX function of the state `s`, saved as `.recorded` in place of all but the end states.
@@ -76,12 +78,13 @@ def integrate(
     method = spec(flow).fitted(splitting(require_problem(problem)))
     t0 = float(x0.t[-1]) if isinstance(x0, Run) else 0.0
     times = save_times(t_end, ts, t0)
-    settings = read_settings(times[-1], tol, rtol, atol, solver, dt, max_steps)
     if isinstance(x0, Run):
         problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, velocity=velocity)
     else:
         problem, given = begin(problem, x0, z0, velocity=velocity)
     operators, point = splitting(problem), next(iter(given.values()))
+    wishes = Wishes(accuracy, rtol, atol, solver, dt, tol, max_steps)
+    settings = settings_for(wishes, operators, point.size, times[-1])
     method.check_schedules(times[-1])
     systems.screen(method, operators, point.shape, times)
     if record is None:
@@ -104,12 +107,13 @@ def integrate(
     # Assemble.
     ends = None if record is None else (system.first, path.last)
     outcome = Outcome.of(path.t, path.rows, ends, code, _stats(system, settings, path.ending))
+    if is_eager():
+        outcome = dataclasses.replace(outcome, ledger=_ledger(x0, given, outcome, settings))
     if isinstance(x0, Run):
         outcome = outcome.after(x0, keep_seam=True)
-    elif is_eager() and len(outcome.t) == 1 and "x" in given:  # x0 stands even if B's resolvent fails there
-        outcome = dataclasses.replace(outcome, ledger=Ledger(columns=dict(x=np.asarray(point)[None])))
     options = dict(tol=settings.tol, rtol=settings.rtol, atol=settings.atol, dt=settings.dt)
     chosen = dict(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps))
+    chosen["norm"] = "mean" if settings.averaged else "largest"
     run = recording.assemble(problem, binding, outcome, chosen | options, path.interrupted)
     if is_eager() and code == MAX_STEPS and (path.t[-1] < times[-1] or path.ending.code == DIVERGED):
         stopped = f"The ODE solver stopped at t = {path.t[-1]:g}, short of {times[-1]:g}."
@@ -138,27 +142,15 @@ def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: float = 0.0) 
     return times if times[0] == t0 else np.concatenate([[t0], times])
 
 
-def read_settings(
-    t_end: Number,
-    tol: ScalarLike | None,
-    rtol: ScalarLike,
-    atol: ScalarLike,
-    solver: diffrax.AbstractSolver | None,
-    dt: ScalarLike | None,
-    max_steps: int | None,
-) -> Settings:
-    """The solver's options, checked."""
-    solver = _DEFAULT_SOLVER[is_eager()] if solver is None else solver
-    solvers.admit(solver, dt is not None)
-    return Settings(
-        solver,
-        checks.number(rtol, "rtol", "non-negative"),
-        checks.number(atol, "atol", "positive"),
-        None if dt is None else checks.number(dt, "dt", "positive"),
-        None if tol is None else checks.number(tol, "tol", "non-negative"),
-        t_end,
-        np.inf if max_steps is None else float(checks.count(max_steps, "max_steps", 1)),
-    )
+def _ledger(
+    x0: ArrayLike | Run | None, given: dict[str, Data], outcome: Outcome, settings: Settings
+) -> Ledger:
+    leg = settings._replace(t_end=float(outcome.t[-1]))
+    if isinstance(x0, Run):
+        before = ledger(x0).estimate
+        return Ledger(estimate=Refinement((*before.legs, leg)) if isinstance(before, Refinement) else None)
+    stands = len(outcome.t) == 1 and "x" in given  # x0 does, even if B's resolvent fails there
+    return Ledger(columns=dict(x=np.asarray(given["x"])[None]) if stands else {}, estimate=Refinement((leg,)))
 
 
 def _code(system: System, settings: Settings, ending: Ending) -> Code:
@@ -169,7 +161,9 @@ def _code(system: System, settings: Settings, ending: Ending) -> Code:
 
 def _remedy(settings: Settings, ending: Ending) -> str:
     if ending.steps >= settings.max_steps:
-        return "Raise max_steps, loosen rtol and atol, or for a stiff problem pass solver=diffrax.Kvaerno5()."
+        return (
+            "Raise max_steps, ask for less accuracy, or for a stiff problem pass solver=diffrax.Kvaerno5()."
+        )
     if settings.dt is not None:
         return f"dt={settings.dt:g} is too long for {solvers.name_of(settings.solver)} here; leave dt out."
     return (

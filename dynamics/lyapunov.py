@@ -79,6 +79,8 @@ def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
         return 0 * t, np.maximum(gaps, dt) * np.nan_to_num(map_rows(_bend, fixed, (t, result.states)))
     size = sum(np.abs(rows).reshape(len(t), -1).max(1) for rows in result.states.values())
     local = settings.get("atol", 1e-11) + settings.get("rtol", 1e-11) * size
+    if settings.get("norm") == "mean":  # the worst entry of a step is far above the mean
+        local = 30 * local
     steps = result.stats["steps"] * gaps / (t[-1] - t[0] or 1.0)
     return local * (t > t[0]), (30 + 3 * steps) * local
 

@@ -1,7 +1,7 @@
 """A flow and some schemes on one time axis."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypedDict, TypeVar, Unpack
 
@@ -11,6 +11,7 @@ import numpy as np
 from discretizations.iteration import iterate
 from discretizations.methods import douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
+from dynamics.accuracy import ACCURACY
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
 from dynamics.flows import Flow, ShadowFlow
@@ -27,6 +28,9 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Run, covariant=True)
 Several: TypeAlias = T | Iterable[T] | Mapping[str, T] | Mapping[int, T] | Mapping[float, T]
 
+_LOOSE_SIZE = 300  # unknowns; below, the full accuracy takes no longer than compiling does
+_ACCURACY_OPTIONS = {"accuracy", "rtol", "atol", "solver", "dt"}
+
 
 class Options(TypedDict, total=False):
     """What `compare` passes on: the first three to every method, and the rest to flows."""
@@ -34,8 +38,9 @@ class Options(TypedDict, total=False):
     tol: ScalarLike | None
     velocity: ArrayLike | None
     progress: bool | None
-    rtol: ScalarLike
-    atol: ScalarLike
+    accuracy: ScalarLike
+    rtol: ScalarLike | None
+    atol: ScalarLike | None
     solver: diffrax.AbstractSolver | None
     dt: ScalarLike | None
     max_steps: int | None
@@ -109,7 +114,8 @@ def compare(
     given methods, or to 90% of shadow DR's limit, 0.3/L at h = 1, or to 1 if B is set-valued. `schemes`
     lists other schemes or flows to run, or maps labels to them, and `flow` is what their gaps are measured
     from. `tol`, `velocity` and `progress` reach every method. The ODE solver's options, such as `rtol`,
-    reach every flow.
+    reach every flow. Without any of those, a flow with hundreds of unknowns is integrated only to the
+    accuracy that keeps three digits of each largest gap, and the table says so.
     """
     problem = require_problem(problem)
     ready, start = begin(problem, x0, z0, x_prev=x_prev)
@@ -155,12 +161,44 @@ def compare(
     # Every iterate's time is saved, so that gaps need no interpolation.
     times = np.sort(np.concatenate([np.linspace(0, t_end, 501), *(run.t for run in runs.values())]))
     times = times[np.diff(times, prepend=-1.0) > 1e-13 * t_end]
-    path = integrate(flow, problem, x0, ts=times, z0=z0, **options)
+    flowing = functools.partial(integrate, problem=problem, x0=x0, ts=times, z0=z0)
+    left_open = not {name for name, value in options.items() if value is not None} & _ACCURACY_OPTIONS
+    if left_open and size >= _LOOSE_SIZE and 0 < len(stepped) == len(methods) and tol is None:
+        path, accuracy = _just_enough(
+            lambda accuracy: flowing(flow, **options | {"accuracy": accuracy}), runs
+        )
+        if accuracy > ACCURACY:
+            notes.append(
+                f"The flow was integrated to about {accuracy:.0e} in each entry, which keeps three digits of "
+                "each largest gap; pass accuracy= for more."
+            )
+    else:
+        path = flowing(flow, **options)
     for name, method in methods.items():
         if isinstance(method, Flow):
-            runs[name] = integrate(method, problem, x0, ts=times, z0=z0, **options)
+            runs[name] = flowing(method, **options)
     runs = {name: runs[name] for name in methods}
     return Overlay(path, runs, {name: _gap(run, path) for name, run in runs.items()}, tuple(notes))
+
+
+def _just_enough(flow_at: Callable[[float], Run], runs: Mapping[str, Run]) -> tuple[Run, float]:
+    """The flow at an accuracy that keeps three digits of each run's largest gap, and that accuracy."""
+    start = next(iter(runs.values())).x[0]
+
+    def needed(gap: float) -> float:
+        # The accuracy is for the worst entry, and relative above 1. A typical entry is five times better.
+        accuracy = 1e-3 * gap / np.linalg.norm(1 + np.abs(start))
+        return float(f"{np.clip(accuracy, ACCURACY, 1e-4):.0e}")
+
+    # A scheme strays from its flow by a part of its longest step. That guess is then checked.
+    strides = [_distances(run.x[1:], run.x[:-1]).max(initial=0.0) for run in runs.values()]
+    accuracy = needed(min(strides) / 5)
+    while True:
+        path = flow_at(accuracy)
+        wanted = needed(min(_gap(run, path).max() for run in runs.values()))
+        if wanted >= accuracy or path.status != "finished":
+            return path, accuracy
+        accuracy = max(wanted / 2, ACCURACY)
 
 
 def _steps(scheme: Scheme, t_end: Number, size: int, most: int | None) -> int:
@@ -223,4 +261,8 @@ def _gap(run: Run, path: Run) -> np.ndarray:
     rows = np.searchsorted(path.t, run.t - slack)
     rows = rows[rows < len(path.t)]
     rows = rows[np.abs(path.t[rows] - run.t[: len(rows)]) <= slack]
-    return np.linalg.norm((run.x[: len(rows)] - path.x[rows]).reshape(len(rows), -1), axis=1)
+    return _distances(run.x[: len(rows)], path.x[rows])
+
+
+def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(rows - others).sum(tuple(range(1, rows.ndim))))

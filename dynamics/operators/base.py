@@ -1,5 +1,6 @@
 """What every operator offers."""
 
+import enum
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -22,6 +23,14 @@ INNER_SOLVE_REMEDY = (
 )
 INSIDE = 1e-9  # how far outside a set a point may lie, relative to its size
 AT_ORIGIN = 1e-14  # a point that should be 0 has no size to go by, and keeps the round-off of others
+
+
+class Form(enum.IntEnum):
+    """How an operator and its resolvent bend, which decides how a flow is best integrated."""
+
+    AFFINE = 0
+    CURVED = 1  # with a few kinks at most
+    KINKED = 2  # perhaps once for each entry
 
 
 class Operator(Module):
@@ -157,6 +166,10 @@ class Operator(Module):
     def _is_norm(self) -> bool:
         """Whether this is a positively homogeneous function, whose conjugate is a set."""
         return False
+
+    @property
+    def _form(self) -> Form:
+        return Form.CURVED if self.single_valued else Form.KINKED
 
     @property
     def _differentiable(self) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from dynamics.engine import foreign, roots
 from dynamics.engine.solves import total_norm
 from dynamics.engine.types import Arguments, Data, Number, Points, Shape, T
-from dynamics.operators.base import Operator, evaluate
+from dynamics.operators.base import Form, Operator, evaluate
 
 
 class Tally:
@@ -107,3 +107,11 @@ def is_gradient(operator: Operator) -> bool:
 
 def is_differentiable(operator: Operator) -> bool:
     return operator._differentiable
+
+
+def is_affine(operator: Operator) -> bool:
+    return operator._form is Form.AFFINE
+
+
+def is_kinked(operator: Operator) -> bool:
+    return operator._form is Form.KINKED

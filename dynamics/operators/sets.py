@@ -15,7 +15,16 @@ from dynamics.engine.staging import is_eager, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.operators.affine import AffineSet as AffineSet
-from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Operator, evaluate, indicator, value_near
+from dynamics.operators.base import (
+    AT_ORIGIN,
+    INSIDE,
+    ConvexSet,
+    Form,
+    Operator,
+    evaluate,
+    indicator,
+    value_near,
+)
 
 
 class Box(ConvexSet):
@@ -65,6 +74,7 @@ class Ball(ConvexSet):
     radius: Number
     center: Array
     _pointwise = ("center",)
+    _form = Form.CURVED
 
     def __init__(self, radius: ScalarLike = 1.0, center: ArrayLike = 0.0):
         self.radius = radius_of("Ball", radius)
@@ -140,6 +150,7 @@ class HalfSpace(ConvexSet):
     normal: Array
     offset: Number
     _pointwise = ("normal",)
+    _form = Form.CURVED
 
     def __init__(self, normal: ArrayLike, offset: ScalarLike = 0.0):
         self.normal, self.offset = checks.parameter(normal, "normal"), checks.number(offset, "offset")
@@ -155,6 +166,7 @@ class SecondOrderCone(ConvexSet):
     """{(w, t) : ‖w‖ ≤ t}, where t is the last entry of a vector."""
 
     _is_norm = True
+    _form = Form.CURVED
 
     def _bind(self, shape: Shape) -> Operator:
         if len(shape) != 1:

@@ -107,8 +107,8 @@ class Outcome:
         def chain(a: T, b: T, end: int | None = ends) -> T:
             return jax.tree.map(lambda u, v: np.concatenate([u[:end], v[1:]]), a, b)
 
-        # A flow whose λ varies is integrated in z, and an older file may hold it in x.
-        states = earlier.states if set(earlier.states) == set(self.states) else dict(z=earlier.z)
+        # An older file may hold a flow in x alone, where it is now integrated in z, or with y.
+        states = {n: earlier.states[n] if n in earlier.states else getattr(earlier, n) for n in self.states}
         before, since = ledger(earlier).work, self.ledger.work
         work = None if before is None or since is None else chain(before, since + before[-1])
         return dataclasses.replace(
@@ -118,7 +118,7 @@ class Outcome:
             stats={name: earlier.stats.get(name, 0) + count for name, count in self.stats.items()},
             recorded=chain(earlier.recorded, self.recorded, seam),
             recorded_t=chain(earlier.recorded_t, self.recorded_t, seam),
-            ledger=Ledger(work=work, limit=self.ledger.limit),
+            ledger=dataclasses.replace(self.ledger, work=work),
         )
 
 

@@ -1,6 +1,7 @@
 """The one type that flows and schemes return."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ class Ledger:
     work: np.ndarray | None = None  # evaluations up to each row, where steps differ in cost
     limit: float = -1.0  # the size at which a scheme counts as diverged, once known
     energy: Lyapunov | str | None = None  # from a file: its Lyapunov quantity, or why it has none
+    estimate: Callable[["Run"], float] | None = None  # of a flow's error
 
 
 @jax.tree_util.register_pytree_node_class
@@ -119,6 +121,15 @@ class Run:
     def v(self) -> np.ndarray:
         """On a `Saddle`, the dual point."""
         return self._part("v")
+
+    @functools.cached_property
+    def error(self) -> float | None:
+        """For a flow, an estimate of the largest error in an entry of x, over the saved times.
+
+        It is found when first read, by a finer run that takes a few times as long. It is None for a scheme,
+        for a loaded result, and for one that a JAX transformation has made.
+        """
+        return None if self._ledger.estimate is None else self._ledger.estimate(self)
 
     def _part(self, name: str) -> np.ndarray:
         problem = splitting(self.problem)

@@ -10,11 +10,11 @@ import numpy as np
 
 from discretizations.driver import blocks
 from discretizations.schemes import Scheme
+from dynamics.accuracy import ACCURACY, Wishes, settings_for
 from dynamics.engine import checks
 from dynamics.engine.staging import is_eager
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
-from dynamics.integration import TOLERANCE, read_settings
 from dynamics.methods import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import pacing, status
@@ -70,12 +70,13 @@ def sweep(
     tol: ScalarLike | None = None,
     history: bool = False,
     save_every: int = 1,
-    rtol: ScalarLike = TOLERANCE,
-    atol: ScalarLike = TOLERANCE,
+    rtol: ScalarLike | None = None,
+    atol: ScalarLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
+    accuracy: ScalarLike = ACCURACY,
 ) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
@@ -98,11 +99,12 @@ def sweep(
         raise ValueError("max_steps limits the ODE solver of a flow without history; leave it out here.")
     grid = Grid(method, problem, over, x0, z0, x_prev)
     t_end = 0.0 if t_end is None else checks.number(t_end, "t_end", "non-negative")
-    settings = read_settings(t_end, tol, rtol, atol, solver, None, max_steps)
     steps = None if steps is None else checks.count(steps, "steps")
     every = checks.count(save_every, "save_every", 1)
     member, first = grid.template.member, grid.numbers(np.array(0))
     typical = member(Numbers({}, {}, None))
+    wishes = Wishes(accuracy, rtol, atol, solver, None, tol, max_steps)
+    settings = settings_for(wishes, typical.problem, math.prod(grid.point_shape), t_end)
     plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps)
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, remedy = math.prod(grid.shape), "use a smaller grid, or a larger save_every"

@@ -46,6 +46,7 @@ class Product(Operator):
         return 0.0 if is_traced(constants) else min(constants)
 
     single_valued = property(lambda self: all(block.single_valued for block in self.blocks))
+    _form = property(lambda self: max(block._form for block in self.blocks))
     _differentiable = property(lambda self: all(block._differentiable for block in self.blocks))
     _is_gradient = property(lambda self: all(block._is_gradient for block in self.blocks))
     _is_zero = property(lambda self: all(block._is_zero for block in self.blocks))

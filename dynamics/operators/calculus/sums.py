@@ -8,7 +8,7 @@ from jax import Array
 from dynamics.engine import checks
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Dense, Multiple
-from dynamics.operators.base import Operator, Smooth
+from dynamics.operators.base import Form, Operator, Smooth
 from dynamics.operators.linear import Linear, Quadratic
 
 
@@ -23,6 +23,10 @@ class Sum(Smooth):
     @property
     def mu(self) -> Number:
         return sum(term.mu for term in self.terms)
+
+    @property
+    def _form(self) -> Form:
+        return max(term._form for term in self.terms)
 
     @property
     def _differentiable(self) -> bool:

@@ -13,7 +13,7 @@ from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
 from dynamics.matrices.base import rounding_in
-from dynamics.operators.base import Operator, by_distance, value_near
+from dynamics.operators.base import Form, Operator, by_distance, value_near
 
 
 class Wrapped(Operator):
@@ -40,6 +40,10 @@ class Wrapped(Operator):
     @property
     def _constrained(self) -> bool:
         return self.T._constrained
+
+    @property
+    def _form(self) -> Form:
+        return self.T._form
 
     @property
     def _differentiable(self) -> bool:

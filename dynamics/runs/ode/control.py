@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     t_end: Number
     max_steps: float
     stops: Data | None = None  # sorted times that no step may cross, ending in inf
+    averaged: bool = False  # whether the tolerances are for the entries' root mean square, or for each
 
 
 class System(Record):
@@ -79,7 +80,7 @@ def parts(
     controller = diffrax.PIDController(
         settings.rtol,
         settings.atol,
-        norm=optimistix.max_norm,
+        norm=optimistix.rms_norm if settings.averaged else optimistix.max_norm,
         dtmax=None if implicit else system.longest_step,
         factormax=2.0,
     )
