@@ -41,7 +41,7 @@ def fit(M: Array, v: Array, b: Array, lam: Number, norm: Number | None) -> Array
         S, R, c = _by_qr(M, b, lam)
     else:
         stretch = lam * (jnp.sum(M**2) if norm is None else norm**2)
-        S, R, c = jax.lax.cond(_in_whole_batch(stretch <= _MILD), _by_gram, _by_qr, M, b, lam)
+        S, R, c = jax.lax.cond(in_whole_batch(stretch <= _MILD), _by_gram, _by_qr, M, b, lam)
     return product(S, v) + c if R is None else v + product(S, c - product(R, v))
 
 
@@ -65,12 +65,12 @@ def _by_gram(M: Array, b: Array, lam: Number) -> tuple[Array, Array | None, Arra
 
 
 @jax.custom_batching.custom_vmap
-def _in_whole_batch(flag: Array) -> Array:
+def in_whole_batch(flag: Array) -> Array:
     """One answer for all of a `vmap`, which would otherwise take both branches for each member."""
     return flag
 
 
-_in_whole_batch.def_vmap(lambda size, batched, flags: (_in_whole_batch(jnp.all(flags)), False))
+in_whole_batch.def_vmap(lambda size, batched, flags: (in_whole_batch(jnp.all(flags)), False))
 
 
 def solve_coupled(M: Array, a: Array, b: Array, lam: Number) -> ridge.Pair:

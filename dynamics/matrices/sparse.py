@@ -1,19 +1,19 @@
-"""SciPy's sparse matrices, in a layout that XLA multiplies quickly."""
+"""SciPy's sparse matrices. Their resolvents are polynomials in them, where a short one will do."""
 
 import functools
 import math
 from typing import Protocol
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import EPS
-from dynamics.engine.trees import Module
-from dynamics.matrices import spectra
+from dynamics.engine.solves import DENSE_SIZE, EPS, Map
+from dynamics.engine.types import Number
+from dynamics.matrices import chebyshev, ridge, spectra
 from dynamics.matrices.base import Matrix
+from dynamics.matrices.layouts import Diagonals, Rows, laid_out
 
 
 class SparseLike(Protocol):
@@ -22,44 +22,21 @@ class SparseLike(Protocol):
     def tocoo(self) -> scipy.sparse.coo_array | scipy.sparse.coo_matrix: ...
 
 
-class _Rows(Module):
-    """A sparse matrix with its rows padded to one length, since XLA gathers far faster than it scatters.
-
-    Entries of unusually long rows are kept apart, so that memory stays in proportion to the entries.
-    """
-
-    values: Array
-    columns: Array
-    spilled: tuple[Array, ...]  # values, rows and columns
-
-    def __init__(self, M: scipy.sparse.csr_array):
-        entries, lengths = M.tocoo(), np.diff(M.indptr)
-        width = max(1, min(lengths.max(), math.ceil(1.5 * lengths.mean())))
-        place = np.arange(M.nnz) - M.indptr[entries.row]
-        fits = place < width
-        values, columns = np.zeros((width, M.shape[0])), np.zeros((width, M.shape[0]), entries.col.dtype)
-        at = place[fits], entries.row[fits]
-        values[at], columns[at] = entries.data[fits], entries.col[fits]
-        self.values, self.columns = map(checks.on_device, (values, columns))
-        self.spilled = tuple(checks.on_device(a[~fits]) for a in (entries.data, entries.row, entries.col))
-
-    def __call__(self, x: Array) -> Array:
-        def read(columns: Array) -> Array:
-            return jnp.ravel(x).at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        if len(self.values) <= 16:
-            terms = (self.values[k] * read(self.columns[k]) for k in range(len(self.values)))
-            total = functools.reduce(jnp.add, terms)
-        else:
-            total = jnp.sum(self.values * read(self.columns), axis=0)
-        values, rows, columns = self.spilled
-        return total.at[rows].add(values * read(columns), mode="promise_in_bounds") if len(values) else total
+def _examined(M: scipy.sparse.csr_array, norm: float) -> tuple[float, chebyshev.Rectangle]:
+    """An upper bound on the least eigenvalue of the symmetric part, and bounds on the numerical range."""
+    even, odd = (M + M.T) / 2, (M - M.T) / 2
+    lowest, below, above = spectra.extremes(even.dot, M.shape[0])
+    centres = even.diagonal()
+    radii = abs(even).sum(1) - np.abs(centres)  # of Gershgorin's discs
+    low, high = max(below, np.min(centres - radii)), min(above, np.max(centres + radii))
+    return lowest, chebyshev.Rectangle(float(low), float(high), float(min(norm, abs(odd).sum(1).max())))
 
 
 class Sparse(Matrix):
-    rows: _Rows
-    columns: _Rows
+    rows: Rows | Diagonals
+    columns: Rows | Diagonals
     _lowest: float | None
+    _range: chebyshev.Rectangle | None
     _balanced_lowest: float
     _lengths: Array
 
@@ -70,14 +47,14 @@ class Sparse(Matrix):
             checks.real_array(matrix.tocoo().data, name)
         M = scipy.sparse.csr_array(matrix.astype(float), copy=True)
         M.sum_duplicates()
-        self.rows, self.columns = _Rows(M), _Rows(M.T.tocsr())
+        self.rows, self.columns = laid_out(M), laid_out(M.T.tocsr())
         self.shape, self.precision = M.shape, checks.precision(matrix)
         self._lengths = checks.on_device(np.sqrt(M.power(2).sum(1)))
         by_sums = math.sqrt(abs(M).sum(0).max() * abs(M).sum(1).max())
         self.norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, M.shape[1]))
         square = M.shape[0] == M.shape[1]
         self.symmetric = square and (M != M.T).nnz == 0
-        self._lowest = spectra.lowest_bound(M.dot, M.T.dot, M.shape[1]) if square else None
+        self._lowest, self._range = _examined(M, self.norm) if square else (None, None)
         self._balanced_lowest = spectra.balanced_lowest(M) if square and self.precision > EPS else 0.0
 
     def lowest(self) -> float | None:
@@ -94,3 +71,25 @@ class Sparse(Matrix):
 
     def adjoint(self, y: Array) -> Array:
         return self.columns(y)
+
+    def solve_shifted(self, v: Array, lam: Number, offset: Array | None, *, monotone: bool) -> Array:
+        general = functools.partial(super().solve_shifted, v, lam, offset, monotone=monotone)
+        if self._range is None or v.size <= DENSE_SIZE:
+            return general()
+        b = v if offset is None else v - lam * offset
+        return chebyshev.if_quick(self.apply, self._range, lam, lambda solve: solve(b), general)
+
+    def iterated(self, v: Array, b: Array, lam: Number | None) -> ridge.Pair:
+        general = functools.partial(super().iterated, v, b, lam)
+        if lam is None or self.norm is None:
+            return general()
+
+        def by_normal_equations(solve: Map) -> ridge.Pair:
+            # They are well conditioned whenever the iteration is quick.
+            x = v + solve(lam * self.adjoint(b - self.apply(v)))
+            return x, lam * (self.apply(x) - b)
+
+        bounds = chebyshev.Rectangle(0.0, self.norm**2, 0.0)
+        return chebyshev.if_quick(
+            lambda x: self.adjoint(self.apply(x)), bounds, lam, by_normal_equations, general
+        )

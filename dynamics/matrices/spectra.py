@@ -61,3 +61,10 @@ def balanced_lowest(M: np.ndarray | scipy.sparse.csr_array) -> float:
 def lowest_bound(apply: Map, adjoint: Map, n: int) -> float:
     """An upper bound on the least eigenvalue of (M + Mᵀ)/2: if it is negative, M is not monotone."""
     return _lanczos(lambda v: (apply(v) + adjoint(v)) / 2, n)[0]
+
+
+def extremes(apply: Map, n: int) -> tuple[float, float, float]:
+    """For a symmetric map: an upper bound on the least eigenvalue, and ends that enclose all of them."""
+    lowest, highest, _ = _lanczos(apply, n)
+    margin = (highest - lowest) * _SHORTFALL / (1 - 2 * _SHORTFALL)
+    return lowest, lowest - margin, highest + margin

@@ -1,0 +1,66 @@
+"""Large sparse matrices: their layouts, and resolvents on both sides of the polynomial iteration's limit."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from known import close
+
+from dynamics.matrices import as_matrix, chebyshev
+from dynamics.matrices.layouts import Diagonals
+from shadowdr import operators as op
+
+N = 240
+V, C = np.random.default_rng(0).standard_normal((2, N))
+
+
+def banded(below, on, above):
+    return sp.diags_array([below, on, above], offsets=[-1, 0, 1], shape=(N, N), dtype=float).tocsr()
+
+
+@pytest.mark.parametrize("shape", [(230, 250), (250, 230)])
+def test_products_by_diagonals(shape):
+    rng = np.random.default_rng(0)
+    M = rng.standard_normal(shape) * (np.eye(*shape, -30) + np.eye(*shape, 2)) + 3 * np.eye(*shape, 25)
+    held, x, y = as_matrix(sp.csr_array(M), "M"), rng.standard_normal(shape[1]), rng.standard_normal(shape[0])
+    assert isinstance(held.rows, Diagonals)
+    close(jax.jit(lambda: held.apply(x))(), M @ x, 1e-14)
+    close(jax.jit(lambda: held.adjoint(y))(), M.T @ y, 1e-14)
+
+
+def test_resolvents_of_skew_defective_and_indefinite_matrices():
+    for M in (banded(-1, 0.1, 1), banded(-2, 2.001, 1e-3), banded(-1, -0.5, 1), 1e8 * banded(-1, 3, -1.1)):
+        T = op.Linear(M, C * abs(M).max(), check=False)
+        for lam in np.array([1e-9, 0.3, 1, 3, 30]) / T.lipschitz:
+            x = np.linalg.solve(np.eye(N) + lam * M.toarray(), V - lam * C * abs(M).max())
+            close(T.resolvent(V, lam), x, 1e-11)
+
+
+def test_the_planned_steps_reach_round_off_with_no_other_solver():
+    @jax.jit
+    def solve(M, bounds, lam):
+        return chebyshev.if_quick(lambda x: M @ x, bounds, lam, lambda solve: solve(V), lambda: 0 * V)
+
+    for entries, bounds in (
+        ((-1, 0, 1), (0.0, 0.0, 2.0)),
+        ((-1, 2, -1), (0.0, 4.0, 0.0)),
+        ((2, 2, 0), (0.0, 4.0, 2.0)),
+        ((0, 0, 0), (0.0, 0.0, 0.0)),
+    ):
+        M = banded(*entries).toarray()
+        for lam in (1e-6, 0.15, 0.5):
+            close(solve(M, chebyshev.Rectangle(*bounds), lam), np.linalg.solve(np.eye(N) + lam * M, V), 1e-14)
+    assert np.isnan(solve(banded(-1, 0, 1).toarray(), chebyshev.Rectangle(0.0, 0.0, 0.1), 0.5)).all()
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_gradients_in_a_batch_of_lam(squares):
+    M = banded(-1, 0.1, 1)
+    T = op.LeastSquares(M, C) if squares else op.Linear(M, C)
+    S, offset = ((M.T @ M).toarray(), -M.T @ C) if squares else (M.toarray(), C)
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda lam: C @ T.resolvent(V, lam))))
+    for lams in ([0.01, 0.5], [0.1, 500.0]):
+        for lam, value, slope in zip(lams, *both(np.array(lams)), strict=True):
+            inverse = np.linalg.inv(np.eye(N) + lam * S)
+            x = inverse @ (V - lam * offset)
+            close([value, slope], [C @ x, -C @ inverse @ (S @ x + offset)], 1e-9)
