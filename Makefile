@@ -23,8 +23,9 @@ figures: $(STUDIES)
 $(STUDIES): .venv/.dev
 	MPLBACKEND=Agg $(BIN)/python experiments/$@.py $(SIZE)
 
+# Every benchmark. SECTIONS="jobs flows command" runs only those at real sizes.
 bench: .venv/.dev
-	$(BIN)/python experiments/benchmarks/run.py
+	$(BIN)/python experiments/benchmarks/run.py $(SECTIONS)
 
 notebook: .venv/.dev
 	$(BIN)/jupyter lab notebooks

@@ -1,66 +1,136 @@
-"""The shadow flow against SciPy, each side at the loosest tolerance that achieves the same error."""
+"""The shadow flow against SciPy, which gets the tolerance at which it achieves the error that we did.
 
-import diffrax
+SciPy integrates in z = x + λB(x), where an evaluation takes one product or one solve. The error is the
+largest in any entry of x at the saved times, against a run of SciPy at a far tighter tolerance.
+"""
+
+import contextlib
+import functools
+import math
+import time
+from typing import NamedTuple
+
 import numpy as np
-from harness import LAM, Row, agree, box_problem, first_call, warm
+import scipy.sparse as sp
+from harness import LAM, Row, agree, box_problem, first_call, sparse_data, warm
 from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import splu
 
 import shadowdr as sd
+from shadowdr import operators as op
 
-ERROR = 1e-7
-TOLERANCES = 10 ** np.arange(-7, -13.1, -0.5)
-METHODS = ("RK45", "DOP853", "LSODA")
-
-
-def scipy_flow(S, q, x0, ts, method, tolerance):
-    W, P, c = np.linalg.inv(np.eye(len(q)) + LAM * S), np.eye(len(q)) - LAM * S, LAM * q
-
-    def field(t, x):
-        return W.dot(np.minimum(np.maximum(P.dot(x) - c, -1.0), 1.0) - x)
-
-    return solve_ivp(field, (0, ts[-1]), x0, method, ts, rtol=tolerance, atol=tolerance).y.T
+TIGHTEST = 2.5e-14  # that SciPy takes
 
 
-def loosest(run, truth):
-    """The loosest tolerance that achieves ERROR. Ones that would miss it tenfold are skipped."""
-    ceiling = np.inf
-    for tolerance in TOLERANCES:
-        if tolerance <= ceiling:
-            if (error := np.abs(run(tolerance) - truth).max()) <= ERROR:
-                return tolerance
-            ceiling = 10 * tolerance * ERROR / error
-    return None
+class Tuned(NamedTuple):
+    seconds: float
+    tolerance: float
+    error: float
 
 
-def fastest_peer(run, truth, methods=METHODS):
-    """The name of the quickest of SciPy's methods, and a call of it."""
-    tuned = {m: tol for m in methods if (tol := loosest(lambda tol, m=m: run(m, tol), truth))}
-    times = warm(*(lambda m=m: run(m, tuned[m]) for m in tuned), seconds=0.5, rounds=1)
-    method = list(tuned)[np.argmin(times)]
-    return method, tuned[method]
+def solved(field, z0, ts, method, tolerance, deadline):
+    """z at the saved times, as columns."""
+
+    def watched(t, z):
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return field(t, z)
+
+    chosen = field if deadline == math.inf else watched
+    return solve_ivp(chosen, (0, ts[-1]), z0, method, ts, rtol=tolerance, atol=tolerance).y
 
 
-def one_flow(n, target):
+def dense_flow(S, q, x0, ts, method, tolerance, deadline=math.inf):
+    W = np.linalg.inv(np.eye(len(q)) + LAM * S)
+    c = W.dot(LAM * q)
+
+    def field(t, z):
+        x = W.dot(z) - c
+        return np.minimum(np.maximum(x + x - z, -1.0), 1.0) - x
+
+    return solved(field, x0 + LAM * (S.dot(x0) + q), ts, method, tolerance, deadline).T.dot(W.T) - c
+
+
+def sparse_flow(M, q, lam, ts, method, tolerance, deadline=math.inf):
+    """From x = 0. A banded matrix needs no reordering."""
+    solve, c = splu(sp.csc_array(sp.eye_array(len(q)) + lam * M), permc_spec="NATURAL").solve, lam * q
+
+    def field(t, z):
+        x = solve(z - c)
+        return np.maximum(x - z, -x)
+
+    return np.array([solve(z - c) for z in solved(field, c, ts, method, tolerance, deadline).T])
+
+
+def tuned(run, truth, wanted, patience=math.inf):
+    """The loosest tolerance found at which `run(tolerance, deadline)` errs by at most `wanted`, or None.
+
+    The error is about proportional to the tolerance, so each trial says what to try next.
+    """
+    tolerance, good = wanted, []
+    with contextlib.suppress(TimeoutError):
+        for trial in range(8):
+            began = time.perf_counter()
+            x = run(tolerance, began + patience)
+            seconds, error = time.perf_counter() - began, np.abs(x - truth).max()
+            if error <= wanted:
+                good.append(Tuned(seconds, tolerance, error))
+            if 0.7 * wanted <= error <= wanted or (good and trial >= 3):
+                break
+            tolerance = max(TIGHTEST, tolerance * 0.85 * wanted / error)
+    return max(good, key=lambda found: found.tolerance, default=None)
+
+
+def fastest_peer(run, truth, wanted, methods):
+    """The quickest method, and its tuning. A trial is given up at twice the best time so far."""
+    found = {}
+    for method in methods:
+        patience = 0.1 + 2 * min((one.seconds for one in found.values()), default=math.inf)
+        if one := tuned(functools.partial(run, method), truth, wanted, patience):
+            found[method] = one
+    if not found:
+        raise SystemExit(f"SciPy did not achieve an error of {wanted:.2g}")
+    method = min(found, key=lambda method: found[method].seconds)
+    return method, found[method]
+
+
+def race(work, ours, theirs, truth, methods, target):
+    first = first_call(ours)
+    error = np.abs(ours() - truth).max()
+    method, peer = fastest_peer(theirs, truth, error, methods)
+    times = warm(ours, lambda: theirs(method, peer.tolerance))
+    return Row(f"{work}, error {error:.2g}", f"SciPy {method}, error {peer.error:.2g}", target, *times, first)
+
+
+def one_flow(n, target=None):
     (problem, S, q, x0), ts = box_problem(n), np.linspace(0, 50, 501)
+    theirs = functools.partial(dense_flow, S, q, x0, ts)
 
-    solver = diffrax.Bosh3(scan_kind="lax") if n >= 100 else None  # among many kinks, high order is wasted
+    def ours():
+        return sd.integrate(sd.ShadowFlow(LAM), problem, x0, ts=ts).x
 
-    def ours(tolerance):
-        options = dict(rtol=tolerance, atol=tolerance, solver=solver, progress=False)
-        return sd.integrate(sd.ShadowFlow(LAM), problem, x0, ts=ts, **options).x
-
-    def theirs(method, tolerance):
-        return scipy_flow(S, q, x0, ts, method, tolerance)
-
-    first, truth = first_call(lambda: ours(1e-7)), theirs("RK45", 1e-13)
-    tolerance, (method, peers) = loosest(ours, truth), fastest_peer(theirs, truth)
-    agree(ours(tolerance), theirs(method, peers), 2 * ERROR)
-    times = warm(lambda: ours(tolerance), lambda: theirs(method, peers))
-    return Row(f"one flow, n = {n:,}{', Bosh3' * bool(solver)}", f"SciPy {method}", target, *times, first)
+    # Among many kinks, high order is wasted. The likely winner goes first, to cut the others short.
+    if n > 100:
+        truth, methods = theirs("RK23", 1e-11), ("RK23", "RK45", "LSODA", "DOP853")
+    else:
+        truth, methods = theirs("RK45", 1e-13), ("LSODA", "RK23", "RK45", "DOP853")
+    return race(f"one flow, n = {n:,}", ours, theirs, truth, methods, target)
 
 
-def many_flows(members=4096, sample=64):
-    """SciPy's loop is timed on a sample, and scaled up. The error is the sample's largest."""
+def one_sparse_flow(n, target, lam=0.15):
+    (M, q), ts = sparse_data(n), np.linspace(0, 40, 501)
+    problem = sd.Inclusion(op.Box(lower=0), op.Linear(M, q))
+    theirs = functools.partial(sparse_flow, M, q, lam, ts)
+
+    def ours():
+        return sd.integrate(sd.ShadowFlow(lam), problem, np.zeros(n), ts=ts, accuracy=1e-5).x
+
+    work = f"one sparse flow, n = {n:,}, `accuracy=1e-5`"
+    return race(work, ours, theirs, theirs("RK23", 1e-10), ["RK23"], target)
+
+
+def many_flows(members=4096, sample=64, wanted=1e-7):
+    """Both sides are tuned to one error, the largest in a sample. SciPy is timed on that, and scaled up."""
     problem, S, q, _ = box_problem(2)
     starts, ts = np.random.default_rng(0).uniform(-3, 3, (members, 2)), np.array([0, 50.0])
 
@@ -69,24 +139,26 @@ def many_flows(members=4096, sample=64):
             sd.ShadowFlow(LAM), problem, t_end=50, over={"x0": starts}, rtol=tolerance, atol=tolerance
         ).x
 
-    def theirs(method, tolerance):
-        return np.array([scipy_flow(S, q, x0, ts, method, tolerance)[-1] for x0 in starts[:sample]])
+    def theirs(*settings):
+        return np.array([dense_flow(S, q, x0, ts, *settings)[-1] for x0 in starts[:sample]])
 
-    first, truth = first_call(lambda: ours(1e-9)), theirs("RK45", 2.5e-14)
-    tolerance, (method, peers) = loosest(lambda tol: ours(tol)[:sample], truth), fastest_peer(theirs, truth)
-    agree(ours(tolerance)[:sample], theirs(method, peers), 2 * ERROR)
-    mine, peer = warm(lambda: ours(tolerance), lambda: theirs(method, peers))
-    return Row(
-        f"sweep of {members:,} flows, n = 2",
-        f"SciPy {method} loop",
-        150,
-        mine,
-        peer * members / sample,
-        first,
-    )
+    first, truth = first_call(lambda: ours(1e-9)), theirs("RK45", TIGHTEST)
+    mine = tuned(lambda tolerance, _: ours(tolerance)[:sample], truth, wanted)
+    method, peer = fastest_peer(theirs, truth, wanted, ("LSODA", "RK23", "RK45", "DOP853"))
+    agree(ours(mine.tolerance)[:sample], theirs(method, peer.tolerance), 2 * wanted)
+    sweep, loop = warm(lambda: ours(mine.tolerance), lambda: theirs(method, peer.tolerance))
+    work = f"sweep of {members:,} flows, n = 2"
+    return Row(work, f"SciPy {method} loop", 150, sweep, loop * members / sample, first)
 
 
-def rows():
-    for n, target in ((2, 10), (10, 10), (100, 2), (1000, 1)):
-        yield one_flow(n, target)
+def large_rows():
+    yield one_flow(100, 3)
+    yield one_flow(1000, 1)
+    yield one_sparse_flow(10_000, 0.5)
+
+
+def small_rows():
+    """One small flow is mostly the fixed cost of a call, which nobody waits for, so it has no target."""
+    yield one_flow(2)
+    yield one_flow(10)
     yield many_flows()

@@ -55,14 +55,14 @@ def numba_sweep(S, q, lams, starts, steps):
     return ends
 
 
-def one_run(n, target):
+def one_run(n, over_numpy, over_numba):
     (problem, S, q, x0), scheme = box_problem(n), sd.methods.shadow_dr(LAM)
 
     def ours():
         return sd.iterate(scheme, problem, x0, STEPS).x
 
     first = first_call(ours)
-    for peer, loop, goal in (("NumPy loop", numpy_loop, target), ("Numba loop", numba_loop, 1 / 3)):
+    for peer, loop, goal in (("NumPy loop", numpy_loop, over_numpy), ("Numba loop", numba_loop, over_numba)):
         agree(ours(), loop(S, q, x0, STEPS), 1e-10)
         times = warm(ours, lambda loop=loop: loop(S, q, x0, STEPS))
         yield Row(f"{STEPS:,} shadow DR steps, n = {n}", peer, goal, *times, first)
@@ -82,6 +82,7 @@ def many_runs():
 
 
 def rows():
-    for n, target in ((2, 100), (10, 40), (100, 4)):
-        yield from one_run(n, target)
+    yield from one_run(2, None, None)  # mostly the fixed cost of a call, which nobody waits for
+    yield from one_run(10, 40, 1 / 3)
+    yield from one_run(100, 4, 1 / 3)
     yield many_runs()

@@ -17,16 +17,16 @@ def table():
             return lambda: sd.iterate(scheme, problem, x0, steps, **options)
 
         def integrate(t_end, problem=problem, x0=x0):
-            return lambda: sd.integrate(flow, problem, x0, t_end, rtol=1e-9, atol=1e-9)
+            return lambda: sd.integrate(flow, problem, x0, t_end)
 
         nothing, whole, unsaved = map(
-            duration, warm(iterate(0), iterate(20_000), iterate(20_000, save_every=20_000))
+            duration, warm(iterate(0), iterate(20_000), iterate(20_000, save_every=20_000), seconds=1)
         )
         print(f"| 20,000 shadow DR steps, n = {n} | {nothing} | {whole} ({unsaved} with no history) |")
-        nothing, whole = map(duration, warm(integrate(0), integrate(50)))
+        nothing, whole = map(duration, warm(integrate(0), integrate(50), seconds=1))
         stats = integrate(50)().stats
         steps = f"{stats['steps']} steps, {stats['rejected_steps']} rejected"
-        print(f"| one flow at 1e-9, n = {n} | {nothing} | {whole} ({steps}) |")
+        print(f"| one flow, n = {n} | {nothing} | {whole} ({steps}) |")
 
     hosted = sd.Inclusion(op.Box(-1, 1), op.Custom.from_numpy(np.tanh))
     (seconds,) = warm(lambda: sd.iterate(scheme, hosted, [1, 2], 2000))

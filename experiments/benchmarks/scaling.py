@@ -1,19 +1,14 @@
 """How time and memory grow. Each memory figure comes from a process of its own."""
 
-import resource
 import subprocess
 import sys
 
 import numpy as np
 import scipy.sparse as sp
-from harness import LAM, agree, box_problem, duration, timed, warm
+from harness import LAM, agree, box_problem, duration, peak_gb, timed, warm
 
 import shadowdr as sd
 from shadowdr import operators as op
-
-
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def long_runs():
