@@ -34,7 +34,9 @@ class Figure(mpl.figure.Figure):
         # The pgf backend writes even a PNG through LaTeX.
         stranded = mpl.get_backend() == "pgf" and not shutil.which(mpl.rcParams["pgf.texsystem"])
         with reproducible(), on_agg(self) if stranded else contextlib.nullcontext():
-            self.set_layout_engine("none")  # each pass of the layout would move the axes a little
+            # Each pass of the layout would move the axes a little; even the engine "none" costs a drawing.
+            with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+                self.set_layout_engine(None)
             try:
                 super().savefig(*args, **options)
             finally:
@@ -59,9 +61,10 @@ def on_agg(figure: mpl.figure.Figure) -> Iterator[FigureCanvasAgg]:
 
 def settle(figure: mpl.figure.Figure) -> None:
     """Lay a figure out. Legends outside the axes need a second pass."""
-    with on_agg(figure):
-        for _ in range(2):
-            figure.draw_without_rendering()
+    if engine := figure.get_layout_engine():
+        with on_agg(figure):
+            for _ in range(2):
+                engine.execute(figure)
 
 
 def new_figure(aspect: float | None = None, least_width: float = 0.0) -> mpl.figure.Figure:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.integrate import cumulative_trapezoid
 
 from discretizations.certificates.certificate import Certificate
 from discretizations.lyapunov import lyapunov as energy_of
@@ -122,6 +121,8 @@ def terms(
     if isinstance(energy, str):
         canvas.note(ax, energy)
         return ax
+    from scipy.integrate import cumulative_trapezoid  # slow to import, and no other panel needs it
+
     t, layers = energy.t, dict(energy.terms)
     for label, rates in energy.dissipation.items():
         if not spec(result.method).indexed and rates.any():
@@ -182,5 +183,5 @@ def gap(comparison: Overlay[Run], ax: Axes | None = None, *, legend: bool = True
     if not lines:
         canvas.note(ax, "No scheme took a step while the flow ran.")
         return canvas.finish(ax, {}, legend)
-    round_off = curves.round_off([1e-15 * np.abs(column(comparison.flow, "x")).max()])
+    round_off = curves.round_off([1e-15 * planes.largest(column(comparison.flow, "x"))])
     return canvas.finish(ax, curves.logarithmic(ax, lines, curves.looks_of(runs), round_off), legend)

@@ -26,6 +26,11 @@ def flat(rows: Data) -> np.ndarray:
     return np.asarray(rows).reshape(len(rows), -1)
 
 
+def largest(points: np.ndarray) -> float:
+    """The largest absolute entry, found without a copy."""
+    return float(np.maximum(points.max(), -points.min()))
+
+
 def liveliest(points: np.ndarray, count: int) -> np.ndarray:
     """The indices of the coordinates that move most."""
     return np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:count])
@@ -42,6 +47,19 @@ def coordinate_names(result: Run, indices: Iterable[int]) -> list[str]:
     return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
 
 
+def principal_axes(clouds: list[np.ndarray], count: int) -> np.ndarray:
+    """The directions in which a few points spread most, as rows. An SVD of long points would be slow."""
+    cloud = np.concatenate(clouds, dtype=float)
+    cloud[~np.isfinite(cloud)] = 0
+    cloud /= largest(cloud) or 1.0  # so that squares neither overflow nor vanish
+    cloud -= cloud.mean(0)
+    weights = np.linalg.eigh(cloud @ cloud.T)[1][:, -count:]
+    found = np.linalg.svd(weights.T @ cloud, full_matrices=False)[2]
+    directions = np.zeros((count, cloud.shape[1]))
+    directions[: len(found)] = found * np.sign(found[range(len(found)), np.abs(found).argmax(1)])[:, None]
+    return directions
+
+
 def projection(
     results: dict[str, Run], onto: Onto, count: int, of: str = "x"
 ) -> tuple[Projection, list[str]]:
@@ -53,11 +71,7 @@ def projection(
     if isinstance(onto, str):
         checks.one_of(onto, ["principal"], "onto")
         tame = [r for r in results.values() if r.status != "diverged"] or [first]
-        cloud = np.concatenate([_thinned(r, of, 200) for r in tame])
-        cloud = np.nan_to_num(cloud, posinf=0, neginf=0)
-        directions = np.zeros((count, n))
-        found = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[2][:count]
-        directions[: len(found)] = found * np.sign(found[range(len(found)), np.abs(found).argmax(1)])[:, None]
+        directions = principal_axes([_thinned(r, of, 200) for r in tame], count)
         return lambda points: points @ directions.T, [f"principal axis {i + 1}" for i in range(count)]
     chosen = np.asarray(onto)
     if chosen.shape == (count, n) and chosen.dtype.kind in "fiu":

@@ -10,6 +10,7 @@ from PIL import Image
 
 import shadowdr as sd
 from shadowdr import methods, plots, problems
+from shadowdr.plots import planes
 
 SHADOW = methods.shadow_dr(0.25)
 
@@ -144,3 +145,17 @@ def test_several_steps_get_their_own_colours_and_no_one_title():
     assert (
         figure.get_suptitle() == "box" and len({line.get_color() for line in figure.axes[0].lines[:5]}) == 5
     )
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
+def test_principal_axes_are_those_of_an_svd_at_any_scale(scale):
+    cloud = np.random.default_rng(0).standard_normal((30, 500)).cumsum(0) + 100
+    found = planes.principal_axes([scale * cloud[:10], scale * cloud[10:]], 3)
+    expected = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[2][:3]
+    np.testing.assert_allclose(np.abs(found @ expected.T), np.eye(3), atol=1e-10)
+
+
+def test_principal_axes_of_a_straight_path_are_still_orthonormal():
+    found = planes.principal_axes([np.outer(np.linspace(0, 1, 20), [3, 4, 0, 0])], 2)
+    np.testing.assert_allclose(found[0], [0.6, 0.8, 0, 0], atol=1e-14)
+    np.testing.assert_allclose(found @ found.T, np.eye(2), atol=1e-14)
