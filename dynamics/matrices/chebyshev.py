@@ -4,6 +4,7 @@ The number of products is known beforehand, and no step takes an inner product. 
 as much as a sparse product does.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jax import Array
 from dynamics.engine.solves import EPS, Map, checked
 from dynamics.engine.types import Number, T
 from dynamics.matrices.direct import in_whole_batch
+from dynamics.matrices.layouts import Diagonals
 
 _DIGITS = math.log(2 / 1e-15)
 _MOST_STEPS = 200  # beyond, a Krylov method is likely to win by adapting to the spectrum
@@ -49,29 +51,42 @@ def _plan(bounds: Rectangle, lam: Number) -> _Plan:
     return _Plan(centre, focus[best], jnp.where(rates[best] < 1, -_DIGITS / jnp.log(rates[best]), jnp.inf))
 
 
-def _iterate(plan: _Plan, system: Map, b: Array) -> Array:
-    def step(x: Array, before: Array, weight: Array) -> tuple[Array, Array, Array]:
-        weight = 1 / (1 - plan.focus / 4 * weight)
-        return before + weight * (x - before + (b - system(x)) * reach), x, weight
-
+def _iterate(plan: _Plan, lam: Number, apply: Map, b: Array) -> Array:
+    # In pairs of steps, the two points trade places instead of being copied.
+    pairs = jnp.ceil((jnp.minimum(plan.steps, _MOST_STEPS) - 1) / 2).astype(int)  # the start is one step
     reach = 1 / plan.centre
-    pairs = jnp.ceil((plan.steps - 1) / 2).astype(int)  # in pairs, the two points trade places uncopied
-    start = reach * b, jnp.zeros_like(b), jnp.array(2.0)
-    x, _, _ = jax.lax.fori_loop(0, pairs, lambda _, now: step(*step(*now)), start)
-    return checked(x, system(x) - b, b, 1.0, EPS)
+
+    def polynomial(apply: Map, b: Array) -> Array:
+        def step(x: Array, before: Array, weight: Array) -> tuple[Array, Array, Array]:
+            weight = 1 / (1 - plan.focus / 4 * weight)
+            return before + weight * (x - before + reach * (b - x - lam * apply(x))), x, weight
+
+        start = reach * b, jnp.zeros_like(b), jnp.array(2.0)
+        return jax.lax.fori_loop(0, pairs, lambda _, now: step(*step(*now)), start)[0]
+
+    return (
+        apply.in_windows(polynomial, 2 * pairs, b) if isinstance(apply, Diagonals) else polynomial(apply, b)
+    )
 
 
 def if_quick(
-    apply: Map, bounds: Rectangle, lam: Number, use: Callable[[Map], T], otherwise: Callable[[], T]
+    apply: Map,
+    adjoint: Map,
+    bounds: Rectangle,
+    lam: Number,
+    use: Callable[[Map], T],
+    otherwise: Callable[[], T],
 ) -> T:
     """`use(solve)`, where `solve` inverts I + λ·apply, if that takes few steps; or else `otherwise()`."""
     plan = _plan(*jax.lax.stop_gradient((bounds, lam)))
 
-    def iterate(system: Map, b: Array) -> Array:
-        return _iterate(plan, system, b)
+    def solve_with(product: Map, system: Map, b: Array) -> Array:
+        x = _iterate(plan, lam, product, b)
+        return checked(x, system(x) - b, b, 1.0, EPS)
 
     def solve(b: Array) -> Array:
-        # The transpose has the same numerical range, so the same plan serves derivatives.
-        return jax.lax.custom_linear_solve(lambda x: x + lam * apply(x), b, iterate, iterate)
+        # The adjoint has the same numerical range, so the same plan serves derivatives.
+        solvers = (functools.partial(solve_with, product) for product in (apply, adjoint))
+        return jax.lax.custom_linear_solve(lambda x: x + lam * apply(x), b, *solvers)
 
     return jax.lax.cond(in_whole_batch(plan.steps <= _MOST_STEPS), lambda: use(solve), otherwise)

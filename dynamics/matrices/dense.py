@@ -14,7 +14,6 @@ from dynamics.engine.types import Data, Number, Shape
 from dynamics.formulas.descriptions import short
 from dynamics.matrices import direct, ridge, spectra
 from dynamics.matrices.base import Matrix
-from dynamics.matrices.direct import product
 
 _SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
@@ -42,10 +41,10 @@ class Dense(Matrix):
         return short(self.entries)
 
     def apply(self, x: Array) -> Array:
-        return product(self.entries, x.ravel())
+        return direct.product(self.entries, x.ravel())
 
     def adjoint(self, y: Array) -> Array:
-        return product(self.entries.T, y.ravel())
+        return direct.adjoint_product(self.entries, y.ravel())
 
     def transposed(self) -> Matrix:
         return changed(self, entries=self.entries.T, shape=self.sizes[::-1])

@@ -14,17 +14,28 @@ from dynamics.engine.types import Number
 from dynamics.matrices import ridge
 
 _MILD = 2e4  # up to this λ‖M‖², the normal equations keep eleven digits
+_LARGE = 2**17
+
+
+def _unfused(x: Array) -> Array:
+    """This rounding changes nothing, but keeps XLA from a fusion that runs on one core."""
+    return jax.lax.reduce_precision(x, exponent_bits=11, mantissa_bits=52)
 
 
 def product(M: Array, x: Array) -> Array:
     """`M @ x`. A small one is written out by columns, which XLA fuses with its neighbours."""
-    if M.size > 2**17:  # rounding changes nothing, but keeps XLA from a fusion that runs on one core
-        return jax.lax.reduce_precision(M @ x, exponent_bits=11, mantissa_bits=52)
+    if M.size > _LARGE:
+        return _unfused(M @ x)
     if max(M.shape) > 16:
         return M @ x
     if max(M.shape) > 4:
         return jnp.sum(M.T * x[:, None], axis=0)
     return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
+
+
+def adjoint_product(M: Array, y: Array) -> Array:
+    """`M.T @ y`. A large M is read as it lies, so that no transposed copy competes with it for the cache."""
+    return _unfused(y @ M) if M.size > _LARGE else product(M.T, y)
 
 
 def solve_shifted(M: Array, v: Array, lam: Number, offset: Array | None) -> Array:

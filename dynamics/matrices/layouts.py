@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ import scipy.sparse
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import DENSE_SIZE
+from dynamics.engine.solves import DENSE_SIZE, Map
 from dynamics.engine.trees import Module
 
 _MOST_DIAGONALS = 16
+_WINDOW = 4096
+_NARROW = 4  # up to this offset, the spoiled ends leave some of the shortest window
 
 
 class Rows(Module):
@@ -58,31 +61,76 @@ class Diagonals(Module):
     offsets: tuple[int, ...] = eqx.field(static=True)
     height: int = eqx.field(static=True)
 
-    def __init__(self, M: scipy.sparse.csr_array, offsets: np.ndarray):
-        def stored(offset: int) -> Array:
-            entries, above = M.diagonal(offset), max(0, -offset)
-            if np.all(entries == entries[0]):
-                return checks.on_device(np.array(entries[0]))
-            return checks.on_device(np.pad(entries, (above, M.shape[0] - above - len(entries))))
-
-        self.offsets, self.height = tuple(map(int, offsets)), M.shape[0]
-        self.diagonals = tuple(map(stored, self.offsets))
-
     @property
     def values(self) -> np.ndarray:
         return np.hstack(self.diagonals)
 
     def __call__(self, x: Array) -> Array:
-        def shifted(offset: int) -> Array:
-            return jax.lax.pad(jnp.ravel(x), 0.0, [(-offset, self.height - x.size + offset, 0)])
-
-        terms = (d * shifted(offset) for d, offset in zip(self.diagonals, self.offsets, strict=True))
+        terms = (d * self._shifted(x, k) for d, k in zip(self.diagonals, self.offsets, strict=True))
         return functools.reduce(jnp.add, terms)
 
+    def _shifted(self, x: Array, offset: int) -> Array:
+        return jax.lax.pad(jnp.ravel(x), 0.0, [(-offset, self.height - x.size + offset, 0)])
 
-def laid_out(M: scipy.sparse.csr_array) -> Rows | Diagonals:
+    def times(self, other: "Diagonals") -> "Diagonals":
+        sums: dict[int, Array] = {}
+        for left, j in zip(self.diagonals, self.offsets, strict=True):
+            for right, k in zip(other.diagonals, other.offsets, strict=True):
+                term = left * self._shifted(jnp.broadcast_to(right, other.height), j)
+                sums[j + k] = sums.get(j + k, 0.0) + term
+        return Diagonals(tuple(sums.values()), tuple(sums), self.height)
+
+    def in_windows(self, polynomial: Callable[[Map, Array], Array], degree: Array, b: Array) -> Array:
+        """`polynomial(self, b)`, for a square matrix and a degree of a few hundred at most.
+
+        In a narrow band, each entry of the answer depends on nearby entries alone. So it is found a window
+        at a time, which stays in the cache and is small enough for XLA to compile the loop as one kernel.
+        """
+        n, reach = self.height, max(map(abs, self.offsets))
+        if n <= _WINDOW or reach > _NARROW:
+            return polynomial(self, b)
+        size = math.ceil(n / math.ceil(n / _WINDOW)) + 64 * reach
+        spoiled = degree * reach  # so many entries are wrong at each cut end
+        stride = size - 2 * spoiled
+
+        def fill(i: Array, out: Array) -> Array:
+            start = jnp.minimum(i * stride, n - size)
+
+            def cut(whole: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(whole, start, size) if whole.ndim else whole
+
+            x = polynomial(Diagonals(tuple(map(cut, self.diagonals)), self.offsets, size), cut(b))
+            x = jnp.where((i == 0) | (jnp.arange(size) >= spoiled), x, cut(out))
+            return jax.lax.dynamic_update_slice_in_dim(out, x, start, 0)  # the next window mends its far end
+
+        return jax.lax.fori_loop(0, 1 + (n - size + stride - 1) // stride, fill, jnp.zeros_like(b))
+
+
+Layout = Rows | Diagonals
+
+
+def laid_out(M: scipy.sparse.csr_array) -> Layout:
     """By diagonals if they are few and half full. Offsets are compiled in, which a small M cannot repay."""
-    entries = M.tocoo()
-    offsets = np.unique(entries.col - entries.row)
-    banded = 0 < len(offsets) <= min(_MOST_DIAGONALS, 2 * M.nnz / M.shape[0])
-    return Diagonals(M, offsets) if banded and math.prod(M.shape) > DENSE_SIZE**2 else Rows(M)
+    entries, height = M.tocoo(), M.shape[0]
+    offsets = tuple(map(int, np.unique(entries.col - entries.row)[: _MOST_DIAGONALS + 1]))
+    if math.prod(M.shape) <= DENSE_SIZE**2 or not 0 < len(offsets) <= min(
+        _MOST_DIAGONALS, 2 * M.nnz / height
+    ):
+        return Rows(M)
+
+    def stored(offset: int) -> Array:
+        values, above = M.diagonal(offset), max(0, -offset)
+        if np.all(values == values[0]):
+            return checks.on_device(np.array(values[0]))
+        return checks.on_device(np.pad(values, (above, height - above - len(values))))
+
+    return Diagonals(tuple(map(stored, offsets)), offsets, height)
+
+
+def composed(outer: Layout, inner: Layout) -> Map:
+    """The product of two matrices: as one, if it has few diagonals."""
+    if isinstance(outer, Diagonals) and isinstance(inner, Diagonals):
+        offsets = {j + k for j in outer.offsets for k in inner.offsets}
+        if len(offsets) <= _MOST_DIAGONALS:
+            return outer.times(inner)
+    return lambda x: outer(inner(x))

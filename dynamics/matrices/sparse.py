@@ -13,7 +13,7 @@ from dynamics.engine.solves import DENSE_SIZE, EPS, Map
 from dynamics.engine.types import Number
 from dynamics.matrices import chebyshev, ridge, spectra
 from dynamics.matrices.base import Matrix
-from dynamics.matrices.layouts import Diagonals, Rows, laid_out
+from dynamics.matrices.layouts import Layout, composed, laid_out
 
 
 class SparseLike(Protocol):
@@ -33,8 +33,8 @@ def _examined(M: scipy.sparse.csr_array, norm: float) -> tuple[float, chebyshev.
 
 
 class Sparse(Matrix):
-    rows: Rows | Diagonals
-    columns: Rows | Diagonals
+    rows: Layout
+    columns: Layout
     _lowest: float | None
     _range: chebyshev.Rectangle | None
     _balanced_lowest: float
@@ -77,7 +77,7 @@ class Sparse(Matrix):
         if self._range is None or v.size <= DENSE_SIZE:
             return general()
         b = v if offset is None else v - lam * offset
-        return chebyshev.if_quick(self.apply, self._range, lam, lambda solve: solve(b), general)
+        return chebyshev.if_quick(self.rows, self.columns, self._range, lam, lambda solve: solve(b), general)
 
     def iterated(self, v: Array, b: Array, lam: Number | None) -> ridge.Pair:
         general = functools.partial(super().iterated, v, b, lam)
@@ -89,7 +89,5 @@ class Sparse(Matrix):
             x = v + solve(lam * self.adjoint(b - self.apply(v)))
             return x, lam * (self.apply(x) - b)
 
-        bounds = chebyshev.Rectangle(0.0, self.norm**2, 0.0)
-        return chebyshev.if_quick(
-            lambda x: self.adjoint(self.apply(x)), bounds, lam, by_normal_equations, general
-        )
+        gram, bounds = composed(self.columns, self.rows), chebyshev.Rectangle(0.0, self.norm**2, 0.0)
+        return chebyshev.if_quick(gram, gram, bounds, lam, by_normal_equations, general)

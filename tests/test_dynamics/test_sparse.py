@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from known import close
+from scipy.sparse.linalg import spsolve
 
 from dynamics.matrices import as_matrix, chebyshev
 from dynamics.matrices.layouts import Diagonals
@@ -39,7 +40,7 @@ def test_resolvents_of_skew_defective_and_indefinite_matrices():
 def test_the_planned_steps_reach_round_off_with_no_other_solver():
     @jax.jit
     def solve(M, bounds, lam):
-        return chebyshev.if_quick(lambda x: M @ x, bounds, lam, lambda solve: solve(V), lambda: 0 * V)
+        return chebyshev.if_quick(M.dot, M.T.dot, bounds, lam, lambda solve: solve(V), lambda: 0 * V)
 
     for entries, bounds in (
         ((-1, 0, 1), (0.0, 0.0, 2.0)),
@@ -53,14 +54,25 @@ def test_the_planned_steps_reach_round_off_with_no_other_solver():
     assert np.isnan(solve(banded(-1, 0, 1).toarray(), chebyshev.Rectangle(0.0, 0.0, 0.1), 0.5)).all()
 
 
-@pytest.mark.parametrize("squares", [False, True])
-def test_gradients_in_a_batch_of_lam(squares):
+def test_gradients_of_least_squares_in_a_batch_of_lam():
     M = banded(-1, 0.1, 1)
-    T = op.LeastSquares(M, C) if squares else op.Linear(M, C)
-    S, offset = ((M.T @ M).toarray(), -M.T @ C) if squares else (M.toarray(), C)
+    T, S, offset = op.LeastSquares(M, C), (M.T @ M).toarray(), -M.T @ C
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda lam: C @ T.resolvent(V, lam))))
     for lams in ([0.01, 0.5], [0.1, 500.0]):
         for lam, value, slope in zip(lams, *both(np.array(lams)), strict=True):
             inverse = np.linalg.inv(np.eye(N) + lam * S)
             x = inverse @ (V - lam * offset)
             close([value, slope], [C @ x, -C @ inverse @ (S @ x + offset)], 1e-9)
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_a_long_band_is_solved_in_windows(squares):
+    n, rng = 4100, np.random.default_rng(0)
+    m = n - 3 if squares else n
+    M = sp.diags_array([-1, 1.0, 1], offsets=[-1, 0, 1], shape=(m, n)).tocsr()
+    M.setdiag(rng.uniform(0, 0.2, m))
+    v, c = rng.standard_normal(n), rng.standard_normal(m)
+    T = op.LeastSquares(M, c) if squares else op.Linear(M, c)
+    S, offset = (M.T @ M, -M.T @ c) if squares else (M, c)
+    for lam in (1e-5, 0.15, 1.5):
+        close(T.resolvent(v, lam), spsolve(sp.csc_array(sp.eye_array(n) + lam * S), v - lam * offset), 1e-13)
