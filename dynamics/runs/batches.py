@@ -25,6 +25,7 @@ class Summary(NamedTuple):
     """How a member ended."""
 
     x: Array
+    z: Array
     residual: Array
     t: Array
     rate: Array
@@ -34,7 +35,7 @@ class Summary(NamedTuple):
     @staticmethod
     def of(watch: rates.Watch, s: State, code: Array) -> "Summary":
         code = jnp.where(code == RUNNING, FINISHED, code)
-        return Summary(s.x, s.residual, jnp.asarray(s.t), rates.rate(watch, s), code)
+        return Summary(s.x, s.z, s.residual, jnp.asarray(s.t), rates.rate(watch, s), code)
 
 
 class Batch(Generic[M]):

@@ -1,4 +1,8 @@
-"""The observed rate of a run: a line fitted to the logarithm of its residual, while that is above noise."""
+"""The observed rate of a run: a line fitted to the logarithm of its residual, while that is above noise.
+
+Telling it from noise is dear, and so is a logarithm. So frequent glances only multiply residuals together,
+which averages an oscillation out, and a rare look adds their geometric mean to the fit.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +26,26 @@ class Sums(NamedTuple):
     tt: Array
     r: Array
     tr: Array
+
+
+class Glances(NamedTuple):
+    """The residuals since the last look. More than about 20 could overflow."""
+
+    number: Array
+    times: Array  # their sum
+    product: Array  # of the residuals, each multiplied by `scale`
+    scale: Array
+
+
+def no_glances(residual: Array) -> Glances:
+    """Ready for residuals near this one."""
+    zero = jnp.zeros(())
+    return Glances(zero, zero, zero + 1, 1 / jnp.where(residual > 0, residual, 1.0))
+
+
+def glance(g: Glances, t: Array, s: State, moved: Array | bool = True) -> Glances:
+    """Note the residual at time t, if the run has `moved` since the last glance."""
+    return select(moved, Glances(g.number + 1, g.times + t, g.product * (s.residual * g.scale), g.scale), g)
 
 
 class Watch(NamedTuple):
@@ -64,11 +88,12 @@ def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> A
     return norm(gap) > _CLEAR * norm(other.x - other.feasible - gap)
 
 
-def look(w: Watch, t: Array, s: State, trusted: Array, h: Number = 1.0) -> Watch:
-    """Add the residual at time t, which stands for all the time since the last look."""
-    real = trusted & (s.residual > _round_off(s, w.size, h)) & jnp.isfinite(s.residual) & (t > w.seen)
-    weight, r = jnp.where(real, t - w.seen, 0.0), jnp.log(jnp.where(real, s.residual, 1.0))
-    new = Sums(weight, weight * t, weight * t * t, weight * r, weight * t * r)
+def look(w: Watch, g: Glances, t: Array, s: State, trusted: Array, h: Number = 1.0) -> Watch:
+    """Add the glances since the last look, if the latest of them, at time t, is clear of noise."""
+    mean = jnp.log(g.product) / g.number - jnp.log(g.scale)
+    real = trusted & (s.residual > _round_off(s, w.size, h)) & jnp.isfinite(mean) & (t > w.seen)
+    weight, middle, r = select(real, (t - w.seen, g.times / g.number, mean), (jnp.zeros(()),) * 3)
+    new = Sums(weight, weight * middle, weight * middle * middle, weight * r, weight * middle * r)
     w = w._replace(seen=t, places=(*w.places[:2], select(real, s.x, w.places[2])))
     begun = w._replace(older=w.newer, newer=new, since=t, places=(w.places[1], s.x, s.x))
     return select(real & (t >= 2 * w.since), begun, w._replace(newer=jax.tree.map(jnp.add, w.newer, new)))

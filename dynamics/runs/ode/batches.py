@@ -12,11 +12,18 @@ from dynamics.runs import rates
 from dynamics.runs.batches import Batch, Summary
 from dynamics.runs.ode import control, stepping
 from dynamics.runs.ode.control import Carry, Settings, System
-from dynamics.runs.rates import Watch
+from dynamics.runs.rates import Glances, Watch
 from dynamics.runs.specs import Binding, Spec
 from dynamics.runs.status import RUNNING
 
-Loop = tuple[Carry, Watch]
+_STRIDE = 20  # the most attempts at a step between two looks at the residual
+_LOOKS = 4  # until then, looks are a quarter of the attempts so far apart
+
+
+class Loop(NamedTuple):
+    carry: Carry
+    glances: Glances
+    brisk: Array  # whether the last step was far longer than its error, and so no noise
 
 
 class Member(NamedTuple):
@@ -30,22 +37,33 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
     explicit = isinstance(solver, diffrax.AbstractERK) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
     jointly = batch.tiny and explicit
 
-    def begin(m: Member) -> Loop:
-        watch = firmly_typed(rates.watch(m.flow.state(m.start.held, m.start.t), 0.0))
-        return m.start._replace(solver=None) if jointly else m.start, watch
+    def allowed(point: Array) -> Array:
+        return settings.atol + settings.rtol * jnp.abs(point)
+
+    def begin(m: Member) -> tuple[Loop, Watch]:
+        s, c = m.flow.state(m.start.held, m.start.t), m.start._replace(solver=None) if jointly else m.start
+        glances, watch = firmly_typed((rates.no_glances(s.residual), rates.watch(s, 0.0)))
+        return Loop(c, glances, jnp.asarray(False)), watch
 
     def advance(m: Member, loop: Loop, tried: tuple[Points, Points] | None) -> Loop:
-        before, watch = loop
+        before = loop.carry
         if tried is None:
             after = stepping.attempt(m.system, settings, before)[0]
         else:
             after = control.decide(m.system, settings, before, *tried)[0]
         c = select(before.code == RUNNING, after, before)
-        error = {name: settings.atol + settings.rtol * jnp.abs(point) for name, point in c.held.items()}
-        trusted = rates.clear_of(error, c.held, lambda held: m.flow.state(held, c.t))
-        for name, point in c.held.items():  # a step far longer than the error is no noise either
-            trusted |= jnp.max(jnp.abs(point - before.held[name]) / error[name]) > 100
-        return firmly_typed((c, rates.look(watch, c.t, m.flow.state(c.held, c.t), trusted)))
+        moved, brisk = c.t > before.t, jnp.asarray(False)
+        for name, point in c.held.items():
+            brisk |= jnp.max(jnp.abs(point - before.held[name]) - 100 * allowed(point)) > 0
+        glances = rates.glance(loop.glances, c.t, m.flow.state(c.held, c.t), moved)
+        return firmly_typed(Loop(c, glances, jnp.where(moved, brisk, loop.brisk)))
+
+    def look(m: Member, loop: Loop, watch: Watch) -> tuple[Glances, Watch]:
+        t, held = loop.carry.t, loop.carry.held
+        clear = rates.clear_of(jax.tree.map(allowed, held), held, lambda held: m.flow.state(held, t))
+        s = m.flow.state(held, t)
+        watch = rates.look(watch, loop.glances, t, s, clear | loop.brisk)
+        return firmly_typed((rates.no_glances(s.residual), watch))
 
     def stretched(m: Member, t: Array, dt: Array, held: Points) -> Points:
         return jax.tree.map(lambda v: dt * v, m.system.field(t, held))
@@ -53,8 +71,9 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
     def summary(m: Member, c: Carry, watch: Watch) -> Summary:
         return Summary.of(watch, m.flow.state(c.held, c.t), c.code)
 
-    first = batch(begin)
-    t, held = first[0].t, first[0].held
+    first, watch = batch(begin)
+    t, held = first.carry.t, first.carry.held
+    looked = batch.for_loop(look, first, watch)
     advanced = batch.for_loop(advance, first, (held, held) if jointly else None)
     field = batch.for_loop(stretched, t, t, held) if jointly else None
 
@@ -62,11 +81,23 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
         if field is None:
             return advanced(loop, None)
         # In units of each member's own step, one call of the solver from 0 to 1 serves them all.
-        c, dt = loop[0], loop[0].t_next - loop[0].t
+        c, dt = loop.carry, loop.carry.t_next - loop.carry.t
         term = diffrax.ODETerm(lambda s, held, _: field(c.t + s * dt, dt, held))
         state = solver.init(term, 0.0, 1.0, c.held, None)
         new, error, *_ = solver.step(term, 0.0, 1.0, c.held, None, state, True)
         return advanced(loop, (new, error or {}))
 
-    end = jax.lax.while_loop(lambda loop: jnp.any(loop[0].code == RUNNING), step, first)
-    return batch.gathered(batch(summary, *end))
+    def running(loop: Loop) -> Array:
+        return jnp.any(loop.carry.code == RUNNING)
+
+    def stride(value: tuple[Array, Loop, Watch]) -> tuple[Array, Loop, Watch]:
+        k, loop, watch = value
+        end = k + jnp.clip(k // _LOOKS, 1, _STRIDE)
+        k, loop = jax.lax.while_loop(
+            lambda v: (v[0] < end) & running(v[1]), lambda v: (v[0] + 1, step(v[1])), (k, loop)
+        )
+        glances, watch = looked(loop, watch)
+        return k, loop._replace(glances=glances), watch
+
+    _, last, watch = jax.lax.while_loop(lambda v: running(v[1]), stride, (jnp.int64(0), first, watch))
+    return batch.gathered(batch(summary, last.carry, watch))
