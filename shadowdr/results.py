@@ -100,6 +100,10 @@ class Sweep(sweeps.Outcomes):
 
         return sweep(self, ax, quantity=quantity, **options)
 
+    def to_csv(self, path: PathLike) -> None:
+        """Write one row for each member, at full precision: its place in the grid, and how it ended."""
+        export.sweep_to_csv(self, path)
+
 
 def as_comparison(plain: Overlay[Run]) -> Comparison:
     runs = {name: Result.of(run) for name, run in plain.runs.items()}
@@ -132,11 +136,13 @@ compare = _published(comparison.compare, as_comparison)
 sweep = _published(sweeps.sweep, _as_sweep)
 
 
-def load(path: PathLike) -> Result | Comparison:
-    """Read what `save` wrote: a result or a comparison.
+def load(path: PathLike) -> Result | Comparison | Sweep:
+    """Read what `save` wrote: a result, a comparison or a sweep.
 
-    Its `.problem` and `.method` only describe the originals, and its `.settings` include the library
+    Its `.problem` and `.method` only describe the originals, and a result's `.settings` include the library
     versions. Passed as `x0` with the real problem and method, a loaded result is continued.
     """
     plain = saving.read(path)
+    if isinstance(plain, sweeps.Outcomes):
+        return _as_sweep(plain)
     return Result.of(plain) if isinstance(plain, Run) else as_comparison(plain)

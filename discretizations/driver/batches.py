@@ -19,7 +19,7 @@ from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
 
 _STRIDE = 128  # the most steps between two looks at the residual
 _GROWTH = 0.42  # until then, two looks are taken whenever the time doubles
-_GLANCES = 32  # glances are 1/32 of the run so far apart
+_GLANCES = 32  # glances are about 1/32 of the run so far apart
 
 Bare = tuple[Points, Array]  # what is held, and its largest size since the last look
 
@@ -46,7 +46,8 @@ def _begin(m: Member) -> Loop:
     limit = limit_after(c.held, m.system.step(c.k, c.held).new.points)
     c = c._replace(work={}, limit=limit, code=jnp.where(jnp.isfinite(status.size(c.held)), c.code, DIVERGED))
     s = m.state(c)
-    return firmly_typed(Loop(c, rates.watch(s, 1.0), rates.no_glances(s.residual)))
+    watch = rates.watch(s, 1.0)
+    return firmly_typed(Loop(c, watch, rates.no_glances(watch, s, m.system.h)))
 
 
 def _bare_step(m: Member, k: Array, held: Points, peak: Array) -> Bare:
@@ -71,7 +72,7 @@ def _look(m: Member, before: Carry, now: Loop, peak: Array | None) -> Loop:
     trusted = rates.clear_of(error, c.held, lambda held: m.state(c._replace(held=held)))
     s = m.state(c)
     watch = rates.look(now.watch, now.glances, 1.0 * c.k, s, trusted, m.system.h)
-    return firmly_typed(Loop(c, watch, rates.no_glances(s.residual)))
+    return firmly_typed(Loop(c, watch, rates.no_glances(watch, s, m.system.h)))
 
 
 def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol: Number | None) -> Summary:
@@ -98,7 +99,8 @@ def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol
         end = end if common is None else jnp.minimum(end, common)
 
         def next_glance(k: Array) -> Array:
-            return jnp.minimum(k + jnp.maximum(k // _GLANCES, 1), end)
+            pairs = k // (2 * _GLANCES) + 1  # a step on its own costs a copy of the points
+            return jnp.minimum(k + 2 * pairs, end)
 
         def carefully(value: tuple[Array, Carry, Glances]) -> tuple[Array, Carry, Glances]:
             k, c, g = value

@@ -35,17 +35,7 @@ class Glances(NamedTuple):
     times: Array  # their sum
     product: Array  # of the residuals, each multiplied by `scale`
     scale: Array
-
-
-def no_glances(residual: Array) -> Glances:
-    """Ready for residuals near this one."""
-    zero = jnp.zeros(())
-    return Glances(zero, zero, zero + 1, 1 / jnp.where(residual > 0, residual, 1.0))
-
-
-def glance(g: Glances, t: Array, s: State, moved: Array | bool = True) -> Glances:
-    """Note the residual at time t, if the run has `moved` since the last glance."""
-    return select(moved, Glances(g.number + 1, g.times + t, g.product * (s.residual * g.scale), g.scale), g)
+    floor: Array  # an oscillation may pass through round-off, which must not count
 
 
 class Watch(NamedTuple):
@@ -70,6 +60,18 @@ def watch(s: State, weight: float) -> Watch:
     return Watch(empty, start, zero, zero, s.residual, norm(s.x), (s.x, s.x, s.x))
 
 
+def no_glances(w: Watch, s: State, h: Number = 1.0) -> Glances:
+    """Ready for states near this one."""
+    zero = jnp.zeros(())
+    return Glances(zero, zero, zero + 1, 1 / (s.residual + 1e-140), _round_off(s, w.size, h))
+
+
+def glance(g: Glances, t: Array, s: State, moved: Array | bool) -> Glances:
+    """Note the residual at time t, if the run has `moved` since the last glance."""
+    more = g._replace(number=g.number + 1, times=g.times + t, product=g.product * (s.residual * g.scale))
+    return Glances(*select(moved & (s.residual > g.floor), more[:3], g[:3]), g.scale, g.floor)
+
+
 def _round_off(s: State, size: Array, h: Number) -> Array:
     """The residual that round-off leaves. Under a very short step h, the state stops moving sooner."""
     size = jnp.maximum(size, norm(s.x) + norm(s.y))
@@ -90,8 +92,10 @@ def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> A
 
 def look(w: Watch, g: Glances, t: Array, s: State, trusted: Array, h: Number = 1.0) -> Watch:
     """Add the glances since the last look, if the latest of them, at time t, is clear of noise."""
-    mean = jnp.log(g.product) / g.number - jnp.log(g.scale)
-    real = trusted & (s.residual > _round_off(s, w.size, h)) & jnp.isfinite(mean) & (t > w.seen)
+    clear = trusted & (s.residual > _round_off(s, w.size, h)) & (t > w.seen)
+    # XLA would repeat that test for each sum below, but it never repeats a logarithm.
+    mean = jnp.log(jnp.where(clear, g.product, jnp.inf)) / g.number - jnp.log(g.scale)
+    real = jnp.isfinite(mean)
     weight, middle, r = select(real, (t - w.seen, g.times / g.number, mean), (jnp.zeros(()),) * 3)
     new = Sums(weight, weight * middle, weight * middle * middle, weight * r, weight * middle * r)
     w = w._replace(seen=t, places=(*w.places[:2], select(real, s.x, w.places[2])))

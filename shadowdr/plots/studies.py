@@ -20,7 +20,7 @@ from shadowdr.comparison import Options, Several, compare, read_schemes
 from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.styles import VIOLATION, Look
-from shadowdr.sweeping.sweeps import Outcomes
+from shadowdr.sweeping.sweeps import Outcomes, counts_of
 
 _STEPS = tuple(2.0**-k for k in range(1, 8))
 _SYMBOLS = {name: rf"$\{name}$" for name in ("tau", "sigma", "theta", "gamma")}
@@ -105,8 +105,7 @@ def sweep(
     an array with the grid's shape. `at` fixes further axes at an index, as in `{"h": 0}`.
     """
     checks.instance(grid, Outcomes, "grid", "what sweep returns")
-    size = grid.x.size // grid.t.size
-    counts = {name: np.size(v) // size if name in ("x0", "z0") else len(v) for name, v in grid.axes.items()}
+    counts = counts_of(grid)
     at = {name: 0 for name, n in counts.items() if n == 1 < len(counts)} | dict(at or {})
     fixed = {checks.one_of(name, counts, "axis in at:") for name in at}
     free = [name for name in counts if name not in fixed]

@@ -10,6 +10,7 @@ from dynamics.runs.results import Run
 from shadowdr import salvage
 from shadowdr.comparison import Overlay, all_runs
 from shadowdr.storage import files, headers
+from shadowdr.sweeping.sweeps import Outcomes, counts_of
 
 Columns = dict[str, np.ndarray]
 
@@ -64,6 +65,21 @@ def run_to_csv(run: Run, path: files.PathLike) -> None:
         for label, name in headers.names(labelled, reserved=["t"]).items():
             quantities[name or headers.unused("column", labelled)] = labelled[label]
     _write(path, _entries({name: np.asarray(rows) for name, rows in quantities.items()}))
+
+
+def sweep_to_csv(grid: Outcomes, path: files.PathLike) -> None:
+    counts, total = counts_of(grid), grid.t.size
+    ends = {}
+    for name in ("status", "t", "x", "z", "residual", "rate", "time_to_tol"):
+        values = getattr(grid, name)
+        ends[name] = values.reshape(total, *values.shape[grid.t.ndim :])
+    labels, varied = headers.names(counts, reserved=ends), {}
+    for name, at in zip(counts, np.unravel_index(np.arange(total), tuple(counts.values())), strict=True):
+        if name in ("x0", "z0"):
+            varied[f"{name}_"] = grid.axes[name].reshape(counts[name], -1)[at]
+        else:
+            varied[labels[name]] = at if name == "problem" else grid.axes[name][at]
+    _write(path, _entries(varied | ends))
 
 
 def overlay_to_csv(overlay: Overlay[Run], path: files.PathLike) -> None:

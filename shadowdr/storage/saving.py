@@ -1,4 +1,4 @@
-"""Results and comparisons as .npz files, with no pickle. docs/runs.md gives the format."""
+"""Results, comparisons and sweeps as .npz files, with no pickle. docs/runs.md gives the format."""
 
 import importlib
 import json
@@ -12,22 +12,58 @@ import numpy as np
 
 from dynamics.engine import checks
 from dynamics.engine.types import Data
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.runs import status
 from dynamics.runs.energies import Lyapunov
 from dynamics.runs.results import COLUMNS, Ledger, Run, cause, ledger
-from dynamics.runs.specs import spec
+from dynamics.runs.specs import AnyMethod, spec
 from shadowdr import outlines, salvage
 from shadowdr.comparison import Overlay, notes_of
 from shadowdr.described import SavedMethod, SavedProblem
 from shadowdr.storage import files
+from shadowdr.sweeping.sweeps import Outcomes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A file has the first version that knew its kind, so that older releases read all they can.
+_VERSIONS = dict(result=1, comparison=1, sweep=2)
+_SWEPT = ("x", "z", "residual", "t", "rate", "time_to_tol", "history")
 _HEADER = "shadowdr"
 _LIBRARIES = ("shadowdr", "jax", "diffrax", "equinox", "numpy", "scipy")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, NotImplementedError)
 
 Content: TypeAlias = "Data | float | str | None | Sequence[Content] | Mapping[str, Content]"
+
+
+def _method(method: AnyMethod | SavedMethod, text: str | None) -> Content:
+    try:
+        text = text or repr(method)
+    except Exception as error:  # a step that runs on arrays may still fail on symbols
+        text = f"{spec(method).title}\n  (it has no formula: {cause(error)})"
+    plain = (float, int, str, bool, type(None))
+    parameters = {
+        k: np.asarray(v, float).item() if getattr(v, "shape", None) == () else v
+        for k, v in method.parameters.items()
+    }
+    return dict(
+        name=method.name,
+        parameters={k: v if isinstance(v, plain) else repr(v) for k, v in parameters.items()},
+        title=spec(method).title,
+        text=text,
+        scheme=spec(method).indexed,
+    )
+
+
+def _problem(problem: Inclusion, drawn: Sequence[np.ndarray] = ()) -> Content:
+    halves = tuple(splitting(problem).part_shapes.values()) or None
+    return dict(
+        name=problem.name, solution=problem.solution, text=repr(problem), halves=halves, outlines=drawn
+    )
+
+
+def _describe_sweep(grid: Outcomes) -> Content:
+    axes = {name: list(map(_problem, v)) if name == "problem" else v for name, v in grid.axes.items()}
+    about = dict(method=_method(grid.method, None), problem=_problem(grid.problem), axes=axes)
+    return about | dict(status=grid.status.astype(str)) | {name: getattr(grid, name) for name in _SWEPT}
 
 
 def _describe(result: Run, lyapunov: bool) -> Content:
@@ -40,27 +76,9 @@ def _describe(result: Run, lyapunov: bool) -> Content:
     energy = salvage.lyapunov_or_reason(result) if lyapunov else energy
     if isinstance(energy, salvage.Failure):
         checks.warn(energy)
-    try:
-        text = kept.text or repr(method)
-    except Exception as error:  # a step that runs on arrays may still fail on symbols
-        text = f"{spec(method).title}\n  (it has no formula: {cause(error)})"
-    plain = (float, int, str, bool, type(None))
-    parameters = {k: float(v) if getattr(v, "shape", None) == () else v for k, v in method.parameters.items()}
     return dict(
-        method=dict(
-            name=method.name,
-            parameters={k: v if isinstance(v, plain) else repr(v) for k, v in parameters.items()},
-            title=spec(method).title,
-            text=text,
-            scheme=spec(method).indexed,
-        ),
-        problem=dict(
-            name=problem.name,
-            solution=problem.solution,
-            text=repr(problem),
-            halves=tuple(splitting(problem).part_shapes.values()) or None,
-            outlines=outlines.outlines(result),
-        ),
+        method=_method(method, kept.text),
+        problem=_problem(problem, outlines.outlines(result)),
         status=str(result.status),
         stats={name: int(count) for name, count in result.stats.items()},
         settings=result.settings,
@@ -94,6 +112,19 @@ def _rebuild(tree: dict[str, Any], versions: dict[str, str]) -> Run:
     )
 
 
+def _rebuild_sweep(tree: dict[str, Any]) -> Outcomes:
+    m, axes = tree["method"], tree["axes"]
+    if "problem" in axes:
+        axes["problem"] = [SavedProblem(**problem) for problem in axes["problem"]]
+    return Outcomes(
+        SavedMethod(m["name"], m["parameters"], m["title"], m["text"], m["scheme"]),
+        SavedProblem(**tree["problem"]),
+        axes,
+        status=status.names(np.vectorize(status.encode)(tree["status"])),
+        **{name: tree[name] for name in _SWEPT},
+    )
+
+
 def _pack(value: Content, arrays: dict[str, np.ndarray], path: str) -> Content:
     """The tree as JSON, with each array moved to `arrays`. Users' keys never become entry names."""
     if isinstance(value, dict):
@@ -123,24 +154,31 @@ def _unpack(value: Content, arrays: Mapping[str, np.ndarray]) -> Any:
     return [_unpack(v, arrays) for v in value] if isinstance(value, list) else value
 
 
-def save(data: Run | Overlay[Run], path: files.PathLike, *, lyapunov: bool = True) -> None:
-    """Write a result or a comparison as one .npz file, whole or not at all.
+def save(data: Run | Overlay[Run] | Outcomes, path: files.PathLike, *, lyapunov: bool = True) -> None:
+    """Write a result, a comparison or a sweep as one .npz file, whole or not at all.
 
     The file has the arrays, the settings, the library versions and the Lyapunov quantity, so it plots
     without the code that made it. On a large problem with no known solution, `lyapunov=False` saves the
     time of looking for one.
     """
-    checks.instance(data, Run | Overlay, "What to save", "a result or a comparison, followed by the path")
+    checks.instance(
+        data,
+        Run | Overlay | Outcomes,
+        "What to save",
+        "a result, a comparison or a sweep, followed by the path",
+    )
     files.destination(path)
     if isinstance(data, Run):
         kind, tree = "result", _describe(data, lyapunov)
+    elif isinstance(data, Outcomes):
+        kind, tree = "sweep", _describe_sweep(data)
     else:
         runs = {name: _describe(run, lyapunov) for name, run in data.runs.items()}
         kind = "comparison"
         tree = dict(flow=_describe(data.flow, lyapunov), runs=runs, gaps=data.gaps, notes=notes_of(data))
     arrays: dict[str, np.ndarray] = {}
     versions = {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
-    header = dict(version=FORMAT_VERSION, kind=kind, libraries=versions, content=_pack(tree, arrays, kind))
+    header = dict(version=_VERSIONS[kind], kind=kind, libraries=versions, content=_pack(tree, arrays, kind))
     with files.replacing(path) as file:
         np.savez(file, allow_pickle=False, **{_HEADER: np.array(json.dumps(header, default=str))}, **arrays)
 
@@ -149,7 +187,7 @@ class _Unreadable(Exception):
     pass
 
 
-def read(path: files.PathLike) -> Run | Overlay[Run]:
+def read(path: files.PathLike) -> Run | Overlay[Run] | Outcomes:
     try:
         with open(Path(path).expanduser(), "rb") as file:
             return _read(file)
@@ -161,7 +199,7 @@ def read(path: files.PathLike) -> Run | Overlay[Run]:
         ) from error
 
 
-def _read(file: BinaryIO) -> Run | Overlay[Run]:
+def _read(file: BinaryIO) -> Run | Overlay[Run] | Outcomes:
     foreign = _Unreadable("was not written by shadowdr.save; read other files with NumPy or pandas.")
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
@@ -176,6 +214,8 @@ def _read(file: BinaryIO) -> Run | Overlay[Run]:
                 "reads; upgrade shadowdr."
             )
         tree = _unpack(header["content"], arrays)
+    if header["kind"] == "sweep":
+        return _rebuild_sweep(tree)
     if header["kind"] == "result":
         return _rebuild(tree, header["libraries"])
     runs = {name: _rebuild(run, header["libraries"]) for name, run in tree["runs"].items()}

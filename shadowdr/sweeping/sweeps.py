@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -18,7 +19,8 @@ from dynamics.flows import Flow
 from dynamics.methods import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import pacing, status
-from shadowdr.sweeping import chunks
+from shadowdr.described import SavedMethod
+from shadowdr.sweeping import chunks, workers
 from shadowdr.sweeping.grids import Grid, Numbers, Over
 from shadowdr.tables import Tabular
 
@@ -27,7 +29,7 @@ from shadowdr.tables import Tabular
 class Outcomes(Tabular):
     """What `sweep` returns. Each array has the grid's axes first, in the order of `axes`.
 
-    - `x`, `residual`, `t`, `status`: how each member ended. One that diverged is given shortly before.
+    - `x`, `z`, `residual`, `t`, `status`: how each member ended. One that diverged is given shortly before.
     - `rate`: the observed factor on the residual, per step for a scheme and per unit of time for a flow. It
       is fitted over the last half to three quarters of the time for which the residual is clear of round-off
       and of the solver's error; NaN if it never is.
@@ -35,7 +37,7 @@ class Outcomes(Tabular):
     - `history`: with `history=True`, x at each saved row, on the axis after the grid's.
     """
 
-    method: Flow | Scheme
+    method: Flow | Scheme | SavedMethod
     problem: Inclusion
     axes: dict[str, Any]
     x: np.ndarray
@@ -45,11 +47,18 @@ class Outcomes(Tabular):
     rate: np.ndarray
     time_to_tol: np.ndarray
     history: np.ndarray | None
+    z: np.ndarray
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         counts = {name: int((self.status == name).sum()) for name in status.Status}
         title = f"{self.method.name} over {' × '.join(self.axes)}: {' × '.join(map(str, self.t.shape))} runs"
         return title, [["status", "runs"], *([name, f"{n:,}"] for name, n in counts.items() if n)], []
+
+
+def counts_of(grid: Outcomes) -> dict[str, int]:
+    """How many values each of the axes has. Starts may take up several axes of the arrays."""
+    size = grid.x.size // grid.t.size
+    return {name: np.size(v) // size if name in ("x0", "z0") else len(v) for name, v in grid.axes.items()}
 
 
 class View(TypedDict, total=False):
@@ -77,6 +86,7 @@ def sweep(
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
     accuracy: ScalarLike = ACCURACY,
+    executor: Executor | workers.Client | None = None,
 ) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
@@ -84,6 +94,8 @@ def sweep(
     "problem" for a list of problems of one structure. A scheme runs for `steps` or until `t_end`, and a flow
     until `t_end`. Other arguments are those of `iterate` and `integrate`. A member that diverges or has NaN
     in it is flagged and affects no other. Crossing a theorem's bound is the point here, so it does not warn.
+
+    `executor` is a Dask client or a `concurrent.futures.Executor` to do the work. It is left running.
     """
     checks.instance(method, Method, "method", "a scheme or a flow, such as methods.shadow_dr(0.3)")
     stepped = isinstance(method, Scheme)
@@ -97,6 +109,7 @@ def sweep(
         raise ValueError("history needs the same number of rows for each member; give steps, not t_end.")
     if max_steps is not None and (history or stepped):
         raise ValueError("max_steps limits the ODE solver of a flow without history; leave it out here.")
+    workers.check(executor)
     grid = Grid(method, problem, over, x0, z0, x_prev)
     t_end = 0.0 if t_end is None else checks.number(t_end, "t_end", "non-negative")
     steps = None if steps is None else checks.count(steps, "steps")
@@ -109,15 +122,21 @@ def sweep(
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, remedy = math.prod(grid.shape), "use a smaller grid, or a larger save_every"
     checks.room_for(
-        total * (math.prod(grid.point_shape) * (1 + rows) + 6), f"A sweep of {total:,} runs", remedy
+        total * (math.prod(grid.point_shape) * (2 + rows) + 6), f"A sweep of {total:,} runs", remedy
     )
 
-    shapes = dict(x=grid.point_shape, residual=(), t=(), rate=())
+    shapes = dict(x=grid.point_shape, z=grid.point_shape, residual=(), t=(), rate=())
     if history:
         shapes["history"] = rows, *grid.point_shape
     found = {name: np.full((total, *shape), np.nan) for name, shape in shapes.items()}
     found["code"] = np.full(total, status.MAX_STEPS)
-    completed = chunks.fill(found, grid, plan, rows, progress)
+    cut, completed = chunks.Cut.of(grid, rows), True
+    job = chunks.Job(grid.template, plan, cut.numbers(grid, 0, min(total, cut.block), 1))
+    try:
+        with workers.crew(executor, job) as crew:
+            chunks.fill(found, grid, cut, crew, progress)
+    except KeyboardInterrupt:
+        completed = False
 
     found = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
     code, paths, t = found.pop("code"), found.pop("history", None), found["t"]

@@ -55,7 +55,7 @@ def test_files_that_cannot_be_read(tmp_path):
             sd.load(path)
     for arrays, message in [
         (dict(x=X0), "not written by"),
-        (dict(shadowdr=json.dumps(dict(version=2))), "upgrade"),
+        (dict(shadowdr=json.dumps(dict(version=3))), "upgrade"),
     ]:
         np.savez(path, **arrays)
         with pytest.raises(ValueError, match=message):
@@ -82,3 +82,23 @@ def test_csv_has_full_precision(tmp_path):
     assert np.array_equal(one[["x1", "x2"]], comparison["DR"].x)
     assert np.array_equal(both["shadow_DR_gap"].dropna(), comparison.gaps["shadow DR"])
     assert np.array_equal(both["shadow_flow_V"], sd.lyapunov(comparison.flow).values)
+
+
+def test_a_sweep_comes_back_whole_and_writes_a_row_for_each_member(tmp_path):
+    lams, starts = [0.1, 0.2, 0.3], np.array([X0, [1, -2]])
+    grid = sd.sweep(SHADOW, [BOX], steps=3, over=dict(lam=lams, x0=starts))
+    alone = sd.iterate(methods.shadow_dr(0.2), BOX, starts[1], 3)
+    close(grid.z[1, 1, 0], alone.z[-1])
+    sd.save(grid, tmp_path / "a.npz")
+    sd.save(sd.load(tmp_path / "a.npz"), tmp_path / "b.npz")
+    back = sd.load(tmp_path / "b.npz")
+    for name in ("x", "z", "residual", "t", "status", "rate", "time_to_tol", "history"):
+        np.testing.assert_array_equal(getattr(back, name), getattr(grid, name))
+    assert str(back) == str(grid) and back.plot().get_xlabel() == r"$\lambda$"
+    back.to_csv(tmp_path / "a.csv")
+    row = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip").iloc[3]
+    assert list(row[:6]) == [0.2, 1, -2, 0, "finished", 3] and list(row[["z1", "z2"]]) == [*grid.z[1, 1, 0]]
+
+    sd.save(alone, tmp_path / "run.npz", lyapunov=False)
+    headers = [json.loads(str(np.load(tmp_path / name)["shadowdr"])) for name in ("run.npz", "a.npz")]
+    assert [header["version"] for header in headers] == [1, 2]

@@ -82,7 +82,7 @@ def test_primal_dual_steps_follow_the_swept_one():
 def test_a_fresh_process_loads_nothing_optional_and_sweeps_on_two_devices():
     script = """
 import sys, numpy as np, shadowdr as sd
-optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba"}
+optional = {"matplotlib", "clarabel", "sympy", "ipywidgets", "pandas", "pyproximal", "numba", "dask"}
 assert not set(sys.modules) & optional
 from shadowdr.sweeping import chunks
 chunk, spread = chunks._chunk, set()

@@ -42,8 +42,8 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
 
     def begin(m: Member) -> tuple[Loop, Watch]:
         s, c = m.flow.state(m.start.held, m.start.t), m.start._replace(solver=None) if jointly else m.start
-        glances, watch = firmly_typed((rates.no_glances(s.residual), rates.watch(s, 0.0)))
-        return Loop(c, glances, jnp.asarray(False)), watch
+        watch = firmly_typed(rates.watch(s, 0.0))
+        return Loop(c, firmly_typed(rates.no_glances(watch, s)), jnp.asarray(False)), watch
 
     def advance(m: Member, loop: Loop, tried: tuple[Points, Points] | None) -> Loop:
         before = loop.carry
@@ -63,7 +63,7 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
         clear = rates.clear_of(jax.tree.map(allowed, held), held, lambda held: m.flow.state(held, t))
         s = m.flow.state(held, t)
         watch = rates.look(watch, loop.glances, t, s, clear | loop.brisk)
-        return firmly_typed((rates.no_glances(s.residual), watch))
+        return firmly_typed((rates.no_glances(watch, s), watch))
 
     def stretched(m: Member, t: Array, dt: Array, held: Points) -> Points:
         return jax.tree.map(lambda v: dt * v, m.system.field(t, held))
