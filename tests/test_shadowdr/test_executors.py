@@ -38,7 +38,8 @@ def test_a_dask_worker_is_killed_and_nothing_is_lost():
     damping = 0.99
     problem = sd.Inclusion(op.Box(-1, 1), op.Custom(lambda x: np.array([1.0, -1.0]) * x[::-1] + 0.3), x0=X0)
     options = dict(steps=30, over=dict(lam=np.linspace(0.05, 0.9, 20_000)))
-    local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=dict(dashboard=False))
+    quiet = dict(dashboard=False, dashboard_address="127.0.0.1:0")
+    local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet)
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         pids, killed_at = client.run(os.getpid), []
 

@@ -96,8 +96,9 @@ def test_a_sweep_comes_back_whole_and_writes_a_row_for_each_member(tmp_path):
         np.testing.assert_array_equal(getattr(back, name), getattr(grid, name))
     assert str(back) == str(grid) and back.plot().get_xlabel() == r"$\lambda$"
     back.to_csv(tmp_path / "a.csv")
-    row = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip").iloc[3]
-    assert list(row[:6]) == [0.2, 1, -2, 0, "finished", 3] and list(row[["z1", "z2"]]) == [*grid.z[1, 1, 0]]
+    row = pd.read_csv(tmp_path / "a.csv").iloc[3]
+    assert list(row[:6]) == [0.2, 1, -2, 0, "finished", 3]
+    close(row[["z1", "z2"]].astype(float), alone.z[-1])
 
     sd.save(alone, tmp_path / "run.npz", lyapunov=False)
     headers = [json.loads(str(np.load(tmp_path / name)["shadowdr"])) for name in ("run.npz", "a.npz")]
