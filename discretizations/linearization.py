@@ -71,7 +71,9 @@ def linearize(
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."
         )
-    bar, error = solutions.reference(run)
+    bar, error, note = solutions.reference(run)
+    if note and problem.solution is None:
+        raise ValueError("No solution was found to near round-off, and linearize needs one; pass solution=.")
     given = dict(x=bar["x"], x_prev=bar["x"]) if problem.B.single_valued else dict(z=bar["z"])
     size = np.linalg.norm(bar["x"]) + np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"]) or 1.0
     nudge = 1e-7 * size + 100 * error

@@ -43,8 +43,8 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
 
     The primal-dual methods have theirs, a method of your own may bring one, and a `certificate` from
     `certify` gives the one that it found. If L is unknown, shadow DR's V is only checked not to rise.
-    V measures from the problem's `solution`, refined if it has too few digits, or else from one computed
-    to near round-off.
+    V measures from the problem's `solution`, refined if it has too few digits, or else from one that is
+    searched for once for each problem. If that ends short of round-off, `.note` says so.
 
     Raises `ValueError` if no theorem covers the method, or if the problem has no solution.
     """

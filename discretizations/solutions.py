@@ -1,81 +1,164 @@
-"""A solution to measure from: the problem's own, or one computed to near round-off."""
+"""A solution to measure from: the problem's own, or one that is searched for once and then remembered."""
 
-import contextlib
-import time
-import warnings
+import functools
+import threading
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from discretizations.iteration import iterate
-from discretizations.methods import douglas_rachford
-from dynamics.engine import foreign
-from dynamics.engine.solves import EPS, norm
-from dynamics.engine.staging import compiled, hoist
-from dynamics.engine.types import Data, Number
+from discretizations.search import Outcome, Point, least_steps, miss, search
+from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
+from dynamics.engine.digests import digest
 from dynamics.lyapunov import Reference
 from dynamics.operators.counted import Tally
-from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.problems.inclusions import splitting
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.energies import NoLyapunov
 from dynamics.runs.results import Run, cause
 from dynamics.runs.states import State
 
-_SECONDS = 30
-_REFINING_SECONDS = 5
-_STEP_FACTORS = (1.0, 10.0, 0.1, 1e2, 1e-2, 1e4)
+_REMEDY = "and V measures the distance to one. If you know one, pass it as solution=."
+
+
+class _Searched(NamedTuple):
+    """A search that was made. It holds a few points, and nothing of the problem."""
+
+    outcome: Outcome | str  # or how it failed
+    lam: float
+    start: Point
+    scale: float
+    budget: int
+    misses: tuple[str, ...] = ()
+
+    def measured(self, problem: Splitting) -> tuple[str, ...]:
+        """The residuals at its two ends, to the last bit. A NumPy function may have changed since."""
+        ends = [(self.lam, self.start)]
+        if isinstance(self.outcome, Outcome):
+            ends += [(self.lam, self.outcome.point), (self.outcome.step, self.outcome.point)]
+        return tuple(miss(problem, lam, point)[1].hex() for lam, point in ends)
+
+
+@dataclass
+class _Slot:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    searched: _Searched | None = None
+
+
+_slots_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=16)
+def _slot(key: bytes) -> _Slot:
+    return _Slot()
 
 
 def reference(result: Run) -> Reference:
     """x̄, ȳ ∈ λB(x̄) ∩ −λA(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
-    problem, lam = result.problem, float(result.lam[-1])
-    near = 0 if result.status == "diverged" else -1
-    x, y = np.asarray(result.x[near]), np.asarray(result.y[near]) * lam / float(result.lam[near])
-    scale = float(np.linalg.norm(result.x[0]) + np.linalg.norm(result.y[0]))
-    if problem.solution is None:
-        try:
-            with foreign.host_errors():
-                x, y = _search(problem, lam, x, y, scale, _SECONDS)
-        except NoLyapunov:
-            raise
-        except Exception as failure:
-            raise NoLyapunov(
-                f"No solution was found, as the search for one failed ({cause(failure)}), and V measures "
-                "the distance to one. If you know one, pass it as solution=."
-            ) from failure
-    with foreign.host_errors():
-        if problem.solution is not None:
-            x = np.asarray(problem.solution)
-            y = np.asarray(_partner(splitting(problem), lam, x, y))
-        error = float(_miss(splitting(problem), lam, x, y))
-    size = scale + np.linalg.norm(x) + np.linalg.norm(y)
-    if not error <= 1e-6 * size:
+    problem, lam = splitting(result.problem), float(result.lam[-1])
+    first = _row(result, 0)
+    start, scale = first if result.status == "diverged" else _row(result, -1), first.size(lam)
+    given = result.problem.solution is not None
+    point, error = _given(result, start, scale) if given else (start, np.inf)
+    solved, moving = True, ""
+    if not given or error > 100 * EPS * (scale + point.size(lam)):
+        # Allowing for the error of a given one would hide violations. If this fails, it stands as given.
+        outcome = _remembered(result, point, scale)
+        if not given:
+            outcome = _usable(outcome, lam, first)
+        if isinstance(outcome, Outcome) and not (given and outcome.drifts):
+            found = miss(problem, lam, outcome.point)
+            if not given or found[1] < error:
+                (point, error), solved = found, outcome.solved
+                moving = f", which last moved by {outcome.move.size(lam):.2g}"
+    note = None
+    if not (solved and _at_round_off(problem, lam, point, error, scale)):
+        note = (
+            f"V measures from an x̄ with residual {error / lam:.2g}{moving}. That sets V's floor and "
+            "allowance, so a smaller violation would not show. A solution may be farther off, or not exist; "
+            "if you know one to more digits, pass it as solution=."
+        )
+    return Reference(dict(x=point.x, y=lam * point.g, z=point.x + lam * point.g), error, note)
+
+
+def _row(result: Run, row: int) -> Point:
+    return Point(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
+
+
+def _at_round_off(problem: Splitting, lam: float, point: Point, error: float, scale: float) -> bool:
+    stiffness = lam * float(problem.B.lipschitz or 0)
+    return error <= (1e-11 + 100 * EPS * stiffness) * (scale + point.size(lam))
+
+
+def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
+    """The problem's `solution`, checked."""
+    problem, lam = splitting(result.problem), float(result.lam[-1])
+    x, g = np.asarray(result.problem.solution), near.g
+    if not problem.B.single_valued:
+        with foreign.host_errors():
+            g = np.asarray(_partner(problem, lam, x, lam * g)) / lam
+    point, error = miss(problem, lam, Point(x, g))
+    if not error <= 1e-6 * (scale + point.size(lam)):
         raise NoLyapunov(
             f"The problem's solution= is not one: its residual is {error / lam:.3g}. "
             "Correct it, or leave it out to have one computed."
         )
-    if problem.solution is not None and error > 100 * EPS * size:
-        # Allowing for its error would hide violations of that size. If this fails, it stands as given.
-        with contextlib.suppress(Exception), foreign.host_errors():
-            x, y = _search(problem, lam, x, y, scale, _REFINING_SECONDS)
-            error = float(_miss(splitting(problem), lam, x, y))
-    return Reference(dict(x=x, y=y, z=x + y), error)
+    return point, error
 
 
-@compiled
-def _miss(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
-    s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x, y=y)))
-    off_graph = 0.0 if problem.B.single_valued else norm(x - s.B.resolvent(s.z, lam))
-    return norm(x - s.feasible) + off_graph
+def _usable(outcome: Outcome | str, lam: float, first: Point) -> Outcome:
+    """The outcome, if V can be measured from it along a run that starts at `first`."""
+    if isinstance(outcome, str):
+        raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
+    if outcome.hopeless:
+        raise NoLyapunov(
+            f"The problem seems to have no solution: DR's step length settles above 0, {_REMEDY}"
+        )
+    far = first.minus(outcome.point).size(lam)
+    if outcome.solved or outcome.move.size(lam) <= 1e-2 * far:
+        return outcome
+    why = "the search was still on its way" if outcome.obstacle is None else outcome.obstacle
+    raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")
+
+
+def _remembered(result: Run, start: Point, scale: float) -> Outcome | str:
+    """The search for this problem, made now if none so far serves this run."""
+    problem, lam = splitting(result.problem), float(result.lam[-1])
+    budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
+    key = digest((problem, result.problem.solution, start.x.shape))
+    with _slots_lock:
+        slot = _slot(key)
+    with slot.lock:
+        if (old := slot.searched) and old.misses == old.measured(problem):
+            if isinstance(old.outcome, Outcome) and old.outcome.solved:
+                # Its round-off is that of the run that asked, which may have been far larger.
+                point, error = miss(problem, lam, old.outcome.point)
+                fine = old.scale <= 1e3 * scale and _at_round_off(problem, lam, point, error, scale)
+                if fine or (old.lam, old.scale) == (lam, scale):
+                    return old.outcome
+            elif isinstance(old.outcome, str) or old.outcome.hopeless or budget <= 10 * old.budget:
+                return old.outcome
+            else:  # a far longer run pays for going on
+                start = old.outcome.point
+        outcome: Outcome | str
+        try:
+            outcome = search(problem, lam, start, scale, budget, key)
+        except Exception as failure:
+            outcome = cause(failure)
+        new = _Searched(outcome, lam, start, scale, budget)
+        try:
+            slot.searched = new._replace(misses=new.measured(problem))
+        except Exception as failure:
+            return cause(failure)
+        return outcome
 
 
 @compiled
 def _partner(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
     """ȳ for a given x̄. Each of the two maps below fixes just the y that suit one operator."""
     s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x)))
-    if problem.B.single_valued:
-        return s.y
 
     def both(y: Array) -> Array:
         y = s.x + y - s.B.resolvent(s.x + y, lam)
@@ -87,52 +170,3 @@ def _partner(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
         lambda c: (improve(c[0]), c[0], c[2] + 1),
         (improve(y), y, 0),
     )[0]
-
-
-def _search(
-    problem: Inclusion, lam: float, x: np.ndarray, y: np.ndarray, scale: float, seconds: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run DR in ever longer bursts, each at several λ, and keep whatever lowers the residual."""
-    L = problem.B.lipschitz
-    natural = 1 / L if L else lam
-    probe, g = max(lam, natural), y / lam
-
-    def relative_error(x: np.ndarray, g: np.ndarray) -> tuple[float, float]:
-        miss = float(_miss(splitting(problem), probe, x, probe * g))
-        return miss, miss / (scale + np.linalg.norm(x) + probe * np.linalg.norm(g) + 1e-300)
-
-    error, relative = relative_error(x, g)
-    obstacle: Exception | None = None
-    longest = 300 if foreign.is_hosted(problem) else np.clip(3e7 / x.size, 200, 1e5)
-    burst, rounds_at_longest = int(np.clip(1e5 / x.size, 2, 200)), 0
-    factors = _STEP_FACTORS if x.size <= 2000 else _STEP_FACTORS[:3]  # a long step makes a Krylov solve slow
-    deadline, before = time.monotonic() + seconds, np.inf
-    while relative > 2 * EPS and rounds_at_longest < 3 and time.monotonic() < deadline:
-        before = error
-        for step in (lam, *(natural * factor for factor in factors)):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    dr = douglas_rachford(step)
-                    run = iterate(dr, problem, z0=x + step * g, steps=burst, save_every=burst)
-                found = relative_error(run.x[-1], run.y[-1] / step)
-            except (ValueError, ArithmeticError) as refusal:  # B may have a resolvent only at other steps
-                obstacle = refusal
-                continue
-            if found[0] < 0.99 * error or np.isnan(error):
-                x, g, (error, relative) = run.x[-1], run.y[-1] / step, found
-            if relative <= 2 * EPS or time.monotonic() > deadline:
-                break
-        if error > before / 2 and relative < 1e-13:
-            break
-        rounds_at_longest += (burst >= longest) * (1 if error < before else 3)
-        burst = int(min(5 * burst, np.ceil(longest)))
-    if not relative <= 1e-11:
-        reason = (
-            f"The problem seems to have no solution: DR's step length settles at {error:.3g}, not at 0"
-            if error >= before and rounds_at_longest >= 3 and obstacle is None
-            else f"No solution was found to near round-off (the residual is still {error / probe:.3g})"
-        )
-        raise NoLyapunov(
-            f"{reason}, and V measures the distance to one. If you know one, pass it as solution=."
-        ) from obstacle
-    return x, lam * g

@@ -9,7 +9,7 @@ from jax import Array
 
 from dynamics import fields
 from dynamics.engine import Number, Points, T, norm, total_norm
-from dynamics.engine.rows import map_rows, take
+from dynamics.engine.rows import RowMap, map_rows
 from dynamics.engine.shaking import displaced, shaken
 from dynamics.equations import FlowSpec
 from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
@@ -21,6 +21,7 @@ H = TypeVar("H")
 Reader = Callable[[F, Array, H, Points], "Row"]  # of what is fixed, the time, the points and the solution
 _SHAKES = 8
 _MARGIN = 3  # a few shakes find the usual error, and not the worst
+_SAMPLED_FLOATS = 2**15  # of a longer history, only some rows that pass are shaken
 
 
 class Row(NamedTuple):
@@ -39,6 +40,7 @@ class Reference(NamedTuple):
 
     points: dict[str, np.ndarray]
     error: float
+    note: str | None = None  # if that is more than round-off
 
 
 def flow_row(flow: Binding[FlowSpec], t: Array, held: Points, solution: Points) -> Row:
@@ -99,32 +101,36 @@ def judge(
     `read(fixed, t, points, solution)` gives V and the slack at one row. Their errors are estimated by
     reading again, with the points moved as far as they are in doubt, and with other round-off inside V.
     """
-    t, (solution, error), steps = np.asarray(result.t), reference, spec(result.method).indexed
+    t, (solution, error, note), steps = np.asarray(result.t), reference, spec(result.method).indexed
     everywhere = np.arange(len(t))
-
-    def read_at(at: np.ndarray | slice, reach: np.ndarray, doubt: np.ndarray, shake: int) -> Row:
-        rows = take((t, points, reach, doubt, np.full(len(t), float(shake))), at)
-        return map_rows(_shaken_row, (read, fixed, solution), rows)
-
-    rows = read_at(slice(None), 0 * t, 0 * t, 0)
+    unshaken = t, points, 0.0 * t, 0.0 * t, 0.0 * t
+    reader: RowMap[tuple[np.ndarray, T, np.ndarray, np.ndarray, np.ndarray], Row]
+    reader = RowMap(_shaken_row, (read, fixed, solution), unshaken)
+    rows = reader(unshaken)
     values, slack = np.asarray(rows.value), np.asarray(rows.slack)
     size = np.asarray(rows.size) + sum(np.linalg.norm(solution[name]) for name in "xy")
     stiffness = 1 + float(np.max(result.lam)) * (result.problem.B.lipschitz or 0.0)
     drift = 2e-14 * stiffness * size + 1e-15 * size[0]  # a point's own round-off, and that of the data
+    gaps = np.diff(t, append=t[-1])
     if steps:
-        gaps = np.diff(t, append=t[-1]) / spec(result.method).h
+        gaps = gaps / spec(result.method).h
         local, gathered = 0 * t, drift * gaps / 100
     else:
         local, gathered = _solver_error(result)
 
-    def noise(name: str, reach: np.ndarray, wanted: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+    count = min(len(t), max(12, _SAMPLED_FLOATS // solution["x"].size))
+    sampled = np.isin(everywhere, np.linspace(0, len(t) - 1, count).round())
+
+    def noise(
+        name: str, reach: np.ndarray, doubt: np.ndarray, wanted: Callable[[np.ndarray, int], np.ndarray]
+    ) -> np.ndarray:
         """The error of a quantity, from more and more shakes at the rows that still need them."""
         found = np.full(len(t), 1e-300)
         for shake in range(1, _SHAKES + 1):
             if len(at := everywhere[wanted(found, shake)]):
                 # V may be infinite next to the run, as an indicator is. Then only its round-off can be had.
                 for scale in (1, 0):
-                    again = read_at(at, scale * reach, scale * (drift + 2 * error), shake)
+                    again = reader((t, points, scale * reach, scale * doubt, 0.0 * t + shake), at)
                     change = _MARGIN * np.abs(getattr(again, name) - getattr(rows, name)[at])
                     found[at] = np.maximum(found[at], np.nan_to_num(change, posinf=0))
                     if not len(at := at[~np.isfinite(change)]):
@@ -134,12 +140,33 @@ def judge(
     def rises(noise: np.ndarray) -> np.ndarray:
         return np.append(~(np.diff(values) <= noise[:-1] + noise[1:]), False)
 
+    def beside_rises(noise: np.ndarray) -> np.ndarray:
+        return rises(noise) | np.roll(rises(noise), 1)
+
+    def short(allowed: np.ndarray, shake: int) -> np.ndarray:
+        return (slack < -allowed) | (sampled & (shake <= 2))
+
     with np.errstate(invalid="ignore", over="ignore"):
-        allowance = noise("slack", drift + local, lambda found, shake: (slack < -found) | (shake <= 2))
+        doubt, creep = drift + 2 * error, 0.0 * t
+        allowance = noise("slack", drift + local, doubt, short)
+        ends = 0.0 * t
+        if not may_rise:
+            ends = noise("value", drift + gathered, doubt, lambda found, _: beside_rises(found))
+        # The method does not rest at x̄, but leaves it by `error` in each step or unit of time. V may gain
+        # as much as it would by such a move of x̄, though the slack itself hardly feels that move.
+        if note or (error > drift).any():
+
+            def unexplained(found: np.ndarray, shake: int) -> np.ndarray:
+                return short(allowance + found, shake) | (beside_rises(ends + gaps * found) & (not may_rise))
+
+            creep = noise("value", 0.0 * t, 0.0 * t + 2 * error, unexplained)
+        allowance += creep
         failed = ~(slack >= -allowance)
         if not may_rise:
-            ends = noise("value", drift + gathered, lambda found, _: rises(found) | np.roll(rises(found), 1))
-            failed |= rises(ends)
+            failed |= rises(ends + gaps * creep)
+        # A row that passes with no allowance gets that of its neighbours, which decides nothing.
+        between = np.exp(np.interp(t, t[sampled], np.log(allowance[sampled])))
+        allowance = np.where(sampled | ~(slack >= 0), allowance, between)
     end = -1 if steps else None
 
     def plain(terms: Points, end: int | None = None) -> dict[str, np.ndarray]:
@@ -158,4 +185,5 @@ def judge(
         np.asarray(solution["x"]),
         float((4e-16 * max(size[0], np.nanmin(size)) + error) ** 2),
         None if rows.lemma is None else np.asarray(rows.lemma)[:end],
+        note,
     )

@@ -9,17 +9,15 @@ import numpy as np
 
 from discretizations import methods
 from dynamics.engine import checks
-from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import ShadowFlow
 from dynamics.formulas.descriptions import short
 from dynamics.methods import Method
 from dynamics.problems.inclusions import Inclusion, begin, require_problem
 from dynamics.runs.energies import Lyapunov, verdict
-from shadowdr import outlines
 from shadowdr.comparison import Several, all_runs, read_schemes, safe_step
 from shadowdr.results import Comparison, compare
-from shadowdr.salvage import column_and_note, lyapunov_or_reason
+from shadowdr.salvage import column_and_note, lyapunov_or_reason, remark
 
 _OFFERED = (
     methods.douglas_rachford,
@@ -97,11 +95,7 @@ class Explorer:
             for i, label in enumerate(schemes)
         }
         first = self._run(self._schemes)[0]
-        solution = outlines.solution([first.flow])
-        self._no_lyapunov = None if solution is not None else lyapunov_or_reason(first.flow)
-        if solution is not None:  # found once, and not at each move
-            self._problem = changed(problem, solution=solution.reshape(self._start.shape))
-        self._describe(*self._run(self._schemes))  # every method's Lyapunov quantity compiles now
+        self._describe(first, [])  # every method's Lyapunov quantity compiles now
         self._view = LiveFigure(first, self._variable, self._move_start)
         self._status = widgets.HTML()
         self._readouts = {name: widgets.HTML(layout=dict(width="110px")) for name in self._sliders}
@@ -140,12 +134,12 @@ class Explorer:
     def _describe(self, comparison: Comparison, cautions: list[str]) -> tuple[dict[str, Lyapunov | str], str]:
         energies, parts = {}, []
         for label, result in all_runs(comparison).items():
-            energy = energies[label] = self._no_lyapunov or lyapunov_or_reason(result)
+            energy = energies[label] = lyapunov_or_reason(result)
             holds = "no V is known" if isinstance(energy, str) else f"inequality {verdict(energy)}"
             residual = column_and_note(result, "residual")[0]
             parts.append(f"{label}: {result.status}, residual {residual[-1]:.2g}, {holds}")
-        missing = [self._no_lyapunov] if isinstance(self._no_lyapunov, str) else []
-        return energies, "\n".join(parts + cautions + missing)
+        note = remark(next(iter(energies.values())))  # the flow's, which can only be about the solution
+        return energies, "\n".join(parts + cautions + ([note] if note else []))
 
     def _update(self) -> None:
         for name, control in self._sliders.items():

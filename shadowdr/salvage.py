@@ -10,6 +10,7 @@ from dynamics.engine import checks
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.energies import Lyapunov, NoLyapunov
 from dynamics.runs.results import Run, cause
+from shadowdr import progress
 
 
 class Failure(str):
@@ -23,11 +24,17 @@ def _failed(result: Run, what: str, error: Exception) -> str:
 def lyapunov_or_reason(result: Run) -> Lyapunov | str:
     """A run's Lyapunov quantity, or a note that says why it has none."""
     try:
-        return lyapunov(result)
+        with progress.shown():
+            return lyapunov(result)
     except NoLyapunov as reason:
         return str(reason)
     except Exception as error:
         return Failure(_failed(result, "Lyapunov quantity", error))
+
+
+def remark(energy: Lyapunov | str) -> str | None:
+    """What a table says under a V, or in place of one."""
+    return energy if isinstance(energy, str) else energy.note
 
 
 def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:

@@ -15,6 +15,10 @@ from dynamics.engine.staging import Staged, compiled, hoist, is_eager
 from dynamics.engine.types import Data, S, T, V
 
 _BLOCK_FLOATS = 2**19
+_BATCH = 48  # rows that share one pass over a large matrix
+_LARGE_MATRIX = 2**16
+# In a batch, these would do every row's work for each row, or call a user's code on padding.
+_ROW_BY_ROW = ("while", "cond", "linear_solve", "pure_callback", "ffi_call")
 
 
 class History(Generic[T]):
@@ -94,23 +98,49 @@ def map_first(function: Callable[[T], S], rows: T, n: int | Data) -> S:
     return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, function(take(rows, i))), buffer)
 
 
+class RowMap(Generic[T, S]):
+    """`function(*fixed, row)` for rows like those given, with any factorization made once for all passes."""
+
+    def __init__(self, function: Callable[..., S], fixed: tuple[V, ...], rows: T):
+        first = take(rows, 0)
+        self.staged: Staged[S] = _stage_row(function, fixed, first)
+        self.size = min(block_rows(first), 1024)
+        self.batched = self.size > 1 and _gains_by_batches(self.staged)
+        if self.batched:
+            self.size = min(self.size, _BATCH)
+
+    def __call__(self, rows: T, at: np.ndarray | None = None) -> S:
+        """The values at some rows, or at all, stacked in NumPy."""
+        chosen = np.arange(len(jax.tree.leaves(rows)[0])) if at is None else at
+        parts = [chosen[start : start + self.size] for start in range(0, len(chosen), self.size)]
+        leading = self._block(rows, parts[0])
+        out = History(jax.tree.map(lambda v: np.asarray(v)[0], leading), len(chosen))
+        for i, part in enumerate(parts):
+            out.extend(self._block(rows, part) if i else leading, len(part))
+        return out.rows()
+
+    def _block(self, rows: T, at: np.ndarray) -> S:
+        if len(at) == self.size and (np.diff(at) == 1).all():
+            block = take(rows, slice(at[0], at[-1] + 1))  # a view, and no copy
+        else:
+            block = take(rows, np.pad(at, (0, self.size - len(at)), "edge"))
+        if self.batched:
+            with contextlib.suppress(NotImplementedError):  # a user's primitive may have no rule for batches
+                return _map_batch(self.staged, block)
+        return _map_block(self.staged, block, np.array(len(at)))
+
+
+def _gains_by_batches(staged: Staged[S]) -> bool:
+    """Whether products with a large matrix can become products of matrices."""
+    large = any(np.ndim(c) == 2 and min(c.shape) > 16 and c.size >= _LARGE_MATRIX for c in staged.constants)
+    return large and staged.uses("dot_general") and not staged.effectful and not staged.uses(*_ROW_BY_ROW)
+
+
 def map_rows(function: Callable[..., S], fixed: tuple[V, ...], rows: T) -> S:
     """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
     if not is_eager():
         return jax.lax.map(_stage_row(function, fixed, take(rows, 0)), rows)
-    total = len(jax.tree.leaves(rows)[0])
-    first = take(rows, 0)
-    staged, size = _stage_row(function, fixed, first), min(block_rows(first), 1024)
-
-    def block(at: int) -> S:
-        indices = np.minimum(np.arange(at, at + size), total - 1)
-        return _map_block(staged, take(rows, indices), np.array(min(size, total - at)))
-
-    leading = block(0)
-    out = History(jax.tree.map(lambda v: np.asarray(v)[0], leading), total)
-    for at in range(0, total, size):
-        out.extend(block(at) if at else leading, min(size, total - at))
-    return out.rows()
+    return RowMap(function, fixed, rows)(rows)
 
 
 @compiled
@@ -121,3 +151,8 @@ def _stage_row(function: Callable[..., S], fixed: tuple[V, ...], row: T) -> Stag
 @compiled
 def _map_block(staged: Staged[S], rows: T, n: Data) -> S:
     return map_first(staged.__call__, rows, n)
+
+
+@compiled
+def _map_batch(staged: Staged[S], rows: T) -> S:
+    return jax.vmap(staged.__call__)(rows)

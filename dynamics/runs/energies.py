@@ -27,10 +27,11 @@ class Lyapunov:
     - `slack`: how much room the inequality has; negative where it is violated. A flow has one entry for
       each row, and a scheme one for the step from each row but the last.
     - `dissipation`: the terms by which V must fall, laid out as `slack` is.
-    - `allowance`: an estimate of how negative round-off and the solver's error alone could make `slack`.
+    - `allowance`: an estimate of how negative round-off, the solver's error and that of x̄ could make `slack`.
     - `violations`: the rows where `slack` is below that, or from which V rises.
     - `lemma_slack`: for shadow DR, the room in the paper's lemma, which holds for every λ.
-    - `solution`: the x̄ that V measures from. `floor`: the size of V at round-off.
+    - `solution`: the x̄ that V measures from. `floor`: the size of V at round-off, or at x̄'s residual.
+    - `note`: None, unless x̄ is short of a solution by more than round-off. Then it says by how much.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Lyapunov:
     solution: np.ndarray
     floor: float
     lemma_slack: np.ndarray | None = None
+    note: str | None = None
 
     @property
     def holds(self) -> bool:
@@ -57,15 +59,18 @@ class Lyapunov:
         return None if self.holds else int(self.violations[0])
 
     def __repr__(self) -> str:
-        return (
+        text = (
             f"{self.name}: V = {' + '.join(self.terms)} goes from {self.values[0]:.3g} "
             f"to {self.values[-1]:.3g}\n"
             f"  {self.inequality}: {verdict(self)} on this run"
         )
+        return text if self.note is None else f"{text}\n  {self.note}"
 
 
 def verdict(energy: Lyapunov) -> str:
-    return "holds" if energy.holds else f"fails first at t = {energy.t[energy.violations[0]]:g}"
+    if not energy.holds:
+        return f"fails first at t = {energy.t[energy.violations[0]]:g}"
+    return "holds" if energy.note is None else "holds up to x̄'s error"
 
 
 def ordered(terms: Terms, name: str) -> Points:
