@@ -10,7 +10,7 @@ from jax import Array
 from dynamics import fields
 from dynamics.engine import Number, Points, T, norm, total_norm
 from dynamics.engine.rows import RowMap, map_rows
-from dynamics.engine.shaking import displaced, shaken
+from dynamics.engine.shaking import displaced, shaken, shakes
 from dynamics.equations import FlowSpec
 from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
 from dynamics.runs.results import Run, binding_of
@@ -57,10 +57,11 @@ def flow_row(flow: Binding[FlowSpec], t: Array, held: Points, solution: Points) 
 
 
 def _shaken_row(
-    read: Reader[F, H], fixed: F, solution: Points, row: tuple[Array, H, Array, Array, Array]
+    read: Reader[F, H], fixed: F, solution: Points, table: Array, row: tuple[Array, H, Array, Array, Array]
 ) -> Row:
-    t, points, reach, doubt, shake = row
-    moved = displaced(points, reach, shake), displaced(solution, doubt, -shake)
+    t, points, reach, doubt, number = row
+    shake = table[number]
+    moved = displaced(points, reach, shake, 100), displaced(solution, doubt, shake, 200)
     return shaken(lambda moved: read(fixed, t, *moved), moved, shake)
 
 
@@ -103,9 +104,9 @@ def judge(
     """
     t, (solution, error, note), steps = np.asarray(result.t), reference, spec(result.method).indexed
     everywhere = np.arange(len(t))
-    unshaken = t, points, 0.0 * t, 0.0 * t, 0.0 * t
+    unshaken = t, points, 0.0 * t, 0.0 * t, np.zeros(len(t), np.uint32)
     reader: RowMap[tuple[np.ndarray, T, np.ndarray, np.ndarray, np.ndarray], Row]
-    reader = RowMap(_shaken_row, (read, fixed, solution), unshaken)
+    reader = RowMap(_shaken_row, (read, fixed, solution, shakes(_SHAKES, solution["x"].size)), unshaken)
     rows = reader(unshaken)
     values, slack = np.asarray(rows.value), np.asarray(rows.slack)
     size = np.asarray(rows.size) + sum(np.linalg.norm(solution[name]) for name in "xy")
@@ -130,7 +131,7 @@ def judge(
             if len(at := everywhere[wanted(found, shake)]):
                 # V may be infinite next to the run, as an indicator is. Then only its round-off can be had.
                 for scale in (1, 0):
-                    again = reader((t, points, scale * reach, scale * doubt, 0.0 * t + shake), at)
+                    again = reader((t, points, scale * reach, scale * doubt, unshaken[-1] + shake), at)
                     change = _MARGIN * np.abs(getattr(again, name) - getattr(rows, name)[at])
                     found[at] = np.maximum(found[at], np.nan_to_num(change, posinf=0))
                     if not len(at := at[~np.isfinite(change)]):

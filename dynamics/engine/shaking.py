@@ -4,10 +4,11 @@ Shake 0 changes nothing. Shakes 1, 2, … are fixed, so a verdict is the same ea
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dynamics.engine.solves import EPS
@@ -17,23 +18,30 @@ from dynamics.engine.walks import Operation, walk
 
 _SUMS = {"add", "add_any", "sub", "reduce_sum", "cumsum", "dot_general"}  # where digits can cancel
 _ROUNDING = 8 * EPS
+_PLACES = 251  # the offsets at which a shake's numbers are read
 
 
-def _scatter(like: Data, shake: Number, place: int) -> Array:
-    """Numbers in [−1, 1] that look random. `jax.random` would take longer to compile than all the rest."""
-    index = jnp.arange(jnp.size(like), dtype=float).reshape(jnp.shape(like))
-    turn = 0.6180339887 * index + (0.7548776662 * (place + 1) + 0.5698402910 * shake)
-    mixed = 7919 * (1 + turn - jnp.floor(turn)) ** 2
-    return (2 * (mixed - jnp.floor(mixed)) - 1) * jnp.sign(shake)
+def shakes(count: int, size: int) -> np.ndarray:
+    """Numbers in [−1, 1] for points of this size, a row for each shake. Computing them in a compiled
+    function would double the time that it takes to compile.
+    """
+    table = np.random.default_rng(0).uniform(-1, 1, (count + 1, size + _PLACES))
+    table[0] = 0
+    return table
 
 
-def displaced(points: T, reach: Number, shake: Number) -> T:
-    """The points, with each entry moved by up to `reach`."""
-    places = itertools.count(1000)
-    return jax.tree.map(lambda v: v + reach * _scatter(v, shake, next(places)), points)
+def _scatter(like: Data, shake: Array, places: Iterator[int]) -> Array:
+    start = next(places) % _PLACES
+    return jnp.resize(shake[start : start + jnp.size(like)], jnp.shape(like))
 
 
-def shaken(function: Callable[[S], T], points: S, shake: Number) -> T:
+def displaced(points: T, reach: Number, shake: Array, place: int) -> T:
+    """The points, with each entry moved by up to `reach`. Another `place` moves them another way."""
+    places = itertools.count(place, 7)
+    return jax.tree.map(lambda v: v + reach * _scatter(v, shake, places), points)
+
+
+def shaken(function: Callable[[S], T], points: S, shake: Array) -> T:
     """`function(points)`, with the terms of each sum changed in their last few bits."""
     staged = hoist(function, points)  # a factorization stays outside, and is made once
     places = itertools.count()
@@ -44,7 +52,7 @@ def shaken(function: Callable[[S], T], points: S, shake: Number) -> T:
         # Of a product, the smaller factor is enough, and spares a pass over a matrix.
         by_size = sorted(range(len(operands)), key=lambda i: jnp.size(operands[i]))
         for i in by_size[:1] if operation.name == "dot_general" else by_size:
-            operands[i] = operands[i] * (1 + _ROUNDING * _scatter(operands[i], shake, next(places)))
+            operands[i] = operands[i] * (1 + _ROUNDING * _scatter(operands[i], shake, places))
         return [operation.on(*operands)]
 
     outputs = walk(staged.program.jaxpr, [*staged.constants, *jax.tree.leaves(points)], rule, lambda v: v)
