@@ -1,6 +1,8 @@
-"""Looking for a solution, by Peaceman–Rachford steps with Halpern's anchor and restarts.
+"""Looking for a solution, in rounds of steps at one λ.
 
-A round of steps keeps one λ. After a slow round, λ moves towards the ratio of how far x and B(x) went.
+Over-relaxed DR goes first, as the quickest where the problem is strongly monotone. From the first slow round
+on, the steps are Peaceman–Rachford's with Halpern's anchor and restarts. After each slow round, λ moves
+towards the ratio of how far x and B(x) went.
 """
 
 import math
@@ -19,6 +21,7 @@ from dynamics.runs import pacing
 from dynamics.runs.states import State
 
 _ROUND = 60  # steps in the first round
+_RELAXATION = 1.6
 _WORK = 4e9  # floats that any search may read, however short the run
 
 
@@ -105,7 +108,7 @@ class _Walk(NamedTuple):
 
 
 @compiled
-def _advance(split: Staged[tuple[Array, Array]], walk: _Walk, until: float, enough: float) -> _Walk:
+def _advance(split: Staged[tuple[Array, Array]], walk: _Walk, halpern: Data, until: float, enough: float) -> _Walk:
     def step(w: _Walk) -> _Walk:
         x, change = split(w.z)
         length = norm(change)
@@ -113,6 +116,7 @@ def _advance(split: Staged[tuple[Array, Array]], walk: _Walk, until: float, enou
         restart = (length <= 0.2 * anchored) | ((length <= 0.8 * anchored) & (length > w.length))
         pulled = w.anchor + (w.since + 1) / (w.since + 2) * (w.z + 2 * change - w.anchor)
         z, anchor, since = select(restart, (w.z + change, w.z + change, 0.0), (pulled, w.anchor, w.since + 1))
+        z = jnp.where(halpern, z, w.z + _RELAXATION * change)
         return _Walk(z, anchor, x, w.z - x, length, first, anchored, since, w.taken + 1)
 
     return jax.lax.while_loop(lambda w: (w.taken < until) & (w.length > enough), step, walk)
@@ -138,9 +142,9 @@ class _Search:
     """A search in progress. Where it ends does not depend on how it is cut into pieces."""
 
     def __init__(self, problem: Splitting, lam: float, start: Point, scale: float, budget: int):
-        self.problem, self.lam, self.scale, self.budget = problem, lam, scale, budget
+        self.problem, self.scale, self.budget = problem, scale, budget
         natural = _natural_step(problem, lam, start, scale)
-        self.probe, self.steps = max(lam, natural), _ROUND
+        self.probe, self.steps, self.halpern = max(lam, natural), _ROUND, False
         self.spent = self.gained = 0.0  # the work so far, and up to the last round that got nearer
         self.best = self.last = Outcome(start, start, lam, math.inf)
         self.obstacle: str | None = None
@@ -155,7 +159,7 @@ class _Search:
             with foreign.host_errors():
                 self.split = self.split or _stage(self.problem, self.step, self.walk.z)
                 until = float(min(self.steps, before + most))
-                self.walk = jax.device_get(_advance(self.split, self.walk, until, enough))
+                self.walk = jax.device_get(_advance(self.split, self.walk, np.array(self.halpern), until, enough))
             if not np.isfinite(self.walk.length):
                 raise ArithmeticError(f"a resolvent is not finite at lam={self.step:.3g}")
         except (ValueError, ArithmeticError) as refusal:  # there may be a resolvent only at other steps
@@ -200,6 +204,7 @@ class _Search:
         if walk.taken < self.steps and probed > 1e-13:  # at rest for this λ, so only the probe's can help
             step = self.probe
         elif length > 0.1 * walk.first and own > noise:
+            self.halpern = True
             ratio = (np.linalg.norm(move.x) + 1e-150) / (step * np.linalg.norm(move.g) + 1e-150)
             step *= 1.0 if 0.2 < ratio < 5 else float(np.clip(np.sqrt(ratio), 1e-2, 1e2))
         step = min(max(step, self.shortest), self.longest)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynamics.engine.settings import COMPILER_OPTIONS
 from dynamics.engine.staging import Staged, compiled, hoist, is_eager
 from dynamics.engine.types import Data, S, T, V
 
@@ -19,6 +20,10 @@ _BATCH = 48  # rows that share one pass over a large matrix
 _LARGE_MATRIX = 2**16
 # In a batch, these would do every row's work for each row, or call a user's code on padding.
 _ROW_BY_ROW = ("while", "cond", "linear_solve", "pure_callback", "ffi_call")
+# A pass over rows is short, so compiling is most of its cost. This level halves that.
+_lightly_compiled = functools.partial(
+    jax.jit, compiler_options=(COMPILER_OPTIONS or {}) | {"xla_backend_optimization_level": 1}
+)
 
 
 class History(Generic[T]):
@@ -148,11 +153,11 @@ def _stage_row(function: Callable[..., S], fixed: tuple[V, ...], row: T) -> Stag
     return hoist(lambda r: function(*fixed, r), row)
 
 
-@compiled
+@_lightly_compiled
 def _map_block(staged: Staged[S], rows: T, n: Data) -> S:
     return map_first(staged.__call__, rows, n)
 
 
-@compiled
+@_lightly_compiled
 def _map_batch(staged: Staged[S], rows: T) -> S:
     return jax.vmap(staged.__call__)(rows)
