@@ -98,7 +98,7 @@ class _Walk(NamedTuple):
     length: Data  # of DR's step there
     first: Data  # the same at the start of the round
     anchored: Data  # and at the anchor
-    since: Data  # steps from the anchor
+    since: Data | float  # steps from the anchor
     taken: Data
 
     @staticmethod
@@ -108,7 +108,9 @@ class _Walk(NamedTuple):
 
 
 @compiled
-def _advance(split: Staged[tuple[Array, Array]], walk: _Walk, halpern: Data, until: float, enough: float) -> _Walk:
+def _advance(
+    split: Staged[tuple[Array, Array]], walk: _Walk, halpern: Data, until: float, enough: float
+) -> _Walk:
     def step(w: _Walk) -> _Walk:
         x, change = split(w.z)
         length = norm(change)
@@ -159,7 +161,9 @@ class _Search:
             with foreign.host_errors():
                 self.split = self.split or _stage(self.problem, self.step, self.walk.z)
                 until = float(min(self.steps, before + most))
-                self.walk = jax.device_get(_advance(self.split, self.walk, np.array(self.halpern), until, enough))
+                self.walk = jax.device_get(
+                    _advance(self.split, self.walk, np.array(self.halpern), until, enough)
+                )
             if not np.isfinite(self.walk.length):
                 raise ArithmeticError(f"a resolvent is not finite at lam={self.step:.3g}")
         except (ValueError, ArithmeticError) as refusal:  # there may be a resolvent only at other steps

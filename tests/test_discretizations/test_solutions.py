@@ -61,7 +61,9 @@ def test_a_changed_function_gets_a_new_solution_however_small_it_is(make, search
     assert len(searches) == 2
 
 
-@pytest.mark.parametrize("diagonal, x", [([1e-20, 1e-20], [3, 4]), ([1, 1e-12], [3, 4]), ([1, 1e-9], [1, 1e9])])
+@pytest.mark.parametrize(
+    "diagonal, x", [([1e-20, 1e-20], [3, 4]), ([1, 1e-12], [3, 4]), ([1, 1e-9], [1, 1e9])]
+)
 def test_a_small_residual_is_not_taken_for_a_solution(diagonal, x):
     close(found(free(np.diag(diagonal), -np.multiply(diagonal, x))) / x, 1, 1e-9)
 
