@@ -5,6 +5,7 @@ on, the steps are Peaceman–Rachford's with Halpern's anchor and restarts. Afte
 towards the ratio of how far x and B(x) went.
 """
 
+import contextlib
 import math
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -131,12 +132,12 @@ def _natural_step(problem: Splitting, lam: float, start: Point, scale: float) ->
     way = np.random.default_rng(0).standard_normal(start.x.shape)
     reach = 1e-3 * (scale + start.size(lam) or 1.0)
     nudged = Point(np.asarray(start.x + reach * way / np.linalg.norm(way)), start.g)
-    for step in lam * 1e3 ** np.arange(14):
-        try:
-            if miss(problem, float(step), nudged)[1] > 1e-4 * reach:
-                return float(step)
-        except (ValueError, ArithmeticError):
-            break
+    with contextlib.suppress(ValueError, ArithmeticError):  # there may be no resolvent at other steps
+        # A set shows at any λ, and would hide a tiny operator beside it, so look for a change.
+        usual = miss(problem, lam, nudged)[1]
+        for power in range(1, 14):
+            if not abs(miss(problem, lam * 1e3**power, nudged)[1] - usual) <= 1e-2 * reach:
+                return lam * 1e3 ** (power - 1)
     return lam
 
 
@@ -194,7 +195,9 @@ class _Search:
         # A short λ hides an error in x, and a long one an error in g, so both are asked.
         own = length / (self.scale + point.size(step) + 1e-300)
         probed = miss(self.problem, self.probe, point)[1] / (self.scale + point.size(self.probe) + 1e-300)
-        noise = min(1e-9, 30 * EPS * (1 + step * float(self.problem.B.lipschitz or 0)))
+        L = float(self.problem.B.lipschitz or 0)
+        probed /= max(1.0, 1e-3 * self.probe * L)  # λB(x) has λL times the round-off of x
+        noise = min(1e-9, 30 * EPS * (1 + step * L))
         steady = length > 0.9 * walk.first and move.size(step) > 0.3 * walk.taken * length
         if not (steady and own > noise):
             self.gained = self.spent

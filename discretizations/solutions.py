@@ -67,7 +67,7 @@ def reference(result: Run) -> Reference:
         # Allowing for the error of a given one would hide violations. If this fails, it stands as given.
         outcome = _remembered(result, point, scale)
         if not given:
-            outcome = _usable(outcome, lam, first)
+            outcome = _usable(outcome, problem, lam, first)
         if isinstance(outcome, Outcome) and not (given and outcome.drifts):
             found = miss(problem, lam, outcome.point)
             if not given or found[1] < error:
@@ -108,7 +108,7 @@ def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
     return point, error
 
 
-def _usable(outcome: Outcome | str, lam: float, first: Point) -> Outcome:
+def _usable(outcome: Outcome | str, problem: Splitting, lam: float, first: Point) -> Outcome:
     """The outcome, if V can be measured from it along a run that starts at `first`."""
     if isinstance(outcome, str):
         raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
@@ -116,8 +116,9 @@ def _usable(outcome: Outcome | str, lam: float, first: Point) -> Outcome:
         raise NoLyapunov(
             f"The problem seems to have no solution: DR's step length settles above 0, {_REMEDY}"
         )
-    far = first.minus(outcome.point).size(lam)
-    if outcome.solved or outcome.move.size(lam) <= 1e-2 * far:
+    far, error = first.minus(outcome.point).size(lam), miss(problem, lam, outcome.point)[1]
+    # Where the point moves far more than its residual suggests, that says nothing of a solution.
+    if outcome.solved or outcome.move.size(lam) <= min(1e-2 * far, 1e8 * error + 1e-9 * far):
         return outcome
     why = "the search was still on its way" if outcome.obstacle is None else outcome.obstacle
     raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")

@@ -68,6 +68,10 @@ def test_a_small_residual_is_not_taken_for_a_solution(diagonal, x):
     close(found(free(np.diag(diagonal), -np.multiply(diagonal, x))) / x, 1, 1e-9)
 
 
+def test_a_set_does_not_hide_a_tiny_operator():
+    close(found(sd.Inclusion(op.Box(-1, 1), op.Linear(np.zeros((2, 2)), [1e-18, -1e-18]))), [-1, 1])
+
+
 def test_short_of_round_off_v_comes_with_a_note(monkeypatch, searches, tmp_path):
     search = solutions.search
 
