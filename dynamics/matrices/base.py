@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import DENSE_SIZE, EPS, checked, krylov
+from dynamics.engine.solves import DENSE_SIZE, EPS, Map, checked, krylov
 from dynamics.engine.staging import compiled, is_traced
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Number, Shape
-from dynamics.matrices import direct, ridge, spectra
+from dynamics.matrices import chebyshev, direct, ridge, spectra
 
 
 class Matrix(Module):
@@ -26,10 +26,12 @@ class Matrix(Module):
     A function or a number has no `shape` until `bind` gives it the point's. The `norm`, where known, is at
     least the true one. `source` and `target` are the shapes of x and Mx, where the map states them.
     `precision` is the relative round-off that the entries came with, and `rounding` that of a product.
+    `numerical_range` is known only where products are compiled code, in double precision.
     """
 
     shape: tuple[int, int] | None = eqx.field(static=True, kw_only=True, default=None)
     norm: Number | None = eqx.field(kw_only=True, default=None)
+    numerical_range: chebyshev.Rectangle | None = eqx.field(kw_only=True, default=None)
     source: Shape | None = eqx.field(static=True, kw_only=True, default=None)
     target: Shape | None = eqx.field(static=True, kw_only=True, default=None)
     precision: float = eqx.field(static=True, kw_only=True, default=EPS)
@@ -62,6 +64,10 @@ class Matrix(Module):
     def image_shape(self) -> Shape:
         """The shape of Mx, once bound. It is flat unless the map says otherwise."""
         return self.sizes[:1] if self.target is None else self.target
+
+    def products(self) -> tuple[Map, Map]:
+        """The map and its adjoint on flat vectors."""
+        return (lambda x: self.apply(x).ravel()), (lambda y: self.adjoint(y).ravel())
 
     def lowest(self) -> float | None:
         """The least eigenvalue of the symmetric part, or an upper bound on it."""
@@ -122,6 +128,14 @@ class Matrix(Module):
         if monotone and (entries := self.array()) is not None:
             return direct.solve_shifted(entries, v, lam, offset)
         b = v if offset is None else v - lam * offset
+        by_krylov = functools.partial(self._by_krylov, b, lam)
+        if self.numerical_range is None or v.size <= DENSE_SIZE:
+            return by_krylov()
+        return chebyshev.if_quick(
+            *self.products(), self.numerical_range, lam, lambda solve: solve(b), by_krylov
+        )
+
+    def _by_krylov(self, b: Array, lam: Number) -> Array:
         stretch = 1.0 if self.norm is None else 1 + lam * self.norm
 
         def apply(w: Array) -> Array:
@@ -150,8 +164,7 @@ class Matrix(Module):
 
     def iterated(self, v: Array, b: Array, lam: Number | None) -> ridge.Pair:
         """`fit` and its multiplier by products alone, or NaN. Without `lam`, the nearest x with Mx = b."""
-        apply, adjoint = (lambda x: self.apply(x).ravel()), (lambda y: self.adjoint(y).ravel())
-        return ridge.iterated(apply, adjoint, self.row_lengths(), v, b, lam, self.rounding)
+        return ridge.iterated(*self.products(), self.row_lengths(), v, b, lam, self.rounding)
 
 
 def rounding_in(tree: Module) -> float:

@@ -17,7 +17,7 @@ from dynamics.engine.solves import EPS
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Shape
-from dynamics.matrices import spectra
+from dynamics.matrices import chebyshev, spectra
 from dynamics.matrices.base import Matrix, rounding_of
 
 
@@ -120,8 +120,8 @@ class Function(Matrix):
         if is_traced(function):
             return bound
         contents = function.program, *(hash(np.asarray(c).tobytes()) for c in function.constants)
-        norm, lowest = _examined(_Keyed(contents, bound), name)
-        return changed(bound, norm=norm, _lowest=lowest)
+        norm, lowest, bounds = _examined(_Keyed(contents, bound), name)
+        return changed(bound, norm=norm, _lowest=lowest, numerical_range=bounds)
 
     def lowest(self) -> float | None:
         return None if is_traced(self) else self._lowest
@@ -136,8 +136,15 @@ class _Keyed:
 
 
 @functools.lru_cache(maxsize=8)
-def _examined(keyed: _Keyed, name: str) -> tuple[float, float | None]:
+def _examined(keyed: _Keyed, name: str) -> tuple[float, float | None, chebyshev.Rectangle | None]:
     (m, n), (apply, adjoint) = keyed.matrix.sizes, keyed.matrix.on_host()
     if (rounding_of(apply, n) or math.inf) > keyed.matrix.rounding:
         raise ValueError(f"{name} is not linear; pass a constant term apart, or use Custom(forward=...).")
-    return spectra.norm_bound(apply, adjoint, n), spectra.lowest_bound(apply, adjoint, n) if m == n else None
+    norm = spectra.norm_bound(apply, adjoint, n)
+    if m != n:
+        return norm, None, None
+    lowest, low, high = spectra.extremes(lambda v: (apply(v) + adjoint(v)) / 2, n)
+    # One probe tells a symmetric map: it understates the skew part this much with probability under 1e-8.
+    probe = np.random.default_rng(1).standard_normal(n)
+    skew = min(norm, 1e8 * float(np.linalg.norm(apply(probe) - adjoint(probe))))
+    return norm, lowest, chebyshev.Rectangle(low, high, skew) if keyed.matrix.rounding == EPS else None

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import DENSE_SIZE, EPS, Map
+from dynamics.engine.solves import EPS, Map
 from dynamics.engine.types import Number
 from dynamics.matrices import chebyshev, ridge, spectra
 from dynamics.matrices.base import Matrix
@@ -36,7 +36,6 @@ class Sparse(Matrix):
     rows: Layout
     columns: Layout
     _lowest: float | None
-    _range: chebyshev.Rectangle | None
     _balanced_lowest: float
     _lengths: Array
 
@@ -54,7 +53,7 @@ class Sparse(Matrix):
         self.norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, M.shape[1]))
         square = M.shape[0] == M.shape[1]
         self.symmetric = square and (M != M.T).nnz == 0
-        self._lowest, self._range = _examined(M, self.norm) if square else (None, None)
+        self._lowest, self.numerical_range = _examined(M, self.norm) if square else (None, None)
         self._balanced_lowest = spectra.balanced_lowest(M) if square and self.precision > EPS else 0.0
 
     def lowest(self) -> float | None:
@@ -72,12 +71,8 @@ class Sparse(Matrix):
     def adjoint(self, y: Array) -> Array:
         return self.columns(y)
 
-    def solve_shifted(self, v: Array, lam: Number, offset: Array | None, *, monotone: bool) -> Array:
-        general = functools.partial(super().solve_shifted, v, lam, offset, monotone=monotone)
-        if self._range is None or v.size <= DENSE_SIZE:
-            return general()
-        b = v if offset is None else v - lam * offset
-        return chebyshev.if_quick(self.rows, self.columns, self._range, lam, lambda solve: solve(b), general)
+    def products(self) -> tuple[Map, Map]:
+        return self.rows, self.columns
 
     def iterated(self, v: Array, b: Array, lam: Number | None) -> ridge.Pair:
         general = functools.partial(super().iterated, v, b, lam)

@@ -1,6 +1,7 @@
 """Large sparse matrices: their layouts, and resolvents on both sides of the polynomial iteration's limit."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -76,3 +77,13 @@ def test_a_long_band_is_solved_in_windows(squares):
     S, offset = (M.T @ M, -M.T @ c) if squares else (M, c)
     for lam in (1e-5, 0.15, 1.5):
         close(T.resolvent(v, lam), spsolve(sp.csc_array(sp.eye_array(n) + lam * S), v - lam * offset), 1e-13)
+
+
+def test_a_function_of_a_shaped_point():
+    def drift(X):
+        return 2 * X - 2 * jnp.roll(X, 1, 0)
+
+    M = 2 * np.eye(N) - 2 * np.roll(np.eye(N), 20, 0)
+    for lam in (0.1, 50.0):
+        got = op.Linear(drift).resolvent(V.reshape(12, 20), lam)
+        close(got.ravel(), np.linalg.solve(np.eye(N) + lam * M, V), 1e-12)
