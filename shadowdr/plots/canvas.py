@@ -60,10 +60,11 @@ def on_agg(figure: mpl.figure.Figure) -> Iterator[FigureCanvasAgg]:
 
 
 def settle(figure: mpl.figure.Figure) -> None:
-    """Lay a figure out. Legends outside the axes need a second pass."""
+    """Lay a figure out. A legend that hangs on some axes moves with them, and needs a second pass."""
     if engine := figure.get_layout_engine():
         with on_agg(figure):
-            for _ in range(2):
+            engine.execute(figure)
+            if any(ax.get_legend() for ax in figure.axes):
                 engine.execute(figure)
 
 
