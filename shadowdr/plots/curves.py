@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatterSciNotation
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
@@ -70,6 +71,15 @@ def path(ax: Axes, points: np.ndarray, look: Look) -> Line2D:
     return ax.plot(*points[:1].T, **look)[0]
 
 
+class _LogTicks(LogFormatterSciNotation):
+    """Powers of ten; but over a short range of moderate numbers, 2 and not 2 × 10⁰."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label = super().__call__(x, pos)
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (0, 0)
+        return f"{x:,g}" if label and 1e-3 < low < high < min(100 * low, 1e5) else label
+
+
 def logarithmic(
     ax: Axes, curves: Mapping[str, Curve], styles: Mapping[str, Look], round_off: float
 ) -> Handles:
@@ -79,6 +89,7 @@ def logarithmic(
     if (heights <= round_off).any():
         floor = round_off or 1e-16 * heights[heights > 0].min(initial=1e-16)
     ax.set_yscale("log")
+    ax.yaxis.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
     if floor and (heights <= floor).all():
         ax.set_ylim(floor / 10, floor * 1e3)
     handles: Handles = {k: series(ax, t, np.maximum(v, floor), styles[k]) for k, (t, v) in curves.items()}

@@ -48,7 +48,7 @@ def coordinates(
         end = curves.escape(rows[:, chosen], low, high)
         for i in chosen:
             handles[label] = curves.series(ax, results[label].t[:end], rows[:end, i], looks[label], 60)
-    label = f"{len(chosen)} of {n} coordinates" if len(chosen) < n else "coordinates of $x$"
+    label = f"{len(chosen)} of {n:,} coordinates" if len(chosen) < n else "coordinates of $x$"
     ax.set(xlabel="$t$", ylabel="$x$" if n == 1 else label, ylim=(low[0], high[0]))
     if n > 1:
         _name_ends(ax, first[-1, chosen], planes.coordinate_names(next(iter(results.values())), chosen))
