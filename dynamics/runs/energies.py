@@ -28,6 +28,7 @@ class Lyapunov:
       each row, and a scheme one for the step from each row but the last.
     - `dissipation`: the terms by which V must fall, laid out as `slack` is.
     - `allowance`: an estimate of how negative round-off, the solver's error and that of x̄ could make `slack`.
+      In a large history, it is interpolated at most of the rows whose slack is not negative.
     - `violations`: the rows where `slack` is below that, or from which V rises.
     - `lemma_slack`: for shadow DR, the room in the paper's lemma, which holds for every λ.
     - `solution`: the x̄ that V measures from. `floor`: the size of V at round-off, or at x̄'s residual.
