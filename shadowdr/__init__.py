@@ -14,8 +14,7 @@ with collector.seldom():
     from discretizations.certificates.questions import certify, rate, step_limit
     from discretizations.derivation import discretize
     from discretizations.linearization import linearize
-    from discretizations.lyapunov import lyapunov
-    from discretizations.schemes import Scheme
+        from discretizations.schemes import Scheme
     from dynamics.flows import (
         DRFlow,
         Flow,
@@ -32,7 +31,7 @@ with collector.seldom():
     from dynamics.runs.status import Status
     from shadowdr import methods, operators, problems
     from shadowdr.explorer import explore
-    from shadowdr.results import Comparison, Result, compare, integrate, iterate, load, sweep
+    from shadowdr.results import Comparison, Result, compare, integrate, iterate, load, lyapunov, sweep
     from shadowdr.storage.saving import save
 
 __version__ = "0.1.0"

@@ -21,7 +21,7 @@ from dynamics.problems.inclusions import Inclusion, begin, require_problem, spli
 from dynamics.runs.energies import verdict
 from dynamics.runs.results import Run
 from dynamics.runs.specs import AnyMethod, spec
-from shadowdr.salvage import column_and_note, lyapunov_or_reason
+from shadowdr.salvage import column_and_note, lyapunov_or_reason, remark
 from shadowdr.tables import Tabular
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class Overlay(Tabular, Generic[R]):
         for name, result in all_runs(self).items():
             energy, gap = lyapunov_or_reason(result), self.gaps.get(name)
             residual, failure = column_and_note(result, "residual")
-            notes += [note for note in (failure, energy) if isinstance(note, str)]
+            notes += [note for note in (failure, remark(energy)) if note]
             steps = f"{result.stats['steps']:,}" if spec(result.method).indexed else ""
             holds = "none" if isinstance(energy, str) else verdict(energy)
             gap_text = "" if gap is None else f"{gap.max():.3g}"
