@@ -109,11 +109,11 @@ def one_flow(n, target=None):
     def ours():
         return sd.integrate(sd.ShadowFlow(LAM), problem, x0, ts=ts).x
 
-    # Among many kinks, high order is wasted. The likely winner goes first, to cut the others short.
+    # RK45 is no reference: it steps over kinks. The likely winner goes first, to cut the others short.
     if n > 100:
         truth, methods = theirs("RK23", 1e-11), ("RK23", "RK45", "LSODA", "DOP853")
     else:
-        truth, methods = theirs("RK45", 1e-13), ("LSODA", "RK23", "RK45", "DOP853")
+        truth, methods = theirs("LSODA", 1e-13), ("LSODA", "RK23", "RK45", "DOP853")
     return race(f"one flow, n = {n:,}", ours, theirs, truth, methods, target)
 
 
@@ -142,7 +142,7 @@ def many_flows(members=4096, sample=64, wanted=1e-7):
     def theirs(*settings):
         return np.array([dense_flow(S, q, x0, ts, *settings)[-1] for x0 in starts[:sample]])
 
-    first, truth = first_call(lambda: ours(1e-9)), theirs("RK45", TIGHTEST)
+    first, truth = first_call(lambda: ours(1e-9)), theirs("LSODA", 1e-13)
     mine = tuned(lambda tolerance, _: ours(tolerance)[:sample], truth, wanted)
     method, peer = fastest_peer(theirs, truth, wanted, ("LSODA", "RK23", "RK45", "DOP853"))
     agree(ours(mine.tolerance)[:sample], theirs(method, peer.tolerance), 2 * wanted)
