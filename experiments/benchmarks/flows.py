@@ -65,17 +65,18 @@ def sparse_flow(M, q, lam, ts, method, tolerance, deadline=math.inf):
 def tuned(run, truth, wanted, patience=math.inf):
     """The loosest tolerance found at which `run(tolerance, deadline)` errs by at most `wanted`, or None.
 
-    The error is about proportional to the tolerance, so each trial says what to try next.
+    The error is about proportional to the tolerance, so each trial says what to try next. Among kinks it
+    is erratic too, so cheap trials go on until one comes close.
     """
-    tolerance, good = wanted, []
+    tolerance, good, enough = wanted, [], time.perf_counter() + 5
     with contextlib.suppress(TimeoutError):
-        for trial in range(8):
+        for _ in range(16):
             began = time.perf_counter()
             x = run(tolerance, began + patience)
             seconds, error = time.perf_counter() - began, np.abs(x - truth).max()
             if error <= wanted:
                 good.append(Tuned(seconds, tolerance, error))
-            if 0.7 * wanted <= error <= wanted or (good and trial >= 3):
+            if 0.7 * wanted <= error <= wanted or (good and time.perf_counter() > enough):
                 break
             tolerance = max(TIGHTEST, tolerance * 0.85 * wanted / error)
     return max(good, key=lambda found: found.tolerance, default=None)
