@@ -14,7 +14,7 @@ with collector.seldom():
     from discretizations.certificates.questions import certify, rate, step_limit
     from discretizations.derivation import discretize
     from discretizations.linearization import linearize
-        from discretizations.schemes import Scheme
+    from discretizations.schemes import Scheme
     from dynamics.flows import (
         DRFlow,
         Flow,
