@@ -36,7 +36,9 @@ sd.plots.phase([run, sd.integrate(flow, problem, run.x[-1], t_end=5)]).set_xlim(
 sd.plots.residual({0.3: run}, against="evaluations")
 sd.sweep(scheme, [problem], [1, 0], steps=5, over={"lam": [0.1], "x0": np.eye(2)}).plot(at={"lam": 0}).grid()
 sd.save(comparison, "a.npz")
-sd.load("a.npz").plot().savefig("a.svg")
+sd.load("a.npz").to_csv("a.csv")
+if isinstance(loaded := sd.load("a.npz"), sd.Comparison):
+    loaded.plot().savefig("a.svg")
 if isinstance(earlier := sd.load("run.npz"), sd.Result):
     sd.iterate(scheme, problem, earlier, 5)
 sd.integrate(scheme, problem, t_end=1)  # wrong
