@@ -20,6 +20,7 @@ _BATCH = 48  # rows that share one pass over a large matrix
 _LARGE_MATRIX = 2**16
 # In a batch, these would do every row's work for each row, or call a user's code on padding.
 _ROW_BY_ROW = ("while", "cond", "linear_solve", "pure_callback", "ffi_call")
+_FACTORING = ("lu", "cholesky", "triangular_solve", "qr", "geqp3", "eigh", "svd")  # batched LAPACK can hang
 # A pass over rows is short, so compiling is most of its cost. This level halves that.
 _lightly_compiled = functools.partial(
     jax.jit, compiler_options=(COMPILER_OPTIONS or {}) | {"xla_backend_optimization_level": 1}
@@ -138,7 +139,8 @@ class RowMap(Generic[T, S]):
 def _gains_by_batches(staged: Staged[S]) -> bool:
     """Whether products with a large matrix can become products of matrices."""
     large = any(np.ndim(c) == 2 and min(c.shape) > 16 and c.size >= _LARGE_MATRIX for c in staged.constants)
-    return large and staged.uses("dot_general") and not staged.effectful and not staged.uses(*_ROW_BY_ROW)
+    plain = not staged.effectful and not staged.uses(*_ROW_BY_ROW, *_FACTORING)
+    return large and plain and staged.uses("dot_general")
 
 
 def map_rows(function: Callable[..., S], fixed: tuple[V, ...], rows: T) -> S:
