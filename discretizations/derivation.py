@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Protocol, Self
@@ -13,13 +13,16 @@ from jax import Array
 from discretizations import theorems
 from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import Number, Points, Rest, ScalarLike, changed, checks, is_traced, join, split
-from dynamics.equations import Collected, Flow, FlowSpec
+from dynamics.equations import Collected, Flow, FlowSpec, Stated
+from dynamics.formulas.opaque import NotLinear, refuse
+from dynamics.formulas.printing import assignments
 from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.scalars import TIME, Scalar, is_number
 from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
 from dynamics.methods import Timed
+from dynamics.operators.counted import Counted
 from dynamics.problems.splittings import Splitting
-from dynamics.runs.specs import Lines, Terms, spec
+from dynamics.runs.specs import Lines, Named, Spec, Terms, spec
 from dynamics.runs.states import State
 
 # Difference quotients, as weights on the points before, at and after the current one.
@@ -48,11 +51,13 @@ class Rule:
     held: tuple[str, ...]
     ahead: int  # 1 if the flow's equation was taken at the new time, and 0 if at the current one
     zeros: frozenset[str]  # parameters whose terms were left out
+    stated: Stated | None = None  # for an equation that is not linear, which leaves the others trivial
 
 
-def _substitute(flow: FlowSpec, choice: dict[str, str], zeros: frozenset[str]) -> tuple[Vector, int]:
+def _substitute(
+    flow: FlowSpec, residual: Vector, choice: dict[str, str], zeros: frozenset[str]
+) -> tuple[Vector, int]:
     """The equation with difference quotients in it, shifted so that its newest point is `_next`."""
-    residual = flow.residual()
     atoms, h = set(residual.atoms()), Scalar.named("h")
     weights = {f"d{v}": _FIRST[choice[v]] for v in "xy"} | {f"dd{v}": _SECOND for v in "xy"}
     weights = {name: w for name, w in weights.items() if name in atoms}
@@ -63,22 +68,41 @@ def _substitute(flow: FlowSpec, choice: dict[str, str], zeros: frozenset[str]) -
     def at(name: str, shift: int) -> Vector:
         return Vector.of(name[-1] + _SUFFIX[shift + ahead])
 
-    points = {name: at(name, 0) for name in "xy"}
+    points = {name: at(name, 0) for name in "xy"} | {name: Vector.of(name) for name in ("x0", *flow.vectors)}
     for name, stencil in weights.items():
         difference = sum((at(name, shift) * w for shift, w in stencil.items()), Vector({}))
         points[name] = difference / h ** (len(name) - 1)
-    names = [*flow.method.parameters, "inertia"]
+    names = [*flow.method.parameters, "inertia", TIME]
     values = {name: Scalar.of(0) if name in zeros else Scalar.named(name) for name in names}
     push = values["inertia"] * (Vector.of("x") - Vector.of("x_prev"))
     A = Symbolic("A", lambda atom: Vector.of(Applied("A", atom.argument + push, atom.step)))
     if push.terms and not any(isinstance(atom, Applied) and atom.operator == "A" for atom in atoms):
         raise ValueError(f"inertia goes inside the resolvent of A, and {flow.name} has none; leave it out.")
     order = max(len(name) - 1 for name in weights)
-    return Evaluation(points, dict(A=A, B=Symbolic("B")), values)(residual) * h**order, ahead
+    return Evaluation(points, dict(A=A, B=Symbolic("B"), C=Symbolic("C")), values)(residual) * h**order, ahead
+
+
+def _keep_stated(flow: FlowSpec, stated: Stated, x: str, y: str, zeros: frozenset[str]) -> Rule:
+    if y != x or "inertia" not in zeros:
+        raise ValueError(f"{stated.why} So it takes one stencil for all derivatives, and no inertia.")
+    v, stencil = stated.highest[-1], _SECOND if flow.second_order else _FIRST[x]
+    ahead, none = 1 - max(stencil), Scalar.of(0)
+    held = [v, f"{v}_prev"] if min(stencil) + ahead < 0 else [v]
+    lower = any(name in ("dx", "dy", "dz") for name in flow.points)
+    implicit = bool(ahead) or (flow.second_order and lower and 1 in _FIRST[x])
+    equation, anchor = (
+        Collected(Scalar.of(1), none, Vector({}), implicit),
+        ["x0"] if "x0" in flow.points else [],
+    )
+    return Rule(equation, none, Vector({}), (*held, *anchor), ahead, zeros, stated)
 
 
 def _derive(flow: FlowSpec, x: str, y: str, zeros: frozenset[str]) -> Rule:
-    residual, ahead = _substitute(flow, dict(x=x, y=y), zeros)
+    try:
+        residual = flow.residual()
+    except NotLinear as why:
+        return _keep_stated(flow, flow.stated(why), x, y, zeros)
+    residual, ahead = _substitute(flow, residual, dict(x=x, y=y), zeros)
     equation = Collected.of(residual, "x_next", "y_next")
     if not equation.a.terms:
         raise ValueError(
@@ -88,7 +112,7 @@ def _derive(flow: FlowSpec, x: str, y: str, zeros: frozenset[str]) -> Rule:
     atoms = {"x", *residual.atoms()}
     atoms |= {"y"} if {"y_prev", "y_next"} & atoms else set()
     atoms |= {"x_prev"} if "y_prev" in atoms else set()  # Lyapunov quantities look back at x too
-    held = tuple(name for name in ("x", "y", "x_prev", "y_prev") if name in atoms)
+    held = tuple(name for name in ("x", "y", "x_prev", "y_prev", "x0") if name in atoms)
     return Rule(equation, equation.b / equation.a, -equation.rest / equation.a, held, ahead, zeros)
 
 
@@ -124,7 +148,7 @@ class Derived(Scheme):
         self._inertia = inertia if is_traced(inertia) or inertia else None
         rule = _rule_of(spec(flow), *stencils, frozenset({"inertia"} if self._inertia is None else ()))
         values = self.parameters
-        known = all(is_number(v) and not is_traced(v) for v in values.values())
+        known = all(is_number(v) and not is_traced(v) for v in values.values()) and not spec(flow).timed
         if known and rule.c.terms and not rule.equation.implicit and rule.equation.a.evaluate(values) != 0:
             if rule.c.evaluate(values) == 0:  # a parameter has switched the resolvent of B off
                 rule = _rule_of(spec(flow), *stencils, frozenset(n for n in values if values[n] == 0))
@@ -166,12 +190,18 @@ class Derived(Scheme):
     def _next_scale(self) -> Number:
         return self.parameters.get("lam", 1.0) if self._lam_next is None else self._lam_next
 
-    def step(self, A: Solves[P], B: Solves[P], **held: P) -> dict[str, P]:
-        rule, values, lam = self._rule, self.parameters, self._next_scale
-        c = rule.c.evaluate(values)
+    def step(
+        self, A: Solves[P], B: Solves[P], C: Acts[P] | None = None, t: Number = 0.0, **held: P
+    ) -> dict[str, P]:
+        rule, lam, flow = self._rule, self._next_scale, spec(self.flow)
+        t = t + rule.ahead * self.h
+        if rule.stated:
+            return self._stated_step(rule.stated, A, B, C, t, held)
+        values = self.parameters | {TIME: t}
+        operators, c = dict(A=A, B=B) | ({} if C is None else dict(C=C)), rule.c.evaluate(values)
 
         def known(**new: P) -> P:
-            return Evaluation(held | new, dict(A=A, B=B), values)(rule.known)
+            return Evaluation(held | new | flow.vectors_at(t), operators, values)(rule.known)
 
         def on_graph(w: P, c: Number) -> dict[str, P]:  # from w = x + c·y
             x = B.resolvent(w, c * lam)
@@ -188,6 +218,33 @@ class Derived(Scheme):
             return on_graph(known(), c)
         x = known()
         return dict(x=x, y=lam * B(x)) if "y" in held else dict(x=x)
+
+    def _stated_step(
+        self, stated: Stated, A: Any, B: Any, C: Any, t: Number, held: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The same on arrays alone, with the flow's own code for its highest derivative."""
+        if not isinstance(B, Counted):
+            refuse("its flow has no formula")
+        flow, v, rule = spec(self.flow), stated.highest[-1], self._rule
+        problem = Splitting(A.operator, B.operator, C=C and C.operator)
+        stencil, order = (_SECOND, 2) if flow.second_order else (_FIRST[self.stencils[0]], 1)
+
+        def update(new: Array) -> Array:
+            def combined(weights: Mapping[int, Fraction]) -> Array:
+                around = held | {f"{v}_next": new}
+                terms = (float(w) * around[v + _SUFFIX[shift + rule.ahead]] for shift, w in weights.items())
+                return sum(terms, 0 * new)
+
+            state = {v: combined({0: Fraction(1)})} | {name: held[name] for name in held if name == "x0"}
+            if flow.second_order:
+                state[f"d{v}"] = combined(_FIRST[self.stencils[0]]) / self.h
+            highest, top = flow.right_side(stated, problem, t, state, B.tally), max(stencil)
+            others = combined({shift: w for shift, w in stencil.items() if shift != top})
+            return (self.h**order * highest - others) / float(stencil[top])
+
+        if rule.equation.implicit:
+            return {v: B.root(lambda new: new - update(new), held[v], list(held.values()), A)}
+        return {v: update(held[v])}
 
     def _caution(self, problem: Splitting) -> str | None:
         return self._theorem.caution(self.parameters, problem)
@@ -220,8 +277,21 @@ class DerivedSpec(SchemeSpec):
         return self.flow.is_users
 
     @property
-    def held(self) -> tuple[str, ...]:
-        return self.rule.held
+    def asked(self) -> tuple[str, ...]:
+        flow = self.flow
+        return tuple(dict.fromkeys([*flow.asked, "t"])) if flow.forcings else flow.asked
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return (*self.rule.held, *self.asked)
+
+    @property
+    def forcings(self) -> dict[str, Callable[[Number], Array]]:
+        return self.flow.forcings
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        return self.flow.vectors
 
     @property
     def lagged(self) -> bool:
@@ -232,6 +302,10 @@ class DerivedSpec(SchemeSpec):
         return self.rule.equation.a
 
     @property
+    def ahead(self) -> int:
+        return self.rule.ahead
+
+    @property
     def resolves_b(self) -> bool:
         return bool(self.rule.c.terms)
 
@@ -239,7 +313,7 @@ class DerivedSpec(SchemeSpec):
     def moving(self) -> str | None:
         return next((name for name in "zx" if f"dd{name}" in self.flow.points), None)
 
-    def with_values(self, **values: Number | Scalar) -> Self:
+    def with_values(self, **values: Number | Scalar | Vector | None) -> Self:
         if not values:
             return self
         fields = dict(h="h", inertia="_inertia", lam_next="_lam_next")
@@ -248,6 +322,7 @@ class DerivedSpec(SchemeSpec):
         return dataclasses.replace(self, method=changed(self.method, flow=flow, **own))
 
     def fitted(self, problem: Splitting) -> Self:
+        Spec.fitted(self, problem)
         self.flow.fitted(problem)
         return self
 
@@ -259,17 +334,21 @@ class DerivedSpec(SchemeSpec):
         return new
 
     def printed(self) -> Self:
-        later = {name: Scalar.named(f"{name}_next") for name in self.varying}
+        timed = [*self.varying, *self.forcings]
+        later = {n: Named(f"{n}_next") if n in self.vectors else Scalar.named(f"{n}_next") for n in timed}
         scheme = super().printed().with_values(**later if self.rule.ahead else {})
         return scheme.with_values(lam_next=later["lam"]) if "lam" in later else scheme
 
     def lines(self) -> Lines:
-        if not (equation := self.rule.equation).implicit:
-            return super().lines()
-        scheme, B = self.printed().method, Symbolic("B")
+        """The flow's equation has been replayed, and the rest is this library's doing."""
+        printed = self.printed()
+        if not (equation := self.rule.equation).implicit or self.rule.stated:
+            return assignments(printed.symbolic())
+        scheme, B = printed.method, Symbolic("B")
         points = {name: Vector.of(name) for name in (*self.held, "x_next", "y_next")}
-        x, y = points["x_next"], points["y_next"]
-        show = Evaluation(points, dict(A=Symbolic("A"), B=B), scheme.parameters)
+        x, y, time = points["x_next"], points["y_next"], Scalar.named(TIME) + self.rule.ahead * scheme.h
+        operators = dict(A=Symbolic("A"), B=B, C=Symbolic("C"))
+        show = Evaluation(points | printed.vectors_at(0.0), operators, scheme.parameters | {TIME: time})
         lines = [(show(equation.a * x + equation.b * y), show(-equation.rest))]
         return [*lines, (y, scheme._next_scale * B(x))] if "y" in self.held else lines
 
@@ -298,6 +377,8 @@ def discretize(
     The newest point then comes out explicitly, from one resolvent of B, or from an inner solve. A choice
     that would need the inverse of B is refused. For `ShadowFlow`, forward/forward is Douglas–Rachford
     and forward/backward is shadow DR.
+
+    An equation that is not linear takes one stencil for all derivatives, and gives a step with no formula.
     """
     checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3)")
     if z is not None and (x or y):

@@ -6,6 +6,7 @@ import jax
 
 from discretizations.driver import conventions, loops, stepping
 from discretizations.driver.loops import Plan
+from discretizations.driver.stepping import Origin
 from discretizations.schemes import Scheme
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
@@ -31,6 +32,7 @@ def iterate(
     record: recording.Record | None = None,
     progress: bool | None = None,
     velocity: ArrayLike | None = None,
+    t0: ScalarLike | None = None,
 ) -> Run:
     """Run a scheme.
 
@@ -46,6 +48,7 @@ def iterate(
         record: A JAX function of the state `s`, saved as `.recorded` in place of all but the end states.
         progress: Whether to show a bar; by default, in a terminal or notebook once a run takes long.
         velocity: Instead of `x_prev`, the initial velocity of a second-order scheme, as in `integrate`.
+        t0: The time at the start, so that t = t0 + k·h; 0 by default.
 
     Divergence gives the finite part of the run and the status `diverged`. Under `jax.jit`, `vmap` and
     `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
@@ -70,20 +73,21 @@ def iterate(
     else:
         problem, given = begin(problem, x0, z0, **others)
     operators = splitting(problem)
-    method, t_end = method.fitted(operators), (plan.first + plan.steps) * method.h
-    method.check_schedules(t_end)
-    conventions.require_solvable(method, t_end)
+    method, t0 = method.fitted(operators), recording.first_time(t0, x0)
+    t_end = t0 + (plan.first + plan.steps) * method.h
+    method.check_schedules(t0, t_end)
+    conventions.require_solvable(method, t0, t_end)
     if record is None:
-        _require_room(plan, len(method.held) * next(iter(given.values())).size)
+        _require_room(plan, len(method.arguments) * next(iter(given.values())).size)
 
     # Prepare.
-    resumed = stepping.Resumed(float(plan.first), ledger(x0).limit) if isinstance(x0, Run) else None
-    binding = stepping.bind(method, operators, given, resumed)
-    system, start = stepping.prepare(binding, given, resumed, tol is not None)
+    origin = Origin(t0, float(plan.first), ledger(x0).limit) if isinstance(x0, Run) else Origin(t0)
+    binding = stepping.bind(method, operators, given, origin)
+    system, start = stepping.prepare(binding, given, origin, tol is not None)
     conventions.screen(binding, system, start)
     if recorder := recording.recorder(record, binding, start.held):
         _require_room(plan, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
-    known = is_eager() or not is_traced((method, problem.B.lipschitz))
+    known = is_eager() or not is_traced((method, [T.lipschitz for T in (problem.B, problem.C) if T]))
     if known and (caution := method.caution(operators)):
         checks.warn(caution)
 
@@ -99,7 +103,7 @@ def iterate(
     stats |= {name: stats.get(name, 0) + count for name, count in path.end.work.items()}
     stats = {name: int(count) for name, count in stats.items()} if is_eager() else stats
     ends = None if record is None else (start.held, path.end.held)
-    outcome = Outcome.of(path.ks * method.h, path.rows, ends, path.code, stats)
+    outcome = Outcome.of(t0 + path.ks * method.h, path.rows, ends, path.code, stats)
     if is_eager():
         outcome = dataclasses.replace(outcome, ledger=Ledger(work=path.work, limit=float(path.end.limit)))
     if isinstance(x0, Run):

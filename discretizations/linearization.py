@@ -56,7 +56,7 @@ def linearize(
     """
     checks.instance(method, Flow | Scheme, "method", "a scheme or a flow")
     problem, steps = require_problem(problem), isinstance(method, Scheme)
-    if spec(method).varying or (isinstance(method, Scheme) and "lam" in spec(method).held):
+    if spec(method).timed or (isinstance(method, Scheme) and "lam" in spec(method).held):
         raise ValueError(
             f"The parameters of {method.name} change along a run; linearize one with fixed values."
         )
@@ -79,7 +79,7 @@ def linearize(
     nudge = 1e-7 * size + 100 * error
     operators, points = splitting(run.problem), jax.device_put(given)
     if isinstance(method, Scheme):
-        scheme = stepping.bind(spec(method).fitted(operators), operators, points, None)
+        scheme = stepping.bind(spec(method).fitted(operators), operators, points, stepping.Origin())
         found = _of_scheme(scheme, points, nudge)
     else:
         found = _of_flow(systems.bind(spec(method), operators, points), points, nudge)
@@ -104,10 +104,10 @@ def linearize(
 @compiled
 def _of_scheme(scheme: Binding[SchemeSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
     def step(held: Points) -> Points:
-        return shifted(scheme.call(stepping.one_step, jax.numpy.int64(0), held).points, held)
+        return shifted(scheme.call(stepping.one_step, jax.numpy.int64(0), 0.0, held).points, held)
 
     return _jacobians(
-        lambda given: scheme.call(stepping.first_points, given).points, step, given, nudge, True
+        lambda given: scheme.call(stepping.first_points, 0.0, given).points, step, given, nudge, True
     )
 
 

@@ -95,16 +95,16 @@ def _along(result: Run, inequality: str, proved: Claim | None = None, may_rise: 
     assert isinstance(method, SchemeSpec)
     every_step = (np.diff(t) < 1.5 * method.h).all()
     following = take(result.states, np.minimum(np.arange(len(t)) + 1, len(t) - 1)) if every_step else None
-    fixed = Binding(method, problem, pins), proved
+    fixed = Binding(method, problem, pins), proved, t[0]
     return judge(result, inequality, _step_row, fixed, (result.states, following), reference, may_rise)
 
 
 def _step_row(
-    fixed: tuple[Binding[SchemeSpec], Claim | None], t: Array, points: Pair, solution: Points
+    fixed: tuple[Binding[SchemeSpec], Claim | None, Array], t: Array, points: Pair, solution: Points
 ) -> Row:
-    (scheme, proved), (held, following), h = fixed, points, fixed[0].spec.h
+    (scheme, proved, t0), (held, following), h = fixed, points, fixed[0].spec.h
     if following is None:
-        following = shifted(scheme.call(one_step, jnp.round(t / h).astype(int), held).points, held)
+        following = shifted(scheme.call(one_step, jnp.round((t - t0) / h).astype(int), t, held).points, held)
     s, new = scheme.state(held, t), scheme.state(following, t + h)
     bar, lemma = at_rest(scheme.problem, s, solution), None
     if proved is None:

@@ -33,6 +33,15 @@ def shadow_dr(lam: Timed, h: ScalarLike = 1.0, inertia: ScalarLike = 0.0) -> Sch
     return discretize(flows.ShadowFlow(lam), "forward", "backward", h, inertia=inertia)
 
 
+def davis_yin(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
+    """Davis–Yin:  z⁺ = z + h·(J_λA(2x − z − λC(x)) − x),  x = J_λB(z).
+
+    `DavisYinFlow` with ż taken forward. For a β-cocoercive C it converges if λ < 2β(2 − h). With C = 0 it is
+    Douglas–Rachford, and with B = 0 forward-backward.
+    """
+    return discretize(flows.DavisYinFlow(lam), z="forward", h=h)
+
+
 def forward_backward(lam: Timed, h: ScalarLike = 1.0) -> Scheme:
     """Forward-backward:  x⁺ = (1 − h)x + h·J_λA(x − λB(x)).  For a set A, projected gradient.
 

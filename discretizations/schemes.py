@@ -1,5 +1,7 @@
 """What a scheme is: one step, written so that it runs on any kind of point."""
 
+import contextlib
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -7,19 +9,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax import Array
 
-from dynamics.engine import Number, Points, is_traced
+from dynamics.engine import Number, Points
 from dynamics.formulas.opaque import NotLinear, linearly
 from dynamics.formulas.printing import assignments
 from dynamics.formulas.protocols import P, Point
-from dynamics.formulas.replay import replay
-from dynamics.formulas.scalars import Scalar, is_number
+from dynamics.formulas.scalars import Scalar
 from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
 from dynamics.methods import Method, arguments, overridable
 from dynamics.problems import signature_of
 from dynamics.problems.splittings import Signature, Splitting
-from dynamics.runs.specs import Lines, Spec, Terms
+from dynamics.runs.specs import Lines, Spec, Terms, symbols_offered
 from dynamics.runs.states import Known, State
 
+_OFFERED = ("k", "t", "C")
 Operands = Sequence[Callable[[P], P]]
 
 
@@ -30,6 +32,9 @@ class Scheme(Method):
     or just the new x. A name ending in `_prev` is kept up to date for you. The names x, y = λB(x) and
     z = x + y have those meanings, and start from x0; `start(self, A, B, x, ...)` returns the first value
     of any other. λ is the field `lam`, or 1 without one, and a step takes the time `h`, or 1.
+
+    A step may also ask for its index `k`, the time `t` = t0 + k·h, the start `x0`, and a third operator `C`.
+    It does not return those; one that it does return is a point of its own.
 
     A step that uses only +, −, multiplication by a scalar, `B(x)` and resolvents also prints as a formula,
     and can be certified. A step that begins `(self, g, f_star, K, u, v, ...)` runs on a `Saddle`.
@@ -59,15 +64,32 @@ class SchemeSpec(Spec):
         return signature_of(arguments(type(self.method).step))
 
     @property
-    def held(self) -> tuple[str, ...]:
-        """The names of the points that it holds."""
+    def arguments(self) -> tuple[str, ...]:
+        """The names that its step takes after the operators."""
         if type(self.method).step is Scheme.step:
             self.method.step()
         return arguments(type(self.method).step)[len(self.signature.operators) :]
 
     @property
+    def asked(self) -> tuple[str, ...]:
+        """Those that it does not return. Where the step is not linear, only `first` can settle that."""
+        names = [name for name in self.arguments if name in _OFFERED and f"{name}_prev" not in self.arguments]
+        choices = [c for count in range(len(names), -1, -1) for c in itertools.combinations(names, count)]
+        for asked in choices if names else ():
+            with contextlib.suppress(NotLinear):
+                self.named()._on_symbols(asked, Vector.of)
+                return asked
+        return tuple(names)
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        """The names of the points that it holds."""
+        asked = self.asked
+        return tuple(name for name in self.arguments if name not in asked)
+
+    @property
     def main(self) -> str:
-        return "x" if "x" in self.held else "z"
+        return "x" if "x" in self.arguments else "z"
 
     @property
     def own_start(self) -> bool:
@@ -82,12 +104,17 @@ class SchemeSpec(Spec):
 
     @property
     def lagged(self) -> bool:
-        return "y_prev" in self.held
+        return "y_prev" in self.arguments
 
     @property
     def leading(self) -> Scalar:
         """The coefficient of the newest point, in the equation that a step solves."""
         return Scalar.of(1)
+
+    @property
+    def ahead(self) -> int:
+        """1 if that equation is taken at the new time, and 0 if at the current one."""
+        return 0
 
     @property
     def resolves_b(self) -> bool:
@@ -97,12 +124,12 @@ class SchemeSpec(Spec):
     @property
     def moving(self) -> str | None:
         """The point, x or z, whose last step a `velocity` sets."""
-        return next((name for name in "zx" if f"{name}_prev" in self.held), None)
+        return next((name for name in "zx" if f"{name}_prev" in self.arguments), None)
 
     def fitted(self, problem: Splitting) -> Self:
         if not problem.offers(self.signature):
             raise TypeError(f"{self.name} {self.signature.needs}.")
-        return self
+        return super().fitted(problem)
 
     def caution(self, problem: Splitting) -> str | None:
         """A warning, if the parameters are past what a theorem covers."""
@@ -141,13 +168,23 @@ class SchemeSpec(Spec):
                 f"{self.name}.step holds {name!r}, which has no first value; return it from start."
             )
 
-        return {name: first(name) for name in self.held}
+        return {name: first(name) for name in dict.fromkeys([*self.held, *own]) if name in self.arguments}
 
-    def new(self, operators: Operands[P], held: Mapping[str, P]) -> dict[str, P]:
+    def returned(
+        self, operators: Operands[P], held: Mapping[str, P], offered: Mapping[str, Any]
+    ) -> dict[str, P]:
+        """What one step returns. `offered` has k, t and C, for a step that asks and does not hold them."""
+        asked = {name: offered[name] for name in self.arguments if name not in held}
+        returned: Any = self.method.step(*operators, **held, **asked)
+        main = next(name for name in ("x", "z", *held) if name in held)
+        return returned if isinstance(returned, dict) else {main: returned}
+
+    def new(
+        self, operators: Operands[P], held: Mapping[str, P], offered: Mapping[str, Any] | None = None
+    ) -> dict[str, P]:
         """The points that one step computes."""
-        returned: Any = self.method.step(*operators, **held)
-        new = returned if isinstance(returned, dict) else {"x" if "x" in held else next(iter(held)): returned}
-        expected = [name for name in held if not name.endswith("_prev")]
+        new = self.returned(operators, held, offered or {})
+        expected = [name for name in held if not name.endswith("_prev") and (name != "x0" or name in new)]
         if orphans := [name for name in held if name.removesuffix("_prev") not in held]:
             raise ValueError(f"{self.name}.step takes {orphans[0]}, so it must take {orphans[0][:-5]} too.")
         if set(new) != set(expected) or any(v is None or isinstance(v, tuple) for v in new.values()):
@@ -157,9 +194,12 @@ class SchemeSpec(Spec):
 
     def symbolic(self, note: Callable[[Applied], Vector] = Vector.of) -> dict[str, Vector]:
         """One step on symbols, for a scheme whose parameters are symbols."""
+        return self._on_symbols(self.asked, note)
+
+    def _on_symbols(self, asked: tuple[str, ...], note: Callable[[Applied], Vector]) -> dict[str, Vector]:
         operators = [Symbolic(name, note) for name in self.signature.symbols]
-        held = {name: Vector.of(name) for name in self.held}
-        return linearly(f"The step of {self.name}", lambda: self.new(operators, held))
+        held = {name: Vector.of(name) for name in self.arguments if name not in asked}
+        return linearly(f"The step of {self.name}", lambda: self.new(operators, held, symbols_offered()))
 
     def printed(self) -> Self:
         return self.named(lambda name, value: name in ("h", "theta") and value == 1)
@@ -175,20 +215,12 @@ class SchemeSpec(Spec):
         except RecursionError:
             raise NotLinear(f"{what} nests its operators too deeply to be written out.") from None
 
-        values, stand_ins = {}, {}
-        for i, (name, value) in enumerate(self.method.parameters.items()):
-            if isinstance(printed.method.parameters[name], Scalar):
-                if not is_number(value) or is_traced(value):  # it varies, or is not chosen yet
-                    value = stand_ins[name] = 0.37 + i / 7
-                values[name] = values[f"{name}_next"] = float(value)
-
         def read(evaluate: Evaluation[np.ndarray]) -> dict[str, np.ndarray]:
             for left, right in lines:
                 evaluate.known[next(iter(left.terms))] = evaluate(right)
             return {name: evaluate.known[f"{name}_next"] for name in new}
 
-        numeric, symbols = self.with_values(**stand_ins), self.signature.symbols
-        replay(what, numeric, SchemeSpec.new, read, operators=symbols, points=self.held, values=values)
+        self.replay(what, printed, SchemeSpec.new, read, self.signature.symbols, self.held)
         return lines
 
     def dissipation(
@@ -203,7 +235,7 @@ class SchemeSpec(Spec):
 
     def check_names(self) -> None:
         """Refuse a y or z that a linear step gives another meaning, since the residual would be wrong."""
-        held, needed = set(self.held), self.signature.needed
+        held, needed = set(self.arguments), self.signature.needed
         if not any(held >= set(names) for names in needed):
             wanted = ", or ".join(" and ".join(names) for names in needed)
             raise ValueError(f"{self.name}.step must take {wanted}; rename its main point.")

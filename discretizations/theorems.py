@@ -12,7 +12,7 @@ from dynamics import flows
 from dynamics.engine import Number
 from dynamics.equations import Flow
 from dynamics.formulas.scalars import rounded, written
-from dynamics.operators.counted import is_gradient
+from dynamics.operators.counted import is_gradient, is_symmetric
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Terms
 from dynamics.runs.states import State
@@ -91,7 +91,9 @@ class DouglasRachford(Theorem):
         given, step = f"h={written(values['h'])}", "h"
         if values.get("theta", 1) != 1:
             given, step = f"{given} with theta={written(values['theta'])}", "θh"
-        return f"{given} is past the theorem for DR, which needs {step} < 2. It runs, but may diverge."
+        return (
+            f"{given} is past the theorem for {self.name}, which needs {step} < 2. It runs, but may diverge."
+        )
 
     def inequality(self, values: Values) -> str:
         return "V[k+1] + (2/h − 1)‖z[k+1] − z[k]‖² ≤ V[k]"
@@ -102,6 +104,28 @@ class DouglasRachford(Theorem):
     def dissipation(self, values: Values, s: State, new: State, solution: State) -> Terms:
         h = self._relaxation(values)
         return {"(2/h − 1)‖Δz‖²": (2 / jnp.where(h > 0, h, 1.0) - 1) * squared(new.z - s.z)}
+
+
+class DavisYin(DouglasRachford):
+    """Where C is β-cocoercive, z moves by a map that is averaged with constant 2β/(4β − λ), relaxed by h."""
+
+    def caution(self, values: Values, problem: Splitting) -> str | None:
+        C, lam, h = problem.C, values["lam"], values["h"]
+        if h >= 2 or C is None or not C.lipschitz or not is_symmetric(C):
+            return super().caution(values, problem)
+        if lam * C.lipschitz < 2 * (2 - h) * (1 - 1e-14):
+            return None
+        return (
+            f"lam={written(lam)} is past the theorem for {self.name}, which needs λ < 2(2 − h)/L = "
+            f"{limit(2 * (2 - h) / C.lipschitz, lam)}, with C's L. It runs, but may diverge."
+        )
+
+    def inequality(self, values: Values) -> str:
+        return "V[k+1] + ((2 − λ/(2β))/h − 1)‖z[k+1] − z[k]‖² ≤ V[k]"
+
+    def dissipation(self, values: Values, s: State, new: State, solution: State) -> Terms:
+        margin = flows.davis_yin_margin(s, values["h"]) / values["h"]
+        return {"((2 − λ/(2β))/h − 1)‖Δz‖²": margin * squared(new.z - s.z)}
 
 
 class ShadowDR(Theorem):
@@ -146,6 +170,7 @@ _KNOWN: dict[tuple[type, str, str], Theorem] = {
     }.items()
 } | {
     (flows.ShadowFlow, "forward", "backward"): ShadowDR("shadow DR"),
+    (flows.DavisYinFlow, "forward", "forward"): DavisYin("Davis–Yin"),
     (flows.ReflectedFlow, "forward", "backward"): Bounded("forward-reflected-backward", 1 / 2, "1/(2L)"),
     (flows.TsengFlow, "forward", "forward"): Bounded("Tseng", 1, "1/L"),
     (flows.ForwardBackwardFlow, "forward", "forward"): Bounded("forward-backward", 2, "2/L", True),

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import Number, Points
-from dynamics.equations import Collected, FlowSpec
-from dynamics.formulas.symbols import Evaluation
+from dynamics.engine import Number, Points, checks
+from dynamics.equations import Collected, FlowSpec, Stated
+from dynamics.formulas.opaque import NotLinear
+from dynamics.formulas.scalars import Scalar
+from dynamics.formulas.symbols import Evaluation, Vector
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Evaluated
@@ -19,15 +21,26 @@ class Field:
 
     def __init__(self, flow: FlowSpec, problem: Splitting):
         self.flow, self.problem = flow, problem
-        residual, smooth = flow.residual(), is_differentiable(problem.B)
-        atoms = set(residual.atoms())
-        self.second_order = bool({"ddx", "ddy"} & atoms)
-        self.unknowns = ("ddx", "ddy") if self.second_order else ("dx", "dy")
-        self.equation = equation = Collected.of(residual, *self.unknowns)
+        self.equation: Collected | Stated
+        try:
+            residual = flow.residual()
+        except NotLinear as why:
+            self.equation = stated = flow.stated(why)
+            self.highest, self.leading, self.variable = stated.highest, Scalar.of(1), stated.highest[-1]
+            self.second_order, self.needs_dy, self.can_carry_y = flow.second_order, "dy" in flow.points, False
+        else:
+            self._solve(residual)
+
+    def _solve(self, residual: Vector) -> None:
+        flow, problem, atoms = self.flow, self.problem, set(residual.atoms())
+        smooth, self.second_order = is_differentiable(problem.B), bool({"ddx", "ddy"} & atoms)
+        self.highest, partner = ("ddx", "ddy") if self.second_order else ("dx", "dy")
+        self.equation = equation = Collected.of(residual, self.highest, partner)
+        self.leading = equation.a
         self.needs_y, self.needs_dy = "y" in atoms, "dy" in atoms
         if not equation.a.terms:
             raise ValueError(
-                f"The equation of {flow.name} cannot be solved for {self.unknowns[0]} without the inverse "
+                f"The equation of {flow.name} cannot be solved for {self.highest} without the inverse "
                 "of B; it needs a derivative of x or z outside every operator."
             )
         derivatives = {name[-1] for name in flow.points if name[0] == "d"}
@@ -50,26 +63,45 @@ class Field:
     def start(self, t: Number, given: Points, tally: Tally) -> Points:
         """The state at the start. A second-order flow starts at rest, unless given a velocity."""
         s = self.flow.state(self.problem, given, t, tally)
-        point = getattr(s, self.variable)
+        held = {self.variable: (point := getattr(s, self.variable))}
+        for name, vector in (
+            self.flow.at(t).vectors_at(t).items() if isinstance(self.equation, Collected) else ()
+        ):
+            checks.fits(vector, point.shape, f"{self.flow.name}'s {name}")
         if self.second_order:
             speed = f"d{self.variable}"
-            moving = given.get(speed, given.get("velocity", jnp.zeros_like(point)))
-            return {self.variable: point, speed: moving}
-        if "velocity" in given:
+            held[speed] = given.get(speed, given.get("velocity", jnp.zeros_like(point)))
+        elif "velocity" in given:
             raise ValueError(
                 f"velocity is for a second-order flow, and {self.flow.name} is not one; drop it."
             )
-        return dict(x=s.x, y=s.y) if self.can_carry_y and point.size > _CARRIED else {self.variable: point}
+        if self.can_carry_y and point.size > _CARRIED:
+            held["y"] = s.y
+        return held | dict(x0=s.x0) if "x0" in self.flow.points else held
+
+    def used(self, t: Number, held: Points) -> set[str]:
+        """The operators that the equation depends on."""
+        tally = Tally(self.flow.name)
+        jax.eval_shape(lambda: self(t, held, tally))
+        used = {name.removeprefix("resolvent_") for name in [*tally.fixed, *tally.looped]}
+        return used | {"B"} if self.needs_dy else used
 
     def __call__(self, t: Number, held: Points, tally: Tally) -> Points:
         """The time derivative of the state."""
-        s, equation = self.flow.state(self.problem, held, t, tally), self.equation
-        values = self.flow.at(t).method.parameters
+        change = {name: jnp.zeros_like(point) for name, point in held.items()}  # x0 stays
+        if isinstance(self.equation, Collected):
+            return change | self._solved(self.equation, t, held, tally)
+        highest, v = self.flow.right_side(self.equation, self.problem, t, held, tally), self.variable
+        return change | ({v: held[f"d{v}"], f"d{v}": highest} if self.second_order else {v: highest})
+
+    def _solved(self, equation: Collected, t: Number, held: Points, tally: Tally) -> Points:
+        s, values = self.flow.state(self.problem, held, t, tally), self.flow.values(t)
         a, b = equation.a.evaluate(values), equation.b.evaluate(values)
-        points = dict(x=s.x, y=s.y) if self.needs_y else dict(x=s.x)
+        points = dict(x=s.x, x0=s.x0) | (dict(y=s.y) if self.needs_y else {}) | self.flow.at(t).vectors_at(t)
 
         def rest(**more: Array) -> Array:
-            return Evaluation(points | more, self.problem.counted(tally), values)(equation.rest)
+            total = Evaluation(points | more, dict(A=s.A, B=s.B, C=s.C), values)(equation.rest)
+            return jnp.broadcast_to(total, s.x.shape)
 
         if self.variable == "z":  # the equation sees only dx + dy, so all of dz may stand as dx
             if self.second_order:

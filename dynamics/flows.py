@@ -4,11 +4,13 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
+from dynamics.engine import Number
 from dynamics.equations import Flow
 from dynamics.formulas.protocols import Acts, P
 from dynamics.methods import Parameter
-from dynamics.operators.counted import is_zero
+from dynamics.operators.counted import is_zero, steepness
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Schedule, Terms
 from dynamics.runs.states import State
@@ -61,6 +63,35 @@ class ShadowFlow(_DouglasRachford):
 
     def equation(self, A: Acts[P], B: Acts[P], x: P, y: P, dx: P, dy: P) -> tuple[P, P]:
         return dx + x, A.resolvent(x - y, self.lam) - dy
+
+
+class DavisYinFlow(Flow):
+    """The three-operator flow  ż = J_λA(2x − z − λC(x)) − x,  where x = J_λB(z).
+
+    With C = 0 it is the DR flow, and with B = 0 the forward-backward flow. For a β-cocoercive C and λ < 4β,
+    V = ‖z − z̄‖² does not rise. `lam` may be a function of t.
+    """
+
+    lam: Parameter
+    name: ClassVar[str] = "Davis–Yin flow"
+
+    def equation(self, A: Acts[P], B: Acts[P], C: Acts[P], x: P, z: P, dz: P) -> tuple[P, P]:
+        return dz, A.resolvent(2 * x - z - self.lam * C(x), self.lam) - x
+
+    def _inequality(self) -> str | None:
+        return None if isinstance(self.parameters["lam"], Schedule) else "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0"
+
+    def lyapunov(self, s: State, solution: State) -> Terms:
+        return {"‖z − z̄‖²": jnp.sum((s.z - solution.z) ** 2)}
+
+    def dissipation(self, s: State, solution: State) -> Terms:
+        return {"(1 − λ/(4β))‖ż‖²": davis_yin_margin(s, 0.0) / 2 * jnp.sum(s.dz**2)}
+
+
+def davis_yin_margin(s: State, h: Number) -> Array:
+    """2 − h − λ/(2β), where C is β-cocoercive; or 0, so that V only must not rise, where that is less."""
+    inverse = steepness(s.C.operator)
+    return jnp.maximum(2 - h - s.lam * (jnp.inf if inverse is None else inverse) / 2, 0.0)
 
 
 class GradientFlow(Flow):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dynamics import systems
 from dynamics.accuracy import ACCURACY, Refinement, Wishes, settings_for
-from dynamics.engine import ArrayLike, Data, ScalarLike, checks, foreign, is_eager, is_traced
+from dynamics.engine import ArrayLike, Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.problems.splittings import INCLUSION
@@ -45,14 +45,16 @@ def integrate(
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
     accuracy: ScalarLike = ACCURACY,
+    t0: ScalarLike | None = None,
 ) -> Run:
-    """Integrate a flow from t = 0.
+    """Integrate a flow.
 
     Args:
         x0: The shadow point at the start; or an earlier result, to continue it up to the new end.
         t_end: The end. 501 evenly spaced points are saved.
-        ts: Instead of `t_end`, increasing times to save. 0 is put in front if it is missing, unless `ts`
-            is traced: its length is then fixed, so include 0 yourself.
+        t0: The time at the start; 0 by default.
+        ts: Instead of `t_end`, increasing times to save. `t0` is put in front if it is missing, unless `ts`
+            is traced: its length is then fixed, so include `t0` yourself.
         z0: Instead of `x0`, the start x0 + λB(x0). A set-valued B needs it.
         velocity: The initial velocity of a second-order flow; 0 by default.
         tol: Stop at the first solver step where the residual is at most this and the state is at rest.
@@ -76,7 +78,8 @@ def integrate(
     hint = "; a scheme runs under iterate" if hasattr(flow, "step") else ""
     checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
     method = spec(flow).fitted(splitting(require_problem(problem)))
-    t0 = float(x0.t[-1]) if isinstance(x0, Run) else 0.0
+    t0 = recording.first_time(t0, x0)
+    t0 = float(x0.t[-1]) if isinstance(x0, Run) else t0
     times = save_times(t_end, ts, t0)
     if isinstance(x0, Run):
         problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, velocity=velocity)
@@ -85,15 +88,15 @@ def integrate(
     operators, point = splitting(problem), next(iter(given.values()))
     wishes = Wishes(accuracy, rtol, atol, solver, dt, tol, max_steps)
     settings = settings_for(wishes, operators, point.size, times[-1])
-    method.check_schedules(times[-1])
-    systems.screen(method, operators, point.shape, times)
+    method.check_schedules(t0, times[-1])
     if record is None:
         remedy = "pass fewer times as ts, or record="
         checks.room_for(len(times) * point.size, f"Saving {len(times):,} points", remedy)
 
     # Prepare.
-    settings = settings._replace(stops=systems.stops(method, operators, times, jumps, settings.dt))
     binding = systems.bind(method, operators, given)
+    systems.screen(binding, given, times)
+    settings = settings._replace(stops=systems.stops(binding, given, times, jumps, settings.dt))
     system, carry = systems.prepare(binding, given, settings, t0)
     recorder = recording.recorder(record, binding, system.first)
 
@@ -121,25 +124,27 @@ def integrate(
     return run
 
 
-def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: float = 0.0) -> np.ndarray:
+def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: Number = 0.0) -> np.ndarray:
     """The times to save, from the start on. They are traced if what they come from is."""
     if (t_end is None) == (ts is None):
         raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
     if t_end is not None:
         end: Any = checks.number(t_end, "t_end", "non-negative")
-        if is_traced(end):
+        if is_traced((end, t0)):
             return t0 + (end - t0) * np.linspace(0, 1, _POINTS)
         if end < t0:
-            raise ValueError(f"t_end is {end:g}, but the run has reached t = {t0:g}; choose a later end.")
+            raise ValueError(
+                f"t_end is {end:g}, but the run starts at, or has reached, t = {t0:g}; choose a later end."
+            )
         return np.linspace(t0, end, _POINTS if end > t0 else 1)
     times: Any = checks.real_array([] if ts is None else ts, "ts")
     if times.ndim != 1:
         raise ValueError(f"ts must be a list of times, but has shape {times.shape}; for one time, use t_end.")
-    if is_traced(times):
+    if is_traced((times, t0)):
         return times
     if times[0] < t0 or (times[1:] <= times[:-1]).any():
         raise ValueError(f"ts must increase from {t0:g} or later; sort it and drop repeats, with np.unique.")
-    return times if times[0] == t0 else np.concatenate([[t0], times])
+    return times if times[0] == t0 else np.append(t0, times)
 
 
 def _ledger(

@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 from jax import Array
 
 from dynamics.engine import Module, Number, ScalarLike, T, changed, checks, fields_of, filled, foreign
@@ -45,13 +46,19 @@ def arguments(function: Callable[..., T]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)[1:]
 
 
+def is_array_type(annotation: type | str | None) -> bool:
+    return "array" in str(annotation).lower() and "callable" not in str(annotation).lower()
+
+
 def _read(name: str, value: Timed) -> Number | Schedule:
     if isinstance(value, Schedule):
         return value
     if not callable(value):
         return checks.number(value, name, SIGNS.get(name))
     way_out = "Write it with jax.numpy, and jnp.where for a branch"
-    return Schedule(foreign.traced(value, f"{name}(t)", foreign.SCALAR, returns=(), way_out=way_out))
+    shape: Any = () if name in SIGNS else None  # any other may be a vector
+    function = foreign.traced(value, f"{name}(t)", foreign.SCALAR, returns=shape, way_out=way_out)
+    return Schedule(function, is_vector=jax.eval_shape(function.__call__, foreign.SCALAR).ndim > 0)
 
 
 class Method(Module):
@@ -77,6 +84,7 @@ class Method(Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             numeric = field.name in SIGNS or field.type in (float, "float") or isinstance(value, float)
+            numeric |= callable(value) and is_array_type(field.type)
             optional = value is None and field.default is None
             if numeric and not optional and not field.metadata.get("static"):
                 object.__setattr__(self, field.name, _read(field.name, value))
@@ -121,7 +129,10 @@ class Method(Module):
     def formula(self, latex: bool = False) -> str:
         """The equations, as text or as LaTeX. They come from running the method on symbols."""
         spec = self._spec()
-        return Printer(latex, spec.indexed, frozenset(spec.varying)).equations(spec.lines())
+        printer = Printer(
+            latex, spec.indexed, frozenset([*spec.varying, *spec.forcings]), frozenset(spec.vectors)
+        )
+        return printer.equations(spec.lines())
 
     def __repr__(self) -> str:
         with contextlib.suppress(NotLinear):

@@ -1,37 +1,83 @@
 """A flow on a problem, checked and made ready for the ODE solver's loops."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from dynamics.engine import checks, compiled, hoist, is_eager, norm, total_norm
-from dynamics.engine.types import ArrayLike, Data, Number, Points, Shape
-from dynamics.equations import FlowSpec
+from dynamics.engine import checks, compiled, foreign, hoist, is_eager, norm, total_norm
+from dynamics.engine.rows import row_size
+from dynamics.engine.staging import freeze
+from dynamics.engine.types import ArrayLike, Data, Number, Points
+from dynamics.equations import FlowSpec, Stated
 from dynamics.fields import Field, velocity
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import INCLUSION, Splitting
-from dynamics.runs import cautions, rest
+from dynamics.runs import cautions, rest, status
 from dynamics.runs.ode import control, switching
 from dynamics.runs.ode.control import Carry, Settings, System
-from dynamics.runs.specs import Binding, Costs, Evaluated
+from dynamics.runs.specs import Binding, Costs, Evaluated, Schedule, singular_start
+
+_SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself searched for jumps
 
 
-def screen(flow: FlowSpec, problem: Splitting, shape: Shape, ts: np.ndarray | None = None) -> None:
-    """Look for the slips that a user's own equation can hold; given `ts`, in its parameters too."""
+def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Binding[FlowSpec]:
+    binding = Binding(flow, problem, {})
+    if not flow.is_users:
+        return binding
+    given = jax.tree.map(jnp.asarray, start)
+    held = jax.eval_shape(lambda: Field(flow, problem).start(jnp.ones(()), given, Tally(flow.name)))
+    return binding.pinning(velocity, 0.0, held)
+
+
+@compiled
+def _start(flow: Binding[FlowSpec], start: Mapping[str, Data], t: Number) -> tuple[Points, Array]:
+    """The first state, and whether the field is finite there."""
+    held = Field(flow.spec, flow.problem).start(t, jax.tree.map(jnp.asarray, start), Tally(flow.spec.name))
+    return held, jnp.isfinite(status.size(flow.call(velocity, t, held).points))
+
+
+def screen(
+    binding: Binding[FlowSpec], start: Mapping[str, Data], ts: np.ndarray, swept: bool = False
+) -> None:
+    """Look for the slips that a user's own equation can hold. Parameters that are `swept` are not judged."""
+    flow, problem = binding.spec, binding.problem
     if not flow.is_users:
         return
-    cautions.ignored_operators(flow.name, problem.resolvents(INCLUSION, shape), flow.used())
-    if ts is not None and is_eager():
-        field = Field(flow, problem)
-        cautions.require_coefficient(flow, field.equation.a, field.unknowns[0], ts[0], ts[-1])
+    field, (held, _) = Field(flow, problem), jax.eval_shape(lambda: _start(binding, start, 1.0))
+    held = {name: jnp.zeros(point.shape) for name, point in held.items()}
+    operators = problem.resolvents(INCLUSION, held[field.variable].shape)
+    cautions.ignored_operators(flow.name, operators, field.used(jnp.ones(()), held))
+    if not is_eager():
+        return
+    if flow.timed and not _start(binding, start, ts[0])[1] and _start(binding, start, ts[0] + 0.37)[1]:
+        raise singular_start(f"The equation of {flow.name}, solved for {field.highest},", ts[0])
+    if not swept:
+        cautions.require_coefficient(flow, field.leading, field.highest, ts[0], ts[-1])
 
 
 def stops(
-    flow: FlowSpec, problem: Splitting, ts: np.ndarray, jumps: ArrayLike | None, dt: Number | None
+    binding: Binding[FlowSpec],
+    start: Mapping[str, Data],
+    ts: np.ndarray,
+    jumps: ArrayLike | None,
+    dt: Number | None,
 ) -> Data | None:
     """The times that no step may cross."""
+    flow, problem = binding.spec, binding.problem
+    signals = {name: s if not s.is_vector else _as_signal(s) for name, s in flow.varying.items()}
+    signals |= {name: _as_signal(function) for name, function in flow.forcings.items()}
+    if "t" in flow.asked and isinstance(Field(flow, problem).equation, Stated):
+        held = _start(binding, start, ts[0])[0]
+        if row_size(held) <= _SAMPLED:  # a little off the start, where a coefficient may multiply 0
+            held = {name: point + 0.01 * _weights(point) for name, point in held.items()}
+
+            def field(t: Number) -> Array:
+                return jnp.stack([*binding.call(velocity, t, held).points.values()])
+
+            signals["its equation"] = _as_signal(field)
 
     def on_jump(name: str, t: float) -> None:
         if name == "lam" and (field := Field(flow, problem)).needs_dy and field.variable == "x":
@@ -40,16 +86,21 @@ def stops(
                 "and x stays continuous. To have its effect, let lam change over a short time."
             )
 
-    return switching.stops(flow, ts, jumps, dt, on_jump)
+    return switching.stops(signals, ts, jumps, dt, on_jump)
 
 
-def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Binding[FlowSpec]:
-    binding = Binding(flow, problem, {})
-    if not flow.is_users:
-        return binding
-    given = jax.tree.map(jnp.asarray, start)
-    held = jax.eval_shape(lambda: Field(flow, problem).start(0.0, given, Tally(flow.name)))
-    return binding.pinning(velocity, 0.0, held)
+def _weights(like: Array) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1, like.shape)
+
+
+def _as_signal(function: Callable[[Number], Array]) -> Schedule:
+    """One number that jumps and turns where the vector does."""
+
+    def signal(t: Array) -> Array:
+        vector = jnp.asarray(function(t))
+        return jnp.vdot(_weights(vector), vector)
+
+    return Schedule(freeze(signal, foreign.SCALAR))
 
 
 def system_of(
@@ -77,7 +128,7 @@ def system_of(
         first=first,
         # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
         longest_step=1.0 if "resolvent_A" in dict(each.fixed) or each.looped else None,
-        singular=jnp.asarray(field.equation.a.evaluate(flow.spec.at(t0).method.parameters) == 0),
+        singular=jnp.asarray(field.leading.evaluate(flow.spec.values(t0)) == 0),
         second_order=field.second_order,
         costs=None if each.looped else Costs(tuple(at_start.fixed.items()), each.fixed),
     )

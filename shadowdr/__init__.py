@@ -16,6 +16,7 @@ with collector.seldom():
     from discretizations.linearization import linearize
     from discretizations.schemes import Scheme
     from dynamics.flows import (
+        DavisYinFlow,
         DRFlow,
         Flow,
         ForwardBackwardFlow,
@@ -38,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "DRFlow",
+    "DavisYinFlow",
     "Flow",
     "ForwardBackwardFlow",
     "GradientFlow",

@@ -62,7 +62,7 @@ class SavedProblem(Inclusion):
         halves: list[list[int]] | None,
         outlines: list[np.ndarray],
     ):
-        self.A = self.B = Operator()
+        self.A, self.B, self.C = Operator(), Operator(), None
         self.name, self.solution, self.x0, self.z0 = name, solution, None, None
         self.outlines, self._text, self._halves = outlines, text, tuple(map(tuple, halves or ()))
 

@@ -2,6 +2,7 @@
 
 from discretizations.methods import (
     arrow_hurwicz,
+    davis_yin,
     douglas_rachford,
     extragradient,
     forward_backward,
@@ -18,6 +19,7 @@ from discretizations.methods import (
 
 __all__ = [
     "arrow_hurwicz",
+    "davis_yin",
     "douglas_rachford",
     "extragradient",
     "forward_backward",

@@ -20,7 +20,9 @@ from dynamics.problems.splittings import INCLUSION
 from dynamics.runs.specs import spec
 from dynamics.runs.states import Known
 
-FIXED_PARAMETERS = "Proofs need fixed parameters: no function of t, and no JAX transformation."
+FIXED_PARAMETERS = (
+    "Proofs need fixed parameters: no function of t, no t or k, no vector, and no JAX transformation."
+)
 
 
 def start(scheme: SchemeSpec, operators: Sequence[Acts[P]], given: dict[str, P]) -> dict[str, P]:
@@ -74,8 +76,10 @@ class Question:
             raise ValueError(
                 f"{name} is a primal-dual scheme, and proofs cover only schemes on an Inclusion."
             )
-        if self.spec.varying or is_traced(scheme):
+        if self.spec.timed or self.spec.vectors or is_traced(scheme):
             raise ValueError(FIXED_PARAMETERS)
+        if "C" in self.spec.asked:
+            raise ValueError(f"{name} takes a third operator C, and proofs cover only A and B.")
         self.without_a = _refuses_an_a(self.spec)
         if self.without_a and self.regions["A"].mu:
             raise ValueError(f"{name} runs only where A = 0, which is not strongly monotone; put mu on B.")

@@ -30,7 +30,7 @@ class Member(NamedTuple):
     start: Carry
 
     def state(self, c: Carry) -> State:
-        return self.scheme.state(c.held, c.k * self.system.h)
+        return self.scheme.state(c.held, self.system.time(c.k))
 
 
 class Loop(NamedTuple):
@@ -56,7 +56,7 @@ def _bare_step(m: Member, k: Array, held: Points, peak: Array) -> Bare:
 
 
 def _glance(m: Member, g: Glances, k: Array, held: Points, moved: Array | None) -> Glances:
-    s = m.scheme.state(held, k * m.system.h)
+    s = m.scheme.state(held, m.system.time(k))
     return rates.glance(g, k, s, True if moved is None else moved)
 
 
@@ -80,9 +80,9 @@ def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol
     common = steps if tol is None else None  # the number of steps, if no member can stop before the others
 
     def careful_step(m: Member, c: Carry) -> Carry:
-        last = jnp.floor(t_end / m.system.h * (1 + 1e-12)) if steps is None else jnp.asarray(steps)
+        last = jnp.floor((t_end * (1 + 1e-12) - m.system.t0) / m.system.h) if steps is None else steps
         c = c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= last) & (tol is None), FINISHED, c.code))
-        return select(c.code == RUNNING, move(m.system, c, last, tol), c)
+        return select(c.code == RUNNING, move(m.system, c, jnp.asarray(last), tol), c)
 
     first = batch(_begin)
     start, bare = first.carry, common is not None

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from discretizations.driver import batches, conventions, loops, stepping
+from discretizations.driver.stepping import Origin
 from discretizations.schemes import SchemeSpec
 from dynamics import systems
-from dynamics.engine import ArrayLike, Points, entries, hoist
+from dynamics.engine import ArrayLike, Number, Points, entries, hoist
 from dynamics.equations import FlowSpec
 from dynamics.integration import save_times
 from dynamics.problems.splittings import Splitting
@@ -37,6 +38,7 @@ class Plan(NamedTuple):
     settings: Settings
     history: loops.Plan | None  # for a flow, any plan asks for one
     pins: Pins
+    t0: Number
 
 
 def planned(
@@ -47,22 +49,23 @@ def planned(
     settings: Settings,
     save_every: int | None,
     jumps: ArrayLike | None,
+    t0: Number,
 ) -> Plan:
     """Check what a single run would, on the `typical` member, and pin users' code as `member` gives it."""
     method, problem, start = typical
-    method.check_schedules(settings.t_end if steps is None else steps * method.h)
+    method.check_schedules(t0, settings.t_end if steps is None else t0 + steps * method.h)
     if isinstance(method, FlowSpec):
-        systems.screen(method, problem, next(iter(start.values())).shape)
-        stops = systems.stops(method, problem, save_times(settings.t_end, None), jumps, None)
-        settings = settings._replace(stops=stops)
+        flow, times = systems.bind(method, problem, start), save_times(settings.t_end, None, t0)
+        systems.screen(flow, start, times, swept=True)
+        settings = settings._replace(stops=systems.stops(flow, start, times, jumps, None))
     elif jumps is not None:
         raise ValueError("jumps is for the ODE solver of a flow; leave it out for a scheme.")
     elif method.is_users:
-        binding = stepping.bind(method, problem, start, None)
-        conventions.screen(binding, *stepping.prepare(binding, start, None, False))
+        binding = stepping.bind(method, problem, start, Origin(t0))
+        conventions.screen(binding, *stepping.prepare(binding, start, Origin(t0), False))
     history = None if save_every is None else loops.Plan(0, steps or 0, save_every, None)
     pins = _pins(member, numbers) if method.is_users else {}
-    return Plan(None if steps is None else np.int64(steps), settings, history, pins)
+    return Plan(None if steps is None else np.int64(steps), settings, history, pins, t0)
 
 
 def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
@@ -74,7 +77,7 @@ def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
         if isinstance(method, FlowSpec):
             found.append(systems.bind(method, problem, start).pins)
         else:
-            found.append(stepping.bind(method, problem, start, None).pins)
+            found.append(stepping.bind(method, problem, start, Origin()).pins)
 
     jax.eval_shape(bind, numbers)
     return found[0]
@@ -84,19 +87,22 @@ def run_block(
     member: Callable[[N], Member], numbers: N, plan: Plan, point_size: int, stepped: bool
 ) -> Summary:
     """Run the members that `numbers` lists along its first axis."""
-    steps, settings, history, pins = plan
+    steps, settings, history, pins, t0 = plan
 
     def scheme(numbers: N) -> batches.Member:
         method, problem, start = member(numbers)
         assert isinstance(method, SchemeSpec)
         binding = Binding(method, problem, pins)
-        return batches.Member(binding, *stepping.system_of(binding, start, None, settings.tol is not None))
+        stops = settings.tol is not None
+        return batches.Member(binding, *stepping.system_of(binding, start, Origin(t0), stops))
 
     def flow(numbers: N) -> flow_batches.Member:
         method, problem, start = member(numbers)
         assert isinstance(method, FlowSpec)
         binding = Binding(method, problem, pins)
-        return flow_batches.Member(binding, *systems.system_of(binding, start, settings, jax.numpy.zeros(())))
+        return flow_batches.Member(
+            binding, *systems.system_of(binding, start, settings, jax.numpy.asarray(t0))
+        )
 
     def path(numbers: N, saving: loops.Plan) -> Recorded:
         def x(binding: Binding[Spec], held: Points) -> Recorder:
@@ -106,7 +112,7 @@ def run_block(
             binding, system, start = scheme(numbers)
             saving = saving._replace(tol=settings.tol)
             return loops.at_once(system, x(binding, start.held), start, saving).rows
-        m, ts = flow(numbers), save_times(settings.t_end, None)
+        m, ts = flow(numbers), save_times(settings.t_end, None, t0)
         return at_once(m.system, settings._replace(max_steps=np.inf), x(m.flow, m.start.held), ts, None).rows
 
     tiny = point_size <= entries.TINY

@@ -11,13 +11,14 @@ from discretizations.schemes import SchemeSpec, misnamed, shifted
 from dynamics.engine import Number, Points, compiled, is_eager, is_traced
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally, is_zero, resolved
-from dynamics.runs import cautions
-from dynamics.runs.specs import Binding
+from dynamics.runs import cautions, status
+from dynamics.runs.specs import Binding, singular_start
 
 
-def require_solvable(scheme: SchemeSpec, t_end: Number) -> None:
+def require_solvable(scheme: SchemeSpec, t0: Number, t_end: Number) -> None:
     if scheme.is_users and is_eager():
-        cautions.require_coefficient(scheme, scheme.leading, "its newest point", 0.0, float(t_end))
+        first = float(t0 + scheme.ahead * scheme.h)
+        cautions.require_coefficient(scheme, scheme.leading, "its newest point", first, float(t_end))
 
 
 def screen(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
@@ -28,12 +29,20 @@ def screen(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
     used = {name.removeprefix("resolvent_") for name in [*dict(system.costs.each), *start.work]}
     shape = jax.eval_shape(lambda: binding.state(start.held).x).shape
     cautions.ignored_operators(scheme.name, binding.problem.resolvents(scheme.signature, shape), used)
+    fresh = scheme.timed and is_eager() and start.k == 0
+    if fresh and not _finite(system, start.k, start.held) and _finite(system, start.k + 1, start.held):
+        raise singular_start(f"The first step of {scheme.name}", float(system.t0))
     if isinstance(scheme, DerivedSpec) or not is_eager() or not held & {"y", "z"} & scheme.signature.plain:
         return
     if held & {"x", "y"}:
         _require_graph(binding, system, start)
     elif not is_zero(binding.problem.B):
-        _require_resolvent(binding, start)
+        _require_resolvent(binding, system.time(start.k), start)
+
+
+@compiled
+def _finite(system: System, k: Array, held: Points) -> Array:
+    return jnp.isfinite(status.size(system.step(k, held).new.points))
 
 
 def _require_graph(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
@@ -48,7 +57,7 @@ def _require_graph(binding: Binding[SchemeSpec], system: System, start: Carry) -
 def _step_and_misses(binding: Binding[SchemeSpec], system: System, c: Carry) -> tuple[Carry, Points]:
     """The next points, and by how much y and z miss their meanings there, relative to their size."""
     c = c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held).new.points, c.held))
-    s = binding.state(c.held, c.k * system.h)
+    s = binding.state(c.held, system.time(c.k))
     smooth = binding.problem.B.single_valued
     off_graph = s.y - s.lam * s.B(s.x) if smooth else s.x - s.B.resolvent(s.x + s.y, s.lam)
     misses = {"y" if "y" in c.held else "z": off_graph}
@@ -69,17 +78,17 @@ class _Watched(Counted):
         return jnp.asarray(resolved(self.operator, v, lam)) if is_eager() else super().resolvent(v, lam)
 
 
-def _require_resolvent(binding: Binding[SchemeSpec], start: Carry) -> None:
+def _require_resolvent(binding: Binding[SchemeSpec], t: Array, start: Carry) -> None:
     """Results take x = J_λB(z), so a step from rest must compute that."""
-    scheme, tally = binding.spec.at(float(start.k) * binding.spec.h), Tally(binding.spec.name)
+    scheme, tally = binding.spec.at(t), Tally(binding.spec.name)
     held = {name: start.held[name.removesuffix("_prev")] for name in start.held}
     operators = {name: _Watched(T, name, tally) for name, T in binding.problem.operators.items()}
-    scheme.new(list(operators.values()), held)
+    scheme.new([operators["A"], operators["B"]], held, dict(k=start.k, t=t, C=binding.problem.third(tally)))
     calls, z, lam = operators["B"].calls, held["z"], held.get("lam", scheme.scale)
     if is_traced(calls):  # inside the step's own loop or branch, where the values cannot be seen
         return
     points = [v for v, step in calls if np.allclose(step, lam, 1e-9, 0)]
-    if set(held) <= {"z", "z_prev"} or int(start.k) == 0:
+    if set(held) <= {"z", "z_prev"} and not scheme.timed or int(start.k) == 0:
         points = [v for v in points if np.allclose(v, z, 1e-9, 1e-12 * np.abs(z).max())]
     if not points:
         raise misnamed(scheme.name, None)

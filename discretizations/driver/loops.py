@@ -44,7 +44,7 @@ def _is_copy(name: str) -> bool:
 def _saved(system: System, record: Recorder | None, c: Carry, every_step: bool) -> Saved:
     """If every step is saved, a previous point is just the row above."""
     if record is not None:
-        return record(c.k * system.h, c.held), {}
+        return record(system.time(c.k), c.held), {}
     return {name: v for name, v in c.held.items() if not (every_step and _is_copy(name))}, c.work
 
 
@@ -150,7 +150,7 @@ def at_once(system: System, record: Recorder | None, carry: Carry, plan: Plan) -
         return select(c.code == RUNNING, move(system, c, plan.steps, plan.tol), c), None
 
     def saved(c: Carry) -> tuple[Array, Array | Points]:
-        return c.k, row(record, c.k * system.h, c.held)
+        return c.k, row(record, system.time(c.k), c.held)
 
     def strides(c: Carry, length: int, repeats: int) -> tuple[Carry, tuple[Array, Array | Points]]:
         def go(c: Carry) -> Carry:

@@ -10,7 +10,8 @@ from jax import Array
 
 from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, select, total_norm
-from dynamics.operators.counted import Tally
+from dynamics.formulas.scalars import TIME
+from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs import rest, status
 from dynamics.runs.specs import Binding, Costs, Evaluated
@@ -18,9 +19,12 @@ from dynamics.runs.states import State
 from dynamics.runs.status import CONVERGED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
 
 
-class Resumed(NamedTuple):
-    k: float
-    limit: float
+class Origin(NamedTuple):
+    """The time of step 0; and for a run that is continued, its step and its limit so far."""
+
+    t0: Number = 0.0
+    k: float | None = None
+    limit: float = -1.0
 
 
 class Carry(NamedTuple):
@@ -41,6 +45,7 @@ class System(Record):
     """A scheme on a problem, with all that is constant along the run already computed."""
 
     step: Staged[Step]  # of k and the held points
+    t0: Number
     h: Number
     costs: Costs = eqx.field(static=True)
     momentum: bool = eqx.field(static=True)
@@ -48,16 +53,34 @@ class System(Record):
     # Without a Lipschitz constant, B may jump to inf and a projection hide that, so each step is looked at.
     wild: bool = eqx.field(static=True)
 
+    def time(self, k: Array) -> Array:
+        return self.t0 + k * self.h
 
-def first_points(scheme: SchemeSpec, problem: Splitting, given: Points) -> Evaluated:
+
+def _offered(problem: Splitting, tally: Tally, k: Array, t: Number) -> dict[str, Array | Counted]:
+    return dict(k=k, t=jnp.asarray(t, float), C=problem.third(tally))
+
+
+def first_points(scheme: SchemeSpec, problem: Splitting, t0: Number, given: Points) -> Evaluated:
     """What the scheme holds at k = 0."""
-    now, tally = scheme.at(0.0), Tally(scheme.name)
+    now, tally = scheme.at(t0), Tally(scheme.name)
     scheme.check_names()
-    s = State(problem, tally, now.scale, given)
+    s = State(problem, tally, now.scale, given, t0)
     if "velocity" in given:
-        s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]))
-    held = now.first(problem.operands(scheme.signature, tally), s)
-    return Evaluated.of({name: jnp.asarray(v, float) for name, v in held.items()}, tally)
+        s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]), t0)
+    held = {
+        name: jnp.asarray(v, float)
+        for name, v in now.first(problem.operands(scheme.signature, tally), s).items()
+    }
+    if "t" in scheme.asked and "t" not in held:  # a step that returns t holds it, from t0 on
+        spare = Tally(scheme.name)
+        operands, offered = (
+            problem.operands(scheme.signature, spare),
+            _offered(problem, spare, jnp.int64(0), t0),
+        )
+        if "t" in jax.eval_shape(lambda: scheme.stepping_from(t0).returned(operands, held, offered)):
+            held["t"] = jnp.asarray(t0, float)
+    return Evaluated.of(held, tally)
 
 
 def _before(scheme: SchemeSpec, s: State, velocity: Array) -> Points:
@@ -70,10 +93,12 @@ def _before(scheme: SchemeSpec, s: State, velocity: Array) -> Points:
     return dict(x_prev=x, y_prev=z - x)
 
 
-def one_step(scheme: SchemeSpec, problem: Splitting, k: Array, held: Points) -> Evaluated:
-    """The points that step k computes."""
-    t, tally = k * scheme.h, Tally(scheme.name)
-    new = scheme.stepping_from(t).new(problem.operands(scheme.signature, tally), held)
+def one_step(scheme: SchemeSpec, problem: Splitting, k: Array, t: Number, held: Points) -> Evaluated:
+    """The points that step k computes, from time t."""
+    tally = Tally(scheme.name)
+    new = scheme.stepping_from(t).new(
+        problem.operands(scheme.signature, tally), held, _offered(problem, tally, k, t)
+    )
     new = {name: jnp.asarray(v, float) for name, v in new.items()}
     for name, point in new.items():
         if point.shape != (shape := held[name].shape):
@@ -84,16 +109,16 @@ def one_step(scheme: SchemeSpec, problem: Splitting, k: Array, held: Points) -> 
 
 
 def bind(
-    scheme: SchemeSpec, problem: Splitting, start: Mapping[str, Data], resumed: Resumed | None
+    scheme: SchemeSpec, problem: Splitting, start: Mapping[str, Data], origin: Origin
 ) -> Binding[SchemeSpec]:
     binding = Binding(scheme, problem, {})
     if not scheme.is_users:
         return binding
     given = jax.tree.map(jnp.asarray, start)
-    if resumed is None:
-        binding = binding.pinning(first_points, given)
-        given = jax.eval_shape(lambda: binding.call(first_points, given).points)
-    return binding.pinning(one_step, jnp.int64(0), given)
+    if origin.k is None:
+        binding = binding.pinning(first_points, 0.0, given)
+        given = jax.eval_shape(lambda: binding.call(first_points, 0.0, given).points)
+    return binding.pinning(one_step, jnp.int64(0), 0.0, given)
 
 
 def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> rest.Reading:
@@ -104,32 +129,38 @@ def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> rest.Re
 
 
 def system_of(
-    binding: Binding[SchemeSpec], start: Mapping[str, Data], resumed: Resumed | None, stops: bool
+    binding: Binding[SchemeSpec], start: Mapping[str, Data], origin: Origin, stops: bool
 ) -> tuple[System, Carry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
     scheme, uses = binding.spec, list[Evaluated]()
-    first = Evaluated(given, {}, ()) if resumed else binding.call(first_points, given)
-    k, limit = jnp.int64(resumed.k if resumed else 0), jnp.float64(resumed.limit if resumed else -1)
+    t0 = jnp.asarray(origin.t0, float)
+    first = binding.call(first_points, t0, given) if origin.k is None else Evaluated(given, {}, ())
+    k, limit = jnp.int64(0 if origin.k is None else origin.k), jnp.float64(origin.limit)
 
     def step(k: Array, held: Points) -> Step:
         # Taken here, the residual shares its resolvent with the step.
-        uses.append(new := binding.call(one_step, k, held))
-        s = binding.state(held, k * scheme.h)
-        return Step(new, _reading(scheme, s, held, new.points) if stops else None)
+        uses.append(new := binding.call(one_step, k, t := t0 + k * scheme.h, held))
+        return Step(new, _reading(scheme, binding.state(held, t), held, new.points) if stops else None)
 
     staged, each = hoist(step, k, first.points), uses[0]
     system = System(
         step=staged,
+        t0=t0,
         h=scheme.h,
         costs=Costs(first.fixed, each.fixed),
-        momentum=not set(scheme.held) <= scheme.signature.plain,
+        momentum=not set(first.points) <= scheme.signature.plain | {"x0"},
         bare=not (stops or staged.iterative or staged.uses("pure_callback") or staged.effectful),
-        wild=binding.problem.B.lipschitz is None,
+        wild=any(T is not None and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
     )
     if system.bare:
         limit = jnp.where(limit < 0, limit_after(first.points, staged(k, first.points).new.points), limit)
-    singular = scheme.leading.evaluate(scheme.stepping_from(0.0).method.parameters) == 0
+    singular = (
+        scheme.leading.evaluate(
+            scheme.stepping_from(t0).method.parameters | {TIME: t0 + scheme.ahead * scheme.h}
+        )
+        == 0
+    )
     code, zero = jnp.where(singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING)), jnp.float64(0)
     peaks = rest.Peaks(zero, zero) if stops else None
     return system, Carry(k, first.points, dict.fromkeys(each.looped, zero), limit, code, peaks)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from dynamics.formulas.scalars import Factor, Scalar
+from dynamics.formulas.scalars import COUNT, TIME, Factor, Scalar
 from dynamics.formulas.symbols import Applied, Atom, Vector
 
 _GREEK = dict(
@@ -36,11 +36,14 @@ def _unshift(name: str) -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class Printer:
-    """`indexed` gives points a step index. `varying` names the parameters that depend on time."""
+    """`indexed` gives points a step index. `varying` names the parameters that depend on time, and
+    `vectors` those that are points.
+    """
 
     latex: bool
     indexed: bool
     varying: frozenset[str] = frozenset()
+    vectors: frozenset[str] = frozenset()
 
     def _word(self, name: str) -> str:
         if not self.latex:
@@ -56,18 +59,27 @@ class Printer:
     def point(self, name: str) -> str:
         if name in _DOTS and not self.indexed:
             return f"\\{name[:-1]}ot{{{name[-1]}}}" if self.latex else _DOTS[name]
+        if name == "x0":
+            return "x_0" if self.latex else name
         name, shift = _unshift(name)
+        if name in self.vectors:
+            return self._parameter(name, shift)
         return self._index(self._word(name), shift) if self.indexed else self._word(name)
+
+    def _parameter(self, name: str, shift: int) -> str:
+        if name in (TIME, COUNT):
+            return self._index("t", shift) if self.indexed and name == TIME else name[-1]
+        if name in self.varying:
+            return self._index(self._word(name), shift) if self.indexed else f"{self._word(name)}(t)"
+        return self._word(name)
 
     def _factor(self, factor: Factor, power: Fraction) -> str:
         if isinstance(factor, Scalar):
             text = f"({self.scalar(factor)})"
         else:
             name, shift = _unshift(factor)
-            text = self._word(name)
-            if name in self.varying:
-                text = self._index(text, shift) if self.indexed else f"{text}(t)"
-            elif len(text) > 1 and not self.latex:
+            text = self._parameter(name, shift)
+            if len(text) > 1 and name not in self.varying and not self.latex:
                 text = f"·{text}·"
         if power == 1:
             return text
@@ -112,7 +124,7 @@ class Printer:
             return self.point(atom)
         name = atom.operator.replace("*", "^*") if self.latex else atom.operator
         if atom.step is not None:
-            kind = "J" if name in "AB" else r"\operatorname{prox}" if self.latex else "prox"
+            kind = "J" if name in "ABC" else r"\operatorname{prox}" if self.latex else "prox"
             name = self._scaled(atom.step, name)
             name = f"{kind}_{{{name}}}" if self.latex or len(name) > 3 else f"{kind}_{name}"
         return f"{name}({self.vector(atom.argument)})"

@@ -17,6 +17,7 @@ Factor: TypeAlias = "str | Scalar"  # a name, or a sum that cannot be expanded
 Monomial = frozenset[tuple[Factor, Fraction]]  # each factor with its power
 Coefficient: TypeAlias = "Scalar | Fraction | Number"
 _ONE: Monomial = frozenset()
+TIME, COUNT = "_t", "_k"  # t and k in a formula, under names that no parameter can have
 
 
 def exact(value: SupportsFloat) -> Fraction:

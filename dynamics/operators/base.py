@@ -168,6 +168,11 @@ class Operator(Module):
         return False
 
     @property
+    def _symmetric(self) -> Number:
+        """1 if this is known to be a gradient, even of a function that is not known; else 0."""
+        return float(self._is_gradient)
+
+    @property
     def _form(self) -> Form:
         return Form.CURVED if self.single_valued else Form.KINKED
 

@@ -20,6 +20,7 @@ class Tally:
         self.user = user
         self.fixed: Counter[str] = Counter()
         self.looped: Points = {}  # counts that only the run can tell
+        self.operators: list[Operator] = []
 
     def metered(
         self, function: Callable[Arguments, T]
@@ -48,6 +49,7 @@ class Counted:
 
     def __init__(self, operator: Operator, name: str, tally: Tally):
         self.operator, self.name, self.tally = operator, name, tally
+        tally.operators.append(operator)
 
     @property
     def lipschitz(self) -> Number | None:
@@ -80,7 +82,7 @@ class Counted:
     def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Counted") -> Array:
         """The w with F(w) = 0, where F uses this operator and the other."""
         F, charge = self.tally.metered(F)
-        smooth = not foreign.is_hosted((self.operator, other.operator))
+        smooth = not foreign.is_hosted((other.operator, *self.tally.operators))
         w, calls = roots.root(F, guess, total_norm(scale), differentiable=smooth)
         charge(calls)
         return w
@@ -115,3 +117,15 @@ def is_affine(operator: Operator) -> bool:
 
 def is_kinked(operator: Operator) -> bool:
     return operator._form is Form.KINKED
+
+
+def steepness(operator: Operator) -> Number | None:
+    """1/β for a known β with ⟨Ta − Tb, a − b⟩ ≥ β‖Ta − Tb‖². It is inf, or None, if no β > 0 is known."""
+    if (L := operator.lipschitz) is None:
+        return None
+    return jnp.where((operator._symmetric > 0) | (L == 0), L, L**2 / jnp.asarray(operator.mu))
+
+
+def is_symmetric(operator: Operator) -> bool:
+    """Whether it is known to be a gradient, so that its `steepness` is the least one."""
+    return bool(operator._symmetric)

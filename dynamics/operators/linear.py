@@ -47,12 +47,19 @@ class Linear(Smooth):
     offset: Array | None
     _mu: Number
     _check: bool = eqx.field(static=True)
+    _mirrored: Number  # 1 if M is known to equal its transpose, and else 0; a flag would compile anew
     _form = Form.AFFINE
 
     def __init__(self, M: MatrixLike, offset: ArrayLike | None = None, *, check: bool = True):
         self.M, self._check = as_matrix(M, "M"), check
         self.offset = None if offset is None else checks.parameter(offset, "offset")
         self._mu = self._examine(self.M)
+        known = isinstance(self.M, Dense) and not is_traced(self.M)
+        self._mirrored = float(self.M.symmetric or (known and _nearly_symmetric(self.M)))
+
+    @property
+    def _symmetric(self) -> Number:
+        return 1.0 if self._is_gradient else self._check * self._mirrored
 
     def _examine(self, M: Matrix) -> float:
         if M.shape and M.shape[0] != M.shape[1]:
@@ -113,6 +120,15 @@ class Linear(Smooth):
         return self.M.solve_shifted(v.ravel(), lam, offset, monotone=self._check).reshape(v.shape)
 
 
+def _nearly_symmetric(M: Matrix) -> bool:
+    x = np.random.default_rng(0).standard_normal(M.sizes[0])
+    if isinstance(M, Dense):
+        skew = np.asarray(M.entries) @ x - x @ np.asarray(M.entries)
+    else:
+        skew = M.on_host()[0](x) - M.on_host()[1](x)
+    return bool(np.linalg.norm(skew) <= max(1e-10, 16 * M.precision) * (M.norm or 0.0) * np.linalg.norm(x))
+
+
 class Quadratic(Linear):
     """f(x) = ½⟨Qx, x⟩ + ⟨c, x⟩ for a symmetric positive semidefinite Q, so that T(x) = Qx + c.
 
@@ -129,11 +145,8 @@ class Quadratic(Linear):
 
     def _examine(self, M: Matrix) -> float:
         mu = super()._examine(M)
-        if M.shape and M.norm is not None and not is_traced(M):
-            x, (apply, adjoint) = np.random.default_rng(0).standard_normal(M.shape[0]), M.on_host()
-            skew = np.linalg.norm(apply(x) - adjoint(x))
-            if skew > max(1e-10, 16 * M.precision) * M.norm * np.linalg.norm(x):
-                raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
+        if M.shape and M.norm is not None and not is_traced(M) and not _nearly_symmetric(M):
+            raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
         return mu
 
     def _value(self, x: Array) -> Array:

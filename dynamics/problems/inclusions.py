@@ -10,7 +10,8 @@ from dynamics.problems.splittings import Splitting
 
 
 class Inclusion(Module):
-    """The problem 0 ∈ A(x) + B(x), for maximally monotone A and B.
+    """The problem 0 ∈ A(x) + B(x), for maximally monotone A and B; or with a single-valued `C`,
+    0 ∈ A(x) + B(x) + C(x).
 
     `solution` is a known zero, if any. `x0` or `z0` is a start for runs that give none. `name` titles
     tables and figures.
@@ -18,6 +19,7 @@ class Inclusion(Module):
 
     A: Operator
     B: Operator
+    C: Operator | None
     solution: Data | None
     x0: Data | None
     z0: Data | None
@@ -32,10 +34,15 @@ class Inclusion(Module):
         x0: ArrayLike | None = None,
         z0: ArrayLike | None = None,
         name: str | None = None,
+        C: Operator | None = None,
     ):
         require_operator(A, "A")
         require_operator(B, "B")
-        self.A, self.B, self.name = A, B, None if name is None else str(name)
+        if C is not None:
+            require_operator(C, "C")
+            if not C.single_valued:
+                raise ValueError(f"C = {C} is set-valued, but methods evaluate C. Make it A or B instead.")
+        self.A, self.B, self.C, self.name = A, B, C, None if name is None else str(name)
         self.solution, self.x0, self.z0 = (
             None if value is None else checks.real_array(value, label)
             for label, value in dict(solution=solution, x0=x0, z0=z0).items()
@@ -44,14 +51,16 @@ class Inclusion(Module):
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
         known = "" if self.solution is None else f"\n  solution = {short(self.solution)}"
-        return f"{title}0 ∈ A(x) + B(x)\n  A = {self.A}\n  B = {self.B}{known}"
+        operators = self._splitting().operators
+        lines = "".join(f"\n  {name} = {operator}" for name, operator in operators.items())
+        return f"{title}0 ∈ {' + '.join(f'{name}(x)' for name in operators)}{lines}{known}"
 
     def as_inclusion(self) -> "Inclusion":
         """The problem as 0 ∈ A(x) + B(x). Every problem here already is one, so this is itself."""
         return self
 
     def _splitting(self) -> Splitting:
-        return Splitting(self.A, self.B)
+        return Splitting(self.A, self.B, C=self.C)
 
 
 def splitting(problem: Inclusion) -> Splitting:

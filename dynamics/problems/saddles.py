@@ -150,7 +150,8 @@ class Saddle(Inclusion):
             paired = paired.shaped(x0, "x0")
         elif _is_pair(solution):
             paired = paired.shaped(solution, "solution")
-        self.A, self.B, self.z0, self.name = paired.A, paired.B, None, name and str(name)
+        self.A, self.B, self.C = paired.A, paired.B, None
+        self.z0, self.name = None, name and str(name)
         self.solution = None if solution is None else paired.read(solution, "solution")
         self.x0 = None if x0 is None else paired.read(x0, "x0")
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from dynamics.engine import ArrayLike, Data, Points, Record, Shape, checks
 from dynamics.operators import counted
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
+from dynamics.operators.linear import Zero
 
 D = TypeVar("D", np.ndarray, Array)
 
@@ -45,10 +47,15 @@ class Splitting(Record):
 
     A: Operator
     B: Operator
+    C: Operator | None = eqx.field(default=None, kw_only=True)
 
     @property
     def operators(self) -> dict[str, Operator]:
-        return dict(A=self.A, B=self.B)
+        return dict(A=self.A, B=self.B) if self.C is None else dict(A=self.A, B=self.B, C=self.C)
+
+    def third(self, tally: Tally) -> Counted:
+        """C, for a method that asks for it. Where there is none, it is 0."""
+        return Counted(self.C or Zero(), "C", tally)
 
     def counted(self, tally: Tally) -> dict[str, Counted]:
         return {name: Counted(operator, name, tally) for name, operator in self.operators.items()}
@@ -59,7 +66,7 @@ class Splitting(Record):
 
     def operands(self, signature: Signature, tally: Tally) -> tuple[Callable[[Array], Array], ...]:
         """The first arguments of such a step."""
-        return tuple(self.counted(tally).values())
+        return Counted(self.A, "A", tally), Counted(self.B, "B", tally)
 
     def resolvents(self, signature: Signature, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
         """The operators among those, each with the shape of its points, if x has this one."""

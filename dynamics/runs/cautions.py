@@ -39,12 +39,12 @@ def require_coefficient(method: Spec, coefficient: Scalar, of: str, t0: float, t
     if coefficient.constant is not None:
         return
     times = np.linspace(t0, t_end, 1025)
-    if method.varying:
-        values = np.asarray(jax.vmap(lambda t: coefficient.evaluate(method.at(t).method.parameters))(times))
+    if method.timed:
+        values = np.asarray(jax.vmap(lambda t: coefficient.evaluate(method.values(t)))(times))
     else:
-        values = np.array([coefficient.evaluate(method.method.parameters)])
+        values = np.array([coefficient.evaluate(method.values(t0))])
     if len(vanishing := np.flatnonzero(values * values[0] <= 0)):
-        when = f" by t = {times[vanishing[0]]:g}" if method.varying else ""
+        when = f" by t = {times[vanishing[0]]:g}" if method.timed else ""
         written = Printer(latex=False, indexed=False).scalar(coefficient)
         raise ValueError(
             f"{method.name} cannot be solved for {of}: its coefficient {written} is 0{when}. "

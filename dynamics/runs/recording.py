@@ -10,7 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import ArrayLike, Data, Number, Points, Staged, T, checks, compiled, foreign, is_eager
+from dynamics.engine import (
+    ArrayLike,
+    Data,
+    Number,
+    Points,
+    ScalarLike,
+    Staged,
+    T,
+    checks,
+    compiled,
+    foreign,
+    is_eager,
+)
 from dynamics.engine.rows import take
 from dynamics.formulas.descriptions import short
 from dynamics.problems.inclusions import Inclusion, like, splitting
@@ -47,6 +59,15 @@ _compiled_row = compiled(row)
 def saved_row(record: Recorder | None, t: Number, held: Points) -> Array | Points:
     """The same, outside compiled code."""
     return held if record is None else _compiled_row(record, float(t), held)
+
+
+def first_time(t0: ScalarLike | None, start: ArrayLike | Run | None) -> Number:
+    """The time of a run's first row."""
+    if not isinstance(start, Run):
+        return 0.0 if t0 is None else checks.number(t0, "t0", "non-negative")
+    if t0 is not None:
+        raise ValueError("x0 is an earlier result, which already fixes the time; drop t0.")
+    return float(start.t[0])
 
 
 def resume(

@@ -5,7 +5,7 @@ Users subclass flows and schemes with fields of any name, so none of this can li
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, ClassVar, Concatenate, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -19,9 +19,11 @@ from dynamics.engine import Module, Record, Staged, changed, checks, is_eager, i
 from dynamics.engine.pinning import Failed, Pinned, pin
 from dynamics.engine.types import Arguments, Number, Points, ScalarLike, T
 from dynamics.formulas.descriptions import call_text
-from dynamics.formulas.scalars import Scalar, is_number
-from dynamics.formulas.symbols import Vector
-from dynamics.operators.counted import Tally
+from dynamics.formulas.opaque import refuse
+from dynamics.formulas.replay import Traced, replay
+from dynamics.formulas.scalars import COUNT, TIME, Scalar, is_number
+from dynamics.formulas.symbols import Evaluation, Symbolic, Vector
+from dynamics.operators.counted import Tally, is_zero
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.states import State
 
@@ -41,12 +43,36 @@ class Schedule(Module):
     """A parameter that is a function of time."""
 
     function: Staged[Array]
+    is_vector: bool = eqx.field(static=True, default=False)
 
     def __repr__(self) -> str:
         return "<function of t>"
 
     def __call__(self, t: ScalarLike) -> Array:
         return self.function(jnp.asarray(t, np.float64))
+
+
+class Named(Vector):
+    """The symbol for a parameter that is a point. If it is a function of t, it may also be called with t."""
+
+    def __init__(self, name: str):
+        super().__init__({name: Scalar.of(1)})
+
+    def __call__(self, t: Scalar) -> Vector:
+        if not (isinstance(t, Scalar) and t.same(Scalar.named(TIME))):
+            refuse("it calls a function in a field with something other than t")
+        return self
+
+
+def symbols_offered() -> dict[str, Scalar | Symbolic]:
+    return dict(k=Scalar.named(COUNT), t=Scalar.named(TIME), C=Symbolic("C"))
+
+
+def singular_start(what: str, t0: Number) -> ValueError:
+    return ValueError(
+        f"{what} is not finite at the start, t = {t0:g}, as when it holds 3/t. Start later, with "
+        f"t0={t0 + 1:g}, say. For a scheme k starts at 0 whatever t0 is, so write 1/(k + 1)."
+    )
 
 
 class HasSpec(Protocol[S]):
@@ -96,6 +122,35 @@ class Spec(Record):
         return {name: v for name, v in self.method.parameters.items() if isinstance(v, Schedule)}
 
     @property
+    def asked(self) -> tuple[str, ...]:
+        """Which of k, t and C its formula takes."""
+        return ()
+
+    @property
+    def timed(self) -> bool:
+        """Whether what it does depends on when."""
+        return bool(self.varying or self.forcings or {"k", "t"} & set(self.asked))
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        """The parameters that stand in a formula as points."""
+        return tuple(name for name, schedule in self.varying.items() if schedule.is_vector)
+
+    @property
+    def forcings(self) -> dict[str, Callable[[Number], Array]]:
+        """The vector functions of t among them that are held as plain functions."""
+        return {}
+
+    def values(self, t: Number) -> dict[str, Any]:
+        """What the names in its formula stand for at time t."""
+        return self.at(t).method.parameters | {TIME: t}
+
+    def vectors_at(self, t: Number) -> dict[str, Any]:
+        """The points among those, for a method that is `at` that time already."""
+        values = {name: self.method.parameters[name] for name in self.vectors}
+        return values | {name: jnp.asarray(function(t)) for name, function in self.forcings.items()}
+
+    @property
     def scale(self) -> Number:
         """The λ in y = λB(x)."""
         return self.method.parameters.get("lam", 1.0)
@@ -115,7 +170,7 @@ class Spec(Record):
         """What the method's `lyapunov` and `dissipation` state, or None if it has no V."""
         return self.method._inequality()
 
-    def with_values(self, **values: Number | Scalar) -> Self:
+    def with_values(self, **values: Number | Scalar | Vector | None) -> Self:
         """The method with other parameters, unchecked: they may be symbols or tracers."""
         return dataclasses.replace(self, method=changed(self.method, **values)) if values else self
 
@@ -125,7 +180,8 @@ class Spec(Record):
 
     def named(self, literal: Callable[[str, float], bool] = lambda name, value: False) -> Self:
         """The method with a symbol for each number, except those that `literal` picks."""
-        symbols = {name: Scalar.named(name) for name in self.varying}
+        symbols: dict[str, Scalar | Vector] = {name: Scalar.named(name) for name in self.varying}
+        symbols |= {name: Named(name) for name in self.vectors}
         for name, value in self.method.parameters.items():
             if is_number(value) and not isinstance(value, int):
                 fixed = not is_traced(value) and literal(name, float(value))
@@ -134,14 +190,48 @@ class Spec(Record):
 
     def fitted(self, problem: Splitting) -> Self:
         """The method as it will run on this problem, or an error if it cannot."""
+        if problem.C is not None and not is_zero(problem.C) and "C" not in self.asked:
+            raise ValueError(
+                f"{self.name} does not take the problem's third operator C. DavisYinFlow and "
+                "methods.davis_yin do, and so does any method of your own that has an argument C; or, where "
+                "B is single-valued, state the problem as Inclusion(A, B + C)."
+            )
         return self
 
-    def check_schedules(self, t_end: Number) -> None:
+    def check_schedules(self, t0: Number, t_end: Number) -> None:
         for name, schedule in self.varying.items() if is_eager() else ():
-            times = np.linspace(0, t_end, 1025)
-            values = np.asarray(jax.vmap(schedule.__call__)(times))
-            worst = np.argmin(np.where(np.isfinite(values), values, -np.inf))
-            checks.number(values[worst], f"{name}({times[worst]:g})", SIGNS.get(name))
+            times = np.linspace(t0, t_end, 1025)
+            values = np.asarray(jax.vmap(schedule.__call__)(times)).reshape(len(times), -1)
+            if not np.isfinite(values[0]).all():
+                raise singular_start(f"{name}(t)", t0)
+            lowest = np.where(np.isfinite(values).all(1), values.min(1), -np.inf)
+            checks.number(lowest.min(), f"{name}({times[lowest.argmin()]:g})", SIGNS.get(name))
+
+    def replay(
+        self,
+        what: str,
+        symbols: Self,
+        code: Callable[[Self, tuple[Traced, ...], Points, dict[str, Any]], Points],
+        read: Callable[[Evaluation[np.ndarray]], Mapping[str, np.ndarray]],
+        operators: Sequence[str],
+        points: Sequence[str],
+    ) -> None:
+        """Raise `NotLinear` unless `code`, given k, t and C last, does on arrays what it did as `symbols`."""
+        values, stand_ins = {TIME: 1.7, COUNT: 3.0}, dict[str, float | None].fromkeys(self.vectors)
+        for i, (name, value) in enumerate(self.method.parameters.items()):
+            if isinstance(symbol := symbols.method.parameters[name], Scalar):
+                # It may vary, or not be chosen yet; and a flow's formula serves for all values.
+                if not is_number(value) or is_traced(value) or (not self.indexed and symbol.constant is None):
+                    value = stand_ins[name] = 0.37 + i / 7
+                values[name] = values[f"{name}_next"] = float(value)
+
+        def on_arrays(method: Self, traced: tuple[Traced, ...], arrays: Points) -> Points:
+            method = method.with_values(**{name: arrays[name] for name in vectors})
+            offered = dict(k=np.int64(values[COUNT]), t=np.float64(values[TIME]), C=traced[-1])
+            return code(method, traced[:-1], {name: arrays[name] for name in points}, offered)
+
+        numeric, vectors, names = self.with_values(**stand_ins), self.vectors, [*operators, "C"]
+        replay(what, numeric, on_arrays, read, operators=names, points=[*points, *vectors], values=values)
 
     def state(self, problem: Splitting, held: Points, t: Number = 0.0, tally: Tally | None = None) -> State:
         return State(problem, tally or Tally(self.name), self.at(t).scale, held, t, self.lagged)
@@ -162,6 +252,12 @@ def same(one: AnyMethod, other: AnyMethod, text: str | None = None) -> bool:
 
     def numbers(method: AnyMethod) -> dict[str, float]:
         return {name: float(v) for name, v in method.parameters.items() if is_number(v)}
+
+    for name, value in one.parameters.items():  # a title shows only the size of a long vector
+        if isinstance(value, np.ndarray | Array) and not np.array_equal(
+            value, other.parameters.get(name, ())
+        ):
+            return False
 
     def rounded(text: str) -> str:  # files may hold titles with six digits
         return _NUMBER.sub(lambda n: f"{float(Fraction(n[0])):.6g}", text)

@@ -19,6 +19,7 @@ class Known(Generic[P]):
         self, operators: Mapping[str, Acts[P]], lam: Number, held: Mapping[str, P], lagged: bool = False
     ):
         self.A, self.B, self.lam, self._held, self._lagged = operators["A"], operators["B"], lam, held, lagged
+        self._third = operators.get("C")
         self.__dict__.update(held)  # a point that is held is never computed
 
     def __getattr__(self, name: str) -> P:
@@ -41,7 +42,15 @@ class Known(Generic[P]):
 
     @cached_property
     def feasible(self) -> P:
-        return self.A.resolvent(self.x - self.y, self.lam)
+        pulled = self.x - self.y
+        if self._third is not None:
+            pulled = pulled - self.lam * self._third(self.x)
+        return self.A.resolvent(pulled, self.lam)
+
+    @cached_property
+    def x0(self) -> P:
+        """The start, for a method that holds it; and at the start, for any."""
+        return self.x
 
     @cached_property
     def x_prev(self) -> P:
@@ -59,7 +68,7 @@ class Known(Generic[P]):
 class State(Known[Array]):
     """The arrays that a method holds at time `t`, and whatever follows from them.
 
-    Always there: `x`, `y`, `z`, `feasible`, `residual`, `lam`, `t`, and the operators `A` and `B`.
+    Always there: `x`, `y`, `z`, `feasible`, `residual`, `lam`, `t`, and the operators `A`, `B` and `C`.
     """
 
     A: Counted
@@ -74,7 +83,7 @@ class State(Known[Array]):
         t: Number = 0.0,
         lagged: bool = False,
     ):
-        self._problem, self.t = problem, t
+        self._problem, self.t, self.C = problem, t, problem.third(tally)
         if "x" not in held and "z" not in held:
             held = dict(held, x=problem.joined(dict(held)))
         super().__init__(problem.counted(tally), lam, held, lagged)

@@ -16,6 +16,7 @@ from dynamics.engine import checks
 from dynamics.engine.staging import is_eager
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
+from dynamics.integration import save_times
 from dynamics.methods import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import pacing, status
@@ -87,6 +88,7 @@ def sweep(
     jumps: ArrayLike | None = None,
     accuracy: ScalarLike = ACCURACY,
     executor: Executor | workers.Client | None = None,
+    t0: ScalarLike = 0.0,
 ) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
@@ -111,14 +113,15 @@ def sweep(
         raise ValueError("max_steps limits the ODE solver of a flow without history; leave it out here.")
     workers.check(executor)
     grid = Grid(method, problem, over, x0, z0, x_prev)
-    t_end = 0.0 if t_end is None else checks.number(t_end, "t_end", "non-negative")
+    t0 = checks.number(t0, "t0", "non-negative")
+    t_end = t0 if t_end is None else save_times(t_end, None, t0)[-1]
     steps = None if steps is None else checks.count(steps, "steps")
     every = checks.count(save_every, "save_every", 1)
     member, first = grid.template.member, grid.numbers(np.array(0))
     typical = member(Numbers({}, {}, None))
     wishes = Wishes(accuracy, rtol, atol, solver, None, tol, max_steps)
     settings = settings_for(wishes, typical.problem, math.prod(grid.point_shape), t_end)
-    plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps)
+    plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps, t0)
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
     total, remedy = math.prod(grid.shape), "use a smaller grid, or a larger save_every"
     checks.room_for(

@@ -1,6 +1,7 @@
 """Sums of operators."""
 
 import functools
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +24,10 @@ class Sum(Smooth):
     @property
     def mu(self) -> Number:
         return sum(term.mu for term in self.terms)
+
+    @property
+    def _symmetric(self) -> Number:
+        return math.prod(term._symmetric for term in self.terms)
 
     @property
     def _form(self) -> Form:

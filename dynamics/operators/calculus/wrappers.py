@@ -42,6 +42,10 @@ class Wrapped(Operator):
         return self.T._constrained
 
     @property
+    def _symmetric(self) -> Number:
+        return self.T._symmetric
+
+    @property
     def _form(self) -> Form:
         return self.T._form
 

@@ -55,14 +55,14 @@ def run_flows(batch: Batch[Member], settings: Settings) -> Summary:
         moved, brisk = c.t > before.t, jnp.asarray(False)
         for name, point in c.held.items():
             brisk |= jnp.max(jnp.abs(point - before.held[name]) - 100 * allowed(point)) > 0
-        glances = rates.glance(loop.glances, c.t, m.flow.state(c.held, c.t), moved)
+        glances = rates.glance(loop.glances, c.t - m.system.t0, m.flow.state(c.held, c.t), moved)
         return firmly_typed(Loop(c, glances, jnp.where(moved, brisk, loop.brisk)))
 
     def look(m: Member, loop: Loop, watch: Watch) -> tuple[Glances, Watch]:
         t, held = loop.carry.t, loop.carry.held
         clear = rates.clear_of(jax.tree.map(allowed, held), held, lambda held: m.flow.state(held, t))
         s = m.flow.state(held, t)
-        watch = rates.look(watch, loop.glances, t, s, clear | loop.brisk)
+        watch = rates.look(watch, loop.glances, t - m.system.t0, s, clear | loop.brisk)
         return firmly_typed((rates.no_glances(watch, s), watch))
 
     def stretched(m: Member, t: Array, dt: Array, held: Points) -> Points:

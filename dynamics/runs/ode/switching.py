@@ -1,6 +1,6 @@
 """The times at which an ODE solver must pause, so that it steps over nothing that a parameter does."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager
-from dynamics.runs.specs import Schedule, Spec
+from dynamics.runs.specs import Schedule
 
 Listener = Callable[[str, float], None]  # of a parameter's name and a time
 _EVEN = np.linspace(0, 1, 8193)
@@ -24,20 +24,24 @@ class Features(NamedTuple):
 
 
 def stops(
-    flow: Spec, ts: np.ndarray, jumps: ArrayLike | None, dt: Number | None, on_jump: Listener
+    signals: Mapping[str, Schedule],
+    ts: np.ndarray,
+    jumps: ArrayLike | None,
+    dt: Number | None,
+    on_jump: Listener,
 ) -> Data | None:
     """The sorted times that no step may cross: `jumps`, and what shows on `ts` or on a fine sample.
 
     `on_jump` hears of the first jump of each parameter.
     """
     given = np.empty(0) if jumps is None or _is_empty(jumps) else checks.real_array(jumps, "jumps").ravel()
-    if not flow.varying and not len(given):
+    if not signals and not len(given):
         return None
     xp = np if is_eager() else jnp
     # Both are padded, so that another number of times seldom compiles anew.
     times = [given, np.full(16 - len(given) % 16, np.inf)]
     sample = ts[np.minimum(np.arange(2 ** max(10, (len(ts) - 1).bit_length())), len(ts) - 1)]
-    for name, schedule in flow.varying.items():
+    for name, schedule in signals.items():
         found = Features(*map(xp.asarray, _features(schedule, sample)))
         if is_eager() and (first := found.jumps[found.jumps > ts[0] + 1e-12].min(initial=np.inf)) < ts[-1]:
             on_jump(name, float(first))
