@@ -105,7 +105,7 @@ def with_claims(binding: Binding[Spec], held: Points) -> Pins:
     """The pins of a run, and those of a user's V as it is now. A fault in that must not cost the run."""
     if not (binding.spec.is_users and binding.spec.inequality):
         return binding.pins
-    solution = dict.fromkeys("xyz", jax.eval_shape(lambda: binding.state(held).x))
+    solution = dict.fromkeys("xyz", jax.eval_shape(lambda held: binding.state(held).x, held))
     try:
         binding = binding.pinning(terms_of_v, 0.0, held, solution)
         return binding.pinning(terms_of_fall, 0.0, held, held, solution).pins
