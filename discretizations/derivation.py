@@ -249,6 +249,9 @@ class Derived(Scheme):
     def _caution(self, problem: Splitting) -> str | None:
         return self._theorem.caution(self.parameters, problem)
 
+    def _unmet(self, problem: Splitting) -> str | None:
+        return self._theorem.unmet(problem)
+
     def _inequality(self) -> str | None:
         return None if self._spec().varying else self._theorem.inequality(self.parameters)
 

@@ -81,6 +81,8 @@ def linearize(
     if isinstance(method, Scheme):
         scheme = stepping.bind(spec(method).fitted(operators), operators, points, stepping.Origin())
         found = _of_scheme(scheme, points, nudge)
+    elif "x0" in spec(method).points:
+        raise _anchored(method.name)
     else:
         found = _of_flow(systems.bind(spec(method), operators, points), points, nudge)
     starts, drift, (J, *nearby) = map(np.asarray, found)
@@ -101,10 +103,17 @@ def linearize(
     return Linearization(values[np.argsort(-speeds)], float(speeds.max()), bar["x"], on_kink, per)
 
 
+def _anchored(name: str) -> ValueError:
+    return ValueError(f"Where {name} rests depends on its start x0; measure its rate by a run.")
+
+
 @compiled
 def _of_scheme(scheme: Binding[SchemeSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
     def step(held: Points) -> Points:
-        return shifted(scheme.call(stepping.one_step, jax.numpy.int64(0), 0.0, held).points, held)
+        new = scheme.call(stepping.one_step, jax.numpy.int64(0), 0.0, held).points
+        if "x0" in held and "x0" not in new:
+            raise _anchored(scheme.spec.name)
+        return shifted(new, held)
 
     return _jacobians(
         lambda given: scheme.call(stepping.first_points, 0.0, given).points, step, given, nudge, True

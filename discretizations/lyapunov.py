@@ -39,6 +39,8 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
     |---|---|---|
     | DR and shadow flow | ‖z − z̄‖² | ½V̇ + ‖ż‖² + ⟨y − ȳ, x − x̄⟩ ≤ 0 |
     | DR | ‖z − z̄‖² | V⁺ + (2/h − 1)‖z⁺ − z‖² ≤ V |
+    | Davis–Yin flow, C β-cocoercive | ‖z − z̄‖² | ½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0 |
+    | Davis–Yin, C β-cocoercive | ‖z − z̄‖² | V⁺ + ((2 − λ/(2β))/h − 1)‖z⁺ − z‖² ≤ V |
     | shadow DR, h = 1 | ‖z − z̄‖² + ⅓‖x − x_prev‖² | V⁺ + (⅓ − λL)‖x⁺ − x‖² ≤ V |
 
     The primal-dual methods have theirs, a method of your own may bring one, and a `certificate` from
@@ -80,6 +82,8 @@ def known_lyapunov(result: Run) -> Lyapunov | str | None:
 
 def _inequality(result: Run) -> str:
     if inequality := (method := spec(result.method)).inequality:
+        if reason := method.unmet(splitting(result.problem)):
+            raise NoLyapunov(reason)
         return inequality
     remedy = "certify(scheme, ...) may find one" if method.indexed else "a subclass may define its own"
     raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method.title}; {remedy}.")

@@ -3,6 +3,9 @@
 Over-relaxed DR goes first, as the quickest where the problem is strongly monotone. From the first slow round
 on, the steps are Peaceman–Rachford's with Halpern's anchor and restarts. After each slow round, λ moves
 towards the ratio of how far x and B(x) went.
+
+With a third operator the same steps run on two copies of x, and use C's resolvent. Forward steps on C would
+need it to be cocoercive, with a known constant, and would crawl where it is badly scaled.
 """
 
 import contextlib
@@ -16,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import EPS, Data, Number, Staged, compiled, foreign, hoist, norm, select
+from dynamics.operators.calculus.copies import Apart, Tied
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs import pacing
@@ -37,6 +41,9 @@ class Point(NamedTuple):
 
     def minus(self, other: "Point") -> "Point":
         return Point(self.x - other.x, self.g - other.g)
+
+    def copy(self, index: int) -> "Point":
+        return Point(np.asarray(self.x[index]), np.asarray(self.g[index]))
 
 
 class Outcome(NamedTuple):
@@ -125,10 +132,10 @@ def _advance(
     return jax.lax.while_loop(lambda w: (w.taken < until) & (w.length > enough), step, walk)
 
 
-def _natural_step(problem: Splitting, lam: float, start: Point, scale: float) -> float:
+def _natural_step(problem: Splitting, L: float, lam: float, start: Point, scale: float) -> float:
     """3/L; or without an L, a λ long enough that the operators show above round-off."""
-    if L := problem.B.lipschitz:
-        return 3 / float(L)
+    if L:
+        return 3 / L
     way = np.random.default_rng(0).standard_normal(start.x.shape)
     reach = 1e-3 * (scale + start.size(lam) or 1.0)
     nudged = Point(np.asarray(start.x + reach * way / np.linalg.norm(way)), start.g)
@@ -144,9 +151,9 @@ def _natural_step(problem: Splitting, lam: float, start: Point, scale: float) ->
 class _Search:
     """A search in progress. Where it ends does not depend on how it is cut into pieces."""
 
-    def __init__(self, problem: Splitting, lam: float, start: Point, scale: float, budget: int):
-        self.problem, self.scale, self.budget = problem, scale, budget
-        natural = _natural_step(problem, lam, start, scale)
+    def __init__(self, problem: Splitting, L: float, lam: float, start: Point, scale: float, budget: int):
+        self.problem, self.L, self.scale, self.budget = problem, L, scale, budget
+        natural = _natural_step(problem, L, lam, start, scale)
         self.probe, self.steps, self.halpern = max(lam, natural), _ROUND, False
         self.spent = self.gained = 0.0  # the work so far, and up to the last round that got nearer
         self.best = self.last = Outcome(start, start, lam, math.inf)
@@ -195,9 +202,8 @@ class _Search:
         # A short λ hides an error in x, and a long one an error in g, so both are asked.
         own = length / (self.scale + point.size(step) + 1e-300)
         probed = miss(self.problem, self.probe, point)[1] / (self.scale + point.size(self.probe) + 1e-300)
-        L = float(self.problem.B.lipschitz or 0)
-        probed /= max(1.0, 1e-3 * self.probe * L)  # λB(x) has λL times the round-off of x
-        noise = min(1e-9, 30 * EPS * (1 + step * L))
+        probed /= max(1.0, 1e-3 * self.probe * self.L)  # λB(x) has λL times the round-off of x
+        noise = min(1e-9, 30 * EPS * (1 + step * self.L))
         steady = length > 0.9 * walk.first and move.size(step) > 0.3 * walk.taken * length
         if not (steady and own > noise):
             self.gained = self.spent
@@ -226,7 +232,13 @@ class _Search:
 
 def search(problem: Splitting, lam: float, start: Point, scale: float, budget: int, key: Hashable) -> Outcome:
     """Take up to `budget` steps. `lam` and `scale` are a run's λ and size, and `key` names the problem."""
-    under_way = _Search(problem, lam, start, scale, budget)
+    L, C = problem.stiffness, problem.C
+    if C is not None:
+        x, g = start
+        start = Point(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
+        problem = Splitting(Tied(C), Apart(problem.A, problem.B))
+    under_way = _Search(problem, L, lam, start, scale, budget)
     if not pacing.run_in_pieces(under_way.advance, key, budget, " steps to a solution", None):
         raise KeyboardInterrupt
-    return under_way.best._replace(obstacle=under_way.obstacle)
+    best = under_way.best._replace(obstacle=under_way.obstacle)
+    return best if C is None else best._replace(point=best.point.copy(1), move=best.move.copy(1))

@@ -56,7 +56,7 @@ def _slot(key: bytes) -> _Slot:
 
 
 def reference(result: Run) -> Reference:
-    """x̄, ȳ ∈ λB(x̄) ∩ −λA(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
+    """x̄, ȳ ∈ λB(x̄) ∩ −λ(A + C)(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
     problem, lam = splitting(result.problem), float(result.lam[-1])
     first = _row(result, 0)
     start, scale = first if result.status == "diverged" else _row(result, -1), first.size(lam)
@@ -88,8 +88,7 @@ def _row(result: Run, row: int) -> Point:
 
 
 def _at_round_off(problem: Splitting, lam: float, point: Point, error: float, scale: float) -> bool:
-    stiffness = lam * float(problem.B.lipschitz or 0)
-    return error <= (1e-11 + 100 * EPS * stiffness) * (scale + point.size(lam))
+    return error <= (1e-11 + 100 * EPS * lam * problem.stiffness) * (scale + point.size(lam))
 
 
 def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
@@ -160,14 +159,15 @@ def _remembered(result: Run, start: Point, scale: float) -> Outcome | str:
 def _partner(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
     """ȳ for a given x̄. Each of the two maps below fixes just the y that suit one operator."""
     s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x)))
+    pushed = s.x - lam * s.C(s.x)
 
     def both(y: Array) -> Array:
         y = s.x + y - s.B.resolvent(s.x + y, lam)
-        return s.A.resolvent(s.x - y, lam) - (s.x - y)
+        return s.A.resolvent(pushed - y, lam) - (s.x - y)
 
     improve = hoist(both, y)
     return jax.lax.while_loop(
-        lambda c: (c[2] < 100_000) & (norm(c[0] - c[1]) > EPS * (norm(x) + norm(c[0]))),
+        lambda c: (c[2] < 100_000) & (norm(c[0] - c[1]) > EPS * (norm(x) + norm(pushed - x) + norm(c[0]))),
         lambda c: (improve(c[0]), c[0], c[2] + 1),
         (improve(y), y, 0),
     )[0]

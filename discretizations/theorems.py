@@ -53,6 +53,9 @@ class Theorem:
     def caution(self, values: Values, problem: Splitting) -> str | None:
         return None
 
+    def unmet(self, problem: Splitting) -> str | None:
+        return None
+
     def inequality(self, values: Values) -> str | None:
         return None
 
@@ -119,6 +122,9 @@ class DavisYin(DouglasRachford):
             f"lam={written(lam)} is past the theorem for {self.name}, which needs λ < 2(2 − h)/L = "
             f"{limit(2 * (2 - h) / C.lipschitz, lam)}, with C's L. It runs, but may diverge."
         )
+
+    def unmet(self, problem: Splitting) -> str | None:
+        return flows.not_cocoercive(problem)
 
     def inequality(self, values: Values) -> str:
         return "V[k+1] + ((2 − λ/(2β))/h − 1)‖z[k+1] − z[k]‖² ≤ V[k]"

@@ -10,7 +10,7 @@ from dynamics.engine import Number
 from dynamics.equations import Flow
 from dynamics.formulas.protocols import Acts, P
 from dynamics.methods import Parameter
-from dynamics.operators.counted import is_zero, steepness
+from dynamics.operators.counted import is_zero, known_steepness, steepness
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Schedule, Terms
 from dynamics.runs.states import State
@@ -81,6 +81,10 @@ class DavisYinFlow(Flow):
     def _inequality(self) -> str | None:
         return None if isinstance(self.parameters["lam"], Schedule) else "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0"
 
+    def _unmet(self, problem: Splitting) -> str | None:
+        inherited = type(self).dissipation is DavisYinFlow.dissipation
+        return not_cocoercive(problem) if inherited else None
+
     def lyapunov(self, s: State, solution: State) -> Terms:
         return {"‖z − z̄‖²": jnp.sum((s.z - solution.z) ** 2)}
 
@@ -89,9 +93,18 @@ class DavisYinFlow(Flow):
 
 
 def davis_yin_margin(s: State, h: Number) -> Array:
-    """2 − h − λ/(2β), where C is β-cocoercive; or 0, so that V only must not rise, where that is less."""
+    """2 − h − λ/(2β), where C is β-cocoercive. If it is negative, the inequality lets V rise."""
     inverse = steepness(s.C.operator)
-    return jnp.maximum(2 - h - s.lam * (jnp.inf if inverse is None else inverse) / 2, 0.0)
+    return 2 - h - s.lam * jnp.asarray(jnp.inf if inverse is None else inverse) / 2
+
+
+def not_cocoercive(problem: Splitting) -> str | None:
+    if problem.C is None or known_steepness(problem.C) is not None:
+        return None
+    return (
+        "Davis–Yin has a Lyapunov quantity only for a cocoercive C, and this one is not known to be: that "
+        "takes a Lipschitz constant, and a gradient or a strongly monotone C."
+    )
 
 
 class GradientFlow(Flow):

@@ -12,6 +12,7 @@ from dynamics.engine import Number, Points, T, norm, total_norm
 from dynamics.engine.rows import RowMap, map_rows
 from dynamics.engine.shaking import displaced, shaken, shakes
 from dynamics.equations import FlowSpec
+from dynamics.problems.inclusions import splitting
 from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
 from dynamics.runs.results import Run, binding_of
 from dynamics.runs.specs import Binding, spec
@@ -110,7 +111,7 @@ def judge(
     rows = reader(unshaken)
     values, slack = np.asarray(rows.value), np.asarray(rows.slack)
     size = np.asarray(rows.size) + sum(np.linalg.norm(solution[name]) for name in "xy")
-    stiffness = 1 + float(np.max(result.lam)) * (result.problem.B.lipschitz or 0.0)
+    stiffness = 1 + float(np.max(result.lam)) * splitting(result.problem).stiffness
     drift = 2e-14 * stiffness * size + 1e-15 * size[0]  # a point's own round-off, and that of the data
     gaps = np.diff(t, append=t[-1])
     if steps:

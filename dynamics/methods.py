@@ -119,6 +119,10 @@ class Method(Module):
     def _inequality(self) -> str | None:
         return None if type(self).lyapunov is Method.lyapunov else "V falls by at least its dissipation"
 
+    def _unmet(self, problem: Splitting) -> str | None:
+        """Why that inequality is not claimed on this problem, if it is not."""
+        return None
+
     def _caution(self, problem: Splitting) -> str | None:
         """A warning, if the parameters are past what a theorem covers."""
         return None

@@ -90,7 +90,7 @@ def compare(
         typer.Option(help="Where to write: .png, .pdf, .svg, .npz or .csv. May be repeated."),
     ] = None,
 ) -> None:
-    """Run the flow, DR and shadow DR; print a table and write the figure (comparison.png)."""
+    """Run the flow, DR and shadow DR (with a C, Davis–Yin); print a table and write comparison.png."""
     out = out or [Path("comparison.png")]
     for path in out:
         checks.one_of(path.suffix.lower(), _ENDINGS, "ending for --out:")

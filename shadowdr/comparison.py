@@ -9,14 +9,15 @@ import diffrax
 import numpy as np
 
 from discretizations.iteration import iterate
-from discretizations.methods import douglas_rachford, shadow_dr
+from discretizations.methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
 from dynamics.accuracy import ACCURACY
-from dynamics.engine import checks
+from dynamics.engine import EPS, checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
-from dynamics.flows import Flow, ShadowFlow
+from dynamics.flows import DavisYinFlow, Flow, ShadowFlow
 from dynamics.integration import integrate
 from dynamics.methods import Method
+from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs.energies import verdict
 from dynamics.runs.results import Run
@@ -77,7 +78,8 @@ class Overlay(Tabular, Generic[R]):
             holds = "none" if isinstance(energy, str) else verdict(energy)
             gap_text = "" if gap is None else f"{gap.max():.3g}"
             rows.append([name, str(result.status), steps, f"{residual[-1]:.3g}", gap_text, holds])
-        title = f"{spec(self.flow.method).title} up to t = {self.flow.t[-1]:g}"
+        since = f" from t = {self.flow.t[0]:g}" if self.flow.t[0] else ""
+        title = f"{spec(self.flow.method).title}{since} up to t = {self.flow.t[-1]:g}"
         return f"{self.problem.name or 'Comparison'}: {title}", rows, list(dict.fromkeys(notes))
 
 
@@ -106,9 +108,10 @@ def compare(
     flow: Flow | None = None,
     z0: ArrayLike | None = None,
     x_prev: ArrayLike | None = None,
+    t0: ScalarLike = 0.0,
     **options: Unpack[Options],
 ) -> Overlay[Run]:
-    """Run a flow and some schemes from one start, up to `t_end`.
+    """Run a flow and some schemes from one start at the time `t0`, up to `t_end`.
 
     By default these are the shadow flow, DR and shadow DR, with step `h` (1). `lam` defaults to that of the
     given methods, or to 90% of shadow DR's limit, 0.3/L at h = 1, or to 1 if B is set-valued. `schemes`
@@ -116,10 +119,16 @@ def compare(
     from. `tol`, `velocity` and `progress` reach every method. The ODE solver's options, such as `rtol`,
     reach every flow. Without any of those, a flow with hundreds of unknowns is integrated only to the
     accuracy that keeps three digits of each largest gap, and the table says so.
+
+    On a problem with a third operator the defaults are `DavisYinFlow` and `davis_yin`, and for a
+    β-cocoercive C, λ = β: that is 1/L for a gradient.
     """
     problem = require_problem(problem)
     ready, start = begin(problem, x0, z0, x_prev=x_prev)
     t_end, notes = checks.number(t_end, "t_end", "positive"), []
+    t0 = checks.number(t0, "t0", "non-negative")
+    if t_end <= t0:
+        raise ValueError(f"t_end is {t_end:g}, but the runs start at t0={t0:g}; choose a later end.")
     if schemes is not None and h is not None:
         raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
     if {"ts", "record", "save_every", "steps"} & set(options):
@@ -145,23 +154,25 @@ def compare(
         )
     if flow is None or schemes is None:
         lam = (_given_step(given, ready) or safe_step(ready, h)) if lam is None else lam
-        flow = flow or ShadowFlow(lam)
-        if schemes is None:
+        flow = flow or default_flow(ready, lam)
+        if schemes is None and ready.C is not None:
+            methods = {"Davis–Yin": davis_yin(lam, h)}
+        elif schemes is None and ready.B.single_valued:
             methods = {"DR": douglas_rachford(lam, h), "shadow DR": shadow_dr(lam, h)}
-    if schemes is None and not ready.B.single_valued:
-        del methods["shadow DR"]
-        notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
+        elif schemes is None:
+            methods = {"DR": douglas_rachford(lam, h)}
+            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
 
     stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
     size = next(iter(start.values())).size
-    counts = {name: _steps(s, t_end, size, options.get("max_steps")) for name, s in stepped.items()}
+    counts = {name: _steps(s, t0, t_end, size, options.get("max_steps")) for name, s in stepped.items()}
     tol, velocity, progress = options.get("tol"), options.get("velocity"), options.get("progress")
     run = functools.partial(iterate, z0=z0, x_prev=x_prev, tol=tol, velocity=velocity, progress=progress)
-    runs = {name: run(scheme, problem, x0, counts[name]) for name, scheme in stepped.items()}
+    runs = {name: run(scheme, problem, x0, counts[name], t0=t0) for name, scheme in stepped.items()}
     # Every iterate's time is saved, so that gaps need no interpolation.
-    times = np.sort(np.concatenate([np.linspace(0, t_end, 501), *(run.t for run in runs.values())]))
+    times = np.sort(np.concatenate([np.linspace(t0, t_end, 501), *(run.t for run in runs.values())]))
     times = times[np.diff(times, prepend=-1.0) > 1e-13 * t_end]
-    flowing = functools.partial(integrate, problem=problem, x0=x0, ts=times, z0=z0)
+    flowing = functools.partial(integrate, problem=problem, x0=x0, ts=times, z0=z0, t0=t0)
     left_open = not {name for name, value in options.items() if value is not None} & _ACCURACY_OPTIONS
     if left_open and size >= _LOOSE_SIZE and 0 < len(stepped) == len(methods) and tol is None:
         path, accuracy = _just_enough(
@@ -201,23 +212,36 @@ def _just_enough(flow_at: Callable[[float], Run], runs: Mapping[str, Run]) -> tu
         accuracy = max(wanted / 2, ACCURACY)
 
 
-def _steps(scheme: Scheme, t_end: Number, size: int, most: int | None) -> int:
+def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | None) -> int:
     """How many steps reach `t_end`, if they can be taken and kept."""
     h = spec(scheme).h
-    if h > t_end * (1 + 1e-12):
-        raise ValueError(f"h={h:g} is more than t_end={t_end:g}, so no step would be taken; raise t_end.")
-    if t_end / h > (most or np.inf) + 1:
+    steps = ((t_end - t0) * (1 + 1e-12) + 2 * EPS * t0) / h
+    if steps < 1:
+        span = f"t_end − t0 = {t_end - t0:g}" if t0 else f"t_end={t_end:g}"
+        raise ValueError(f"h={h:g} is more than {span}, so no step would be taken; raise t_end.")
+    if (t_end - t0) / h > (most or np.inf) + 1:
         raise ValueError(
             f"max_steps limits only the ODE solver, and {scheme.name} would take more steps than that; "
             "lower t_end, or raise max_steps."
         )
     remedy = "choose a smaller t_end or a larger h"
-    checks.room_for(float(6 * t_end / h * size), f"A comparison up to t_end={t_end:g}", remedy)
-    return int(t_end / h * (1 + 1e-12))
+    checks.room_for(float(6 * steps * size), f"A comparison up to t_end={t_end:g}", remedy)
+    return int(steps)
+
+
+def default_flow(problem: Inclusion, lam: ScalarLike) -> Flow:
+    return ShadowFlow(lam) if problem.C is None else DavisYinFlow(lam)
 
 
 def safe_step(problem: Inclusion, h: Number = 1.0) -> float:
-    """90% of the largest λ at which shadow DR converges; 1 where only DR can run, or B is constant."""
+    """90% of shadow DR's limit on λ, or with a C half of Davis–Yin's; 1 if there is no limit."""
+    if problem.C is not None:
+        if (steep := known_steepness(problem.C)) is None:
+            raise ValueError(
+                f"lam has no safe default, as C = {problem.C} is not known to be cocoercive. Pass lam; or "
+                "give a Custom C its lipschitz=, with value= if it is a gradient, or else with mu=."
+            )
+        return float(f"{(2 - h if 1 < h < 2 else 1) / steep:.3g}") if steep else 1.0
     L = problem.B.lipschitz
     if not problem.B.single_valued or L == 0:
         return 1.0

@@ -10,12 +10,12 @@ import numpy as np
 from discretizations import methods
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
-from dynamics.flows import ShadowFlow
 from dynamics.formulas.descriptions import short
 from dynamics.methods import Method
+from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion, begin, require_problem
 from dynamics.runs.energies import Lyapunov, verdict
-from shadowdr.comparison import Several, all_runs, read_schemes, safe_step
+from shadowdr.comparison import Several, all_runs, default_flow, read_schemes, safe_step
 from shadowdr.results import Comparison, compare
 from shadowdr.salvage import column_and_note, lyapunov_or_reason, remark
 
@@ -55,8 +55,21 @@ def explore(
     h, t_end = checks.number(h, "h", "positive"), checks.number(t_end, "t_end", "positive")
     lam = safe_step(problem, h) if lam is None else checks.number(lam, "lam", "positive")
     offered = [method(lam) for method in _OFFERED[: None if problem.B.single_valued else 1]]
+    if problem.C is not None:
+        offered = [methods.davis_yin(lam)]
     chosen = read_schemes(offered if schemes is None else schemes)
     return Explorer(problem, start, chosen, 2 if schemes is None else len(chosen), lam, h, t_end)
+
+
+def _bound(problem: Inclusion) -> tuple[float, str]:
+    """The λ to mark on its slider, and what that is; or 0, and why there is none."""
+    if problem.C is not None:
+        if steep := known_steepness(problem.C):
+            return 2 / steep, "Davis–Yin's bound at h = 1: 2β"
+        return 0.0, "C has no known, finite constant of cocoercivity β"
+    if L := problem.B.lipschitz:
+        return 1 / (3 * float(L)), "shadow DR's bound at h = 1: 1/(3L)"
+    return 0.0, "B has no known Lipschitz constant L &gt; 0"
 
 
 class Explorer:
@@ -78,8 +91,8 @@ class Explorer:
 
         ((self._variable, self._start),) = start.items()
         self._problem, self._schemes = problem, schemes
-        L = float(problem.B.lipschitz or 0)
-        top = max(1.2 / L if L else 4 * lam, 1.2 * lam)
+        bound, about = _bound(problem)
+        top = max(3.6 * bound or 4 * lam, 1.2 * lam)
 
         def slider(value: float, low: float, high: float, step: float) -> widgets.FloatSlider:
             layout = dict(width=f"{_TRACK + 2 * _MARGIN}px", margin="0")
@@ -101,20 +114,20 @@ class Explorer:
         self._readouts = {name: widgets.HTML(layout=dict(width="110px")) for name in self._sliders}
         sliders = [widgets.HBox([self._readouts[name], control]) for name, control in self._sliders.items()]
         boxes = widgets.HBox([*self.methods.values()], layout=dict(flex_flow="row wrap"))
-        mark = widgets.HTML(self._bound_mark(L))
+        mark = widgets.HTML(self._bound_mark(bound, about))
         self.widget = widgets.VBox([mark, *sliders, boxes, self._view.canvas, self._status])
         self._update()
         for control in (*self._sliders.values(), *self.methods.values()):
             control.observe(lambda _: self._update(), "value")
 
-    def _bound_mark(self, L: float) -> str:
-        if not L:
-            return "<small>B has no known Lipschitz constant L &gt; 0, so no bound is marked.</small>"
-        left = 114 + _MARGIN + _TRACK * (1 / (3 * L) - self.lam.min) / (self.lam.max - self.lam.min)
+    def _bound_mark(self, bound: float, about: str) -> str:
+        if not bound:
+            return f"<small>{about}, so no bound is marked.</small>"
+        left = 114 + _MARGIN + _TRACK * (bound - self.lam.min) / (self.lam.max - self.lam.min)
         return (
             f'<div class="shadowdr-bound" style="margin-left:{left - 2:.0f}px;border-left:2px solid #D55E00;'
             'padding-left:4px;line-height:18px;font-size:12px">'
-            f"shadow DR's bound at h = 1: 1/(3L) = {1 / (3 * L):.4g}</div>"
+            f"{about} = {bound:.4g}</div>"
         )
 
     def _run(self, labels: Iterable[str]) -> tuple[Comparison, list[str]]:
@@ -125,7 +138,8 @@ class Explorer:
             return scheme.replace(**{k: v for k, v in dict(lam=lam, h=h).items() if k in scheme.parameters})
 
         with warnings.catch_warnings(record=True, action="always") as caught:
-            chosen, flow = {label: tuned(self._schemes[label]) for label in labels}, ShadowFlow(lam)
+            chosen = {label: tuned(self._schemes[label]) for label in labels}
+            flow = default_flow(self._problem, lam)
             comparison = compare(
                 self._problem, x0, None, t_end, schemes=chosen, flow=flow, z0=z0, progress=False
             )

@@ -126,6 +126,12 @@ def steepness(operator: Operator) -> Number | None:
     return jnp.where((operator._symmetric > 0) | (L == 0), L, L**2 / jnp.asarray(operator.mu))
 
 
+def known_steepness(operator: Operator) -> float | None:
+    """The same outside compiled code, and None wherever the operator is not known to be cocoercive."""
+    found = steepness(operator)
+    return float(found) if found is not None and np.isfinite(found) else None
+
+
 def is_symmetric(operator: Operator) -> bool:
     """Whether it is known to be a gradient, so that its `steepness` is the least one."""
     return bool(operator._symmetric)

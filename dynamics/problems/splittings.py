@@ -53,6 +53,11 @@ class Splitting(Record):
     def operators(self) -> dict[str, Operator]:
         return dict(A=self.A, B=self.B) if self.C is None else dict(A=self.A, B=self.B, C=self.C)
 
+    @property
+    def stiffness(self) -> float:
+        """The sum of the known Lipschitz constants of B and C, by which they magnify round-off."""
+        return sum(float(T.lipschitz or 0) for T in (self.B, self.C) if T is not None)
+
     def third(self, tally: Tally) -> Counted:
         """C, for a method that asks for it. Where there is none, it is 0."""
         return Counted(self.C or Zero(), "C", tally)

@@ -41,11 +41,11 @@ class Ledger:
 class Run:
     """A run of a flow or a scheme. Time is the leading axis of every array, and row 0 is the start.
 
-    - `t`: the times; for a scheme, k·h.
+    - `t`: the times; for a scheme, t0 + k·h.
     - `status`: how the run ended; see `Status`.
     - `stats`: a dict of counts: `steps`, evaluations of `B`, `resolvent_A` and `resolvent_B` (or of `K`,
-      `K_adjoint`, `resolvent_g` and `resolvent_f_star`). It counts what the method needs, and leaves out
-      the stopping test and the arrays computed when first read.
+      `K_adjoint`, `resolvent_g` and `resolvent_f_star`), and of `C` for a method that takes it. It counts
+      what the method needs, and leaves out the stopping test and the arrays computed when first read.
     - `problem`, `method`: what made it.
     - `settings`: the options of the run, such as its tolerances.
     - `states`: the points that the method itself holds, by name.
@@ -99,7 +99,7 @@ class Run:
 
     @property
     def feasible(self) -> np.ndarray:
-        """J_λA(x − y), which lies in the constraint set even where x does not."""
+        """J_λA(x − y), or J_λA(x − y − λC(x)), which lies in the constraint set even where x does not."""
         return self._column("feasible")
 
     @property

@@ -94,6 +94,7 @@ class AnyMethod(HasSpec["Spec"], Protocol):
     def formula(self, latex: bool = False) -> str: ...
     def lyapunov(self, s: State, solution: State) -> Terms: ...
     def _inequality(self) -> str | None: ...
+    def _unmet(self, problem: Splitting) -> str | None: ...
 
 
 class Spec(Record):
@@ -169,6 +170,10 @@ class Spec(Record):
     def inequality(self) -> str | None:
         """What the method's `lyapunov` and `dissipation` state, or None if it has no V."""
         return self.method._inequality()
+
+    def unmet(self, problem: Splitting) -> str | None:
+        """Why `inequality` is not claimed on this problem, if it is not."""
+        return self.method._unmet(problem)
 
     def with_values(self, **values: Number | Scalar | Vector | None) -> Self:
         """The method with other parameters, unchecked: they may be symbols or tracers."""

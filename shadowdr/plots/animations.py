@@ -36,11 +36,13 @@ def animation(
     times = [run.t[thinning.spread(run.t, curves.VECTOR_POINTS)] for run in results.values()]
     whole, end = [np.asarray(line.get_xydata()) for line in lines], max(t[-1] for t in times)
     marked = [np.array(line.get_markevery()).tolist() for line in lines]
-    clock = ax.set_title("$t = 0$", loc="right", y=0, pad=-30, size="medium")
+    start = min(t[0] for t in times)
+    digits = 3 + int(np.log10(end / (end - start))) if end > start else 3  # so that a late clock moves
+    clock = ax.set_title(f"$t = {start:.{digits}g}$", loc="right", y=0, pad=-30, size="medium")
 
     def show(frame: int) -> list[Line2D]:
-        now = end * frame / (frames - 1)
-        clock.set_text(f"$t = {now:.3g}$")
+        now = start + (end - start) * frame / (frames - 1)
+        clock.set_text(f"$t = {now:.{digits}g}$")
         for line, t, points, marks in zip(lines, times, whole, marked, strict=True):
             count = np.searchsorted(t, now * (1 + 1e-12), "right")
             line.set(data=points[:count].T, markevery=[i for i in marks if i < count])

@@ -26,7 +26,7 @@ _SOLID = [dict(facecolor=colour) for colour in (styles.SKY, styles.RED, "#332288
 _HATCHED = [dict(facecolor="#F7F3B5", hatch="///"), dict(facecolor="#BFE6DA", hatch="...")]
 _MATH = {
     "x_prev": "x_{k-1}", "‖": r"\Vert ", "²": "^2", "⅓": r"\frac{1}{3}", "−": "-",
-    "⟨": r"\langle ", "⟩": r"\rangle ", "Σ": r"\Sigma\,", "Δ": r"\Delta ", "λ": r"\lambda ",
+    "⟨": r"\langle ", "⟩": r"\rangle ", "β": r"\beta ", "Σ": r"\Sigma\,", "Δ": r"\Delta ", "λ": r"\lambda ",
     "ż": r"\dot z", "ȳ": r"\bar y", "ū": r"\bar u", "x̄": r"\bar x", "z̄": r"\bar z", "v̄": r"\bar v",
 }  # fmt: skip
 
@@ -170,14 +170,16 @@ def _evaluations(result: Run) -> np.ndarray:
     steps, work = result.stats["steps"], ledger(result).work
     looped = np.zeros(len(result.t)) if work is None else work
     fixed = sum(result.stats.values()) - steps - looped[-1]
-    return looped + fixed * result.t / (result.t[-1] or 1.0)
+    elapsed = result.t - result.t[0]
+    return looped + fixed * elapsed / (elapsed[-1] or 1.0)
 
 
 def gap(comparison: Overlay[Run], ax: Axes | None = None, *, legend: bool = True) -> Axes:
     """Each scheme's distance ‖x_k − x(kh)‖ from the flow. Returns the axes."""
     checks.instance(comparison, Overlay, "comparison", "what compare returns")
     ax, runs = canvas.axes(ax), all_runs(comparison)
-    ax.set(xlabel="$t = kh$", ylabel=r"gap $\Vert x_k - x(kh)\Vert$")
+    time = "t_0 + kh" if comparison.flow.t[0] else "kh"
+    ax.set(xlabel=f"$t = {time}$", ylabel=rf"gap $\Vert x_k - x({time})\Vert$")
     # Row 0 is the common start, so its gap says nothing.
     lines = {name: (runs[name].t[1 : len(g)], g[1:]) for name, g in comparison.gaps.items() if len(g) > 1}
     if not lines:

@@ -95,7 +95,7 @@ class LiveFigure:
             self.canvas.blit()
             return
         self.frame = frame
-        self.energy.set(xlim=(0, end), ylim=10.0 ** np.array(decades))
+        self.energy.set(xlim=(comparison.flow.t[0], end), ylim=10.0 ** np.array(decades))
         for legend in self.canvas.figure.legends[:]:
             legend.remove()
         canvas.remember(self.plane, {label: self.paths[label] for label in results})

@@ -39,6 +39,7 @@ class Starts(Options, total=False):
     lam: ScalarLike | None
     z0: ArrayLike | None
     x_prev: ArrayLike | None
+    t0: ScalarLike
 
 
 def order(
@@ -72,7 +73,8 @@ def order(
         slope = np.polyfit(np.log(hs[:fitted]), np.log(gaps[:fitted]), 1)[0] if measurable else None
         verdict = "exact to the solver's error" if slope is None else f"order {slope:.2f}"
         handles[f"{label}, {verdict}"] = curves.series(ax, hs, np.maximum(gaps, 1e-16), looks[label])
-    ax.set(xscale="log", yscale="log", xlabel="$h$", ylabel=r"$\max_k \Vert x_k - x(kh)\Vert$")
+    time = "t_0 + kh" if options.get("t0") else "kh"
+    ax.set(xscale="log", yscale="log", xlabel="$h$", ylabel=rf"$\max_k \Vert x_k - x({time})\Vert$")
     return canvas.finish(ax, handles, legend)
 
 

@@ -45,6 +45,8 @@ _LOOKS: dict[str, tuple[str, str, LineStyleType]] = {
     "Tseng flow": (PINK, "", "-."),
     "forward-backward flow": (ORANGE, "", _DASH_DOT_DOT),
     "gradient flow": ("black", "", ":"),
+    "Davis–Yin flow": ("black", "", "-."),
+    "Davis–Yin": ("#882255", "o", "-"),
     "DR": (BLUE, "o", "-"),
     "shadow DR": (RED, "^", "-"),
     "shadow DR, backtracking": ("#332288", "P", "-"),

@@ -10,7 +10,7 @@ from mpl_toolkits.mplot3d import Axes3D
 
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
-from dynamics.engine.types import ArrayLike, Points
+from dynamics.engine.types import ArrayLike, Number, Points
 from dynamics.equations import FlowSpec
 from dynamics.fields import Field, velocity
 from dynamics.flows import Flow
@@ -30,8 +30,8 @@ from shadowdr.salvage import column
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 
-def _velocity(flow: FlowSpec, problem: Splitting, held: Points) -> Points:
-    return velocity(flow, problem, 0.0, held).points
+def _velocity(flow: FlowSpec, problem: Splitting, t: Number, held: Points) -> Points:
+    return velocity(flow, problem, t, held).points
 
 
 def field(
@@ -44,8 +44,9 @@ def field(
     starts: Iterable[ArrayLike] = (),
     t_end: float = 40.0,
     legend: bool = True,
+    t0: float = 0.0,
 ) -> Axes:
-    """A flow's field at t = 0 in the plane, as "stream" lines or "arrows", with paths from `starts`.
+    """A flow's field at the time `t0` in the plane, as "stream" lines or "arrows", with paths from `starts`.
 
     `limits` is (left, right, bottom, top). The plane is that of z for a flow integrated in z, and of x
     otherwise. Returns the axes.
@@ -59,24 +60,26 @@ def field(
     system, ax = Field(spec(flow).fitted(ready), ready), canvas.axes(ax)
     if spec(flow).second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
+    if "x0" in spec(flow).points:
+        raise ValueError(f"{flow.name} depends on its start x0, so it has no one field; use phase.")
     name, count = system.variable, 61 if kind == "stream" else 17
+
+    def run(start: ArrayLike, end: float) -> Run:
+        x0, z0 = (start, None) if name == "x" else (None, start)
+        return integrate(flow, problem, x0, end, z0=z0, t0=t0)
+
+    with progress.shown():
+        paths = [run(start, t_end) for start in starts]
+    here = paths[0] if paths else run(limits[1::2], t0)
     across, up = np.meshgrid(*np.linspace(limits[::2], limits[1::2], count).T)
     points = np.c_[across.ravel(), up.ravel()]
     with foreign.host_errors():
-        arrows = map_rows(_velocity, (spec(flow), ready), {name: points})[name]
+        arrows = map_rows(_velocity, (spec(flow), ready, float(t0)), {name: points})[name]
     u, v = np.asarray(arrows).T.reshape(2, count, count)
     if kind == "stream":
         ax.streamplot(across, up, u, v, color="0.62", linewidth=0.5, arrowsize=0.6, density=0.9, zorder=1)
     else:
         ax.quiver(across, up, u, v, color="0.5", angles="xy", zorder=1)
-
-    def run(start: ArrayLike, end: float) -> Run:
-        x0, z0 = (start, None) if name == "x" else (None, start)
-        return integrate(flow, problem, x0, end, z0=z0)
-
-    with progress.shown():
-        paths = [run(start, t_end) for start in starts]
-    here = paths[0] if paths else run(limits[1::2], 0)
     handles: Handles = {}
     for path in paths:
         points = getattr(path, name)
