@@ -173,6 +173,16 @@ def test_linearize_gives_the_rate():
     assert sd.linearize(sd.DavisYinFlow(0.25), three()).rate == pytest.approx(np.exp(-0.25))
 
 
+def test_linearize_refuses_an_anchor_whose_eigenvalue_would_pass_for_the_rate():
+    class Anchored(sd.Flow):
+        def equation(self, A, B, x0, x, dx):
+            return dx, x0 - x - B(x)
+
+    for method in (Anchored(), sd.discretize(Anchored(), h=0.1)):
+        with pytest.raises(ValueError, match="depends on its start x0"):
+            sd.linearize(method, sd.Inclusion(op.Zero(), op.Linear(M), [0, 0]))
+
+
 def test_sweeps_over_lam_and_over_c():
     problems, lams = [three(op.Linear(M, [-4, v])) for v in (0.5, 0.1)], [0.2, 0.4]
     grid = sd.sweep(methods.davis_yin(0.5), problems, over={"lam": lams}, steps=200, tol=1e-10)
