@@ -174,7 +174,7 @@ class SchemeSpec(Spec):
         self, operators: Operands[P], held: Mapping[str, P], offered: Mapping[str, Any]
     ) -> dict[str, P]:
         """What one step returns. `offered` has k, t and C, for a step that asks and does not hold them."""
-        asked = {name: offered[name] for name in self.arguments if name not in held}
+        asked = {name: offered[name] for name in _OFFERED if name in self.arguments and name not in held}
         returned: Any = self.method.step(*operators, **held, **asked)
         main = next(name for name in ("x", "z", *held) if name in held)
         return returned if isinstance(returned, dict) else {main: returned}
