@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from discretizations import solutions
 from discretizations.driver import stepping
+from discretizations.given import as_given
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme, SchemeSpec, shifted
 from dynamics import fields, systems
@@ -71,7 +72,9 @@ def linearize(
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."
         )
-    bar, error, note = solutions.reference(run)
+    bar, error, note = (
+        as_given(run, "linearize") if splitting(problem).not_monotone else solutions.reference(run)
+    )
     if note and problem.solution is None:
         raise ValueError("No solution was found to near round-off, and linearize needs one; pass solution=.")
     given = dict(x=bar["x"], x_prev=bar["x"]) if problem.B.single_valued else dict(z=bar["z"])

@@ -10,14 +10,24 @@ from jax import Array
 from discretizations import solutions
 from discretizations.certificates.certificate import Certificate, claim
 from discretizations.driver.stepping import one_step
+from discretizations.given import as_given
 from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import Points, checks, foreign, is_eager, norm
 from dynamics.engine.rows import take
 from dynamics.equations import FlowSpec
 from dynamics.lyapunov import Row, flow_row, judge
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.energies import Lyapunov, NoLyapunov, at_rest, ordered, terms_of_fall, terms_of_v
-from dynamics.runs.results import Run, ledger
+from dynamics.runs.energies import (
+    Lyapunov,
+    NoLyapunov,
+    at_rest,
+    ordered,
+    solution_read,
+    terms_of_fall,
+    terms_of_v,
+    without_fall,
+)
+from dynamics.runs.results import Run, binding_of, ledger
 from dynamics.runs.specs import Binding, Terms, same, spec
 from dynamics.runs.states import State
 
@@ -48,7 +58,10 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
     V measures from the problem's `solution`, refined if it has too few digits, or else from one that is
     searched for once for each problem. If that ends short of round-off, `.note` says so.
 
-    Raises `ValueError` if no theorem covers the method, or if the problem has no solution.
+    A V of your own that never reads `solution` needs none. If an operator is marked as not monotone, only a V
+    of your own is computed, and its `solution` is the problem's, as given.
+
+    Raises `ValueError` if no theorem covers the method, or if V needs a solution and there is none.
     """
     checks.instance(result, Run, "result", "a result of integrate or iterate")
     if not is_eager() or np.ndim(result.t) != 1:
@@ -61,6 +74,7 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
                 f"The certificate is for {spec(certificate.scheme).title}, but the result is not a live run "
                 "of it; run iterate(certificate.scheme, ...)."
             )
+        _require_monotone(result)
         proved = claim(certificate)
         return _along(result, proved.inequality, proved, proved.may_rise)
     if (energy := known_lyapunov(result)) is None:
@@ -80,9 +94,24 @@ def known_lyapunov(result: Run) -> Lyapunov | str | None:
     return ledger(result).energy or _found.get(result)
 
 
+def _is_own(result: Run, claim: str) -> bool:
+    """Whether a user wrote this function of the run's method."""
+    return not getattr(result.method, claim).__module__.startswith(("dynamics.", "discretizations."))
+
+
+def _require_monotone(result: Run) -> None:
+    if name := splitting(result.problem).not_monotone:
+        raise NoLyapunov(
+            f"{name} is not monotone, so no theorem here gives a Lyapunov quantity; a method of your own may "
+            "define one."
+        )
+
+
 def _inequality(result: Run) -> str:
+    if not (own := _is_own(result, "lyapunov")):
+        _require_monotone(result)
     if inequality := (method := spec(result.method)).inequality:
-        if reason := method.unmet(splitting(result.problem)):
+        if not own and (reason := method.unmet(splitting(result.problem))):
             raise NoLyapunov(reason)
         return inequality
     remedy = "certify(scheme, ...) may find one" if method.indexed else "a subclass may define its own"
@@ -92,8 +121,21 @@ def _inequality(result: Run) -> str:
 @foreign.host_errors()
 def _along(result: Run, inequality: str, proved: Claim | None = None, may_rise: bool = False) -> Lyapunov:
     method, problem, pins = spec(result.method), splitting(result.problem), ledger(result).pins
-    t = np.asarray(result.t)
-    reference = solutions.reference(result)
+    t, reads = np.asarray(result.t), set("xyz")
+    if proved is None and _is_own(result, "lyapunov"):
+        binding, held = binding_of(result), take(result.states, 0)
+        reads = solution_read(binding, held, result.x[0], fall=False)
+        if _is_own(result, "dissipation") or (
+            reads and not problem.not_monotone and not method.unmet(problem)
+        ):
+            reads |= solution_read(binding, held, result.x[0], fall=True)
+        else:  # a dissipation that is inherited belongs to a theorem, and to its V
+            pins, inequality = without_fall(binding, held, result.x[0]), "V does not rise"
+    reference = None
+    if reads and problem.not_monotone:
+        reference = as_given(result, f"The V of {method.name}", needs_y=reads != {"x"})
+    elif reads:
+        reference = solutions.reference(result)
     if isinstance(method, FlowSpec):
         return judge(result, inequality, flow_row, Binding(method, problem, pins), result.states, reference)
     assert isinstance(method, SchemeSpec)

@@ -133,7 +133,7 @@ class SchemeSpec(Spec):
 
     def caution(self, problem: Splitting) -> str | None:
         """A warning, if the parameters are past what a theorem covers."""
-        return None if self.varying else self.method._caution(problem)
+        return None if self.varying or problem.not_monotone else self.method._caution(problem)
 
     def stepping_from(self, t: Number) -> Self:
         """The scheme as it takes the step that begins at time t."""

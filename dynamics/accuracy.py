@@ -62,6 +62,7 @@ def settings_for(wishes: Wishes, problem: Splitting, size: int, t_end: Number) -
         t_end=t_end,
         max_steps=np.inf if max_steps is None else float(checks.count(max_steps, "max_steps", 1)),
         averaged=averaged,
+        may_slide=problem.not_monotone is not None and dt is None and max_steps is None,
     )
 
 

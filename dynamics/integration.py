@@ -171,6 +171,12 @@ def _remedy(settings: Settings, ending: Ending) -> str:
         )
     if settings.dt is not None:
         return f"dt={settings.dt:g} is too long for {solvers.name_of(settings.solver)} here; leave dt out."
+    if settings.may_slide:
+        return (
+            "Its steps became tiny. The projection on a nonconvex set jumps, and where the field points at a "
+            "jump from both sides, the flow has no classical solution; a fixed dt zigzags along the jump. If "
+            "the problem is only stiff, pass max_steps= to go on."
+        )
     return (
         "Just ahead, the field jumps or is not finite. Pass jumps= if a parameter jumps there; if B does, "
         "give its resolvent and use DRFlow; or step across with a fixed dt."

@@ -95,7 +95,7 @@ def judge(
     read: Reader[F, H],
     fixed: F,
     points: T,  # the rows of those that `read` takes
-    reference: Reference,
+    reference: Reference | None,  # None if V uses no solution
     may_rise: bool = False,
 ) -> Lyapunov:
     """Decide where the inequality fails by more than numerical error.
@@ -103,7 +103,8 @@ def judge(
     `read(fixed, t, points, solution)` gives V and the slack at one row. Their errors are estimated by
     reading again, with the points moved as far as they are in doubt, and with other round-off inside V.
     """
-    t, (solution, error, note), steps = np.asarray(result.t), reference, spec(result.method).indexed
+    t, steps = np.asarray(result.t), spec(result.method).indexed
+    solution, error, note = reference or Reference(dict.fromkeys("xyz", np.zeros_like(result.x[0])), 0.0)
     everywhere = np.arange(len(t))
     unshaken = t, points, 0.0 * t, 0.0 * t, np.zeros(len(t), np.uint32)
     reader: RowMap[tuple[np.ndarray, T, np.ndarray, np.ndarray, np.ndarray], Row]
@@ -184,7 +185,7 @@ def judge(
         plain(rows.dissipation, end),
         allowance[:end],
         np.flatnonzero(failed[:end]),
-        np.asarray(solution["x"]),
+        None if reference is None else np.asarray(solution["x"]),
         float((4e-16 * max(size[0], np.nanmin(size)) + error) ** 2),
         None if rows.lemma is None else np.asarray(rows.lemma)[:end],
         note,

@@ -1,10 +1,11 @@
-"""Monotone operators. A set stands for its normal cone, and a function for its subdifferential."""
+"""Operators. A set stands for its normal cone, and a function for its subdifferential."""
 
 from dynamics.operators.base import Operator
 from dynamics.operators.calculus import Product
 from dynamics.operators.custom import Custom, Gradient, SaddleField
 from dynamics.operators.functions import ElasticNet, GroupNorm, Hinge, L1Norm, L2Norm, LInfNorm
 from dynamics.operators.linear import LeastSquares, Linear, Quadratic, Zero
+from dynamics.operators.nonconvex import Sphere
 from dynamics.operators.sampling import check_operator
 from dynamics.operators.sets import (
     AffineSet,
@@ -49,6 +50,7 @@ __all__ = [
     "SaddleField",
     "SecondOrderCone",
     "Simplex",
+    "Sphere",
     "Zero",
     "check_operator",
     "from_pyproximal",

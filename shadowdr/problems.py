@@ -10,6 +10,7 @@ from shadowdr import operators as op
 
 __all__ = [
     "box",
+    "circle_and_line",
     "counterexample",
     "kink",
     "lasso",
@@ -38,6 +39,12 @@ def two_lines(angle: float = np.pi / 6) -> Inclusion:
     angle = checks.number(angle, "angle")
     lines = op.AffineSet([[-np.sin(angle), np.cos(angle)]]), op.AffineSet([[0, 1]])
     return Inclusion(*lines, [0, 0], z0=[2, 1], name="two lines")
+
+
+def circle_and_line(height: float = 0.5) -> Inclusion:
+    """The unit circle and the line x₂ = height: not convex, with two solutions, or none past height 1."""
+    line = op.AffineSet([[0, 1]], [checks.number(height, "height")])
+    return Inclusion(line, op.Sphere(1), z0=[0.2, -1.5], name="circle and line")
 
 
 def kink() -> Inclusion:

@@ -37,6 +37,7 @@ class Panel(TypedDict, total=False):
 
     legend: bool
     onto: ArrayLike | str | None
+    of: str
     which: ArrayLike | None
     certificate: Certificate | None
     against: str

@@ -34,7 +34,7 @@ class Form(enum.IntEnum):
 
 
 class Operator(Module):
-    """A maximally monotone operator T.
+    """An operator T, maximally monotone unless its `.monotone` is False.
 
     It has `.resolvent(v, lam)` = (I + λT)⁻¹v, a call `T(x)` where it is single-valued, and `.value(x)`
     where it is a set or a function. `2 * T`, `T + S`, `.plus`, `.translated`, `.composed` and `.inverse`
@@ -56,6 +56,11 @@ class Operator(Module):
     def mu(self) -> Number:
         """A constant of strong monotonicity; 0 if none is known."""
         return 0.0
+
+    @property
+    def monotone(self) -> bool:
+        """False if T is marked as not monotone, or is built on such an operator. No theorem then applies."""
+        return True
 
     @property
     def single_valued(self) -> bool:
@@ -184,7 +189,7 @@ class Operator(Module):
     @property
     def _is_gradient(self) -> bool:
         """Whether this is known to be the subdifferential of a convex function."""
-        return type(self)._value is not Operator._value
+        return self.monotone and type(self)._value is not Operator._value
 
     def _tangent(self, x: Array, v: Array) -> Array:
         """DT(x)v."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from dynamics.engine import checks, foreign, solves
-from dynamics.engine.staging import Staged
+from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.formulas.descriptions import call_text
@@ -24,9 +24,14 @@ Function = Callable[..., ArrayLike]  # as a user writes it
 
 
 class _Stated(Operator):
-    """An operator whose Lipschitz constant is the user's word."""
+    """An operator whose Lipschitz constant, and whether it is monotone, are the user's word."""
 
     _lipschitz: Number | None
+    _monotone: bool = eqx.field(static=True)
+
+    @property
+    def monotone(self) -> bool:
+        return self._monotone
 
     @property
     def lipschitz(self) -> Number | None:
@@ -37,6 +42,11 @@ def _constant(lipschitz: ScalarLike | None) -> Number | None:
     return None if lipschitz is None else checks.number(lipschitz, "lipschitz", "non-negative")
 
 
+def _mark(monotone: bool) -> bool:
+    checks.instance(monotone, bool | np.bool_, "monotone", "True or False")
+    return bool(monotone)
+
+
 class Custom(_Stated):
     """An operator from JAX functions: `forward(x)` = T(x), `resolvent(v, lam)` = (I + λT)⁻¹v, or both.
 
@@ -44,6 +54,9 @@ class Custom(_Stated):
     set-valued. `lipschitz` and `mu` are taken on trust; `check_operator` samples them. `value(x)` is the
     function f, if T = ∂f. The functions are read anew at each run, so they may use global variables.
     They are tried on a few points, and a warning says if they disagree or are inexact.
+
+    Pass `monotone=False` for a nonconvex set or function, so that no theorem is claimed. x + λT(x) = v may
+    then have several roots: `resolvent` chooses one, and Newton's method takes the one that it reaches.
     """
 
     _forward: Function | None
@@ -60,6 +73,7 @@ class Custom(_Stated):
         *,
         mu: ScalarLike = 0.0,
         value: Function | None = None,
+        monotone: bool = True,
     ):
         if forward is None and resolvent is None:
             raise ValueError("Custom has no function; pass forward=, resolvent= or both.")
@@ -68,6 +82,9 @@ class Custom(_Stated):
         self._function = foreign.held(value, "value")
         self._lipschitz = _constant(lipschitz)
         self._mu, self._flags = checks.number(0.0 if mu is None else mu, "mu", "non-negative"), None
+        self._monotone = _mark(monotone)
+        if not monotone and (is_traced(self._mu) or self._mu > 0):
+            raise ValueError("mu claims strong monotonicity, but monotone is False; drop one of them.")
 
     @classmethod
     def from_numpy(
@@ -78,15 +95,16 @@ class Custom(_Stated):
         *,
         mu: ScalarLike = 0.0,
         value: Function | None = None,
+        monotone: bool = True,
     ) -> "Custom":
         """As `Custom`, from plain NumPy functions. Each call leaves compiled code, and has no derivative."""
         functions = _hosted(forward, "forward"), _hosted(resolvent, "resolvent")
         number = _HostValue(value) if callable(value) else value
-        return cls(*functions, lipschitz, mu=mu, value=_hosted(number, "value"))
+        return cls(*functions, lipschitz, mu=mu, value=_hosted(number, "value"), monotone=monotone)
 
     @classmethod
     def from_pyproximal(
-        cls, operator: proximal.ProxOperator, lipschitz: ScalarLike | None = None
+        cls, operator: proximal.ProxOperator, lipschitz: ScalarLike | None = None, *, monotone: bool = True
     ) -> "Custom":
         """A PyProximal operator, called on the host with the flattened point, as in `from_numpy`.
 
@@ -99,12 +117,13 @@ class Custom(_Stated):
             )
         adapted = proximal.Adapted(operator)
         forward = adapted.grad if adapted.has_gradient else None
-        made = cls.from_numpy(forward, adapted.prox, lipschitz, value=adapted if adapted.has_value else None)
+        value = adapted if adapted.has_value else None
+        made = cls.from_numpy(forward, adapted.prox, lipschitz, value=value, monotone=monotone)
         return changed(made, _flags=False) if adapted.kind else made  # its own sets are already adapted
 
     def __repr__(self) -> str:
         given = dict(forward=self._forward, resolvent=self._resolvent, lipschitz=self._lipschitz)
-        return call_text("Custom", given)
+        return call_text("Custom", given if self.monotone else given | dict(monotone=False))
 
     @property
     def mu(self) -> Number:
@@ -120,7 +139,7 @@ class Custom(_Stated):
 
     @property
     def _is_gradient(self) -> bool:
-        return self._function is not None
+        return self.monotone and self._function is not None
 
     def _bind(self, shape: Shape) -> Operator:
         def ready(function: Function | None, name: str, returns: Shape, *extra: ShapeDtypeStruct) -> Part:
@@ -187,14 +206,16 @@ def _evaluate(function: Function | None, returns: Shape, *args: Array) -> Array:
 class Gradient(_Stated, Smooth):
     """T = ∇f for a smooth convex JAX function f, by automatic differentiation.
 
-    The resolvent comes from Newton's method, which reports a failure.
+    The resolvent comes from Newton's method, which reports a failure. If f is not convex, pass
+    `monotone=False`, as to `Custom`.
     """
 
     f: Function
     _gradient: Staged | None
 
-    def __init__(self, f: Function, lipschitz: ScalarLike | None = None):
+    def __init__(self, f: Function, lipschitz: ScalarLike | None = None, *, monotone: bool = True):
         checks.instance(f, Callable, "f", "a function")
+        self._monotone = _mark(monotone)
         self.f, self._gradient, self._lipschitz = foreign.held(f, "f"), None, _constant(lipschitz)
 
     def _bind(self, shape: Shape) -> Operator:
@@ -225,17 +246,25 @@ def _saddle_field(phi: Function, shapes: tuple[Shape, ...], x: Array) -> Array:
 class SaddleField(_Stated, Smooth):
     """T(u, v) = (∇ᵤΦ, −∇ᵥΦ) for a smooth JAX function Φ(u, v), convex in u and concave in v.
 
-    The point holds u and then v, flattened; `shapes` gives their sizes or shapes.
+    The point holds u and then v, flattened; `shapes` gives their sizes or shapes. For any other Φ, pass
+    `monotone=False`, as to `Custom`.
     """
 
     phi: Function
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     _field: Staged | None
 
-    def __init__(self, phi: Function, shapes: Sequence[int | Shape], lipschitz: ScalarLike | None = None):
+    def __init__(
+        self,
+        phi: Function,
+        shapes: Sequence[int | Shape],
+        lipschitz: ScalarLike | None = None,
+        *,
+        monotone: bool = True,
+    ):
         checks.instance(phi, Callable, "phi", "a function of u and v")
         self.phi, self.shapes = foreign.held(phi, "phi"), read_shapes(shapes, 2)
-        self._field, self._lipschitz = None, _constant(lipschitz)
+        self._field, self._lipschitz, self._monotone = None, _constant(lipschitz), _mark(monotone)
 
     def _bind(self, shape: Shape) -> Operator:
         require_flat(shape, self.shapes)

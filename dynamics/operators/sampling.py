@@ -20,6 +20,7 @@ _CLAIMS = {
     "resolvent": "the resolvent is NaN or inf at a or b",
     "firmly nonexpansive": "the resolvent J is not firmly nonexpansive: ‖Ja − Jb‖² > ⟨Ja − Jb, a − b⟩",
     "consistent": "the resolvent J does not belong to T: J(a + λTa) ≠ a",
+    "root": "the resolvent J does not belong to T: Ja + λT(Ja) ≠ a",
     "exact": "the resolvent J is inexact, or misuses λ: J_{λ/2}((a + J_λa)/2) ≠ J_λa",
 }
 
@@ -64,6 +65,14 @@ def _excess(T: Operator, row: tuple[Array, Array, Array]) -> dict[str, Array]:
     out["resolvent"] = 1.0 * ~jnp.isfinite(norm(Ja) + norm(Jb))
     out["firmly nonexpansive"] = (norm(2 * (Ja - Jb) - (a - b)) - d - 1e-9 * (size + norm(Ja))) / d
     out["exact"] = norm(T._resolve((a + Ja) / 2, lam / 2) - Ja) - 1e-6 * (size + norm(Ja))
+    if not T.monotone:
+        out = {
+            name: excess for name, excess in out.items() if name not in ("monotone", "firmly nonexpansive")
+        }
+        if T.single_valued:  # J may choose any root of x + λTx = a, and another at another λ
+            del out["exact"], out["consistent"]
+            step = lam * T._apply(Ja)
+            out["root"] = norm(Ja + step - a) - 1e-8 * (size + norm(step))
     return out
 
 
@@ -81,6 +90,8 @@ def check_operator(
     It tests that T is monotone, obeys its `lipschitz` and `mu`, and agrees with its resolvent, and that the
     resolvent is exact and firmly nonexpansive. Points of the given `shape` are drawn around `center`, from
     0.01 to 10 times `scale` away. The report is true if nothing was found, or else shows the worst pair.
+
+    An operator marked `monotone=False` is spared the two tests of monotonicity, and is tried at λ < 1/L.
     """
     require_operator(operator, "operator")
     shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
@@ -94,6 +105,8 @@ def check_operator(
         return sizes * rng.standard_normal((samples, *shape))
 
     a, steps, lam = middle + spread(-2, 1), spread(-3, 1), 10 ** rng.uniform(-2, 2, samples)
+    if not operator.monotone and operator.lipschitz:  # beyond, there may be no resolvent
+        lam = np.minimum(lam, 0.9 / float(operator.lipschitz))
     # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
     single = steps.reshape(samples, -1)[::2]
     single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))

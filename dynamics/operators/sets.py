@@ -191,6 +191,11 @@ class Intersection(ConvexSet):
             raise TypeError(
                 "Intersection takes one or more sets, such as Box and Ball; a function is not one."
             )
+        if bent := [s for s in self.sets if not s.monotone]:
+            raise ValueError(
+                f"{bent[0]} is not convex, so Dykstra's method need not find the nearest point of an "
+                "Intersection. Make it the A or B of an Inclusion, or give the projection to Custom."
+            )
 
     def _bind(self, shape: Shape) -> Operator:
         bound = changed(self, sets=tuple(s._bind(shape) for s in self.sets))

@@ -58,6 +58,11 @@ class Splitting(Record):
         """The sum of the known Lipschitz constants of B and C, by which they magnify round-off."""
         return sum(float(T.lipschitz or 0) for T in (self.B, self.C) if T is not None)
 
+    @property
+    def not_monotone(self) -> str | None:
+        """The name of an operator that is marked as not monotone, if there is one."""
+        return next((name for name, operator in self.operators.items() if not operator.monotone), None)
+
     def third(self, tally: Tally) -> Counted:
         """C, for a method that asks for it. Where there is none, it is 0."""
         return Counted(self.C or Zero(), "C", tally)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynamics.engine import Number, Points
-from dynamics.engine.pinning import Failed
+from dynamics.engine import Data, Number, Points
+from dynamics.engine.pinning import Failed, pin
+from dynamics.engine.programs import trace, variables
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Binding, Pins, Spec, Terms
@@ -31,7 +32,8 @@ class Lyapunov:
       In a large history, it is interpolated at most of the rows whose slack is not negative.
     - `violations`: the rows where `slack` is below that, or from which V rises.
     - `lemma_slack`: for shadow DR, the room in the paper's lemma, which holds for every λ.
-    - `solution`: the x̄ that V measures from. `floor`: the size of V at round-off, or at x̄'s residual.
+    - `solution`: the x̄ that V measures from, or None if it uses none.
+    - `floor`: the size of V at round-off, or at x̄'s residual.
     - `note`: None, unless x̄ is short of a solution by more than round-off. Then it says by how much.
     """
 
@@ -44,7 +46,7 @@ class Lyapunov:
     dissipation: dict[str, np.ndarray]
     allowance: np.ndarray
     violations: np.ndarray
-    solution: np.ndarray
+    solution: np.ndarray | None
     floor: float
     lemma_slack: np.ndarray | None = None
     note: str | None = None
@@ -99,6 +101,31 @@ def terms_of_fall(
 ) -> Points:
     bar = at_rest(problem, spec.state(problem, held, t), solution)
     return ordered(spec.dissipation(problem, t, held, change, bar), "dissipation")
+
+
+def _no_fall(
+    spec: Spec, problem: Splitting, t: Number, held: Points, change: Points, solution: Points
+) -> Points:
+    return ordered(0.0, "dissipation")
+
+
+def without_fall(binding: Binding[Spec], held: Mapping[str, Data], x: np.ndarray) -> Pins:
+    """The pins of a run, with no dissipation, so that V only must not rise."""
+    examples = binding.spec, binding.problem, 0.0, held, held, dict.fromkeys("xyz", x)
+    return binding.pins | {terms_of_fall.__name__: pin(_no_fall, binding.spec.name, *examples)}
+
+
+def solution_read(binding: Binding[Spec], held: Mapping[str, Data], x: np.ndarray, fall: bool) -> set[str]:
+    """Which of the solution's x, y and z the trace of V uses; or with `fall`, that of the dissipation."""
+
+    def terms(solution: Points, t: Number, held: Points) -> Points:
+        if fall:
+            return binding.call(terms_of_fall, t, held, held, solution)
+        return binding.call(terms_of_v, t, held, solution)
+
+    jaxpr = trace(terms, (dict.fromkeys("xyz", x), np.float64(0), held))[0].jaxpr
+    used = set(variables([*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]))
+    return {name for name, v in zip("xyz", jaxpr.invars, strict=False) if v in used}
 
 
 def with_claims(binding: Binding[Spec], held: Points) -> Pins:

@@ -36,7 +36,7 @@ class LiveFigure:
         self.floor = self.energy.axhline(1, color="0.45", linestyle=":", linewidth=0.9)
         anchors = [self._points(first.flow, variable)[:1]]
         if len(self.shown) == 2:
-            planes.draw_sets(self.plane, first.flow, lambda points: points)
+            planes.draw_sets(self.plane, outlines.outlines(first.flow))
             if (solution := outlines.solution([first.flow])) is not None:
                 anchors.append(solution[None, self.shown])
                 self.plane.plot(*anchors[-1].T, **SOLUTION)

@@ -85,10 +85,10 @@ def field(
         points = getattr(path, name)
         handles[flow.name] = curves.path(ax, points, styles.look(flow) | Look(linewidth=1.0))
         handles["start"] = ax.plot(*points[0], **START | Look(markersize=3))[0]
-    if name == "x":
-        if (solution := outlines.solution([here])) is not None:
-            handles["solution"] = ax.plot(*solution, **SOLUTION)[0]
-        handles |= planes.draw_sets(ax, here, lambda points: points)
+    if name == "x" and (solution := outlines.solution([here])) is not None:
+        handles["solution"] = ax.plot(*solution, **SOLUTION)[0]
+    if name == "x" or not ready.B.single_valued:
+        handles |= planes.draw_sets(ax, outlines.outlines(here))
     ax.set(xlim=limits[:2], ylim=limits[2:], aspect="equal", xlabel=f"${name}_1$", ylabel=f"${name}_2$")
     return canvas.finish(ax, handles, legend)
 
@@ -103,8 +103,9 @@ def shadow(result: Run, ax: Axes | None = None, *, onto: Onto = None, legend: bo
         x, z, labels = np.c_[result.t, x], np.c_[result.t, z], ["$t$", "$x$ and $z$"]
     else:
         project, labels = planes.projection({"": result}, onto, 2, "z")
-        x, z, handles = project(x), project(z), planes.draw_sets(ax, result, project)
-        labels = [re.sub(r"\$x_\{(\d+)\}\$", r"coordinate \1", label) for label in labels]
+        x, z = project(x), project(z)
+        handles = planes.draw_sets(ax, map(project, outlines.outlines(result)))
+        labels = [re.sub(r"\$z_\{(\d+)\}\$", r"coordinate \1", label) for label in labels]
     rows = curves.marked(len(x), 40)
     ax.add_collection(LineCollection([*np.stack([x[rows], z[rows]], 1)], color="0.7", lw=0.5, zorder=1))
     lines: Handles = {

@@ -195,6 +195,7 @@ SCALED = {
     "Quadratic": lambda s: op.Quadratic(WIDE.T @ WIDE, s * C),
     "SaddleField": lambda s: op.SaddleField(saddle(np.array([s])), [2, 2]),
     "SecondOrderCone": lambda s: op.SecondOrderCone(),
+    "Sphere": lambda s: op.Sphere(s, s * C),
     "Zero": lambda s: op.Zero(),
     "from_pyproximal": lambda s: op.from_pyproximal(pyproximal.L1(s)),
 }

@@ -45,6 +45,7 @@ class Product(Operator):
         constants = [block.mu for block in self.blocks]
         return 0.0 if is_traced(constants) else min(constants)
 
+    monotone = property(lambda self: all(block.monotone for block in self.blocks))
     single_valued = property(lambda self: all(block.single_valued for block in self.blocks))
     _form = property(lambda self: max(block._form for block in self.blocks))
     _differentiable = property(lambda self: all(block._differentiable for block in self.blocks))

@@ -23,7 +23,11 @@ class Sum(Smooth):
 
     @property
     def mu(self) -> Number:
-        return sum(term.mu for term in self.terms)
+        return sum(term.mu for term in self.terms) if self.monotone else 0.0
+
+    @property
+    def monotone(self) -> bool:
+        return all(term.monotone for term in self.terms)
 
     @property
     def _symmetric(self) -> Number:

@@ -30,6 +30,10 @@ class Wrapped(Operator):
         return self.T.mu
 
     @property
+    def monotone(self) -> bool:
+        return self.T.monotone
+
+    @property
     def single_valued(self) -> bool:
         return self.T.single_valued
 
@@ -131,7 +135,7 @@ class Plus(Wrapped):
 
     @property
     def mu(self) -> Number:
-        return self.T.mu + self.slope
+        return self.T.mu + self.slope if self.monotone else 0.0
 
     def _bind(self, shape: Shape) -> Operator:
         flat = self.constant.shape == (math.prod(shape),) != shape  # as the offset of a Linear may be
@@ -200,6 +204,11 @@ class Inverse(Wrapped):
     _strong: bool = eqx.field(static=True)
 
     def __init__(self, T: Operator):
+        if not T.monotone:
+            raise ValueError(
+                f"{T} is not monotone, so Moreau's identity does not give its conjugate. Give the resolvent "
+                "that you mean to Custom; in a Saddle, pass that as f_star."
+            )
         self.T, self._strong = T, is_traced(T.mu) or bool(T.mu > 0)
 
     def inverse(self) -> Operator:

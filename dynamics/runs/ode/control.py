@@ -23,6 +23,7 @@ from dynamics.runs.specs import Costs
 from dynamics.runs.status import CONVERGED, DIVERGED, FINISHED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
 
 _LEAST_STEP = 4e-15  # relative to t; a shorter step, once rejected, can round back to itself for ever
+_WINDOW = 2048  # attempts at a step. Crossing a jump of the field takes about 100.
 _MARGIN = 4 * EPS  # relative to t; a step ends this far before a stop, and the next begins this far after
 
 
@@ -36,6 +37,9 @@ class Settings(NamedTuple):
     max_steps: float
     stops: Data | None = None  # sorted times that no step may cross, ending in inf
     averaged: bool = False  # whether the tolerances are for the entries' root mean square, or for each
+    may_slide: bool = (
+        False  # whether to give up where the steps stay tiny, as they do along a jump of the field
+    )
 
 
 class System(Record):
@@ -62,6 +66,7 @@ class Carry(NamedTuple):
     restarts: Array
     steps: Array
     rejected: Array
+    checked: Array  # the time at which this window of attempts began
     speed: Array
     limit: Array  # the size at which it has diverged
     peaks: rest.Peaks
@@ -145,6 +150,7 @@ def begin(system: System, settings: Settings) -> Carry:
         restarts=none,
         steps=none,
         rejected=none,
+        checked=t0,
         speed=0 * dt,
         limit=0 * dt,
         peaks=peaks,
@@ -181,6 +187,11 @@ def decide(system: System, settings: Settings, c: Carry, new: Points, error: Poi
     code, peaks = _verdict(system, settings, t, held, c.peaks)
     code = jnp.where(status.size(held) <= limit, code, DIVERGED)
     stuck = ~keep if settings.dt is not None else dt <= _LEAST_STEP * t + 1e-100
+    checked = c.checked
+    if settings.may_slide:
+        due = (c.steps + c.rejected + 1) % _WINDOW == 0
+        stuck |= due & ((t - checked) / _WINDOW < jnp.minimum(1e-4, 1e-6 * (settings.t_end - t)))
+        checked = jnp.where(due, t, checked)
     code = jnp.where((code == RUNNING) & stuck, _stalled(system, settings, c, new), code)
     code = jnp.where((code == RUNNING) & (c.steps + keep >= settings.max_steps), MAX_STEPS, code)
     after = Carry(
@@ -194,6 +205,7 @@ def decide(system: System, settings: Settings, c: Carry, new: Points, error: Poi
         restarts=c.restarts + c.jumped,
         steps=c.steps + keep,
         rejected=c.rejected + ~keep,
+        checked=checked,
         speed=speed,
         limit=limit,
         peaks=peaks,

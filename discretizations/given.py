@@ -1,0 +1,40 @@
+"""The solution of a problem that is not monotone. No search is sure to find one, so it is the user's word."""
+
+import numpy as np
+
+from dynamics.lyapunov import Reference
+from dynamics.operators.counted import resolved
+from dynamics.problems.inclusions import splitting
+from dynamics.problems.splittings import Splitting
+from dynamics.runs.energies import NoLyapunov
+from dynamics.runs.results import Run
+
+
+def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
+    """The problem's `solution` with its ȳ and z̄, for the `user` that needs it."""
+    problem, lam = splitting(result.problem), float(result.lam[-1])
+    if result.problem.solution is None:
+        raise NoLyapunov(
+            f"{user} needs a solution, and none is searched for, as {problem.not_monotone} is not monotone. "
+            "Pass the one that you mean to the problem, as solution=."
+        )
+    x = np.asarray(result.problem.solution)
+    y = _partner(problem, lam, x) if needs_y else 0 * x
+    if y is None:
+        raise NoLyapunov(
+            f"{user} needs the solution's y or z. A and B are set-valued, and y = 0 does not make solution= "
+            "a fixed point, so they are not known. Check solution=, or use only its x."
+        )
+    return Reference(dict(x=x, y=y, z=x + y), 0.0)
+
+
+def _partner(problem: Splitting, lam: float, x: np.ndarray) -> np.ndarray | None:
+    """ȳ, where an operator fixes it, or where 0 will do, as it does at a point of two sets."""
+    if problem.B.single_valued:
+        return lam * np.asarray(problem.B(x))
+    pull = 0 * x if problem.C is None else lam * np.asarray(problem.C(x))
+    if problem.A.single_valued:
+        return -lam * np.asarray(problem.A(x)) - pull
+    images = resolved(problem.B, x, lam), resolved(problem.A, x - pull, lam)
+    fixed = all(np.linalg.norm(image - x) <= 1e-6 * np.linalg.norm(x) + 1e-14 for image in images)
+    return 0 * x if fixed else None
