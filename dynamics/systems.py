@@ -129,7 +129,7 @@ def system_of(
         # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
         longest_step=1.0 if "resolvent_A" in dict(each.fixed) or each.looped else None,
         singular=jnp.asarray(field.leading.evaluate(flow.spec.values(t0)) == 0),
-        second_order=field.second_order,
+        momentum=field.second_order or flow.spec.driven or "x0" in first,
         costs=None if each.looped else Costs(tuple(at_start.fixed.items()), each.fixed),
     )
     return system, control.begin(system, settings)

@@ -31,7 +31,7 @@ def screen(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
     cautions.ignored_operators(scheme.name, binding.problem.resolvents(scheme.signature, shape), used)
     fresh = scheme.timed and is_eager() and start.k == 0
     if fresh and not _finite(system, start.k, start.held) and _finite(system, start.k + 1, start.held):
-        raise singular_start(f"The first step of {scheme.name}", float(system.t0))
+        raise singular_start(f"The first step of {scheme.name}", float(system.t0), "k" in scheme.asked)
     if isinstance(scheme, DerivedSpec) or not is_eager() or not held & {"y", "z"} & scheme.signature.plain:
         return
     if held & {"x", "y"}:

@@ -149,7 +149,7 @@ def system_of(
         t0=t0,
         h=scheme.h,
         costs=Costs(first.fixed, each.fixed),
-        momentum=not set(first.points) <= scheme.signature.plain | {"x0"},
+        momentum=scheme.driven or not set(first.points) <= scheme.signature.plain,
         bare=not (stops or staged.iterative or staged.uses("pure_callback") or staged.effectful),
         wild=any(T is not None and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
     )

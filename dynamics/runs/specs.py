@@ -68,10 +68,11 @@ def symbols_offered() -> dict[str, Scalar | Symbolic]:
     return dict(k=Scalar.named(COUNT), t=Scalar.named(TIME), C=Symbolic("C"))
 
 
-def singular_start(what: str, t0: Number) -> ValueError:
+def singular_start(what: str, t0: Number, counts: bool = False) -> ValueError:
+    index = " The index k starts at 0 whatever t0 is, so write 1/(k + 1)." if counts else ""
     return ValueError(
         f"{what} is not finite at the start, t = {t0:g}, as when it holds 3/t. Start later, with "
-        f"t0={t0 + 1:g}, say. For a scheme k starts at 0 whatever t0 is, so write 1/(k + 1)."
+        f"t0={t0 + 1:g}, say.{index}"
     )
 
 
@@ -131,6 +132,11 @@ class Spec(Record):
     def timed(self) -> bool:
         """Whether what it does depends on when."""
         return bool(self.varying or self.forcings or {"k", "t"} & set(self.asked))
+
+    @property
+    def driven(self) -> bool:
+        """Whether time or a vector enters its formula, and so may carry it through a solution."""
+        return bool(self.vectors or {"k", "t"} & set(self.asked))
 
     @property
     def vectors(self) -> tuple[str, ...]:

@@ -99,16 +99,29 @@ def test_what_tells_symbols_from_arrays_ends_the_formula_and_the_proof(look):
                 question(scheme, B=COCOERCIVE)
 
 
-@pytest.mark.parametrize("look", [*LOOKS.values(), *TYPE_TESTS.values()], ids=[*LOOKS, *TYPE_TESTS])
-def test_a_flow_that_looks_inside_a_symbol_is_refused(look):
+def with_equation(look):
     class Mine(sd.Flow):
         lam: float
 
         def equation(self, A, B, x, dx):
             return dx, -B(look(self, B, x))
 
-    with pytest.raises(TypeError, match="equation of Mine is not"):
-        sd.integrate(Mine(0.5), BOX, t_end=1)
+    return Mine(0.5)
+
+
+@pytest.mark.parametrize("look", [*LOOKS.values(), *TYPE_TESTS.values()], ids=[*LOOKS, *TYPE_TESTS])
+def test_a_flow_that_looks_inside_a_symbol_has_no_formula_and_its_scheme_no_proof(look):
+    assert "no formula" in repr(with_equation(look))
+    with pytest.raises(ValueError, match="cannot be certified"):
+        sd.certify(sd.discretize(with_equation(look)), B=COCOERCIVE)
+
+
+@pytest.mark.parametrize("look", [LOOKS["lipschitz"], TYPE_TESTS["array"]])
+def test_such_a_flow_runs_as_it_reads_on_arrays(look):
+    B = op.Linear(0.5 * np.eye(2))
+    factor = look(None, B, jnp.ones(()))
+    run = sd.integrate(with_equation(look), sd.Inclusion(op.Zero(), B), X0, t_end=1)
+    close(run.x[-1], np.exp(-0.5 * factor) * X0, 1e-8)
 
 
 def test_such_a_step_still_runs_and_saves(tmp_path):

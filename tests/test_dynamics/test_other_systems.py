@@ -111,6 +111,12 @@ def test_sweeps_start_at_t0_and_take_any_flow():
     assert grid.x[0] == pytest.approx(sd.iterate(scheme, rotation, t0=1, steps=30).x[-1], abs=1e-13)
 
 
+def test_an_anchored_flow_that_passes_the_solution_has_not_converged():
+    # The residual is about 2√2·|sin(t/2)|/t, and the speed where that vanishes is √2/t.
+    run = sd.integrate(Anchored(), rotation, t0=1e-6, t_end=1000, tol=0.01)
+    assert run.status == "converged" and run.t[-1] > 140
+
+
 def test_a_field_may_hold_a_vector():
     push = np.array([2, -0.3])
     rest = np.linalg.solve(Q, push)

@@ -51,7 +51,7 @@ class System(Record):
     first: Points
     longest_step: float | None
     singular: Array  # whether the coefficient of the highest derivative is 0
-    second_order: bool = eqx.field(static=True)
+    momentum: bool = eqx.field(static=True)
     costs: Costs | None = eqx.field(static=True)  # unless an inner loop makes them vary
 
 
@@ -119,7 +119,7 @@ def _verdict(
         return jnp.where(t >= settings.t_end, FINISHED, RUNNING), peaks
     now = system.reading(t, held)
     peaks = peaks.after(now)
-    done = rest.converged(now, peaks, settings.tol, 1.0 if system.second_order else None)
+    done = rest.converged(now, peaks, settings.tol, 1.0 if system.momentum else None)
     return jnp.where(done, CONVERGED, jnp.where(t >= settings.t_end, MAX_STEPS, RUNNING)), peaks
 
 
