@@ -153,7 +153,9 @@ class Custom(_Stated):
         forward = ready(self._forward, "forward", shape)
         resolvent = ready(self._resolvent, "resolvent", shape, foreign.SCALAR)
         value = ready(given, "value", ())
-        probe = Probe(shape, forward, resolvent, value, ("forward", "value"))
+        # Without convexity, a right root of x + λTx = v need not minimize anything.
+        any_root = not self.monotone and forward is not None and resolvent is not None
+        probe = Probe(shape, forward, resolvent, None if any_root else value, ("forward", "value"))
         probe.examine()
         flags = probe.finds_flags() if self._flags is None else self._flags
         return changed(self, _forward=forward, _resolvent=resolvent, _function=value, _flags=flags)

@@ -69,6 +69,11 @@ def test_sampling_spares_only_monotonicity():
     assert sd.check_operator(wrong, 2).violated == "root"
 
 
+def test_a_concave_function_is_probed_without_a_warning():
+    T = op.Custom(lambda x: -x, lambda v, lam: v / (1 - lam), value=lambda x: -x @ x / 2, monotone=False)
+    close(T.resolvent([1, 2], 0.5), [2, 4])
+
+
 def test_circle_and_line():
     comparison = sd.compare(CIRCLE)
     z = comparison["DR"].z
