@@ -114,7 +114,8 @@ def _inequality(result: Run) -> str:
         if not own and (reason := method.unmet(splitting(result.problem))):
             raise NoLyapunov(reason)
         return inequality
-    remedy = "certify(scheme, ...) may find one" if method.indexed else "a subclass may define its own"
+    provable = method.indexed and not (method.timed or method.asked)
+    remedy = "certify(scheme, ...) may find one" if provable else "a subclass may define its own"
     raise NoLyapunov(f"No theorem here gives a Lyapunov quantity for {method.title}; {remedy}.")
 
 

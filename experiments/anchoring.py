@@ -15,7 +15,8 @@ class Anchored(sd.Flow):
 
 
 R, x0 = np.array([[0, 1], [-1, 0]]), np.array([1, 1])
-problem, scheme = sd.Inclusion(op.Zero(), op.Linear(R), x0=x0), sd.discretize(Anchored(), "backward", h=0.05)
+problem = sd.Inclusion(op.Zero(), op.Linear(R), solution=[0, 0], x0=x0)
+scheme = sd.discretize(Anchored(), "backward", h=0.05)
 print(scheme)
 # 1/t is singular at 0, so start just after it.
 comparison = sd.compare(problem, t0=1e-8, t_end=60, flow=Anchored(), schemes={"backward, h = 0.05": scheme})
@@ -24,14 +25,13 @@ flow, run = comparison.flow, comparison["backward, h = 0.05"]
 exact = [np.linalg.solve(R, x0 - expm(-t * R) @ x0) / t for t in flow.t[1:]]
 check("the flow against its closed form", np.abs(flow.x[1:] - exact).max(), 1e-6)
 bound = 2 * np.linalg.norm(x0)
-check("the largest t·‖B(x)‖ over 2‖x₀‖", max((r.t * r.residual).max() for r in (flow, run)) / bound, 1)
+check("t·‖B(x)‖ less 2‖x₀‖, at its largest", max((r.t * r.residual).max() for r in (flow, run)) - bound, 1e-6)
 
 with sd.plots.style("two-column"):
     figure, (plane, ax) = plt.subplots(1, 2)
     sd.plots.phase(comparison, plane)
-    ax.loglog(flow.t, flow.residual, "k", label="flow")
-    ax.loglog(run.t, run.residual, label="backward, h = 0.05")
-    ax.loglog([1, 60], [bound, bound / 60], ":", color="gray", label=r"$2\|x_0\|/t$")
-    ax.set(xlim=(1, 60), ylim=(1e-3, 4), xlabel="$t$", ylabel=r"$\|B(x)\|$")
-    ax.legend(loc="lower left")
+    sd.plots.residual(comparison, ax, legend=False)
+    ax.plot([1, 60], [bound, bound / 60], "k:")
+    ax.annotate(r"$2\|x_0\|/t$", (20, 1.3 * bound / 20))
+    ax.set(xscale="log", xlim=(1, 60), ylim=(1e-2, 4))
     publish("anchoring", figure, comparison)

@@ -43,7 +43,7 @@ comparison = sd.compare(problem, t0=1e-8, t_end=30, flow=VanishingDamping(), sch
 phases = np.outer(comparison.flow.t, np.sqrt(curvatures))
 check("the flow against Bessel's J₁", np.abs(comparison.flow.x - 2 * j1(phases) / phases).max(), 1e-6)
 runs = [comparison.flow, comparison["Nesterov"]]
-check("the largest rise of an energy", max(np.diff(sd.lyapunov(run).value).max() for run in runs), 1e-8)
+check("the largest rise of an energy", max(np.diff(sd.lyapunov(run).values).max() for run in runs), 1e-8)
 
 with sd.plots.style("two-column"):
     figure, (plane, ax) = plt.subplots(1, 2)

@@ -74,7 +74,8 @@ def list_names() -> None:
     for name in sd.problems.__all__:
         print(f"  {name:21}{getattr(sd.problems, name).__doc__}")
     print("Methods, for certify:")
-    print(textwrap.indent(textwrap.fill(", ".join(sd.methods.__all__), 100), "  "))
+    names = [name for name in sd.methods.__all__ if name != "davis_yin"]  # proofs take no third operator
+    print(textwrap.indent(textwrap.fill(", ".join(names), 100), "  "))
 
 
 @app.command()

@@ -156,3 +156,12 @@ def test_eager_and_transformed_runs_agree(fixed, cases):
 def test_an_empty_range_of_jumps_is_no_jumps():
     run = sd.integrate(sd.DRFlow(0.3), sd.problems.box(), t_end=0, jumps=range(0))
     assert run.status == "finished"
+
+
+def test_rows_of_a_large_run_with_a_varying_step():
+    """Each row has a factorization of its own, and a batch of those can hang."""
+    M, z0 = np.random.default_rng(0).standard_normal((2, 300, 300))
+    M, z0 = (M - M.T) / 30, z0[0]
+    problem = sd.Inclusion(op.Zero(), op.Linear(M))
+    run = sd.integrate(sd.DRFlow(lambda t: 1 + t), problem, z0=z0, ts=np.linspace(0, 0.01, 60))
+    assert run.x[-1] == pytest.approx(np.linalg.solve(np.eye(300) + 1.01 * M, run.z[-1]), abs=1e-12)
