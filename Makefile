@@ -9,7 +9,7 @@ demo: .venv/.base
 	$(BIN)/shadowdr compare
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 check: .venv/.dev
 	$(BIN)/ruff check .

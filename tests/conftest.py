@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import matplotlib
@@ -6,10 +7,17 @@ import pytest
 from hypothesis import settings
 
 import shadowdr  # noqa: F401  (switches JAX to float64 before any test makes an array)
+from dynamics.engine.settings import COMPILER_OPTIONS
 
-gc.set_threshold(
-    200_000, 50, 100
-)  # tracing makes millions of objects, and collecting took a fifth of the time
+# The suite's time is nearly all compiling, and these take a third off. The studies and notebooks run without.
+if os.environ.get("SHADOWDR_TEST_OPTIMIZED") != "1":
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    flags = {"xla_cpu_parallel_codegen_split_count": 1} | (COMPILER_OPTIONS or {})
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + "".join(
+        f" --{name}={str(value).lower()}" for name, value in flags.items()
+    )
+gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
