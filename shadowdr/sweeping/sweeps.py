@@ -34,7 +34,7 @@ class Outcomes(Tabular):
     - `rate`: the observed factor on the residual, per step for a scheme and per unit of time for a flow. It
       is fitted over the last half to three quarters of the time for which the residual is clear of round-off
       and of the solver's error; NaN if it never is.
-    - `time_to_tol`: the time at which `tol` was met, and NaN where it was not.
+    - `time_to_tol`: the `t` at which `tol` was met, which includes `t0`; NaN where it was not.
     - `history`: with `history=True`, x at each saved row, on the axis after the grid's.
     """
 
