@@ -12,6 +12,7 @@ from dynamics.engine.settings import COMPILER_OPTIONS
 # The suite's time is nearly all compiling, and these take a third off. The studies and notebooks run without.
 if os.environ.get("SHADOWDR_TEST_OPTIMIZED") != "1":
     jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # workers must round as this process does
     jax.config.update("jax_traceback_in_locations_limit", 0)
     flags = {"xla_cpu_parallel_codegen_split_count": 1} | (COMPILER_OPTIONS or {})
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + "".join(

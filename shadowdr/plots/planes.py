@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import PathPatch
+from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
 
 from dynamics.engine import checks
@@ -105,7 +105,8 @@ def draw_sets(ax: Axes, sets: Iterable[np.ndarray]) -> Handles:
         round_off = sum(1e-12 * np.ptp(loop, axis=0).max() ** 2 for loop in loops)
         if abs(areas.sum()) > 1e-3 * np.abs(areas).sum() + round_off:
             path = Path.make_compound_path(*(Path(loop, closed=True) for loop in loops))
-            regions.append(ax.add_patch(PathPatch(path, **SET)))
+            patch = Polygon(loops[0], **SET) if len(loops) == 1 else PathPatch(path, **SET)
+            regions.append(ax.add_patch(patch))
         elif loops:
             lines += ax.plot(*outline.T, **THIN_SET)
     for region in regions[1:]:  # the same grey, which lets the others show through
