@@ -28,7 +28,7 @@ from dynamics.runs.energies import (
     without_fall,
 )
 from dynamics.runs.results import Run, binding_of, ledger
-from dynamics.runs.specs import Binding, Terms, same, spec
+from dynamics.runs.specs import Binding, Terms, is_users_module, same, spec
 from dynamics.runs.states import State
 
 Pair = tuple[Points, Points | None]  # a row, and the next if every step was saved
@@ -96,7 +96,7 @@ def known_lyapunov(result: Run) -> Lyapunov | str | None:
 
 def _is_own(result: Run, claim: str) -> bool:
     """Whether a user wrote this function of the run's method."""
-    return not getattr(result.method, claim).__module__.startswith(("dynamics.", "discretizations."))
+    return is_users_module(getattr(result.method, claim).__module__)
 
 
 def _require_monotone(result: Run) -> None:

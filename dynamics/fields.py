@@ -80,10 +80,10 @@ class Field:
         return held | dict(x0=s.x0) if "x0" in self.flow.points else held
 
     def used(self, t: Number, held: Points) -> set[str]:
-        """The operators that the equation depends on."""
+        """The evaluations that the equation depends on, as a tally names them."""
         tally = Tally(self.flow.name)
         jax.eval_shape(lambda: self(t, held, tally))
-        used = {name.removeprefix("resolvent_") for name in [*tally.fixed, *tally.looped]}
+        used = {*tally.fixed, *tally.looped}
         return used | {"B"} if self.needs_dy else used
 
     def __call__(self, t: Number, held: Points, tally: Tally) -> Points:

@@ -26,7 +26,7 @@ def screen(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
     scheme, held = binding.spec, set(start.held)
     if not scheme.is_users:
         return
-    used = {name.removeprefix("resolvent_") for name in [*dict(system.costs.each), *start.work]}
+    used = [*dict(system.costs.each), *start.work]
     shape = jax.eval_shape(lambda: binding.state(start.held).x).shape
     cautions.ignored_operators(scheme.name, binding.problem.resolvents(scheme.signature, shape), used)
     fresh = scheme.timed and is_eager() and start.k == 0

@@ -16,9 +16,10 @@ from dynamics.runs.specs import Spec
 
 
 def ignored_operators(
-    user: str, operators: Mapping[str, tuple[Operator, Shape]], used: Collection[str]
+    user: str, operators: Mapping[str, tuple[Operator, Shape]], counted: Collection[str]
 ) -> None:
-    """Warn of each operator that a method never uses, unless it is 0."""
+    """Warn of each operator that a method never uses, unless it is 0. `counted` has a tally's names."""
+    used = {name.removeprefix("resolvent_") for name in counted}
     for name, (operator, shape) in operators.items():
         if name not in used and not _acts_as_zero(operator, shape):
             checks.warn(

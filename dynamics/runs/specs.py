@@ -76,6 +76,10 @@ def singular_start(what: str, t0: Number, counts: bool = False) -> ValueError:
     )
 
 
+def is_users_module(name: str) -> bool:
+    return not name.startswith(("dynamics.", "discretizations."))
+
+
 class HasSpec(Protocol[S]):
     def _spec(self) -> S: ...
 
@@ -117,7 +121,7 @@ class Spec(Record):
     @property
     def is_users(self) -> bool:
         """Whether it runs code that is not this library's."""
-        return not type(self.method).__module__.startswith(("dynamics.", "discretizations."))
+        return is_users_module(type(self.method).__module__)
 
     @property
     def varying(self) -> dict[str, Schedule]:
