@@ -14,12 +14,12 @@ from discretizations import theorems
 from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import Number, Points, Rest, ScalarLike, changed, checks, is_traced, join, split
 from dynamics.equations import Collected, Flow, FlowSpec, Stated
-from dynamics.formulas.opaque import NotLinear, refuse
-from dynamics.formulas.printing import assignments
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.scalars import TIME, Scalar, is_number
-from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
-from dynamics.methods import Timed
+from dynamics.forms.opaque import NotLinear, refuse
+from dynamics.forms.printing import assignments
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.scalars import TIME, Scalar, is_number
+from dynamics.forms.symbols import Applied, Evaluation, Symbolic, Vector
+from dynamics.method import Timed
 from dynamics.operators.counted import Counted
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Lines, Named, Spec, Terms, spec

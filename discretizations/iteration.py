@@ -14,7 +14,7 @@ from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs import recording
 from dynamics.runs.recording import Outcome
-from dynamics.runs.results import Ledger, Run, ledger
+from dynamics.runs.run import Ledger, Run, ledger
 from dynamics.runs.specs import spec
 
 

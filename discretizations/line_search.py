@@ -10,7 +10,7 @@ from discretizations.derivation import discretize
 from discretizations.schemes import Scheme
 from dynamics.engine import EPS, Number, Points, is_traced, norm
 from dynamics.flows import ShadowFlow
-from dynamics.methods import Parameter
+from dynamics.method import Parameter
 from dynamics.operators.counted import Counted
 from dynamics.runs.specs import Schedule, spec
 

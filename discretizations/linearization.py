@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from discretizations import solutions
 from discretizations.driver import stepping
-from discretizations.given import as_given
 from discretizations.iteration import iterate
+from discretizations.known_solution import as_given
 from discretizations.schemes import Scheme, SchemeSpec, shifted
 from dynamics import fields, systems
 from dynamics.engine import ArrayLike, Points, checks, compiled, foreign

@@ -14,7 +14,7 @@ from discretizations.certificates.certificate import Certificate
 from discretizations.certificates.claims import Claim, Differentiated, claim, relabelled
 from discretizations.derivation import DerivedSpec
 from discretizations.driver.stepping import one_step
-from discretizations.given import as_given
+from discretizations.known_solution import as_given
 from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import Data, Number, Points, checks, foreign, is_eager, norm
 from dynamics.engine.rows import take
@@ -34,7 +34,7 @@ from dynamics.runs.energies import (
     terms_of_v,
     without_fall,
 )
-from dynamics.runs.results import Run, binding_of, ledger
+from dynamics.runs.run import Run, binding_of, ledger
 from dynamics.runs.specs import Binding, Pins, Spec, is_users_module, spec
 from dynamics.runs.states import State
 

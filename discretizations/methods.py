@@ -9,8 +9,8 @@ from discretizations.schemes import Scheme
 from discretizations.theorems import beyond, corrected_fall, squared
 from dynamics import flows
 from dynamics.engine import ScalarLike
-from dynamics.formulas.protocols import Acts, P
-from dynamics.methods import Parameter, Timed
+from dynamics.forms.protocols import Acts, P
+from dynamics.method import Parameter, Timed
 from dynamics.operators.counted import is_gradient
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Terms, spec

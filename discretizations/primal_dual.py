@@ -8,9 +8,9 @@ from jax import Array
 
 from discretizations.schemes import Scheme, SchemeSpec
 from discretizations.theorems import limit, squared
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.scalars import Scalar, written
-from dynamics.methods import Omissible
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.scalars import Scalar, written
+from dynamics.method import Omissible
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Terms
 from dynamics.runs.states import State

@@ -17,11 +17,11 @@ from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import foreign
 from dynamics.engine.rows import take
 from dynamics.equations import Flow
-from dynamics.formulas.scalars import is_number
-from dynamics.formulas.symbols import Evaluation
+from dynamics.forms.scalars import is_number
+from dynamics.forms.symbols import Evaluation
 from dynamics.operators.counted import is_gradient, is_zero, resolved
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.results import Run, ledger
+from dynamics.runs.run import Run, ledger
 from dynamics.runs.specs import same, spec
 
 Classes = tuple[Class, Class, Class | None]

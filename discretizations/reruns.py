@@ -19,7 +19,7 @@ from dynamics.engine.rows import row_size, take
 from dynamics.equations import FlowSpec
 from dynamics.runs.ode import control
 from dynamics.runs.ode import stepping as ode
-from dynamics.runs.results import Rows, Run, binding_of, ledger, saved_times, step_numbers
+from dynamics.runs.run import Rows, Run, binding_of, ledger, saved_times, step_numbers
 from dynamics.runs.specs import Binding, spec
 
 _SUM = "Σx"  # no point of a method can have this name

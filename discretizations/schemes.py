@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import Number, Points
-from dynamics.formulas.opaque import NotLinear, linearly
-from dynamics.formulas.printing import assignments
-from dynamics.formulas.protocols import P, Point
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
-from dynamics.methods import Method, arguments, overridable
+from dynamics.forms.opaque import NotLinear, linearly
+from dynamics.forms.printing import assignments
+from dynamics.forms.protocols import P, Point
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Applied, Evaluation, Symbolic, Vector
+from dynamics.method import Method, arguments, overridable
 from dynamics.problems import signature_of
 from dynamics.problems.splittings import Signature, Splitting
 from dynamics.runs.specs import Lines, Spec, Terms, symbols_offered

@@ -17,7 +17,7 @@ from dynamics.operators.counted import Tally
 from dynamics.problems.inclusions import splitting
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.energies import NoLyapunov
-from dynamics.runs.results import Run, cause
+from dynamics.runs.run import Run, cause
 from dynamics.runs.states import State
 
 _REMEDY = "and V measures the distance to one. If you know one, pass it as solution=."

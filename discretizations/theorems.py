@@ -12,7 +12,7 @@ from jax import Array
 from dynamics import flows
 from dynamics.engine import Number
 from dynamics.equations import Flow
-from dynamics.formulas.scalars import rounded, written
+from dynamics.forms.scalars import rounded, written
 from dynamics.operators.counted import is_gradient, is_symmetric
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.energies import Lyapunov, given_lipschitz

@@ -15,7 +15,7 @@ from dynamics.problems.inclusions import splitting
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import Settings
-from dynamics.runs.results import Run, columns, ledger
+from dynamics.runs.run import Run, columns, ledger
 from dynamics.runs.specs import Binding, spec
 
 ACCURACY = 1e-7

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import Number, Points, checks, split
-from dynamics.formulas.opaque import NotLinear, Symbol, linearly
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.replay import Traced
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Applied, Evaluation, Symbolic, Vector
-from dynamics.methods import Method, arguments, is_array_type, overridable
+from dynamics.forms.opaque import NotLinear, Symbol, linearly
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.replay import Traced
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Applied, Evaluation, Symbolic, Vector
+from dynamics.method import Method, arguments, is_array_type, overridable
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Lines, Named, Spec, Terms, symbols_offered

@@ -6,9 +6,9 @@ from jax import Array
 
 from dynamics.engine import Number, Points, checks
 from dynamics.equations import Collected, FlowSpec, Stated
-from dynamics.formulas.opaque import NotLinear
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Evaluation, Vector
+from dynamics.forms.opaque import NotLinear
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Evaluation, Vector
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Evaluated

@@ -8,8 +8,8 @@ from jax import Array
 
 from dynamics.engine import Number
 from dynamics.equations import Flow
-from dynamics.formulas.protocols import Acts, P
-from dynamics.methods import Method, Parameter
+from dynamics.forms.protocols import Acts, P
+from dynamics.method import Method, Parameter
 from dynamics.operators.counted import is_zero, known_steepness, steepness
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.energies import given_lipschitz

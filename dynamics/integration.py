@@ -17,7 +17,7 @@ from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import Settings, System
 from dynamics.runs.ode.stepping import Ending
 from dynamics.runs.recording import Outcome
-from dynamics.runs.results import Ledger, Run, ledger
+from dynamics.runs.run import Ledger, Run, ledger
 from dynamics.runs.specs import spec
 from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
 

@@ -10,12 +10,12 @@ from jax import Array
 
 from dynamics import fields
 from dynamics.engine import Number, Points, T, norm, total_norm
+from dynamics.engine.roundoff import displaced, shaken, shakes
 from dynamics.engine.rows import RowMap, map_rows
-from dynamics.engine.shaking import displaced, shaken, shakes
 from dynamics.equations import FlowSpec
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
-from dynamics.runs.results import Run, binding_of
+from dynamics.runs.run import Run, binding_of
 from dynamics.runs.specs import Binding, spec
 
 F = TypeVar("F")

@@ -15,7 +15,7 @@ from dynamics.equations import FlowSpec, Stated
 from dynamics.fields import Field, velocity
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import INCLUSION, Splitting
-from dynamics.runs import cautions, rest, status
+from dynamics.runs import cautions, status, stopping
 from dynamics.runs.ode import control, switching
 from dynamics.runs.ode.control import Carry, Settings, System
 from dynamics.runs.specs import Binding, Costs, Evaluated, Schedule, singular_start
@@ -115,10 +115,10 @@ def system_of(
         uses.append(flow.call(velocity, t, held))
         return uses[-1].points
 
-    def reading(t: Number, held: Points) -> rest.Reading:
+    def reading(t: Number, held: Points) -> stopping.Reading:
         s, change, point = flow.state(held, t), speed(t, held), field.variable
         motion, whole = norm(change[point]), total_norm(change.values())
-        return rest.Reading(s.residual, motion, whole, s.lam, norm(held[point]))
+        return stopping.Reading(s.residual, motion, whole, s.lam, norm(held[point]))
 
     staged, each = hoist(speed, t0, first), uses[0]
     system = System(

@@ -7,33 +7,33 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from shadowdr import collector, siblings  # noqa: F401  (siblings must run before the imports below)
+from shadowdr.startup import import_guard  # noqa: F401  (it must run before the imports below)
 
-with collector.seldom():
-    from discretizations.certificates.classes import Convex, Monotone
-    from discretizations.certificates.questions import certify, rate, step_limit
-    from discretizations.derivation import discretize
-    from discretizations.linearization import linearize
-    from discretizations.schemes import Scheme
-    from dynamics.flows import (
-        DavisYinFlow,
-        DRFlow,
-        Flow,
-        ForwardBackwardFlow,
-        GradientFlow,
-        InertialDRFlow,
-        ReflectedFlow,
-        ShadowFlow,
-        TsengFlow,
-    )
-    from dynamics.operators.sampling import check_operator
-    from dynamics.problems.inclusions import Inclusion
-    from dynamics.problems.saddles import MatrixGame, Saddle
-    from dynamics.runs.status import Status
-    from shadowdr import methods, operators, problems
-    from shadowdr.explorer import explore
-    from shadowdr.results import Comparison, Result, compare, integrate, iterate, load, lyapunov, sweep
-    from shadowdr.storage.saving import save
+# isort: split
+from discretizations.certificates.classes import Convex, Monotone
+from discretizations.certificates.questions import certify, rate, step_limit
+from discretizations.derivation import discretize
+from discretizations.linearization import linearize
+from discretizations.schemes import Scheme
+from dynamics.flows import (
+    DavisYinFlow,
+    DRFlow,
+    Flow,
+    ForwardBackwardFlow,
+    GradientFlow,
+    InertialDRFlow,
+    ReflectedFlow,
+    ShadowFlow,
+    TsengFlow,
+)
+from dynamics.operators.sampling import check_operator
+from dynamics.problems.inclusions import Inclusion
+from dynamics.problems.saddles import MatrixGame, Saddle
+from dynamics.runs.status import Status
+from shadowdr import methods, operators, problems
+from shadowdr.exploring.explorer import explore
+from shadowdr.results import Comparison, Result, compare, integrate, iterate, load, lyapunov, sweep
+from shadowdr.storage.saving import save
 
 __version__ = "0.1.0"
 __all__ = [

@@ -21,7 +21,7 @@ import shadowdr as sd
 from dynamics.engine import checks, settings
 from dynamics.engine.types import Data
 from dynamics.problems.inclusions import require_problem
-from shadowdr import checker, collector
+from shadowdr import checker
 from shadowdr.storage import files
 
 app = typer.Typer(
@@ -223,9 +223,7 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
     try:
         _keep_compiled_code()
-        collector.skip_at_exit()
-        with collector.seldom():
-            sys.exit(app(standalone_mode=False))
+        sys.exit(app(standalone_mode=False))
     except Exception as error:
         usage = getattr(error, "format_message", None)
         _one_line("error", usage() if usage else error or type(error).__name__)

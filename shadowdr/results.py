@@ -15,12 +15,13 @@ from dynamics import integration
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.runs import pacing
-from dynamics.runs.results import Run
-from shadowdr import comparison, progress
-from shadowdr.comparison import Overlay
+from dynamics.runs.run import Run
+from shadowdr.analysis import comparison
+from shadowdr.analysis.comparison import Overlay
+from shadowdr.display import progress
 from shadowdr.storage import export, saving
 from shadowdr.storage.files import PathLike
-from shadowdr.storage.proofs import SavedProof
+from shadowdr.storage.proof_files import SavedProof
 from shadowdr.sweeping import sweeps
 
 if TYPE_CHECKING:  # matplotlib loads at the first plot, and not before

@@ -8,7 +8,7 @@ from discretizations.certificates.certificate import Certificate, growth_of, pro
 from discretizations.certificates.examples import Example
 from discretizations.certificates.simplification import simplified
 from discretizations.certificates.statements import provisos
-from dynamics.formulas.scalars import rounded, written
+from dynamics.forms.scalars import rounded, written
 
 
 class _Answer:

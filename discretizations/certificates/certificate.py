@@ -20,8 +20,8 @@ from discretizations.certificates.writing import Numbers, written_proof
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
-from dynamics.formulas.printing import tex_text
-from dynamics.formulas.scalars import exact
+from dynamics.forms.printing import tex_text
+from dynamics.forms.scalars import exact
 
 _NO_PROOF = "This is no proof: its numbers do not pass the exact check."
 

@@ -17,8 +17,8 @@ from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Data, Number, Points
 from dynamics.equations import FlowSpec
-from dynamics.formulas.scalars import Scalar, exact
-from dynamics.formulas.symbols import Applied, Atom, Evaluation, Vector
+from dynamics.forms.scalars import Scalar, exact
+from dynamics.forms.symbols import Applied, Atom, Evaluation, Vector
 from dynamics.operators.base import value_near
 from dynamics.operators.counted import Counted, Tally
 from dynamics.runs.specs import Binding, Terms

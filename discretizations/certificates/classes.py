@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dynamics.engine import checks
-from dynamics.formulas.descriptions import call_text
-from dynamics.formulas.scalars import exact, written
+from dynamics.forms.descriptions import call_text
+from dynamics.forms.scalars import exact, written
 
 Weights = tuple[Fraction, Fraction, Fraction]
 Exact = tuple[Fraction, Fraction]  # the real and imaginary part

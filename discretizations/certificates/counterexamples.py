@@ -14,7 +14,7 @@ from discretizations.certificates.records import Question
 from discretizations.iteration import iterate
 from discretizations.schemes import Scheme
 from dynamics.equations import Flow
-from dynamics.formulas.scalars import exact
+from dynamics.forms.scalars import exact
 from dynamics.integration import integrate
 
 _DENOMINATORS = (1, 4, 12, 100, 10**3, 10**4, 10**6, 10**9, 10**12)

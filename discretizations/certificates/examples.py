@@ -12,7 +12,7 @@ from discretizations.certificates.classes import Class, Exact
 from discretizations.certificates.records import Question
 from discretizations.schemes import Scheme
 from dynamics.equations import Flow
-from dynamics.formulas.scalars import written
+from dynamics.forms.scalars import written
 from dynamics.operators.base import Operator
 from dynamics.operators.linear import Linear, Zero
 from dynamics.problems.inclusions import Inclusion, splitting

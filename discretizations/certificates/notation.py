@@ -7,13 +7,13 @@ from fractions import Fraction
 import numpy as np
 
 from discretizations.certificates import rational
+from discretizations.certificates.fixed_points import POINT
 from discretizations.certificates.inequalities import Term
 from discretizations.certificates.phrases import Phrasebook
 from discretizations.certificates.programs import Name, Program
-from discretizations.certificates.rest import POINT
-from dynamics.formulas.printing import Printer
-from dynamics.formulas.scalars import Scalar, exact, written
-from dynamics.formulas.symbols import Applied, Atom, Vector
+from dynamics.forms.printing import Printer
+from dynamics.forms.scalars import Scalar, exact, written
+from dynamics.forms.symbols import Applied, Atom, Vector
 
 Part = tuple[Fraction, str]  # a weight, and what it multiplies
 ONE = Fraction(1)

@@ -14,8 +14,8 @@ from discretizations.certificates.inequalities import Inequality, Term
 from discretizations.certificates.programs import Name, Program
 from discretizations.certificates.transcripts import Pair
 from discretizations.schemes import graph_pair
-from dynamics.formulas.scalars import exact
-from dynamics.formulas.symbols import Applied, Vector
+from dynamics.forms.scalars import exact
+from dynamics.forms.symbols import Applied, Vector
 
 Speller = Callable[[np.ndarray], np.ndarray]  # from a row of the program to a phrase
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.certificates import rational
+from discretizations.certificates.fixed_points import POINT, NotStationary
 from discretizations.certificates.inequalities import Inequality, Site, Term, between, value_at
 from discretizations.certificates.records import Question, power_of_ten
-from discretizations.certificates.rest import POINT, NotStationary
 from discretizations.certificates.transcripts import Root, Transcript
-from dynamics.formulas.symbols import Vector
+from dynamics.forms.symbols import Vector
 
 WINDOWS: tuple[int, ...] = (0, 1, 2)
 Name = tuple[str, int]  # a point of the method, so many steps later or so many times differentiated

@@ -11,10 +11,10 @@ from discretizations.certificates.answers import Rate, StepLimit, Verdict
 from discretizations.certificates.certificate import Certificate, growth_of
 from discretizations.certificates.classes import Class, Monotone
 from discretizations.certificates.counterexamples import Search
+from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.records import FIXED_PARAMETERS, Question, regions
-from discretizations.certificates.rest import NotStationary
 from discretizations.certificates.statements import exact_title
 from discretizations.schemes import Scheme
 from dynamics.engine import checks

@@ -9,18 +9,18 @@ from typing import cast
 
 import numpy as np
 
-from discretizations.certificates import rational, rest
+from discretizations.certificates import fixed_points, rational
 from discretizations.certificates.classes import Class, Monotone, Region
 from discretizations.certificates.transcripts import EXACTLY, OPERATORS, Pair, Record, Transcript
 from discretizations.schemes import Scheme, SchemeSpec, shifted
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
 from dynamics.equations import Flow, FlowSpec
-from dynamics.formulas.opaque import NotLinear, linearly
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.replay import replay
-from dynamics.formulas.scalars import Scalar, exact, is_number
-from dynamics.formulas.symbols import Applied, Atom, Evaluation, Vector
+from dynamics.forms.opaque import NotLinear, linearly
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.replay import replay
+from dynamics.forms.scalars import Scalar, exact, is_number
+from dynamics.forms.symbols import Applied, Atom, Evaluation, Vector
 from dynamics.operators.linear import Linear
 from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.problems.splittings import INCLUSION
@@ -72,7 +72,7 @@ class Question:
         self.held = self.step.points
         self.absent = self._absent()
         self.regions |= {name: Region(_ZERO) for name in self.absent}
-        self.values = rest.values(set(self.regions) - set(self.absent))
+        self.values = fixed_points.values(set(self.regions) - set(self.absent))
         self.step, self.moved = self._mended()
         self.assumptions = self._assumed([self.step, *starts])
 
@@ -90,12 +90,14 @@ class Question:
 
     def _mended(self) -> tuple[Record, Fraction]:
         if self.is_flow:
-            points = dict.fromkeys(self.held, 0 * rest.POINT)
-            points |= dict(x=rest.POINT, y=self.scale * self.values["B"])
-            return rest.mended(self.step, rest.Rest(points, self.values), dict(equation=0 * rest.POINT))
-        at_start = rest.Rest(dict(x=rest.POINT, x_prev=rest.POINT), self.values)
+            points = dict.fromkeys(self.held, 0 * fixed_points.POINT)
+            points |= dict(x=fixed_points.POINT, y=self.scale * self.values["B"])
+            return fixed_points.mended(
+                self.step, fixed_points.Rest(points, self.values), dict(equation=0 * fixed_points.POINT)
+            )
+        at_start = fixed_points.Rest(dict(x=fixed_points.POINT, x_prev=fixed_points.POINT), self.values)
         points = {name: at_start(point) for name, point in self.start.results.items()}
-        return rest.mended(self.step, rest.Rest(points, self.values), points)
+        return fixed_points.mended(self.step, fixed_points.Rest(points, self.values), points)
 
     def _assumed(self, records: list[Record]) -> list[str]:
         found = [

@@ -15,9 +15,9 @@ from discretizations.certificates.records import Question
 from discretizations.certificates.transcripts import EXACTLY, OPERATORS, Record, Transcript
 from discretizations.schemes import SchemeSpec
 from dynamics.engine.types import Number
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Applied, Evaluation, Vector
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Applied, Evaluation, Vector
 
 Factors = Sequence[complex | np.ndarray]  # what each operator multiplies by; arrays are many problems at once
 

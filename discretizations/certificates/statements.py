@@ -8,9 +8,9 @@ import numpy as np
 
 from discretizations.certificates.programs import Program
 from discretizations.certificates.records import Question
-from dynamics.formulas.descriptions import short
-from dynamics.formulas.printing import Printer
-from dynamics.formulas.scalars import written
+from dynamics.forms.descriptions import short
+from dynamics.forms.printing import Printer
+from dynamics.forms.scalars import written
 
 
 def exact_title(question: Question) -> str:

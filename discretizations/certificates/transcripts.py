@@ -10,10 +10,10 @@ import numpy as np
 from discretizations.certificates import rational
 from discretizations.derivation import Solves
 from discretizations.schemes import graph_pair
-from dynamics.formulas.opaque import refuse
-from dynamics.formulas.protocols import P
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Applied, Atom, Evaluation, Symbolic, Vector
+from dynamics.forms.opaque import refuse
+from dynamics.forms.protocols import P
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Applied, Atom, Evaluation, Symbolic, Vector
 
 OPERATORS = ("A", "B", "C")
 EXACTLY = {"": Scalar.of(1)}  # with a symbol among its values, an `Evaluation` keeps its numbers exact

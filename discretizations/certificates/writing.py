@@ -10,7 +10,7 @@ from discretizations.certificates import rational, squares
 from discretizations.certificates.inequalities import Inequality, Term, form, scaled
 from discretizations.certificates.notation import ONE, Notation
 from discretizations.certificates.programs import Program
-from dynamics.formulas.scalars import exact
+from dynamics.forms.scalars import exact
 
 
 class Numbers(NamedTuple):

@@ -19,7 +19,7 @@ from dynamics.runs.ode import batches as flow_batches
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.stepping import at_once
 from dynamics.runs.recording import Recorder
-from dynamics.runs.results import Recorded
+from dynamics.runs.run import Recorded
 from dynamics.runs.specs import Binding, Pins, Spec
 
 N = TypeVar("N")

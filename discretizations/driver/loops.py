@@ -15,7 +15,7 @@ from dynamics.engine import Data, Number, Points, T, compiled, entries, hoist, p
 from dynamics.engine.rows import History, block_rows, set_row, spare_block
 from dynamics.runs import pacing, status
 from dynamics.runs.recording import Recorder, row
-from dynamics.runs.results import Recorded
+from dynamics.runs.run import Recorded
 from dynamics.runs.status import DIVERGED, FINISHED, MAX_STEPS, RUNNING
 
 Saved = tuple[Array | Points, Points]  # a row, and the work in inner loops up to it

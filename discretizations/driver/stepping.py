@@ -10,10 +10,10 @@ from jax import Array
 
 from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, select, total_norm
-from dynamics.formulas.scalars import TIME
+from dynamics.forms.scalars import TIME
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.splittings import Splitting
-from dynamics.runs import rest, status
+from dynamics.runs import status, stopping
 from dynamics.runs.specs import Binding, Costs, Evaluated
 from dynamics.runs.states import State
 from dynamics.runs.status import CONVERGED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
@@ -33,12 +33,12 @@ class Carry(NamedTuple):
     work: Points  # evaluations inside inner loops
     limit: Array  # the size at which it has diverged; negative until the first step has set it
     code: Array
-    peaks: rest.Peaks | None  # kept only for a stopping test
+    peaks: stopping.Peaks | None  # kept only for a stopping test
 
 
 class Step(NamedTuple):
     new: Evaluated
-    reading: rest.Reading | None  # for the stopping test, of the point that the step leaves
+    reading: stopping.Reading | None  # for the stopping test, of the point that the step leaves
 
 
 class System(Record):
@@ -121,11 +121,11 @@ def bind(
     return binding.pinning(one_step, jnp.int64(0), 0.0, given)
 
 
-def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> rest.Reading:
+def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> stopping.Reading:
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
     moving = [n for n in new if n != "y" and (n in scheme.signature.plain or jnp.ndim(new[n]))]
     motion, size = total_norm(new[n] - held[n] for n in moving), total_norm(held[n] for n in moving)
-    return rest.Reading(s.residual, motion, motion, s.lam * scheme.h, size + norm(s.y))
+    return stopping.Reading(s.residual, motion, motion, s.lam * scheme.h, size + norm(s.y))
 
 
 def system_of(
@@ -162,7 +162,7 @@ def system_of(
         == 0
     )
     code, zero = jnp.where(singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING)), jnp.float64(0)
-    peaks = rest.Peaks(zero, zero) if stops else None
+    peaks = stopping.Peaks(zero, zero) if stops else None
     return system, Carry(k, first.points, dict.fromkeys(each.looped, zero), limit, code, peaks)
 
 
@@ -183,7 +183,7 @@ def move(system: System, c: Carry, last: int | Array, tol: Number | None) -> Car
     if peaks and now and tol is not None:
         peaks = peaks.after(now)
         # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
-        done = rest.converged(now, peaks, tol, 3.0 if system.momentum else None)
+        done = stopping.converged(now, peaks, tol, 3.0 if system.momentum else None)
         code = jnp.where(done, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
     go = code == RUNNING
     moved = shifted(new.points, c.held), {name: c.work[name] + new.looped[name] for name in c.work}

@@ -17,10 +17,10 @@ from discretizations.linearization import Linearization
 from dynamics.operators.sampling import Report
 from dynamics.runs.energies import Lyapunov
 from dynamics.runs.states import State
-from shadowdr.explorer import Explorer
+from shadowdr.exploring.explorer import Explorer
 from shadowdr.plots.styles import Look
 from shadowdr.results import Sweep
-from shadowdr.storage.proofs import SavedProof
+from shadowdr.storage.proof_files import SavedProof
 
 MODULES = [sd, sd.methods, sd.operators, sd.problems, sd.plots]
 RETURNED = [

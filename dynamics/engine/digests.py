@@ -6,9 +6,9 @@ import zlib
 import jax
 import numpy as np
 
-from dynamics.engine.doubts import fingerprint
 from dynamics.engine.foreign import Hosted
 from dynamics.engine.staging import Staged
+from dynamics.engine.trace_checks import fingerprint
 from dynamics.engine.types import T
 
 

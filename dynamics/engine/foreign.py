@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from dynamics.engine import checks, doubts
+from dynamics.engine import checks, trace_checks
 from dynamics.engine.settings import require_float64
 from dynamics.engine.staging import Staged, freeze
 from dynamics.engine.trees import Module
@@ -69,7 +69,7 @@ def traced(
         first = str(error).strip().splitlines()[0].rstrip(".")
         given = f" on shape {shapes}" if shapes else ""
         raise TypeError(f"{name} failed when JAX traced it{given}: {first}. {way_out}.") from error
-    doubts.examine_trace(staged, name, functools.partial(freeze, checked, *examples))
+    trace_checks.examine_trace(staged, name, functools.partial(freeze, checked, *examples))
     return staged
 
 
@@ -151,7 +151,7 @@ logging.getLogger("jax._src.callback").addFilter(
 def host_errors() -> Iterator[None]:
     """Raise, as it was, any exception of a NumPy function that ran for this block."""
     try:
-        with doubts.postponing():
+        with trace_checks.postponing():
             yield
     except Exception as failure:
         for entry in _errors.copy():

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from dynamics.engine import doubts
+from dynamics.engine import trace_checks
 from dynamics.engine.records import Record
 from dynamics.engine.staging import Staged, freeze, join, split
 from dynamics.engine.types import T
@@ -45,7 +45,7 @@ def pin(function: Callable[..., Any], name: str, *examples: Any) -> Pinned:
     shapes = [jax.ShapeDtypeStruct(np.shape(v), getattr(v, "dtype", float)) for v in numbers]
     like = join(shapes, rest)  # a tree of modules survives pickling, and its bare structure does not
     trace = functools.partial(freeze, functools.partial(_rejoined, function, like), shapes)
-    doubts.examine_trace(staged := trace(), name, trace)
+    trace_checks.examine_trace(staged := trace(), name, trace)
     return Pinned(staged)
 
 

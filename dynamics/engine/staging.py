@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from dynamics.engine.programs import Frozen, Program, jaxpr_part, opened, trace, trace_afresh, variables
+from dynamics.engine.jaxprs import Frozen, Program, jaxpr_part, opened, trace, trace_afresh, variables
 from dynamics.engine.settings import COMPILER_OPTIONS, require_float64
 from dynamics.engine.types import Arguments, Data, Number, S, T
 

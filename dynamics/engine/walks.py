@@ -6,7 +6,7 @@ import jax
 import jax.extend.core as core
 from jax import Array
 
-from dynamics.engine.programs import Atom, jaxpr_part, trace
+from dynamics.engine.jaxprs import Atom, jaxpr_part, trace
 from dynamics.engine.types import Data, Number, S, T, V
 
 _MARK = core.Primitive("mark")

@@ -11,9 +11,9 @@ from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Data, Number, Shape
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.matrices import direct, ridge, spectra
-from dynamics.matrices.base import Matrix
+from dynamics.matrices.linear_maps import Matrix
 
 _SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second

@@ -18,7 +18,7 @@ from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Shape
 from dynamics.matrices import chebyshev, spectra
-from dynamics.matrices.base import Matrix, rounding_of
+from dynamics.matrices.linear_maps import Matrix, rounding_of
 
 
 class HostOperator(Protocol):

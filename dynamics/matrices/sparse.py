@@ -12,8 +12,8 @@ from dynamics.engine import checks
 from dynamics.engine.solves import EPS, Map
 from dynamics.engine.types import Number
 from dynamics.matrices import chebyshev, ridge, spectra
-from dynamics.matrices.base import Matrix
 from dynamics.matrices.layouts import Layout, composed, laid_out
+from dynamics.matrices.linear_maps import Matrix
 
 
 class SparseLike(Protocol):

@@ -13,9 +13,9 @@ from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import compiled, is_eager
 from dynamics.engine.trees import Module, fields_of
 from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
-from dynamics.formulas.descriptions import call_text
+from dynamics.forms.descriptions import call_text
 from dynamics.matrices import MatrixLike
-from dynamics.matrices.base import rounding_in
+from dynamics.matrices.linear_maps import rounding_in
 
 INNER_SOLVE_REMEDY = (
     "Try a smaller lam, check that the operators are monotone and finite there (check_operator), "

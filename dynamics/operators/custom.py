@@ -14,7 +14,7 @@ from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
-from dynamics.formulas.descriptions import call_text
+from dynamics.forms.descriptions import call_text
 from dynamics.operators import proximal
 from dynamics.operators.base import Operator, Smooth, indicator
 from dynamics.operators.calculus.products import blocks_of, flatten, read_shapes, require_flat

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from dynamics.engine import doubts
+from dynamics.engine import trace_checks
 from dynamics.engine.foreign import Hosted
 from dynamics.engine.staging import Staged, compiled, is_eager, is_traced
 from dynamics.engine.types import Shape
@@ -62,10 +62,12 @@ class Probe:
             if self.known.doubts is None:
                 self.known.doubts = _doubts(self)
             for doubt in self.known.doubts:
-                doubts.voice(doubt)
+                trace_checks.voice(doubt)
 
         if any(isinstance(part, Hosted) for part in self.parts):
-            doubts.postpone(tell)  # NumPy code may keep a state, such as a factorization for its first λ
+            trace_checks.postpone(
+                tell
+            )  # NumPy code may keep a state, such as a factorization for its first λ
         elif self.resolvent or len(self.parts) > 1:
             tell()
 
@@ -120,7 +122,7 @@ def _if_callable_now(part: Part) -> Part:
 
 def _identity(part: Part) -> Hashable:
     if isinstance(part, Staged):
-        return doubts.fingerprint(part)
+        return trace_checks.fingerprint(part)
     # The structure compares as compiled code does, and allows a function that has no hash.
     return jax.tree.structure(part)
 
@@ -134,8 +136,8 @@ def _doubts(probe: Probe) -> list[str]:
         change = _apart(probe.J(v, lam), probe.J(v, lam), _TOLERANCE / 10)
         probe.f(v)
         if probe.short:
-            return [doubts.low_precision(name, dtype) for name, dtype in probe.short.items()]
-        if any(isinstance(part, Staged) and doubts.rounds_to(part) for part in probe.parts):
+            return [trace_checks.low_precision(name, dtype) for name, dtype in probe.short.items()]
+        if any(isinstance(part, Staged) and trace_checks.rounds_to(part) for part in probe.parts):
             return []  # that has been said, and explains any mismatch
         if change:
             return [

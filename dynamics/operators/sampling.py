@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, doubts, foreign
+from dynamics.engine import checks, foreign, trace_checks
 from dynamics.engine.rows import map_rows
 from dynamics.engine.solves import norm
 from dynamics.engine.types import ArrayLike, ScalarLike, Shape
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 
 _CLAIMS = {
@@ -110,7 +110,7 @@ def check_operator(
     # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
     single = steps.reshape(samples, -1)[::2]
     single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))
-    with doubts.withheld() as found, foreign.host_errors():
+    with trace_checks.withheld() as found, foreign.host_errors():
         excess = map_rows(_excess, (operator._bind(shape),), (a, a + steps, lam))
     for name in _CLAIMS:
         if name in excess and (excess[name] > 0).any():

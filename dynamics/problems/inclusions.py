@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from dynamics.engine import ArrayLike, Data, Module, changed, checks
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 from dynamics.problems.splittings import Splitting
 

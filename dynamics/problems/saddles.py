@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import ArrayLike, Data, Points, Shape, changed, checks
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.matrices import MatrixLike, as_matrix
 from dynamics.operators.base import Operator, require_operator
 from dynamics.operators.calculus import Product, blocks_of, flatten

@@ -7,11 +7,11 @@ import numpy as np
 
 from dynamics.engine import EPS, Shape, checks, is_eager
 from dynamics.engine.rows import take
-from dynamics.formulas.printing import Printer
-from dynamics.formulas.scalars import Scalar
+from dynamics.forms.printing import Printer
+from dynamics.forms.scalars import Scalar
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
 from dynamics.operators.counted import is_zero, resolved
-from dynamics.runs.results import Run, binding_of, columns
+from dynamics.runs.run import Run, binding_of, columns
 from dynamics.runs.specs import Spec
 
 

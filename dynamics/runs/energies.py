@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynamics.engine import Data, Number, Points
+from dynamics.engine.jaxprs import trace, variables
 from dynamics.engine.pinning import Failed, pin
-from dynamics.engine.programs import trace, variables
 from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import Binding, Pins, Spec, Terms

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Generic, Self
 
-from dynamics.engine import T, doubts, foreign
+from dynamics.engine import T, foreign, trace_checks
 
 Bar = AbstractContextManager[Callable[[float], None]]  # gives a function to report the position to
 Meter = Callable[[float, str, bool], Bar]  # of the total, its unit, and whether to show at once
@@ -23,7 +23,7 @@ _meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 @contextlib.contextmanager
 def metered(meter: Meter) -> Iterator[None]:
     """Show the progress of the runs inside this block on `meter`."""
-    with doubts.setting(_meter, meter):
+    with trace_checks.setting(_meter, meter):
         yield
 
 

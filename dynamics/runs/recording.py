@@ -24,10 +24,10 @@ from dynamics.engine import (
     is_eager,
 )
 from dynamics.engine.rows import take
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.problems.inclusions import Inclusion, like, splitting
 from dynamics.runs import cautions, energies, pacing, status
-from dynamics.runs.results import Ledger, Recorded, Rows, Run, columns, ledger, sample
+from dynamics.runs.run import Ledger, Recorded, Rows, Run, columns, ledger, sample
 from dynamics.runs.specs import Binding, Spec, same, spec
 from dynamics.runs.states import State
 

@@ -18,11 +18,11 @@ from jax import Array
 from dynamics.engine import Module, Record, Staged, changed, checks, is_eager, is_traced
 from dynamics.engine.pinning import Failed, Pinned, pin
 from dynamics.engine.types import Arguments, Number, Points, ScalarLike, T
-from dynamics.formulas.descriptions import call_text
-from dynamics.formulas.opaque import refuse
-from dynamics.formulas.replay import Traced, replay
-from dynamics.formulas.scalars import COUNT, TIME, Scalar, is_number
-from dynamics.formulas.symbols import Evaluation, Symbolic, Vector
+from dynamics.forms.descriptions import call_text
+from dynamics.forms.opaque import refuse
+from dynamics.forms.replay import Traced, replay
+from dynamics.forms.scalars import COUNT, TIME, Scalar, is_number
+from dynamics.forms.symbols import Evaluation, Symbolic, Vector
 from dynamics.operators.counted import Tally, is_zero
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.states import State

@@ -7,7 +7,7 @@ from typing import Generic
 from jax import Array
 
 from dynamics.engine import Number, norm
-from dynamics.formulas.protocols import Acts, P
+from dynamics.forms.protocols import Acts, P
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.splittings import Splitting
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from discretizations.lyapunov import needs_prover
 from dynamics.runs.energies import Lyapunov
-from dynamics.runs.results import Run
-from shadowdr import measures
-from shadowdr.salvage import Distance, distance, is_negative, lyapunov_or_reason
+from dynamics.runs.run import Run
+from shadowdr.analysis import measures
+from shadowdr.analysis.fallbacks import Distance, distance, is_negative, lyapunov_or_reason
 
 
 class Scene(NamedTuple):

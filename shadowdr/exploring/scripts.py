@@ -12,7 +12,7 @@ import numpy as np
 from discretizations.derivation import Derived
 from dynamics import flows
 from dynamics.engine.types import Data
-from dynamics.methods import Method
+from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, splitting
 from shadowdr import methods, problems
 from shadowdr.exploring.tuning import movable

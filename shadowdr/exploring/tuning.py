@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from discretizations.derivation import Derived
 from dynamics.engine import split
-from dynamics.formulas.descriptions import short
-from dynamics.methods import Method
+from dynamics.forms.descriptions import short
+from dynamics.method import Method
 from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.specs import SIGNS, spec

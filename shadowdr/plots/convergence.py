@@ -12,9 +12,10 @@ from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.runs import rates
 from dynamics.runs.rates import Power
-from shadowdr import efforts, measures, progress, salvage
-from shadowdr.comparison import Overlay
-from shadowdr.measures import Measured, Quantity
+from shadowdr.analysis import fallbacks, measures, run_costs
+from shadowdr.analysis.comparison import Overlay
+from shadowdr.analysis.measures import Measured, Quantity
+from shadowdr.display import progress
 from shadowdr.plots import canvas, curves
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.curves import Runs
@@ -72,9 +73,9 @@ def curve(
     results = curves.labelled_runs(data)
     if ergodic:  # so that a mean can share its axes with the iterates
         results = {f"{label}, ergodic": run for label, run in results.items()}
-    checks.one_of(against, efforts.LABELS, "against")
+    checks.one_of(against, run_costs.LABELS, "against")
     if not callable(quantity):
-        keys = [key for run in results.values() for key in salvage.records(run) if isinstance(key, str)]
+        keys = [key for run in results.values() for key in fallbacks.records(run) if isinstance(key, str)]
         checks.one_of(quantity, dict.fromkeys([*measures.LABELS, *keys]), "quantity")
     if optimum is not None and quantity != "objective_gap":
         raise ValueError('optimum is for the quantity "objective_gap"; drop it.')
@@ -88,7 +89,7 @@ def curve(
         try:
             with progress.shown():
                 measured = measures.measure(run, quantity, ergodic, least, beside)
-            along, caveat = efforts.effort(run, against, results.values())
+            along, caveat = run_costs.effort(run, against, results.values())
         except Unavailable as refusal:
             refusals[label] = refusal
             continue
@@ -118,7 +119,7 @@ def curve(
         handles |= _references(ax, exponents, lines, fits)
     if refusals:
         handles |= canvas.remark(ax, f"left out: {', '.join(refusals)}")
-    ax.set_xlabel("; ".join(dict.fromkeys([efforts.LABELS[against], *filter(None, caveats)])))
+    ax.set_xlabel("; ".join(dict.fromkeys([run_costs.LABELS[against], *filter(None, caveats)])))
     canvas.literal(ax.yaxis.label, _name(quantity))
     return canvas.finish(ax, handles, legend)
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import LogFormatterSciNotation
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
-from dynamics.runs.results import Run
-from shadowdr.comparison import Overlay, Several, all_runs, labelled
+from dynamics.runs.run import Run
+from shadowdr.analysis.comparison import Overlay, Several, all_runs, labelled
 from shadowdr.plots import canvas, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.styles import GREY, SHADES, Look, looks, shade

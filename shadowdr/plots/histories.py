@@ -11,17 +11,17 @@ from discretizations.lyapunov import lyapunov as energy_of
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.runs.energies import Lyapunov
-from dynamics.runs.results import Run
+from dynamics.runs.run import Run
 from dynamics.runs.specs import spec
-from shadowdr.comparison import Overlay, all_runs, flow_of
-from shadowdr.measures import Measured
+from shadowdr.analysis.comparison import Overlay, all_runs, flow_of
+from shadowdr.analysis.fallbacks import Distance, Failure, column, distance, is_negative, lyapunov_or_reason
+from shadowdr.analysis.measures import Measured
 from shadowdr.plots import canvas, convergence, curves, planes, styles, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.curves import Runs
 from shadowdr.plots.planes import flat
 from shadowdr.plots.styles import VIOLATION, Fill, Look
 from shadowdr.plots.typesetting import typeset
-from shadowdr.salvage import Distance, Failure, column, distance, is_negative, lyapunov_or_reason
 
 _MOST_COORDINATES = 4
 _DISTANCE = r"$\Vert x - \bar x\Vert^2$"

@@ -7,8 +7,9 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dynamics.runs.results import Run, saved_times
-from shadowdr.comparison import Overlay, flow_of
+from dynamics.runs.run import Run, saved_times
+from shadowdr.analysis.comparison import Overlay, flow_of
+from shadowdr.analysis.fallbacks import records
 from shadowdr.plots import canvas, curves
 from shadowdr.plots.animations import animation
 from shadowdr.plots.canvas import Handles
@@ -16,7 +17,6 @@ from shadowdr.plots.curves import Runs
 from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms
 from shadowdr.plots.planes import Onto, flat, phase
 from shadowdr.plots.views import shadow, simplex, space
-from shadowdr.salvage import records
 
 PANELS: dict[str, Callable[..., Axes | FuncAnimation]] = {
     panel.__name__: panel

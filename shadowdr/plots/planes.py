@@ -11,13 +11,13 @@ from matplotlib.path import Path
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.results import Run
-from shadowdr import outlines
+from dynamics.runs.run import Run
+from shadowdr.analysis import outlines
+from shadowdr.analysis.fallbacks import column, column_and_note
 from shadowdr.plots import canvas, curves, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.curves import Runs
 from shadowdr.plots.styles import SOLUTION, START, Fill, Look
-from shadowdr.salvage import column, column_and_note
 
 SET = Fill(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
 THIN_SET = Look(color="0.6", linewidth=1.3, zorder=0.6)

@@ -14,12 +14,12 @@ from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
-from dynamics.methods import Method
+from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
-from dynamics.runs.results import Run
+from dynamics.runs.run import Run
 from dynamics.runs.status import Status
-from shadowdr import progress
-from shadowdr.comparison import Options, Overlay, Several, compare, gap_from, read_schemes
+from shadowdr.analysis.comparison import Options, Overlay, Several, compare, gap_from, read_schemes
+from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles
 from shadowdr.plots.styles import VIOLATION, Look

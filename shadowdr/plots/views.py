@@ -17,15 +17,16 @@ from dynamics.flows import Flow
 from dynamics.integration import integrate
 from dynamics.problems.inclusions import Inclusion, require_problem, splitting
 from dynamics.problems.splittings import Splitting
-from dynamics.runs.results import Run
+from dynamics.runs.run import Run
 from dynamics.runs.specs import spec
-from shadowdr import outlines, progress
+from shadowdr.analysis import outlines
+from shadowdr.analysis.fallbacks import column
+from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, planes, styles
 from shadowdr.plots.canvas import Handles, Math
 from shadowdr.plots.curves import Runs
 from shadowdr.plots.planes import Onto, flat
 from shadowdr.plots.styles import SOLUTION, START, Look
-from shadowdr.salvage import column
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 

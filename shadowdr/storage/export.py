@@ -6,9 +6,9 @@ import numpy as np
 
 from dynamics.engine import checks
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.results import Run, saved_times
-from shadowdr import salvage
-from shadowdr.comparison import Overlay, all_runs
+from dynamics.runs.run import Run, saved_times
+from shadowdr.analysis import fallbacks
+from shadowdr.analysis.comparison import Overlay, all_runs
 from shadowdr.storage import files, headers
 from shadowdr.sweeping.sweeps import Outcomes, counts_of
 
@@ -40,7 +40,7 @@ def _write(path: files.PathLike, columns: Columns) -> None:
 
 
 def _records(result: Run) -> Columns:
-    labelled = {str(key): rows for key, rows in salvage.records(result).items()}
+    labelled = {str(key): rows for key, rows in fallbacks.records(result).items()}
     if "t" in labelled:
         renamed = "recorded_time" if "recorded_t" in labelled else "recorded_t"
         renamed = headers.unused(renamed, labelled)
@@ -53,11 +53,11 @@ def _quantities(result: Run) -> Columns:
     if result.recorded is not None:
         return _records(result)
     points = splitting(result.problem).part_shapes or ("x", "y", "z", "feasible")
-    quantities = {name: salvage.column(result, name) for name in (*points, "residual")}
-    if np.ptp(lam := salvage.column(result, "lam")) > 0:
+    quantities = {name: fallbacks.column(result, name) for name in (*points, "residual")}
+    if np.ptp(lam := fallbacks.column(result, "lam")) > 0:
         quantities["lam"] = lam
-    energy = salvage.lyapunov_or_reason(result)
-    if isinstance(energy, salvage.Failure):
+    energy = fallbacks.lyapunov_or_reason(result)
+    if isinstance(energy, fallbacks.Failure):
         checks.warn(energy)
     return quantities if isinstance(energy, str) else quantities | dict(V=energy.values)
 

@@ -16,13 +16,13 @@ from dynamics.engine.types import Data
 from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.runs import status
 from dynamics.runs.energies import Lyapunov
-from dynamics.runs.results import COLUMNS, Ledger, Run, cause, ledger
+from dynamics.runs.run import COLUMNS, Ledger, Run, cause, ledger
 from dynamics.runs.specs import AnyMethod, spec
-from shadowdr import outlines, salvage
-from shadowdr.comparison import Overlay, flow_of, notes_of
-from shadowdr.described import SavedMethod, SavedProblem
-from shadowdr.storage import files, proofs
-from shadowdr.storage.proofs import SavedProof
+from shadowdr.analysis import fallbacks, outlines
+from shadowdr.analysis.comparison import Overlay, flow_of, notes_of
+from shadowdr.analysis.stand_ins import SavedMethod, SavedProblem
+from shadowdr.storage import files, proof_files
+from shadowdr.storage.proof_files import SavedProof
 from shadowdr.sweeping.sweeps import Outcomes
 
 FORMAT_VERSION = 3
@@ -73,10 +73,10 @@ def _describe(result: Run, lyapunov: bool) -> Content:
     if np.ndim(result.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
     method, problem, kept = result.method, result.problem, ledger(result)
-    columns = {name: salvage.column(result, name) for name in COLUMNS}
+    columns = {name: fallbacks.column(result, name) for name in COLUMNS}
     energy = kept.energy or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
-    energy = salvage.lyapunov_or_reason(result) if lyapunov else energy
-    if isinstance(energy, salvage.Failure):
+    energy = fallbacks.lyapunov_or_reason(result) if lyapunov else energy
+    if isinstance(energy, fallbacks.Failure):
         checks.warn(energy)
     return dict(
         method=_method(method, kept.text),
@@ -188,7 +188,7 @@ def save(
     )
     files.destination(path)
     if isinstance(data, Certificate | SavedProof):
-        text = data.text if isinstance(data, SavedProof) else proofs.as_text(data)
+        text = data.text if isinstance(data, SavedProof) else proof_files.as_text(data)
         with files.replacing(path) as file:
             file.write(text.encode())
         return
@@ -215,7 +215,7 @@ class _Unreadable(Exception):
 def read(path: files.PathLike) -> Run | Overlay[Run] | Outcomes | SavedProof:
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            if proofs.is_proof(file.peek(256)):
+            if proof_files.is_proof(file.peek(256)):
                 return SavedProof(file.read().decode("utf-8-sig"))
             return _read(file)
     except _Unreadable as error:

@@ -15,7 +15,7 @@ from dynamics.engine.staging import join, split
 from dynamics.engine.types import ArrayLike, Data, Points, Shape
 from dynamics.equations import FlowSpec
 from dynamics.flows import Flow
-from dynamics.formulas.scalars import is_number
+from dynamics.forms.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.problems.saddles import Saddle
 from dynamics.problems.splittings import Splitting

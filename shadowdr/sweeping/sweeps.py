@@ -17,13 +17,13 @@ from dynamics.engine.staging import is_eager
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
 from dynamics.integration import save_times
-from dynamics.methods import Method
+from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import pacing, status
-from shadowdr.described import SavedMethod
+from shadowdr.analysis.stand_ins import SavedMethod
+from shadowdr.display.tables import Tabular
 from shadowdr.sweeping import chunks, workers
 from shadowdr.sweeping.grids import Grid, Numbers, Over
-from shadowdr.tables import Tabular
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -48,17 +48,21 @@ def crew(executor: Executor | Client | None, job: Job) -> Iterator[Crew]:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
     else:
-        from shadowdr.sweeping import parcels  # most sweeps need neither cloudpickle nor multiprocessing
+        from shadowdr.sweeping import (
+            serialization,  # most sweeps need neither cloudpickle nor multiprocessing
+        )
 
-        with parcels.packed(job) as parcel:
+        with serialization.packed(job) as parcel:
             if isinstance(executor, Executor):
-                reply = functools.partial(parcels.Reply, lambda v: executor.submit(parcels.work, parcel, v))
+                reply = functools.partial(
+                    serialization.Reply, lambda v: executor.submit(serialization.work, parcel, v)
+                )
                 yield Crew(reply, max(cores, _UNKNOWN_HANDS), 1)
                 return
             # As a task, it reaches each worker once. Unlike scattered data, it outlives their deaths.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 shared = executor.submit(bytes, parcel, pure=False)
-            to_dask = functools.partial(executor.submit, parcels.work, shared, pure=False)
+            to_dask = functools.partial(executor.submit, serialization.work, shared, pure=False)
             hands = max(cores, sum(executor.nthreads().values()))
-            yield Crew(functools.partial(parcels.Reply, to_dask), 2 * hands, 1)
+            yield Crew(functools.partial(serialization.Reply, to_dask), 2 * hands, 1)

@@ -11,7 +11,7 @@ import shadowdr as sd
 from discretizations.certificates.certificate import program_of
 from discretizations.certificates.claims import claim
 from discretizations.certificates.questions import proof
-from dynamics.formulas.symbols import Evaluation
+from dynamics.forms.symbols import Evaluation
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.specs import spec
 from shadowdr import operators as op

@@ -8,7 +8,7 @@ import pytest
 from known import BOX, X0, R, close, random_monotone
 
 import shadowdr as sd
-from dynamics.formulas.scalars import Scalar
+from dynamics.forms.scalars import Scalar
 from dynamics.runs.specs import spec
 from shadowdr import methods, problems
 from shadowdr import operators as op

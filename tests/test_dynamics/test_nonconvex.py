@@ -9,8 +9,9 @@ from known import BOX, R, close, scipy_path
 
 import shadowdr as sd
 from discretizations import solutions
-from shadowdr import methods, outlines, plots
+from shadowdr import methods, plots
 from shadowdr import operators as op
+from shadowdr.analysis import outlines
 
 pytestmark = pytest.mark.filterwarnings("error")
 CIRCLE, DR = sd.problems.circle_and_line(), methods.douglas_rachford(1)

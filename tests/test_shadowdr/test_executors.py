@@ -17,7 +17,7 @@ import shadowdr as sd
 from dynamics.runs import pacing
 from shadowdr import methods
 from shadowdr import operators as op
-from shadowdr.sweeping import parcels, sweeps
+from shadowdr.sweeping import serialization, sweeps
 
 SHADOW = methods.shadow_dr(0.25)
 OPTIONS = dict(steps=30, over=dict(lam=np.linspace(0.05, 0.9, 600)))
@@ -108,7 +108,7 @@ def test_an_exception_with_its_own_arguments_comes_back(monkeypatch):
     def fail(parcel):
         raise Outside(0, 1)
 
-    monkeypatch.setattr(parcels, "_open", fail)
+    monkeypatch.setattr(serialization, "_open", fail)
     with pytest.raises(Outside, match=r"not in \[0, 1\]") as caught:
         sd.sweep(SHADOW, BOX, X0, **OPTIONS, executor=Elsewhere(lambda: None))
     assert caught.value.high == 1

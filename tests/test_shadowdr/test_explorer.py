@@ -8,7 +8,7 @@ from matplotlib.backend_bases import MouseEvent
 
 import shadowdr as sd
 from shadowdr import methods, problems
-from shadowdr.comparison import all_runs
+from shadowdr.analysis.comparison import all_runs
 from shadowdr.exploring import tuning
 from shadowdr.exploring.scripts import Script
 

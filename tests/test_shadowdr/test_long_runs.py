@@ -10,8 +10,9 @@ import pytest
 from known import BOX, X0, Q, R, close
 
 import shadowdr as sd
-from shadowdr import methods, problems, progress
+from shadowdr import methods, problems
 from shadowdr import operators as op
+from shadowdr.display import progress
 
 SHADOW, FLOW = methods.shadow_dr(0.25), sd.ShadowFlow(0.25)
 

@@ -13,7 +13,7 @@ import pytest
 from known import BOX, X0, close
 
 import shadowdr as sd
-from shadowdr import progress
+from shadowdr.display import progress
 
 ROOT = Path(sd.__file__).parent.parent
 SHADOW = sd.methods.shadow_dr(0.25)

@@ -12,7 +12,7 @@ from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
-from dynamics.matrices.base import rounding_in
+from dynamics.matrices.linear_maps import rounding_in
 from dynamics.operators.base import Form, Operator, by_distance, value_near
 
 

@@ -17,7 +17,7 @@ from dynamics.engine.records import Record
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import Staged, firmly_typed, select
 from dynamics.engine.types import Data, Number, Points
-from dynamics.runs import rest, status
+from dynamics.runs import status, stopping
 from dynamics.runs.ode import solvers
 from dynamics.runs.specs import Costs
 from dynamics.runs.status import CONVERGED, DIVERGED, FINISHED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
@@ -46,7 +46,7 @@ class System(Record):
     """A flow on a problem, with all that is constant along it already computed."""
 
     field: Staged[Points]
-    reading: Staged[rest.Reading] | None
+    reading: Staged[stopping.Reading] | None
     t0: Number
     first: Points
     longest_step: float | None
@@ -69,7 +69,7 @@ class Carry(NamedTuple):
     checked: Array  # the time at which this window of attempts began
     speed: Array
     limit: Array  # the size at which it has diverged
-    peaks: rest.Peaks
+    peaks: stopping.Peaks
     code: Array
 
 
@@ -112,14 +112,14 @@ def _step_end(system: System, settings: Settings, t: Array, dt: Array) -> Array:
 
 
 def _verdict(
-    system: System, settings: Settings, t: Array, held: Points, peaks: rest.Peaks
-) -> tuple[Array, rest.Peaks]:
+    system: System, settings: Settings, t: Array, held: Points, peaks: stopping.Peaks
+) -> tuple[Array, stopping.Peaks]:
     """Whether the run ends at an accepted point, and the peaks that include it."""
     if system.reading is None or settings.tol is None:
         return jnp.where(t >= settings.t_end, FINISHED, RUNNING), peaks
     now = system.reading(t, held)
     peaks = peaks.after(now)
-    done = rest.converged(now, peaks, settings.tol, 1.0 if system.momentum else None)
+    done = stopping.converged(now, peaks, settings.tol, 1.0 if system.momentum else None)
     return jnp.where(done, CONVERGED, jnp.where(t >= settings.t_end, MAX_STEPS, RUNNING)), peaks
 
 
@@ -137,7 +137,7 @@ def begin(system: System, settings: Settings) -> Carry:
     t0, held, none = jnp.asarray(system.t0), system.first, jnp.int64(0)
     dt = jnp.asarray(1e-3 if settings.dt is None else settings.dt)  # a guess is cheaper than an estimate
     t1 = _step_end(system, settings, t0, dt)
-    code, peaks = _verdict(system, settings, t0, held, rest.Peaks())
+    code, peaks = _verdict(system, settings, t0, held, stopping.Peaks())
     code = jnp.where(system.singular, INNER_SOLVE_FAILED, code)
     carry = Carry(
         t=t0,

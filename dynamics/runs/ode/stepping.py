@@ -18,7 +18,7 @@ from dynamics.runs import pacing, status
 from dynamics.runs.ode import control
 from dynamics.runs.ode.control import Carry, Settings, System
 from dynamics.runs.recording import Recorder, row, saved_row
-from dynamics.runs.results import Recorded
+from dynamics.runs.run import Recorded
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
 
 Saved = tuple[Array | Points, Data]  # a row, and the solver's effort up to it

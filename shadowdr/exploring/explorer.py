@@ -11,18 +11,18 @@ from discretizations import methods
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import Flow
-from dynamics.formulas.descriptions import short
-from dynamics.methods import Method
+from dynamics.forms.descriptions import short
+from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs.energies import verdict
-from dynamics.runs.results import Run, cause
+from dynamics.runs.run import Run, cause
 from dynamics.runs.specs import spec
-from shadowdr.comparison import Several, default_flow, read_schemes, safe_step
+from shadowdr.analysis.comparison import Several, default_flow, read_schemes, safe_step
+from shadowdr.analysis.fallbacks import Failure, column_and_note, remark, solution
 from shadowdr.exploring import tuning
 from shadowdr.exploring.panels import PANELS, Scene, energy_of
 from shadowdr.exploring.scripts import Script, quoted
 from shadowdr.results import Comparison, compare, integrate
-from shadowdr.salvage import Failure, column_and_note, remark, solution
 
 M = TypeVar("M", bound=Method)
 _OFFERED = (
@@ -161,7 +161,7 @@ class Explorer:
         self, setup: _Setup, variable: str, opening: _State, ticked: int, common: Mapping[str, float]
     ):
         from shadowdr.exploring.controls import Controls  # these two need the notebook extra
-        from shadowdr.plots.live import LiveFigure
+        from shadowdr.exploring.live_figure import LiveFigure
 
         self._setup, self._variable, self._opening = setup, variable, opening
         self._start, flow, schemes, t_end = opening

@@ -16,8 +16,8 @@ from discretizations.certificates.inequalities import Inequality
 from discretizations.certificates.programs import Name, Program
 from discretizations.certificates.records import Question
 from discretizations.certificates.statements import exact_title
-from dynamics.formulas.scalars import exact
-from dynamics.formulas.symbols import Applied, Vector
+from dynamics.forms.scalars import exact
+from dynamics.forms.symbols import Applied, Vector
 from shadowdr import checker
 
 FORMAT_VERSION = 1

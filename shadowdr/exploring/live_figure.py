@@ -10,8 +10,8 @@ from matplotlib import ticker
 from matplotlib.backend_bases import DrawEvent, MouseEvent
 from matplotlib.figure import Figure
 
-from dynamics.runs.results import Run
-from shadowdr import outlines
+from dynamics.runs.run import Run
+from shadowdr.analysis import outlines
 from shadowdr.exploring.panels import Panel
 from shadowdr.plots import canvas, curves, planes, thinning
 from shadowdr.plots.histories import failing_rows

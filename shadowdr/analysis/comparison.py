@@ -15,15 +15,15 @@ from dynamics.engine import EPS, checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
 from dynamics.flows import DavisYinFlow, Flow, ShadowFlow
 from dynamics.integration import integrate
-from dynamics.methods import Method
+from dynamics.method import Method
 from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs.energies import verdict
 from dynamics.runs.recording import Record
-from dynamics.runs.results import Run, saved_times
+from dynamics.runs.run import Run, saved_times
 from dynamics.runs.specs import AnyMethod, spec
-from shadowdr.salvage import column_and_note, lyapunov_or_reason, records, remark
-from shadowdr.tables import Tabular
+from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
+from shadowdr.display.tables import Tabular
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Run, covariant=True)

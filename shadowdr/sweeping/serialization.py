@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 from dynamics.engine import T
-from dynamics.methods import Method
+from dynamics.method import Method
 from dynamics.runs.batches import Summary
 from shadowdr.sweeping.chunks import Done, Job, Pending
 from shadowdr.sweeping.grids import Numbers

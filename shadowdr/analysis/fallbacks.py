@@ -12,8 +12,8 @@ from discretizations.lyapunov import lyapunov
 from dynamics.engine import checks
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.energies import Lyapunov, NoLyapunov
-from dynamics.runs.results import Run, cause, ledger
-from shadowdr import progress
+from dynamics.runs.run import Run, cause, ledger
+from shadowdr.display import progress
 
 
 class Failure(str):

@@ -16,8 +16,8 @@ from jax import Array
 
 from dynamics.engine import Data, Number, Points, S, join, split
 from dynamics.engine.walks import Operation, interpret, mark
-from dynamics.formulas.opaque import NotLinear
-from dynamics.formulas.symbols import Evaluation
+from dynamics.forms.opaque import NotLinear
+from dynamics.forms.symbols import Evaluation
 
 _DIMENSION = 5
 _TOLERANCE = 1e-13  # relative to the terms of a sum, however they cancel

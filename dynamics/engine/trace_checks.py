@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynamics.engine import checks
-from dynamics.engine.programs import Frozen, contents, nested, variables
+from dynamics.engine.jaxprs import Frozen, contents, nested, variables
 from dynamics.engine.staging import Staged, is_tracer
 from dynamics.engine.types import T
 

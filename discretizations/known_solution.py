@@ -7,7 +7,7 @@ from dynamics.operators.counted import resolved
 from dynamics.problems.inclusions import splitting
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.energies import NoLyapunov
-from dynamics.runs.results import Run
+from dynamics.runs.run import Run
 
 
 def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:

@@ -7,7 +7,7 @@ from importlib.machinery import PathFinder
 
 
 def _claim(name: str) -> None:
-    ours = PathFinder.find_spec(name, [os.path.dirname(os.path.dirname(__file__))])
+    ours = PathFinder.find_spec(name, [os.path.dirname(os.path.dirname(os.path.dirname(__file__)))])
     if ours is None or ours.origin is None or ours.loader is None:  # bundled, so not beside this package
         return
     if name in sys.modules:

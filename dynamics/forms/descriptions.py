@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from dynamics.engine import T, is_traced
-from dynamics.formulas.scalars import written
+from dynamics.forms.scalars import written
 
 
 def short(value: T) -> str:

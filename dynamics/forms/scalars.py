@@ -10,8 +10,8 @@ from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
 from dynamics.engine import Number, T
-from dynamics.formulas.opaque import NotLinear as NotLinear
-from dynamics.formulas.opaque import Symbol, in_formula, refuse
+from dynamics.forms.opaque import NotLinear as NotLinear
+from dynamics.forms.opaque import Symbol, in_formula, refuse
 
 Factor: TypeAlias = "str | Scalar"  # a name, or a sum that cannot be expanded
 Monomial = frozenset[tuple[Factor, Fraction]]  # each factor with its power

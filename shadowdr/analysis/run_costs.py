@@ -7,7 +7,7 @@ import numpy as np
 
 from discretizations import reruns
 from discretizations.reruns import Unavailable
-from dynamics.runs.results import Run, ledger, saved_times, step_numbers
+from dynamics.runs.run import Run, ledger, saved_times, step_numbers
 from dynamics.runs.specs import spec
 
 LABELS = dict(

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from dynamics.formulas.scalars import COUNT, TIME, Factor, Scalar
-from dynamics.formulas.symbols import Applied, Atom, Vector
+from dynamics.forms.scalars import COUNT, TIME, Factor, Scalar
+from dynamics.forms.symbols import Applied, Atom, Vector
 
 _GREEK = dict(
     lam="λ", tau="τ", sigma="σ", theta="θ", gamma="γ", alpha="α", inertia="α", beta="β", delta="δ", mu="μ",

@@ -11,8 +11,8 @@ import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.certificates.transcripts import Record, Root
-from dynamics.formulas.scalars import Scalar
-from dynamics.formulas.symbols import Applied, Atom, Vector
+from dynamics.forms.scalars import Scalar
+from dynamics.forms.symbols import Applied, Atom, Vector
 
 POINT = rational.array([1, 0, 0])
 _ROUND_OFF = Fraction(1, 2**49)  # of a sum, relative to its terms: a few roundings of floats

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import NoReturn, Self
 
 from dynamics.engine import ArrayLike, T
-from dynamics.engine.doubts import setting
+from dynamics.engine.trace_checks import setting
 
 # While a user's formula runs: all that it was refused. It may have caught the exceptions.
 _refused: ContextVar[list[str] | None] = ContextVar("refused", default=None)

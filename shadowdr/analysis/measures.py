@@ -17,10 +17,10 @@ from dynamics.problems.inclusions import splitting
 from dynamics.problems.objectives import Value
 from dynamics.runs.energies import NoLyapunov
 from dynamics.runs.recording import WAY_OUT, Recorder
-from dynamics.runs.results import COLUMNS, Run, binding_of, ledger, saved_times
+from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
 from dynamics.runs.states import State
-from shadowdr import salvage
-from shadowdr.described import SavedProblem
+from shadowdr.analysis import fallbacks
+from shadowdr.analysis.stand_ins import SavedProblem
 
 Quantity = str | Callable[[State], ArrayLike]
 LABELS = dict(
@@ -46,7 +46,7 @@ def measure(
     """The runs `beside` it are on the same problem, and may know its solution."""
     if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; plot its arrays with matplotlib.")
-    records = salvage.records(run)
+    records = fallbacks.records(run)
     if isinstance(quantity, str) and quantity in records and not (ergodic and quantity in LABELS):
         return _recorded(records[quantity], quantity, ergodic)
     if isinstance(quantity, str) and quantity not in LABELS:
@@ -66,9 +66,11 @@ def measure(
                 "The residual of a mean needs B there, and B is set-valued or was not saved. Plot another "
                 "quantity, or drop ergodic."
             )
-        values = _of_states(run, lambda s: s.residual, True) if ergodic else salvage.column(run, "residual")
-        return Measured(values, 4e-16 * _size(salvage.column(run, "x")[0]) / salvage.column(run, "lam")[0])
-    x = reruns.means(run) if ergodic else salvage.column(run, "x")
+        values = _of_states(run, lambda s: s.residual, True) if ergodic else fallbacks.column(run, "residual")
+        return Measured(
+            values, 4e-16 * _size(fallbacks.column(run, "x")[0]) / fallbacks.column(run, "lam")[0]
+        )
+    x = reruns.means(run) if ergodic else fallbacks.column(run, "x")
     if quantity == "distance":
         return _distance(run, x, beside)
     if isinstance(run.problem, SavedProblem):
@@ -84,9 +86,9 @@ def blurred(run: Run) -> np.ndarray:
         return np.zeros(len(saved_times(run)), bool)
     controlled = run.settings if run.settings.get("dt") is None else {}
     atol, rtol = controlled.get("atol", 0.0), max(controlled.get("rtol", 0.0), 1e-14)
-    x = salvage.column(run, "x").reshape(len(run.t), -1)
+    x = fallbacks.column(run, "x").reshape(len(run.t), -1)
     error = atol * x.shape[1] ** 0.5 + rtol * np.linalg.norm(x, axis=1)
-    return salvage.column(run, "residual") * salvage.column(run, "lam") < error
+    return fallbacks.column(run, "residual") * fallbacks.column(run, "lam") < error
 
 
 def _size(x: np.ndarray) -> float:
@@ -118,7 +120,7 @@ def _of_states(run: Run, function: Callable[[State], ArrayLike], ergodic: bool) 
     if ergodic:
         held = dict(x=reruns.means(run))
         if run.recorded is None:
-            held["lam"] = salvage.column(run, "lam")
+            held["lam"] = fallbacks.column(run, "lam")
     elif isinstance(run.problem, SavedProblem):
         held = held | {name: getattr(run, name) for name in COLUMNS}
 
@@ -141,7 +143,7 @@ def _at_row(function: Recorder, saved: tuple[Array, Points]) -> Array | Points:
 def _energy(run: Run, ergodic: bool) -> Measured:
     if ergodic:
         raise Unavailable("V belongs to a method's own states, and not to their mean; drop ergodic.")
-    energy = salvage.lyapunov_or_reason(run)
+    energy = fallbacks.lyapunov_or_reason(run)
     if isinstance(energy, str):
         raise Unavailable(energy)
     measured = _signed(energy.values, energy.floor)
@@ -150,7 +152,7 @@ def _energy(run: Run, ergodic: bool) -> Measured:
 
 def _distance(run: Run, x: np.ndarray, beside: Iterable[Run]) -> Measured:
     saved = [energy for other in (run, *beside) if (energy := ledger(other).energy) is not None]
-    bar, error, note = salvage.solution(run, saved)
+    bar, error, note = fallbacks.solution(run, saved)
     if bar is None:
         raise Unavailable(
             f"No solution is known for {run.method.name} to measure from; give the problem its solution=, "

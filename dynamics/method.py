@@ -11,8 +11,8 @@ import jax
 from jax import Array
 
 from dynamics.engine import Module, Number, ScalarLike, T, changed, checks, fields_of, filled, foreign
-from dynamics.formulas.opaque import NotLinear
-from dynamics.formulas.printing import Printer, tex_text
+from dynamics.forms.opaque import NotLinear
+from dynamics.forms.printing import Printer, tex_text
 from dynamics.problems.splittings import Splitting
 from dynamics.runs.specs import SIGNS, Schedule, Spec, Terms
 from dynamics.runs.states import State

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Generic, NoReturn
 
 from dynamics.engine import Number
-from dynamics.formulas.opaque import Opaque, Symbol, refuse, watching
-from dynamics.formulas.opaque import linearly as linearly
-from dynamics.formulas.protocols import Acts, P
-from dynamics.formulas.scalars import Coefficient, Scalar, is_number
+from dynamics.forms.opaque import Opaque, Symbol, refuse, watching
+from dynamics.forms.opaque import linearly as linearly
+from dynamics.forms.protocols import Acts, P
+from dynamics.forms.scalars import Coefficient, Scalar, is_number
 
 
 @dataclass(frozen=True, eq=False)

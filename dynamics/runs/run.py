@@ -12,7 +12,7 @@ from jax import Array
 
 from dynamics.engine import Points, Rest, foreign, is_traced, join, split
 from dynamics.engine.rows import map_rows, take
-from dynamics.formulas.descriptions import short
+from dynamics.forms.descriptions import short
 from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.runs import status
 from dynamics.runs.energies import Lyapunov

@@ -15,9 +15,9 @@ from dynamics.engine.types import Shape
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.results import Run, cause
-from shadowdr.described import SavedProblem
-from shadowdr.salvage import column_and_note, lyapunov_or_reason
+from dynamics.runs.run import Run, cause
+from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason
+from shadowdr.analysis.stand_ins import SavedProblem
 
 Projection = Callable[[np.ndarray], np.ndarray]  # of flat points, as rows
 _NODES = {False: 129, True: 41}  # along each side of a grid, by whether it is NumPy code, which is slow

@@ -1,0 +1,1 @@
+"""What must be checked before the rest is imported."""
