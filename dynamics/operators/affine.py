@@ -14,7 +14,7 @@ from dynamics.engine.trees import Module, changed
 from dynamics.engine.types import ArrayLike, Shape
 from dynamics.matrices import Dense, Matrix, MatrixLike, Sparse
 from dynamics.matrices.direct import product
-from dynamics.operators.base import AT_ORIGIN, INSIDE, ConvexSet, Form, Operator, evaluate, indicator
+from dynamics.operators.base import AT_ORIGIN, INSIDE, Bending, ConvexSet, Operator, evaluate, indicator
 from dynamics.operators.linear import Rows
 
 
@@ -36,7 +36,7 @@ class AffineSet(ConvexSet):
     d: Array
     _plan: _Plan
     _precision: float = eqx.field(static=True)  # of C and d together
-    _form = Form.AFFINE
+    _bending = Bending.AFFINE
 
     def __init__(self, C: MatrixLike, d: ArrayLike = 0.0):
         if isinstance(C, list | tuple | np.ndarray | jax.Array):

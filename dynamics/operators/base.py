@@ -25,7 +25,7 @@ INSIDE = 1e-9  # how far outside a set a point may lie, relative to its size
 AT_ORIGIN = 1e-14  # a point that should be 0 has no size to go by, and keeps the round-off of others
 
 
-class Form(enum.IntEnum):
+class Bending(enum.IntEnum):
     """How an operator and its resolvent bend, which decides how a flow is best integrated."""
 
     AFFINE = 0
@@ -190,8 +190,8 @@ class Operator(Module):
         return float(self._is_gradient)
 
     @property
-    def _form(self) -> Form:
-        return Form.CURVED if self.single_valued else Form.KINKED
+    def _bending(self) -> Bending:
+        return Bending.CURVED if self.single_valued else Bending.KINKED
 
     @property
     def _differentiable(self) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from dynamics.engine import foreign, roots
 from dynamics.engine.solves import total_norm
 from dynamics.engine.types import Arguments, Data, Number, Points, Shape, T
-from dynamics.operators.base import Form, Operator, evaluate
+from dynamics.operators.base import Bending, Operator, evaluate
 
 
 class Tally:
@@ -112,11 +112,11 @@ def is_differentiable(operator: Operator) -> bool:
 
 
 def is_affine(operator: Operator) -> bool:
-    return operator._form is Form.AFFINE
+    return operator._bending is Bending.AFFINE
 
 
 def is_kinked(operator: Operator) -> bool:
-    return operator._form is Form.KINKED
+    return operator._bending is Bending.KINKED
 
 
 def steepness(operator: Operator) -> Number | None:

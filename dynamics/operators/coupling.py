@@ -5,7 +5,7 @@ from jax import Array
 
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix
-from dynamics.operators.base import Form, Smooth
+from dynamics.operators.base import Bending, Smooth
 from dynamics.operators.calculus import blocks_of, flatten
 from dynamics.operators.counted import Tally
 
@@ -15,7 +15,7 @@ class Coupling(Smooth):
 
     K: Matrix
     shapes: tuple[Shape, ...] = eqx.field(static=True)
-    _form = Form.AFFINE
+    _bending = Bending.AFFINE
 
     @property
     def lipschitz(self) -> Number | None:

@@ -14,7 +14,7 @@ from dynamics.engine import checks
 from dynamics.engine.solves import norm, safe_sqrt
 from dynamics.engine.staging import is_traced
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
-from dynamics.operators.base import INSIDE, Form, Operator
+from dynamics.operators.base import INSIDE, Bending, Operator
 from dynamics.operators.sets import water_level
 
 _GROUP_WEIGHT = "GroupNorm's weight, one for each group,"
@@ -65,7 +65,7 @@ def _cut(length: Array, level: Array) -> Array:
 class L2Norm(Norm):
     """f(x) = weight·‖x‖, not squared."""
 
-    _form = Form.CURVED
+    _bending = Bending.CURVED
 
     def __init__(self, weight: ScalarLike = 1.0):
         if np.ndim(weight):

@@ -13,7 +13,7 @@ from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Dense, Matrix, MatrixLike, Multiple, as_matrix
-from dynamics.operators.base import Form, Operator, Smooth
+from dynamics.operators.base import Bending, Operator, Smooth
 
 
 class Zero(Smooth):
@@ -21,7 +21,7 @@ class Zero(Smooth):
 
     lipschitz = 0.0
     _is_zero = _is_norm = True
-    _form = Form.AFFINE
+    _bending = Bending.AFFINE
 
     def _apply(self, x: Array) -> Array:
         return jnp.zeros_like(x)
@@ -59,7 +59,7 @@ class Linear(Smooth):
     _mu: Number
     _check: bool = eqx.field(static=True)
     _mirrored: Number  # 1 if M is known to equal its transpose, and else 0; a flag would compile anew
-    _form = Form.AFFINE
+    _bending = Bending.AFFINE
 
     def __init__(self, M: MatrixLike, offset: ArrayLike | None = None, *, check: bool = True):
         self.M, self._check = as_matrix(M, "M"), check
@@ -202,7 +202,7 @@ class LeastSquares(Smooth):
 
     M: Matrix
     b: Array
-    _form = Form.AFFINE
+    _bending = Bending.AFFINE
 
     def __init__(self, M: MatrixLike, b: ArrayLike):
         self.M, self.b = Rows("M", "b").read(M, b)

@@ -7,7 +7,7 @@ from jax import Array
 from dynamics.engine import checks
 from dynamics.engine.solves import EPS, norm
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
-from dynamics.operators.base import INSIDE, Form, Operator, indicator
+from dynamics.operators.base import INSIDE, Bending, Operator, indicator
 from dynamics.operators.sets import radius_of
 
 
@@ -20,7 +20,7 @@ class Sphere(Operator):
     radius: Number
     center: Array
     _pointwise = ("center",)
-    _form = Form.CURVED
+    _bending = Bending.CURVED
     is_set = True
     monotone = False
 

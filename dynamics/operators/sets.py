@@ -18,8 +18,8 @@ from dynamics.operators.affine import AffineSet as AffineSet
 from dynamics.operators.base import (
     AT_ORIGIN,
     INSIDE,
+    Bending,
     ConvexSet,
-    Form,
     Operator,
     evaluate,
     indicator,
@@ -74,7 +74,7 @@ class Ball(ConvexSet):
     radius: Number
     center: Array
     _pointwise = ("center",)
-    _form = Form.CURVED
+    _bending = Bending.CURVED
 
     def __init__(self, radius: ScalarLike = 1.0, center: ArrayLike = 0.0):
         self.radius = radius_of("Ball", radius)
@@ -150,7 +150,7 @@ class HalfSpace(ConvexSet):
     normal: Array
     offset: Number
     _pointwise = ("normal",)
-    _form = Form.CURVED
+    _bending = Bending.CURVED
 
     def __init__(self, normal: ArrayLike, offset: ScalarLike = 0.0):
         self.normal, self.offset = checks.parameter(normal, "normal"), checks.number(offset, "offset")
@@ -166,7 +166,7 @@ class SecondOrderCone(ConvexSet):
     """{(w, t) : ‖w‖ ≤ t}, where t is the last entry of a vector."""
 
     _is_norm = True
-    _form = Form.CURVED
+    _bending = Bending.CURVED
 
     def _bind(self, shape: Shape) -> Operator:
         if len(shape) != 1:

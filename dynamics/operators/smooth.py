@@ -10,7 +10,7 @@ from dynamics.engine.solves import DENSE_SIZE, norm
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Matrix, MatrixLike
-from dynamics.operators.base import Form, Operator, Smooth
+from dynamics.operators.base import Bending, Operator, Smooth
 from dynamics.operators.functions import read_labels
 from dynamics.operators.linear import Rows
 
@@ -32,7 +32,7 @@ class Huber(Entrywise):
     delta: Array
     _pointwise = ("delta",)
     lipschitz = 1.0
-    _form = Form.KINKED
+    _bending = Bending.KINKED
 
     def __init__(self, delta: ArrayLike = 1.0):
         self.delta = checks.parameter(delta, "delta", sign="positive")

@@ -47,7 +47,7 @@ class Product(Operator):
 
     monotone = property(lambda self: all(block.monotone for block in self.blocks))
     single_valued = property(lambda self: all(block.single_valued for block in self.blocks))
-    _form = property(lambda self: max(block._form for block in self.blocks))
+    _bending = property(lambda self: max(block._bending for block in self.blocks))
     _differentiable = property(lambda self: all(block._differentiable for block in self.blocks))
     _is_gradient = property(lambda self: all(block._is_gradient for block in self.blocks))
     _is_zero = property(lambda self: all(block._is_zero for block in self.blocks))

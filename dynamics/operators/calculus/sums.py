@@ -9,7 +9,7 @@ from jax import Array
 from dynamics.engine import checks
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Dense, Multiple
-from dynamics.operators.base import Form, Operator, Smooth
+from dynamics.operators.base import Bending, Operator, Smooth
 from dynamics.operators.linear import Linear, Quadratic
 
 
@@ -34,8 +34,8 @@ class Sum(Smooth):
         return math.prod(term._symmetric for term in self.terms)
 
     @property
-    def _form(self) -> Form:
-        return max(term._form for term in self.terms)
+    def _bending(self) -> Bending:
+        return max(term._bending for term in self.terms)
 
     @property
     def _differentiable(self) -> bool:

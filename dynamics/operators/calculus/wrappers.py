@@ -13,7 +13,7 @@ from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
 from dynamics.matrices.linear_maps import rounding_in
-from dynamics.operators.base import Form, Operator, by_distance, value_near
+from dynamics.operators.base import Bending, Operator, by_distance, value_near
 
 
 class Wrapped(Operator):
@@ -50,8 +50,8 @@ class Wrapped(Operator):
         return self.T._symmetric
 
     @property
-    def _form(self) -> Form:
-        return self.T._form
+    def _bending(self) -> Bending:
+        return self.T._bending
 
     @property
     def _differentiable(self) -> bool:
