@@ -55,8 +55,11 @@ def _slot(key: bytes) -> _Slot:
     return _Slot()
 
 
-def reference(result: Run) -> Reference:
-    """x̄, ȳ ∈ λB(x̄) ∩ −λ(A + C)(x̄) and z̄ for this run, and by how much they miss being a fixed point."""
+def reference(result: Run, own: bool = False) -> Reference:
+    """x̄, ȳ ∈ λB(x̄) ∩ −λ(A + C)(x̄) and z̄ for this run, and by how much they miss being a fixed point.
+
+    Runs on one problem share an x̄. With `own`, the search goes on from this run's end, whatever others found.
+    """
     problem, lam = splitting(result.problem), float(result.lam[-1])
     first = _row(result, 0)
     start, scale = first if result.status == "diverged" else _row(result, -1), first.size(lam)
@@ -65,7 +68,7 @@ def reference(result: Run) -> Reference:
     solved, moving = True, ""
     if not given or error > 100 * EPS * (scale + point.size(lam)):
         # Allowing for the error of a given one would hide violations. If this fails, it stands as given.
-        outcome = _remembered(result, point, scale)
+        outcome = _remembered(result, point, scale, own)
         if not given:
             outcome = _usable(outcome, problem, lam, first)
         if isinstance(outcome, Outcome) and not (given and outcome.drifts):
@@ -123,13 +126,13 @@ def _usable(outcome: Outcome | str, problem: Splitting, lam: float, first: Point
     raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")
 
 
-def _remembered(result: Run, start: Point, scale: float) -> Outcome | str:
+def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome | str:
     """The search for this problem, made now if none so far serves this run."""
     problem, lam = splitting(result.problem), float(result.lam[-1])
     budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
     key = digest((problem, result.problem.solution, start.x.shape))
     with _slots_lock:
-        slot = _slot(key)
+        slot = _slot(key + digest(start.x) if own else key)
     with slot.lock:
         if (old := slot.searched) and old.misses == old.measured(problem):
             if isinstance(old.outcome, Outcome) and old.outcome.solved:

@@ -56,14 +56,16 @@ def distance(result: Run, beside: Iterable[Lyapunov | str] = ()) -> Distance | N
     return Distance(result.t, values, float(floor), note)
 
 
-def solution(result: Run, beside: Iterable[Lyapunov | str]) -> tuple[np.ndarray | None, float, str | None]:
+def solution(
+    result: Run, beside: Iterable[Lyapunov | str], own: bool = False
+) -> tuple[np.ndarray | None, float, str | None]:
     """An x̄, its error and a note on that. It is checked or searched for where it can be, or else as given."""
     if known := next((e for e in beside if not isinstance(e, str) and e.solution is not None), None):
         return known.solution, known.floor**0.5, known.note
     saved, given = ledger(result).energy, result.problem.solution
     if saved is None and not splitting(result.problem).not_monotone:
         with contextlib.suppress(Exception), progress.shown():
-            found = solutions.reference(result)
+            found = solutions.reference(result, own)
             return found.points["x"], found.error, found.note
         return None, 0.0, None
     doubted = isinstance(saved, str) and "solution= is not one" in saved

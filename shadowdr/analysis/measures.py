@@ -26,7 +26,7 @@ Quantity = str | Callable[[State], ArrayLike]
 LABELS = dict(
     objective_gap="objective gap",
     duality_gap="duality gap",
-    distance="distance to the solution",
+    distance="distance to a solution",
     residual="residual",
     V="Lyapunov quantity $V$",
 )
@@ -152,7 +152,7 @@ def _energy(run: Run, ergodic: bool) -> Measured:
 
 def _distance(run: Run, x: np.ndarray, beside: Iterable[Run]) -> Measured:
     saved = [energy for other in (run, *beside) if (energy := ledger(other).energy) is not None]
-    bar, error, note = fallbacks.solution(run, saved)
+    bar, error, note = fallbacks.solution(run, saved, own=True)
     if bar is None:
         raise Unavailable(
             f"No solution is known for {run.method.name} to measure from; give the problem its solution=, "

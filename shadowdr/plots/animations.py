@@ -64,5 +64,13 @@ def animation(
                 pictures.append(Image.fromarray(np.array(pixels.buffer_rgba())).convert("RGB"))
         first, *rest = pictures
         with files.replacing(path) as file:
-            first.save(file, "GIF", save_all=True, append_images=rest, duration=1000 / fps, loop=0)
+            first.save(file, "GIF", save_all=True, append_images=rest, duration=_gif_delay(fps), loop=0)
     return moving
+
+
+def _gif_delay(fps: float) -> int:
+    """The milliseconds between frames. A GIF counts them in tens, and viewers ignore a delay under 20."""
+    possible = min(max(fps, 0.01), 50)
+    if possible != fps:
+        checks.warn(f"A GIF cannot play at fps={fps:g}, so this one has {possible:g}; change frames instead.")
+    return 10 * round(100 / possible)

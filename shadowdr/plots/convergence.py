@@ -56,8 +56,11 @@ def curve(
     f*(v) + g*(−Kᵀv). A point outside a constraint set is first projected on it; where g is a norm, v is also
     shortened until g* is finite. The legend then says "made feasible". A value that is still infinite leaves
     a hole. Where the solution is inexact, the floor of the objective gap is its residual times its distance
-    from the start: an estimate, and no bound. The distance is to one solution, so it levels off if a run
-    tends to another. A quantity that is clearly negative gets a linear axis, and no slopes.
+    from the start: an estimate, and no bound. A quantity that is clearly negative gets a linear axis, and no
+    slopes.
+
+    The distance is to the solution that is found by going on from each run's end. If one was given or saved,
+    it is to that one, and levels off where a run tends to another.
 
     Evaluations add up the counts in `stats`, with a line search's trials and an implicit step's inner solve.
     A resolvent counts once, however it is computed. A flow has those of its solver up to the end of the step

@@ -125,9 +125,10 @@ def _axis(grid: Outcomes, name: str) -> tuple[np.ndarray, str]:
     values = grid.axes[name]
     if name not in ("x0", "z0", "problem"):
         return np.asarray(values), _SYMBOLS.get(name, name.replace("$", r"\$"))
-    if name != "problem" and np.size(values) == len(values):
+    count = counts_of(grid)[name]
+    if name != "problem" and np.size(values) == count:
         return np.ravel(values), f"${name[0]}_0$"
-    return np.arange(len(values)), f"index of the {'problem' if name == 'problem' else 'start'}"
+    return np.arange(count), f"index of the {'problem' if name == 'problem' else 'start'}"
 
 
 def _scale(values: np.ndarray) -> str:
@@ -176,7 +177,7 @@ def sweep(
     if kind in ("x", "residual"):  # a failed run has no limit, and its residual is only where it was stopped
         values = np.where(np.isin(status, ["diverged", "inner_solve_failed"]), np.nan, values)
     ax, starts = canvas.axes(ax), np.asarray(grid.axes[free[0]] if free[0] in ("x0", "z0") else [])
-    if len(free) == 1 and not (starts.ndim > 1 and starts.shape[-1] == 2):
+    if len(free) == 1 and starts.size != 2 * counts[free[0]]:
         return canvas.finish(ax, _curve(ax, grid, *_axis(grid, free[0]), values, status, kind, label), legend)
     if len(free) == 1:
         points, labels = starts.reshape(-1, 2), [f"start ${free[0][0]}_{i}$" for i in (1, 2)]

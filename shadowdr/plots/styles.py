@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypedDict
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.typing import LineStyleType
 
@@ -171,6 +172,7 @@ def style(width: str | float = "one-column") -> Iterator[None]:
         "axes.linewidth": 0.6,
         "text.usetex": False,
     }
+    plt.draw_if_interactive()  # loads the backend, whose own settings the context must not undo
     with reproducible(), mpl.rc_context(settings):  # type: ignore[arg-type]
         yield
 

@@ -49,6 +49,14 @@ def test_the_objective_gap_is_taken_inside_the_set_and_shows_an_optimum_that_is_
     assert "uncertain by 1e-03" in legend(ax)
 
 
+@pytest.mark.parametrize("steps", [3, 200])
+def test_among_many_solutions_each_run_is_measured_from_its_own_limit(steps):
+    line = sd.Inclusion(op.Zero(), op.LeastSquares([[1, 1]], [1]))
+    for start, limit in [([5, 0], [3, -2]), ([0, 3], [-1, 2])]:  # the nearest points with x₁ + x₂ = 1
+        run = sd.iterate(methods.forward_backward(0.4), line, start, steps=steps)
+        close(drawn(run, "distance")[1], np.linalg.norm(run.x - limit, axis=1), 1e-12)
+
+
 def test_the_ergodic_duality_gap_of_a_game():
     P = np.random.default_rng(0).standard_normal((3, 4))
     run = sd.iterate(methods.pdhg(), sd.MatrixGame(P), steps=2000)

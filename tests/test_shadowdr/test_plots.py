@@ -1,4 +1,6 @@
 import io
+import subprocess
+import sys
 import warnings
 
 import matplotlib as mpl
@@ -125,6 +127,32 @@ def test_animation(box, tmp_path):
     plots.animation(box, path=tmp_path / "a.gif", frames=4)
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 4
+        assert gif.info["duration"] == 70  # the nearest that a GIF has to 1/15 s
+    with pytest.warns(UserWarning, match="fps=120"):
+        plots.animation(box, path=tmp_path / "a.gif", frames=2, fps=120)
+    with Image.open(tmp_path / "a.gif") as gif:
+        assert gif.info["duration"] == 20
+
+
+def test_the_style_keeps_what_a_backend_sets_as_it_loads(tmp_path):
+    # As Jupyter's does, this one makes figures show by themselves.
+    backend = "from matplotlib.backends.backend_agg import FigureCanvas, mpl\nmpl.interactive(True)"
+    (tmp_path / "showing.py").write_text(backend)
+    script = (
+        "import matplotlib as mpl, shadowdr as sd\n"
+        "mpl.rcParams['backend'] = 'module://showing'\n"
+        "with sd.plots.style(): mpl.pyplot.figure()\n"
+        "assert mpl.is_interactive()"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (2, 2), (3,)])
+def test_a_sweep_over_starts_outside_the_plane_is_drawn_by_their_index(shape):
+    starts = np.random.default_rng(0).standard_normal((2, 3, *shape))
+    problem = sd.Inclusion(sd.operators.Zero(), sd.operators.Linear(1.0), x0=starts[0, 0])
+    grid = sd.sweep(methods.forward_backward(0.5), problem, over={"x0": starts}, steps=3)
+    close(grid.plot("x").lines[0].get_xydata(), np.c_[np.arange(6), starts.reshape(6, -1)[:, 0] / 8])
 
 
 def test_the_floor_is_at_round_off_however_few_the_rows():
