@@ -1,6 +1,7 @@
-"""Lists all that a program can have been written against. `surface.json` is its output at a release."""
+"""Lists all that a program can have been written against. A `surface.json` is its output at a release."""
 
 import dataclasses
+import importlib.util
 import inspect
 import json
 import re
@@ -10,6 +11,8 @@ import typer
 
 import shadowdr as sd
 from shadowdr import cli
+
+SAVED = Path(__file__).parent / "064b13a" / "saved"
 
 
 def parameters(function):
@@ -34,11 +37,20 @@ def members(name, thing):
 
 def returned():
     """One of each thing that the public functions return."""
-    box, scheme, B = sd.problems.box(), sd.methods.shadow_dr(0.3), sd.Monotone(lipschitz=1)
-    run, rate = sd.iterate(scheme, box, steps=2), sd.rate(sd.methods.douglas_rachford(1), sd.Monotone(1), B)
-    return dict(
+    box = sd.problems.box()
+    game = sd.MatrixGame([[1, -1], [-1, 2]])
+    scheme = sd.methods.shadow_dr(0.3)
+    B = sd.Monotone(lipschitz=1)
+    run = sd.iterate(scheme, box, steps=2)
+    rate = sd.rate(sd.methods.douglas_rachford(1), sd.Monotone(1), B)
+    things = dict(
         a_scheme=scheme,
+        a_davis_yin_scheme=sd.methods.davis_yin(1),
+        a_saddle_scheme=sd.methods.pdhg(),
         a_result=run,
+        a_saddle_run=sd.iterate(sd.methods.pdhg(), game, steps=2),
+        a_path=sd.integrate(sd.ShadowFlow(0.3), box, t_end=1),
+        a_flowless_comparison=sd.compare(box, t_end=2, flow=False),
         a_lyapunov=sd.lyapunov(run),
         a_sweep=sd.sweep(scheme, box, steps=2, over=dict(lam=[0.1])),
         a_verdict=sd.certify(scheme, B=B),
@@ -49,6 +61,12 @@ def returned():
         a_linearization=sd.linearize(scheme, box),
         a_report=sd.check_operator(box.A, 2, samples=2),
     )
+    for file in SAVED.glob("*.npz"):
+        things[f"a_saved_{file.stem}"] = sd.load(file)
+    things["a_saved_proof"] = sd.load(SAVED / "proof.json")
+    if importlib.util.find_spec("ipympl"):
+        things["an_explorer"] = sd.explore(box)
+    return things
 
 
 def surface():

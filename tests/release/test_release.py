@@ -1,5 +1,6 @@
-"""Programs written against a release keep working. The files beside this one are never edited."""
+"""Programs written against a release keep working. The folder of a release is never edited."""
 
+import importlib.util
 import json
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from release.surface import surface
 
 HERE = Path(__file__).parent
+PAGES = sorted(HERE.glob("*/manual/*.txt"))
 
 
 def accepts(now, then):
@@ -23,8 +25,16 @@ def accepts(now, then):
     )
 
 
-def test_the_released_names_and_parameters_are_there_in_their_order():
-    released, today = json.loads((HERE / "surface.json").read_text(encoding="utf-8")), surface()
+@pytest.fixture(scope="module")
+def today():
+    return surface()
+
+
+@pytest.mark.parametrize("release", ["3d1444f", "064b13a"])
+def test_the_released_names_and_parameters_are_there_in_their_order(release, today):
+    released = json.loads((HERE / release / "surface.json").read_text(encoding="utf-8"))
+    if not importlib.util.find_spec("ipympl"):
+        released = {name: then for name, then in released.items() if not name.startswith("an_explorer")}
     assert sorted(set(released) - set(today)) == []
     assert [name for name, then in released.items() if then and not accepts(today[name], then)] == []
 
@@ -42,7 +52,9 @@ def test_a_moved_renamed_or_newly_required_parameter_would_be_noticed():
         assert not accepts(now, [a, b])
 
 
-@pytest.mark.parametrize("page", sorted(HERE.glob("manual/*.txt")), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
 def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
+    if page.stem == "explorer":
+        pytest.importorskip("ipympl")
     monkeypatch.chdir(tmp_path)
     exec(compile(page.read_text(encoding="utf-8"), page.name, "exec"), {"__name__": "manual"})
