@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from discretizations.certificates.certificate import Certificate, program_of
+from discretizations.certificates.certificate import Certificate, is_valid, program_of
 from discretizations.certificates.classes import Class, Monotone
 from discretizations.certificates.questions import proof
 from discretizations.certificates.records import Question
@@ -115,7 +115,12 @@ def _started_as_proved(result: Run, question: Question) -> bool:
 
 
 def require_run_of(certificate: Certificate, result: Run) -> None:
-    """Refuse a result that is loaded, of another method, or of other code than the proof was found for."""
+    """Refuse what is no proof; and a result that is loaded, of another method, or of other code."""
+    if not is_valid(certificate):
+        raise ValueError(
+            "The certificate is no proof: its numbers do not pass the exact check. Pass one as certify or "
+            "rate gave it."
+        )
     method, proved = result.method, program_of(certificate).question
     live = isinstance(method, Scheme | Flow) and same(method, certificate.scheme, ledger(result).text)
     if live and spec(method).is_users:

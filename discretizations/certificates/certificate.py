@@ -63,22 +63,23 @@ class Certificate:
     def recheck(self) -> bool:
         """Whether the proof is valid. It runs and replays the method's code again, and needs no solver."""
         try:
-            usual = isinstance(self.window, numbers.Integral) and self.window in WINDOWS
-            return usual and proves(self, self._read(replayed=True))
+            return proves(self, self._read())
         except Exception:  # whatever cannot be checked is no proof
             return False
 
-    def _read(self, replayed: bool) -> Program:
-        return Program(Question(self.scheme, (self.A, self.B, self.C), replayed), self.window)
+    def _read(self) -> Program:
+        if self.window not in WINDOWS:
+            raise ValueError(f"window must be one of {WINDOWS}.")
+        return Program(Question(self.scheme, (self.A, self.B, self.C)), self.window)
 
     @cached_property
     def _program(self) -> Program:
-        return self._read(replayed=False)
+        return self._read()
 
     @property
     def statement(self) -> str:
         """Exactly what is proved."""
-        if not _is_valid(self):
+        if not is_valid(self):
             return _NO_PROOF
         return statements.statement(self._program, growth_of(self), self.decrease, self.bound, self.gaps)
 
@@ -88,16 +89,16 @@ class Certificate:
         return written_proof(self._program, Numbers(terms_of(self), *weights, *constants), latex)
 
     def __repr__(self) -> str:
-        if not _is_valid(self):
+        if not is_valid(self):
             return _NO_PROOF
         return f"{textwrap.fill(self.statement, 110)}\n\n{self._written(latex=False)}"
 
     def latex(self) -> str:
         """The proof as LaTeX for a display: the method, V, and the identities that bound it and its fall."""
-        return self._written(latex=True) if _is_valid(self) else rf"\text{{{_NO_PROOF}}}"
+        return self._written(latex=True) if is_valid(self) else rf"\text{{{_NO_PROOF}}}"
 
     def _repr_latex_(self) -> str | None:
-        if not _is_valid(self):
+        if not is_valid(self):
             return None
         lines = statements.heading(self._program.question)
         title = r" \\ ".join(rf"\mathrm{{{tex_text(line)}}}" for line in lines)
@@ -119,7 +120,7 @@ def terms_of(certificate: Certificate) -> list[Term]:
     return [t._replace(weight=w * t.weight) for w, t in zip(weights, shapes, strict=True) if w]
 
 
-def _is_valid(certificate: Certificate) -> bool:
+def is_valid(certificate: Certificate) -> bool:
     try:
         return proves(certificate, certificate._program)
     except Exception:  # whatever cannot be checked is no proof

@@ -172,7 +172,7 @@ class Search:
 
     def _fails_when_run(self, example: Example, found: _Rotations) -> bool:
         method = self.question.method
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             if isinstance(method, Scheme):
                 return self._fails_when_iterated(method, example, found)
             try:

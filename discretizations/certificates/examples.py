@@ -88,7 +88,8 @@ def example_of(question: Question, factors: Sequence[Exact], first: np.ndarray, 
         steady = rotations.order(question) == 1
     else:
         sizes = rotations.sizes(question, [complex(*factor) for factor in factors], first, 12)
-        steady = np.allclose(sizes[1:], growth * sizes[:-1], rtol=1e-9, atol=0)
+        with np.errstate(all="ignore"):
+            steady = np.allclose(sizes[1:] / sizes[:-1], growth, rtol=1e-9, atol=0) or not sizes[1:].any()
     x0, x_prev = (np.array([v.real, v.imag]) for v in first)
     T = {name: Linear(np.array(M, float)) if any(M[0]) else Zero() for name, M in fractions.items()}
     problem = Inclusion(T["A"], T["B"], [0, 0], x0=x0, name="worst case", C=T.get("C"))

@@ -206,7 +206,9 @@ def _at_rest(question: Question, log: Transcript, zeros: list[Vector]) -> np.nda
     """Every Gram vector at a solution, where the `zeros` are 0."""
     part = "equation" if question.is_flow else "step"
     if missing := set(question.regions) - set(question.absent) - {pair.operator for pair in log.pairs}:
-        raise NotStationary(f"its {part} never uses {min(missing)}")
+        raise NotStationary(
+            f"its {part} never uses {min(missing)}, so a proof is only for {min(missing)} = 0"
+        )
     vectors = [Vector.of(question.main), *zeros]
     targets = [POINT + (question.scale * question.values["B"] if question.main == "z" else 0)]
     targets += [0 * POINT] * len(zeros)

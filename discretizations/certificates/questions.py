@@ -1,8 +1,9 @@
 """Does it converge, up to which step, and how fast?"""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -14,7 +15,7 @@ from discretizations.certificates.counterexamples import Search
 from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.prover import Prover
-from discretizations.certificates.records import FIXED_PARAMETERS, Question, regions
+from discretizations.certificates.records import FIXED_PARAMETERS, OUT_OF_RANGE, Question, regions
 from discretizations.certificates.statements import exact_title
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
@@ -22,6 +23,15 @@ from dynamics.engine.staging import is_eager
 from dynamics.equations import Flow
 
 _ANY = Monotone()
+
+
+@contextlib.contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except (OverflowError, FloatingPointError):
+        raise ValueError(f"The numbers of this question overflow. {OUT_OF_RANGE}") from None
 
 
 def _asked(method: Scheme | Flow, *classes: Class | None, replayed: bool = True) -> Question:
@@ -40,14 +50,16 @@ def _searched(question: Question) -> tuple[int, ...]:
     return WINDOWS if functions or question.is_flow else WINDOWS[:2]
 
 
+@_refusing_overflow()
 def proof(method: Scheme | Flow, A: Class, B: Class, C: Class | None = None) -> Certificate | None:
     """A certificate of convergence, if one is found. No counterexample is sought."""
     try:
         return _proof(_asked(method, A, B, C), WINDOWS)
-    except NotStationary:
-        return None
+    except NotStationary as cause:
+        raise ValueError(f"It cannot be proved, because {cause}.") from None
 
 
+@_refusing_overflow()
 def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Verdict:
     """Prove or refute that a scheme, or a flow, converges on every solvable problem in these classes.
 
@@ -55,9 +67,9 @@ def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | 
     problem in the plane, checked exactly and by running it. Neither search is complete, so the answer may
     be "undecided". A float stands for the short fraction that rounds to it, such as 1/3 or 3/10.
 
-    A method that never uses A is judged for A = 0. One that never uses B is judged for B = 0, and one that
-    takes C for C = 0, unless you give that operator a class. A proof for a flow is about the trajectories
-    that exist, and does not show that any does.
+    A method that never uses A is judged for A = 0, one that never uses B for B = 0, and one that takes C for
+    C = 0, unless you give that operator a class. A proof for a flow is about the trajectories that exist, and
+    does not show that any does.
     """
     question, windows, certificate = _asked(scheme, A, B, C), WINDOWS[1:], None
     reason = "No quadratic Lyapunov function was found from inequalities between pairs of points"
@@ -87,6 +99,7 @@ def _boundary(
     return good
 
 
+@_refusing_overflow()
 def step_limit(
     family: Callable[[float], Scheme | Flow], A: Class = _ANY, B: Class = _ANY, C: Class | None = None
 ) -> StepLimit:
@@ -138,6 +151,7 @@ def step_limit(
     return StepLimit(lower, upper, proved(lower) if lower else None, example)
 
 
+@_refusing_overflow()
 def rate(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Rate:
     """Bracket the worst factor ρ by which the distance to a solution shrinks, in the long run.
 

@@ -30,6 +30,10 @@ from dynamics.runs.states import Known
 FIXED_PARAMETERS = (
     "Proofs need fixed parameters: no function of t, no t or k, no vector, and no JAX transformation."
 )
+OUT_OF_RANGE = (
+    "The search works in floating point; change the units, so that the steps and the classes' constants, "
+    "and their products, are nearer to 1."
+)
 _ZERO = Monotone(lipschitz=0)
 
 
@@ -58,6 +62,10 @@ class Question:
         self.spec = cast(SchemeSpec | FlowSpec, spec(method))
         self.classes, self.regions = dict(zip(OPERATORS, [*classes, None], strict=False)), regions(classes)
         _require_provable(self.spec, "C" in self.regions)
+        for given in (method.parameters, *(vars(members) for members in classes if members)):
+            for key, value in given.items():
+                if is_number(value) and value and not 1e-60 <= abs(value) <= 1e60:
+                    raise ValueError(f"{key} = {float(value):g} is too extreme for a proof. {OUT_OF_RANGE}")
         self.scale = exact(self.spec.scale)
         try:
             if isinstance(self.spec, FlowSpec):
@@ -82,9 +90,10 @@ class Question:
             name = self.method.name
             raise ValueError(f"{name} runs only where A = 0, which is not strongly monotone; put mu on B.")
         used = {atom.operator for atom in self.step.names if isinstance(atom, Applied)}
-        absent = ["A"] if refused or ("A" not in used and not strong) else []
-        # A class for B that says anything shows that the method was meant to use it.
-        if used and not {"B", "y", "z"} & {*used, *self.held} and self.classes["B"] in (Monotone(), _ZERO):
+        # A class that says anything shows that the method was meant to use its operator.
+        silent = {name for name, c in self.classes.items() if c and (c == Monotone() or c.lipschitz == 0)}
+        absent = ["A"] if refused or "A" in silent - used else []
+        if used and not {"B", "y", "z"} & {*used, *self.held} and "B" in silent:
             absent.append("B")
         return [*absent, "C"] if "C" in self.spec.asked and "C" not in self.regions else absent
 

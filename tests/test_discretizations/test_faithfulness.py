@@ -340,3 +340,45 @@ def test_a_proved_implicit_scheme_takes_its_step():
     run = sd.iterate(scheme, sd.Inclusion(op.Linear(4 * R), op.Linear(R)), X0, 1)
     field = (eye - lam * R) @ np.linalg.solve(eye + 4 * lam * R, eye - lam * R) + lam * R - eye
     close(run.x[1], np.linalg.solve(eye - h * field, X0), 1e-10)
+
+
+class Forgetful(sd.Scheme):
+    def step(self, A, B, x):
+        return x - B(x)
+
+
+class ForgetfulFlow(sd.Flow):
+    def equation(self, A, B, x, dx):
+        return dx, -B(x)
+
+
+@pytest.mark.parametrize("method", [Forgetful(), ForgetfulFlow()], ids=["scheme", "flow"])
+@pytest.mark.parametrize("A", [sd.Convex(), LIPSCHITZ, COCOERCIVE], ids=repr)
+def test_the_class_of_an_unused_operator_is_not_dropped(method, A):
+    assert sd.certify(method, A, sd.Convex(lipschitz=1)).status != "proved"
+    assert sd.rate(method, A, sd.Convex(0.5, 1)).certificate is None
+    assert sd.step_limit(lambda lam: method, A, sd.Convex(lipschitz=1)).lower == 0
+
+
+def test_what_is_no_proof_is_not_drawn_along_a_run():
+    good = sd.rate(Forgetful(), B=sd.Convex(0.1, 1)).certificate
+    run = sd.iterate(Forgetful(), sd.Inclusion(op.Zero(), op.Quadratic(0.9 * np.eye(2))), X0, 5)
+    assert sd.lyapunov(run, good).holds
+    for change in [dict(factor=Fraction(1, 2)), dict(B=sd.Convex(0.01, 1)), dict(window=10**9), dict(P=())]:
+        with pytest.raises(ValueError, match="no proof"):
+            sd.lyapunov(run, dataclasses.replace(good, **change))
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_an_extreme_number_is_refused_by_name(size):
+    with pytest.raises(ValueError, match="lam = 1e.200 is too extreme"):
+        sd.certify(methods.shadow_dr(size), B=LIPSCHITZ)
+    with pytest.raises(ValueError, match="mu = 1e.200 is too extreme"):
+        sd.rate(sd.TsengFlow(1), Monotone(size), LIPSCHITZ)
+    with pytest.raises(ValueError, match="too extreme"):
+        sd.step_limit(methods.forward_backward, B=Monotone(cocoercive=size))
+
+
+def test_products_that_overflow_are_refused():
+    with pytest.raises(ValueError, match="overflow"):
+        sd.rate(methods.tseng(1e45, 1e45), B=Monotone(lipschitz=1e45))
