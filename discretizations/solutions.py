@@ -11,7 +11,7 @@ from jax import Array
 
 from discretizations.search import Outcome, Point, least_steps, miss, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
-from dynamics.engine.digests import digest
+from dynamics.engine.trace_checks import fingerprint
 from dynamics.lyapunov import Reference
 from dynamics.operators.counted import Tally
 from dynamics.problems.inclusions import splitting
@@ -130,9 +130,9 @@ def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome |
     """The search for this problem, made now if none so far serves this run."""
     problem, lam = splitting(result.problem), float(result.lam[-1])
     budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
-    key = digest((problem, result.problem.solution, start.x.shape))
+    key = fingerprint((problem, result.problem.solution, start.x.shape))
     with _slots_lock:
-        slot = _slot(key + digest(start.x) if own else key)
+        slot = _slot(key + fingerprint(start.x) if own else key)
     with slot.lock:
         if (old := slot.searched) and old.misses == old.measured(problem):
             if isinstance(old.outcome, Outcome) and old.outcome.solved:

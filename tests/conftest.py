@@ -14,7 +14,7 @@ if os.environ.get("SHADOWDR_TEST_OPTIMIZED") != "1":
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # workers must round as this process does
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    flags = {"xla_cpu_parallel_codegen_split_count": 1} | (COMPILER_OPTIONS or {})
+    flags = {"xla_cpu_parallel_codegen_split_count": 1} | COMPILER_OPTIONS
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + "".join(
         f" --{name}={str(value).lower()}" for name, value in flags.items()
     )

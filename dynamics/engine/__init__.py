@@ -6,7 +6,6 @@ from dynamics.engine import settings
 
 settings.apply()
 
-from dynamics.engine.records import Record
 from dynamics.engine.solves import EPS, norm, total_norm
 from dynamics.engine.staging import (
     Rest,
@@ -21,5 +20,5 @@ from dynamics.engine.staging import (
     select,
     split,
 )
-from dynamics.engine.trees import Module, changed, fields_of, filled
+from dynamics.engine.trees import Module, Record, changed, fields_of, filled
 from dynamics.engine.types import Arguments, ArrayLike, Data, Number, Points, S, ScalarLike, Shape, T

@@ -4,11 +4,12 @@ import difflib
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
-from typing import Any, Literal, overload
+from typing import Literal, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,16 @@ from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape, T
 
 Sign = Literal["positive", "non-negative"] | None
 
-SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the spacing of float32 and float64 at 1
+SINGLE = 2.0**-23  # the spacing of float32 at 1
+DOUBLE = 2.0**-52
 _PACKAGES = ("dynamics", "discretizations", "shadowdr", "contextlib")
 
 
 def real_array(value: ArrayLike, name: str, *, infinite: bool = False, nan: bool = False) -> Data:
     """A private float64 copy of `value`. A traced value is checked for its type alone."""
+    if isinstance(value, range):  # it takes no room until it is unpacked into Python's numbers
+        length = (value.stop - value.start) // value.step
+        room_for(5 * length, f"{name}, with {length:,} entries,", "give fewer")
     unmasked(value, name)
     if isinstance(value, list | tuple) and not is_eager() and is_traced(value):
         value = jnp.asarray(value)
@@ -63,11 +68,19 @@ def unmasked(value: ArrayLike, name: str) -> None:
 
 def precision(value: ArrayLike) -> float:
     """The relative round-off that data came with: SINGLE if any of it is a float narrower than float64."""
-    for part in _parts(value):
-        for dtype in [part.dtype] if hasattr(part, "dtype") else getattr(part, "dtypes", []):
-            if str(dtype).lower().removeprefix("sparse[").startswith(("float32", "float16", "bfloat16")):
-                return SINGLE
-    return DOUBLE
+    dtypes = [dtype for part in _parts(value) for dtype in _dtypes(part)]
+    return SINGLE if re.search("float(32|16)", str(dtypes).lower()) else DOUBLE
+
+
+def _dtypes(part: ArrayLike | str | bytes) -> list[np.dtype]:
+    dtype = getattr(part, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return [dtype]
+    if hasattr(part, "columns") and hasattr(part, "dtypes"):  # a frame, whose columns NumPy would widen
+        return list(part.dtypes)
+    if hasattr(part, "__array__"):  # such as a tensor, whose library has types of its own
+        return [np.asarray(part).dtype]
+    return []
 
 
 def _parts(value: ArrayLike) -> Iterator[ArrayLike | str | bytes]:
@@ -84,11 +97,13 @@ def _parts(value: ArrayLike) -> Iterator[ArrayLike | str | bytes]:
 
 def on_device(array: Data) -> Array:
     """Move an array to the device once, so that each run need not. In a trace, JAX does so when it runs."""
-    return jax.tree.map(jax.device_put if is_eager() else lambda v: v, array)
+    if is_eager():
+        return jax.device_put(array)
+    return cast(Array, array)
 
 
 def parameter(value: ArrayLike, name: str, *, sign: Sign = None, infinite: bool = False) -> Array:
-    """An array that an operator keeps."""
+    """A checked array on the device, for an operator to keep."""
     array = real_array(value, name, infinite=infinite)
     if not is_traced(array):
         _check_sign(float(array.min()), name, sign)
@@ -113,9 +128,10 @@ def number(value: ScalarLike, name: str, sign: Sign = None) -> Number:
 
 
 def _check_sign(lowest: float, name: str, sign: Sign) -> None:
-    if (sign == "positive" and lowest <= 0) or (sign == "non-negative" and lowest < 0):
-        bound = ">" if sign == "positive" else "≥"
-        raise ValueError(f"{name} must be {sign}, but got {lowest:g}; choose {name} {bound} 0.")
+    if sign == "positive" and lowest <= 0:
+        raise ValueError(f"{name} must be positive, but got {lowest:g}; choose {name} > 0.")
+    if sign == "non-negative" and lowest < 0:
+        raise ValueError(f"{name} must be non-negative, but got {lowest:g}; choose {name} ≥ 0.")
 
 
 def count(value: ScalarLike, name: str, least: int = 0) -> int:
@@ -135,8 +151,9 @@ def count(value: ScalarLike, name: str, least: int = 0) -> int:
 
 def fits(array: Data | float | None, shape: Shape, name: str) -> None:
     """Refuse a parameter that does not broadcast to the state's shape."""
-    if array is None or not (own := np.shape(array)):
+    if array is None:
         return
+    own = np.shape(array)
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name} has shape {own}, but the point has shape {shape}; make the shapes agree.")
 
@@ -169,17 +186,15 @@ def one_of(value: str, known: Iterable[str], name: str) -> str:
     raise ValueError(f"Unknown {name} {value!r}; choose from {', '.join(known)}.{hint}")
 
 
-def instance(value: T, kind: Any, name: str, example: str) -> None:
+def instance(value: T, kind: object, name: str, example: str) -> None:
     """Refuse an argument of the wrong type."""
-    if not isinstance(value, kind):
+    if not isinstance(value, kind):  # type: ignore[arg-type]  # mypy has no name for all that it takes
         raise TypeError(f"{name} must be {example}, but got {_brief(value)}.")
 
 
 def room_for(floats: float, what: str, remedy: str) -> None:
     """Refuse to allocate more than half of the machine's memory."""
     needed = 8 * floats
-    if needed < 2**28:
-        return
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows does not say
@@ -195,7 +210,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PACKAGES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
@@ -205,4 +221,6 @@ def _brief(value: T) -> str:
     if callable(value) and hasattr(value, "__name__"):
         return f"the function {value.__name__}"
     text = repr(value)
-    return text if len(text) <= 50 and "\n" not in text else f"an object of type {type(value).__name__}"
+    if len(text) > 50 or "\n" in text:
+        return f"an object of type {type(value).__name__}"
+    return text

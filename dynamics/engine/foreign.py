@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from dynamics.engine import checks, trace_checks
+from dynamics.engine.jaxprs import array_type
 from dynamics.engine.settings import require_float64
-from dynamics.engine.staging import Staged, freeze
+from dynamics.engine.staging import Staged
 from dynamics.engine.trees import Module
 from dynamics.engine.types import ArrayLike, Data, Number, Points, S, Shape, T
 
@@ -55,36 +54,39 @@ def traced(
 def traced(
     function: Callable[..., T], name: str, *examples: S, returns: Shape | None, way_out: str = NUMPY_WAY_OUT
 ) -> Staged:
-    """Trace a user's JAX function, and explain in plain words if that cannot be done."""
-    checked = functools.partial(_checked, function, name, returns)
+    """Freeze a user's JAX function, and explain in plain words if that cannot be done.
+
+    `returns` is the shape that its value must have; with None, any array or dict of arrays will do.
+    """
+    checked = functools.partial(_real_valued, function, name, returns is None)
     try:
-        staged = freeze(checked, *examples)
-    except _WrongShape as error:
-        raise ValueError(str(error)) from None
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        cause = "branches on a value" if "Bool" in type(error).__name__ else "uses NumPy, math or the like"
-        raise TypeError(f"JAX cannot trace {name}: it {cause}. {way_out}.") from None
+        staged = trace_checks.freeze_and_examine(checked, name, *examples)
+    except jax.errors.TracerBoolConversionError:
+        raise TypeError(f"JAX cannot trace {name}: it branches on a value. {way_out}.") from None
+    except jax.errors.NonConcreteBooleanIndexError:
+        raise TypeError(f"JAX cannot trace {name}: it picks entries by their values. {way_out}.") from None
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise TypeError(f"JAX cannot trace {name}: it uses NumPy, math or the like. {way_out}.") from None
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         shapes = " and ".join(str(v.shape) for v in examples if hasattr(v, "shape"))
-        first = str(error).strip().splitlines()[0].rstrip(".")
         given = f" on shape {shapes}" if shapes else ""
-        raise TypeError(f"{name} failed when JAX traced it{given}: {first}. {way_out}.") from error
-    trace_checks.examine_trace(staged, name, functools.partial(freeze, checked, *examples))
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        raise TypeError(f"{name} failed when JAX traced it{given}: {cause}. {way_out}.") from error
+    if returns is not None:
+        _require_shape(array_type(staged.program.jaxpr.outvars[0]).shape, returns, name)
     return staged
 
 
-def _checked(function: Callable, name: str, returns: Shape | None, *args: S) -> Array | Points:
+def _real_valued(function: Callable, name: str, may_be_dict: bool, *args: S) -> Array | Points:
     out = function(*args)
-    if returns is None and isinstance(out, dict):
+    if may_be_dict and isinstance(out, dict):
         return {key: jnp.asarray(value) for key, value in out.items()}
-    out = jnp.asarray(checks.real_array(out, f"The value of {name}", infinite=True))
-    if returns is not None and out.shape != returns:
-        raise _WrongShape(f"{name} returns shape {out.shape}, but must return shape {returns}.")
-    return out
+    return jnp.asarray(checks.real_array(out, f"The value of {name}", infinite=True))
 
 
-class _WrongShape(Exception):
-    pass
+def _require_shape(found: Shape, wanted: Shape, name: str) -> None:
+    if found != wanted:
+        raise ValueError(f"{name} returns shape {found}, but must return shape {wanted}.")
 
 
 class Hosted(Module):
@@ -101,8 +103,8 @@ class Hosted(Module):
         out = np.asarray(self.function(np.array(x), *map(float, scalars)))
         if out.dtype.kind not in "fiub":
             raise TypeError(f"{self.name} must return real numbers, but returned dtype {out.dtype}.")
-        if out.shape != shape and not out.size == math.prod(shape) == 1:
-            raise ValueError(f"{self.name} returns shape {out.shape}, but must return shape {shape}.")
+        if not out.size == math.prod(shape) == 1:
+            _require_shape(out.shape, shape, self.name)
         return out.astype(float).reshape(shape)
 
     def __call__(self, shape: Shape, x: Data, *scalars: Number) -> Array:
@@ -128,9 +130,9 @@ class _Callback:
 
 
 class _SetAside(Exception):
-    """XLA passes on only the text of a callback's exception, to whoever waits for that very computation.
+    """Stands for the exception of a NumPy function, of which XLA would pass on only the text.
 
-    So the text carries a ticket, by which that caller and no other gets the exception itself.
+    That text carries a ticket, by which the caller that waits for this computation gets the exception itself.
     """
 
     def __init__(self, error: Exception):
@@ -141,10 +143,6 @@ class _SetAside(Exception):
 
 _tickets = itertools.count()
 _errors: deque[tuple[str, Exception]] = deque(maxlen=256)  # under a user's jax.jit, nobody collects them
-# JAX would also log it, with a traceback.
-logging.getLogger("jax._src.callback").addFilter(
-    lambda record: not (record.exc_info and isinstance(record.exc_info[1], _SetAside))
-)
 
 
 @contextlib.contextmanager
@@ -154,21 +152,15 @@ def host_errors() -> Iterator[None]:
         with trace_checks.postponing():
             yield
     except Exception as failure:
-        for entry in _errors.copy():
-            if entry[0] in str(failure):
+        for ticket, error in _errors.copy():
+            if ticket in str(failure):
                 with contextlib.suppress(ValueError):  # pushed out meanwhile
-                    _errors.remove(entry)
-                raise entry[1] from entry[1].__cause__
+                    _errors.remove((ticket, error))
+                raise error from error.__cause__
         raise
 
 
 def is_hosted(tree: T) -> bool:
     """Whether evaluating anything in the tree calls back to the host."""
-    return _calls_back(jax.tree.structure(tree))
-
-
-@functools.lru_cache(maxsize=256)
-def _calls_back(structure: PyTreeDef) -> bool:
-    tree = structure.unflatten([None] * structure.num_leaves)
     nodes = jax.tree.leaves(tree, is_leaf=lambda v: isinstance(v, Hosted | Staged))
     return any(isinstance(v, Hosted) or (isinstance(v, Staged) and v.uses("pure_callback")) for v in nodes)

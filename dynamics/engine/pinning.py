@@ -1,26 +1,31 @@
-"""The one guard against stale compiled code: a user's Python reaches compiled code only as its trace."""
+"""Freezing a function of a method and a problem, so that the user's code in it cannot go stale.
+
+Compiled code is handed the trace in place of the function. If a variable that the user's code reads has
+changed, so has the trace, and JAX compiles again.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Generic, NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from dynamics.engine import trace_checks
-from dynamics.engine.records import Record
-from dynamics.engine.staging import Staged, freeze, join, split
+from dynamics.engine.staging import Staged, join, split
+from dynamics.engine.trace_checks import freeze_and_examine
+from dynamics.engine.trees import Record
 from dynamics.engine.types import T
 
 
-class Pinned(Record):
+class Pinned(Record, Generic[T]):
     """A function as it was when traced. The floats and arrays in its arguments may be others."""
 
-    staged: Staged
+    staged: Staged[T]
 
-    def __call__(self, *args: Any) -> Any:
-        return self.staged(split(args)[0])
+    def __call__(self, *args: object) -> T:
+        numbers, _ = split(args)
+        return self.staged(numbers)
 
 
 class Failed(Record):
@@ -35,19 +40,18 @@ class Failed(Record):
         kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
         return Failed(kind, str(error.args[0] if len(error.args) == 1 else error))
 
-    def __call__(self, *args: Any) -> NoReturn:
+    def __call__(self, *args: object) -> NoReturn:
         raise self.kind(self.message)
 
 
-def pin(function: Callable[..., Any], name: str, *examples: Any) -> Pinned:
+def pin(function: Callable[..., T], name: str, *examples: object) -> Pinned[T]:
     """Trace a module's function now, with whatever users' code it calls. `name` is for warnings."""
     numbers, rest = split(examples)
     shapes = [jax.ShapeDtypeStruct(np.shape(v), getattr(v, "dtype", float)) for v in numbers]
     like = join(shapes, rest)  # a tree of modules survives pickling, and its bare structure does not
-    trace = functools.partial(freeze, functools.partial(_rejoined, function, like), shapes)
-    trace_checks.examine_trace(staged := trace(), name, trace)
-    return Pinned(staged)
+    return Pinned(freeze_and_examine(functools.partial(_rejoined, function, like), name, shapes))
 
 
-def _rejoined(function: Callable[..., Any], like: tuple[T, ...], numbers: list[jax.Array]) -> Any:
-    return function(*join(numbers, split(like)[1]))
+def _rejoined(function: Callable[..., T], like: tuple[object, ...], numbers: list[jax.Array]) -> T:
+    _, rest = split(like)
+    return function(*join(numbers, rest))

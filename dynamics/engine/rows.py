@@ -1,4 +1,7 @@
-"""Histories: written a block at a time by compiled code, and gathered in NumPy."""
+"""Trees of arrays whose first axis counts rows, such as a run's history: gathering them, and mapping them.
+
+Compiled code works on blocks of a fixed number of rows, so that a new length compiles nothing.
+"""
 
 import contextlib
 import functools
@@ -22,9 +25,8 @@ _LARGE_MATRIX = 2**16
 _ROW_BY_ROW = ("while", "cond", "linear_solve", "pure_callback", "ffi_call")
 _FACTORING = ("lu", "cholesky", "triangular_solve", "qr", "geqp3", "eigh", "svd")  # batched LAPACK can hang
 # A pass over rows is short, so compiling is most of its cost. This level halves that.
-_lightly_compiled = functools.partial(
-    jax.jit, compiler_options=(COMPILER_OPTIONS or {}) | {"xla_backend_optimization_level": 1}
-)
+_LIGHT_OPTIMIZATION = COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
+_lightly_compiled = functools.partial(compiled, compiler_options=_LIGHT_OPTIMIZATION)
 
 
 class History(Generic[T]):
@@ -47,7 +49,13 @@ class History(Generic[T]):
         self.count += count
 
     def rows(self, start: int = 0) -> T:
+        """Those gathered so far, as views."""
         return jax.tree.unflatten(self.structure, [column[start : self.count] for column in self.columns])
+
+
+def row_count(rows: T) -> int:
+    """The length of the first axis."""
+    return len(jax.tree.leaves(rows)[0])
 
 
 def row_size(row: T) -> int:
@@ -100,7 +108,7 @@ def take(rows: T, index: int | slice | Data | None) -> T:
 
 def map_first(function: Callable[[T], S], rows: T, n: int | Data) -> S:
     """`function` of the first `n` rows, and zeros for the rest. `n` may be traced."""
-    buffer = blank_rows(jax.eval_shape(function, take(rows, 0)), len(jax.tree.leaves(rows)[0]))
+    buffer = blank_rows(jax.eval_shape(function, take(rows, 0)), row_count(rows))
     return jax.lax.fori_loop(0, n, lambda i, out: set_row(out, i, function(take(rows, i))), buffer)
 
 
@@ -117,12 +125,16 @@ class RowMap(Generic[T, S]):
 
     def __call__(self, rows: T, at: np.ndarray | None = None) -> S:
         """The values at some rows, or at all, stacked in NumPy."""
-        chosen = np.arange(len(jax.tree.leaves(rows)[0])) if at is None else at
-        parts = [chosen[start : start + self.size] for start in range(0, len(chosen), self.size)]
-        leading = self._block(rows, parts[0])
-        out = History(jax.tree.map(lambda v: np.asarray(v)[0], leading), len(chosen))
-        for i, part in enumerate(parts):
-            out.extend(self._block(rows, part) if i else leading, len(part))
+        if at is None:
+            at = np.arange(row_count(rows))
+        out = None
+        for start in range(0, len(at), self.size):
+            part = at[start : start + self.size]
+            block = jax.tree.map(np.asarray, self._block(rows, part))
+            if out is None:
+                out = History(take(block, 0), len(at))
+            out.extend(block, len(part))
+        assert out is not None, "there must be a row"
         return out.rows()
 
     def _block(self, rows: T, at: np.ndarray) -> S:

@@ -1,42 +1,28 @@
 """The one place where this library changes JAX's global settings."""
 
 import os
-import re
 import warnings
 
 import jax
 
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-# One flag as XLA reads it. A quote counts only just after the name, and need not be closed.
-_FLAG = re.compile(r"""\s*(-[\w-]*=(?:"(?:\\.|[^"])*"?|'[^']*'?)|-\S*)""", re.ASCII | re.DOTALL)
-
 # For this library's own functions. Without the older emitters, the benchmarks' first calls take 1.3 to 1.6
 # times as long, and their sweeps 1.7 times. jax 0.12 has none.
-COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
+_FUSED_LOOPS = f"{_EXTRA_OPTIONS}=xla_cpu_small_while_loop_byte_threshold=1048576"
 
 
 def with_fused_loops(flags: str) -> str:
     """Add to `XLA_FLAGS` the option that compiles a loop over a small state as one kernel.
 
-    Without it, the benchmarks with 10 unknowns, and the sweeps, take 3.4 to 5.7 times as long.
+    Without it, the benchmarks with 10 unknowns, and the sweeps, take 3.4 to 5.7 times as long. Flags that
+    name a file, or that have extra options of their own, stay as they are.
     """
-    option, end, start = f"{_SMALL_LOOPS}=1048576", 0, None
-    while flag := _FLAG.match(flags, end):
-        end = flag.end()
-        if flag[1].startswith(_EXTRA_OPTIONS):
-            if _SMALL_LOOPS in flag[1]:
-                return flags
-            start, value = flag.start(1) + len(_EXTRA_OPTIONS), flag[1].removeprefix(_EXTRA_OPTIONS)
-    if end == 0 and flags.strip():  # the name of a file
+    names_a_file = flags.strip() and not flags.lstrip().startswith("-")
+    if names_a_file or _EXTRA_OPTIONS in flags:
         return flags
-    if start is None:  # in front, since XLA ignores all that follows a stray word
-        return f"{_EXTRA_OPTIONS}{option} {flags}" if end else _EXTRA_OPTIONS + option
-    if value.startswith(("'", '"')):
-        start += 1
-    if value not in ("", "'", '"', "''", '""'):
-        option += ","
-    return flags[:start] + option + flags[start:]
+    return f"{_FUSED_LOOPS} {flags}".strip()  # in front, since XLA ignores all that follows a stray word
 
 
 def apply() -> None:

@@ -1,11 +1,14 @@
-"""Compiling without recompiling, and doing once what does not change inside a loop."""
+"""Compiling without recompiling, and turning functions into values that compiled code can be handed.
+
+`compiled` is this library's `jax.jit`. A `Staged` is a traced function with its arrays: `hoist` makes one of
+the library's own code, and `freeze` of a user's.
+"""
 
 import functools
-import re
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
@@ -13,9 +16,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from dynamics.engine.jaxprs import Frozen, Program, jaxpr_part, opened, trace, trace_afresh, variables
+from dynamics.engine.jaxprs import jaxpr_part, opened, operands, trace, trace_afresh, variables
 from dynamics.engine.settings import COMPILER_OPTIONS, require_float64
-from dynamics.engine.types import Arguments, Data, Number, S, T
+from dynamics.engine.static_jaxprs import FrozenJaxpr, StaticJaxpr
+from dynamics.engine.trees import Record
+from dynamics.engine.types import Arguments, Data, Number, S, Shape, T
+
+KEPT_PROGRAMS = 96  # for each compiled function; a program takes some megabytes
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -63,25 +70,31 @@ def join(numbers: Iterable[Data | float | jax.ShapeDtypeStruct], rest: Rest[T]) 
     return jax.tree.unflatten(rest.structure, [next(waiting) if v is None else v for v in rest.leaves])
 
 
-def compiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+def compiled(
+    function: Callable[Arguments, T], compiler_options: Mapping[str, int] = COMPILER_OPTIONS
+) -> Callable[Arguments, T]:
     """`jax.jit` with floats and arrays traced and all else static. Keyword arguments are overwritten.
 
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
     plain: Callable[..., T] = function
 
-    def call(numbers: list[Array], rest: Rest, donated: dict[str, S]) -> T:
-        return plain(*join(numbers, rest), **donated)
+    # JAX keeps a function's programs for as long as the function lives, so each gets a function of its own.
+    @functools.lru_cache(maxsize=KEPT_PROGRAMS)
+    def jitted(rest: Rest, shapes: tuple[Shape, ...], outermost: bool) -> Callable[..., T]:
+        def call(numbers: list[Array], donated: dict[str, S]) -> T:
+            return plain(*join(numbers, rest), **donated)
+
+        call.__name__ = function.__name__
+        return jax.jit(call, donate_argnums=1, compiler_options=dict(compiler_options) if outermost else None)
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **donated: Arguments.kwargs) -> T:
         numbers, rest = split(args)
-        firm = [np.float64(v) if type(v) is float else v for v in numbers]  # a weak type would compile anew
-        return (outermost if is_eager() else nested)(firm, rest, donated)
+        firm = [np.float64(v) if isinstance(v, float) else v for v in numbers]  # a weak type would recompile
+        shapes = tuple([v.shape for v in firm])
+        return jitted(rest, shapes, is_eager())(firm, donated)
 
-    call.__name__ = function.__name__
-    nested = jax.jit(call, static_argnums=1, donate_argnums=2)
-    outermost = jax.jit(call, static_argnums=1, donate_argnums=2, compiler_options=COMPILER_OPTIONS)
     return run
 
 
@@ -104,13 +117,11 @@ def select(condition: Data | bool, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["program"])
-@dataclass(frozen=True)
-class Staged(Generic[T_co]):
+class Staged(Record, Generic[T_co]):
     """A traced function, with the arrays that it closed over as its leaves."""
 
     constants: list[Data]
-    program: Program
+    program: StaticJaxpr = eqx.field(static=True)
 
     def __call__(self, *args: S) -> T_co:
         values = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
@@ -118,8 +129,7 @@ class Staged(Generic[T_co]):
 
     def uses(self, *primitives: str) -> bool:
         """Whether any of these JAX primitives occurs in the function."""
-        # The text shows the insides of every primitive, which a walk of the jaxpr does not in jax 0.12.
-        return re.search(rf"= ({'|'.join(primitives)})\b", self.program.text) is not None
+        return not self.program.primitives.isdisjoint(primitives)
 
     @property
     def iterative(self) -> bool:
@@ -139,20 +149,21 @@ def hoist(function: Callable[..., T], *examples: S) -> Staged[T]:
     """
     closed, outputs = trace(function, examples)
     jaxpr = closed.jaxpr
-    fixed, before, inside = set(jaxpr.constvars), [], []
+    fixed = set(jaxpr.constvars)
+    before = []
+    inside = []
     for equation in jaxpr.eqns:
-        invariant = not equation.effects and all(v in fixed for v in variables(equation.invars))
+        invariant = not equation.effects and fixed.issuperset(variables(equation.invars))
         if invariant:
             before.append(equation)
             fixed.update(equation.outvars)
         if not invariant or equation.primitive.name == "broadcast_in_dim":  # cheaper to redo than to read
             inside.append(equation)
-    redone = {v for equation in inside for v in equation.outvars}
-    read = variables([v for equation in inside for v in equation.invars] + list(jaxpr.outvars))
-    passed = list(dict.fromkeys(v for v in read if v in fixed and v not in redone))
+    fixed.difference_update(v for equation in inside for v in equation.outvars)
+    passed = dict.fromkeys(v for v in variables(operands(inside, jaxpr.outvars)) if v in fixed)
     constants = jax.core.eval_jaxpr(jaxpr_part(jaxpr, jaxpr.constvars, before, passed), [], *closed.consts)
     body = jaxpr_part(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
-    return Staged(list(constants), Program(body, outputs))
+    return Staged(list(constants), StaticJaxpr(body, outputs))
 
 
 def freeze(function: Callable[..., T], *examples: S) -> Staged[T]:
@@ -164,5 +175,6 @@ def freeze(function: Callable[..., T], *examples: S) -> Staged[T]:
     closed, outputs = trace_afresh(function, examples)
     shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in closed.in_avals]
     examples = jax.tree.unflatten(jax.tree.structure(examples), shapes)
-    program = Frozen(opened(closed), outputs, function, examples)
-    return Staged([np.array(c) if not isinstance(c, Array) else c for c in closed.consts], program)
+    # NumPy arrays are copied, since their owner may write to them later.
+    constants = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
+    return Staged(constants, FrozenJaxpr(opened(closed), outputs, function, examples))

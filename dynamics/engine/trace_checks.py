@@ -1,26 +1,26 @@
-"""Doubts about users' functions: when they are raised, and those that a trace alone shows."""
+"""Warnings about users' functions: those that a trace alone shows, and when any of them is given."""
 
 import contextlib
+import hashlib
 import zlib
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import jax
-import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
 from dynamics.engine import checks
-from dynamics.engine.jaxprs import Frozen, contents, nested, variables
-from dynamics.engine.staging import Staged, is_tracer
-from dynamics.engine.types import T
+from dynamics.engine.jaxprs import JaxprDescription, array_type, contents, nested, variables
+from dynamics.engine.staging import Staged, freeze
+from dynamics.engine.types import S, T
 
 _RETRACES = 3  # more than one, since a random index may come up twice
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
-_steady: deque[tuple[Hashable, ...]] = deque(maxlen=256)  # traces that came out the same again
+_steady: deque[bytes] = deque(maxlen=256)  # fingerprints of the traces that came out the same again
 
 
 @contextlib.contextmanager
@@ -35,7 +35,8 @@ def setting(variable: ContextVar[T | None], value: T) -> Iterator[T]:
 
 def voice(doubt: str) -> None:
     """Warn, unless the caller collects the doubts."""
-    if (found := _withheld.get()) is None:
+    found = _withheld.get()
+    if found is None:
         checks.warn(doubt)
     else:
         found.append(doubt)
@@ -48,7 +49,8 @@ def withheld() -> contextlib.AbstractContextManager[list[str]]:
 
 def postpone(probe: Callable[[], None]) -> None:
     """Probe once the run at hand is over; or now, if there is none."""
-    if (waiting := _postponed.get()) is None:
+    waiting = _postponed.get()
+    if waiting is None:
         probe()
     else:
         waiting.append(probe)
@@ -56,7 +58,7 @@ def postpone(probe: Callable[[], None]) -> None:
 
 @contextlib.contextmanager
 def postponing() -> Iterator[None]:
-    """A run, for `postpone`."""
+    """Mark a block as a run, at whose end the postponed probes are made."""
     waiting: list[Callable[[], None]] = []
     with setting(_postponed, waiting):
         yield
@@ -65,6 +67,7 @@ def postponing() -> Iterator[None]:
 
 
 def low_precision(name: str, dtype: np.dtype) -> str:
+    """The warning for a function that computes in a short float type."""
     digits = jnp.finfo(dtype).precision + 1
     return (
         f"{name} computes in {dtype}, so the results are good to about {digits} digits "
@@ -72,22 +75,31 @@ def low_precision(name: str, dtype: np.dtype) -> str:
     )
 
 
-def fingerprint(staged: Staged) -> tuple[Hashable, ...]:
-    """A small summary of what a frozen function computes. It leaves out constants that are traced."""
-    program = staged.program
-    sums = [zlib.crc32(contents(constant) or b"") for constant in staged.constants]
-    return program.digest if isinstance(program, Frozen) else program, *sums
+def fingerprint(tree: T) -> bytes:
+    """A hash of a tree of operators or frozen functions, which keeps none of it alive.
+
+    It leaves out traced values, and cannot see into NumPy functions. So check what it finds.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    marks: list[object] = [structure]
+    for leaf in leaves:
+        if isinstance(leaf, np.ndarray | jax.Array):
+            marks.append((leaf.shape, zlib.crc32(contents(leaf).view(np.uint8).data)))
+        else:
+            marks.append(leaf)
+    return hashlib.sha256(repr(marks).encode()).digest()
 
 
-def examine_trace(staged: Staged, name: str, again: Callable[[], Staged]) -> None:
-    """Warn if a function rounds its argument, or if tracing it `again` gives another function."""
-    if (dtype := rounds_to(staged)) is not None:
+def freeze_and_examine(function: Callable[..., T], name: str, *examples: S) -> Staged[T]:
+    """`freeze`, with a warning if the function rounds its argument, or differs from one call to the next."""
+    staged = freeze(function, *examples)
+    dtype = rounds_to(staged)
+    if dtype is not None:
         voice(low_precision(name, dtype))
-    mark, steady = fingerprint(staged), _steady.copy()
-    if mark in steady:
-        return
-    retraces = 1 if any(mark[0] == other[0] for other in steady) else _RETRACES  # only its arrays are new
-    if all(_alike(staged, again()) for _ in range(retraces)):
+    mark = fingerprint(staged)
+    if mark in _steady.copy():  # another thread may be adding to it
+        return staged
+    if all(_alike(staged, freeze(function, *examples)) for _ in range(_RETRACES)):
         _steady.append(mark)
     else:
         voice(
@@ -95,36 +107,41 @@ def examine_trace(staged: Staged, name: str, again: Callable[[], Staged]) -> Non
             "count. JAX reads it once, so one draw is frozen for the whole run. Draw outside the function; "
             "or, for an operator with fresh noise at each call, use Custom.from_numpy."
         )
+    return staged
 
 
 def _alike(one: Staged, other: Staged) -> bool:
-    if fingerprint(one) == fingerprint(other):
-        return True
-    # Noise times 0 is no noise, but it leaves zeros of either sign.
-    texts = {staged.program.text.replace("-0.0:", "0.0:") for staged in (one, other)}
-    return len(texts) == 1 and all(
-        contents(a) == contents(b) or (not is_tracer(a) and np.array_equal(a, b))
-        for a, b in zip(one.constants, other.constants, strict=True)
+    """Whether two traces compute the same. Noise times 0 is no noise, though its zeros differ in sign."""
+    first = JaxprDescription(one.program.jaxpr)
+    second = JaxprDescription(other.program.jaxpr)
+    pairs = zip(first.numbers + one.constants, second.numbers + other.constants, strict=False)
+    return first.form == second.form and all(
+        np.array_equal(contents(a), contents(b), equal_nan=True) for a, b in pairs
     )
 
 
 def rounds_to(staged: Staged) -> np.dtype | None:
     """The short float type, if any, to which a function rounds something that depends on its arguments."""
-    if not any(short in staged.program.text for short in ("f32[", "f16[")):
-        return None
     jaxpr = staged.program.jaxpr
     moving = set(jaxpr.invars[len(staged.constants) :])
     for equation in jaxpr.eqns:
-        if moving.intersection(variables(equation.invars)):
-            moving.update(equation.outvars)
-            for inner in filter(_rounds, nested([equation])):
-                return inner.params["new_dtype"]
+        if moving.isdisjoint(variables(equation.invars)):
+            continue
+        moving.update(equation.outvars)
+        for inner in nested([equation]):
+            if inner.primitive.name == "convert_element_type":
+                before = array_type(inner.invars[0])
+                after = inner.params["new_dtype"]
+                if before.dtype == np.float64 and not before.weak_type and _is_short(after):
+                    return after
     return None
 
 
-def _rounds(equation: core.JaxprEqn) -> bool:
-    if equation.primitive.name != "convert_element_type":
-        return False
-    before, after = equation.invars[0].aval, equation.params["new_dtype"]
-    exact = isinstance(before, jax.core.ShapedArray) and before.dtype == np.float64 and not before.weak_type
-    return exact and jnp.issubdtype(after, jnp.floating) and after.itemsize < 8
+def holds_short_floats(staged: Staged) -> bool:
+    """Whether any value in a function, such as its data, is a float narrower than float64."""
+    atoms = [v for equation in nested(staged.program.jaxpr.eqns) for v in equation.invars]
+    return any(_is_short(getattr(v.aval, "dtype", np.dtype(float))) for v in atoms)
+
+
+def _is_short(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8

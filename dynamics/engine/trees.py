@@ -1,9 +1,9 @@
-"""Changing and describing immutable modules."""
+"""Immutable objects that JAX can look into: their base classes, and changed copies of them."""
 
 import copy
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -19,6 +19,18 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+class Record:
+    """A frozen dataclass that JAX can look into. Mark what it must not with `eqx.field(static=True)`.
+
+    It costs almost nothing to make, where a `Module` takes a tenth of a small run.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
 def changed(module: T, **values: V) -> T:
     """A copy with other field values, unchecked: they may be symbols or tracers."""
     new = copy.copy(module)
@@ -29,12 +41,7 @@ def changed(module: T, **values: V) -> T:
 
 def fields_of(module: eqx.Module) -> dict[str, Any]:
     """The public fields of a module."""
-    return {name: getattr(module, name) for name in _public_fields(module.__class__)}
-
-
-@functools.lru_cache(maxsize=1024)
-def _public_fields(cls: type[eqx.Module]) -> list[str]:
-    return [f.name for f in dataclasses.fields(cls) if f.name[0] != "_"]
+    return {f.name: getattr(module, f.name) for f in dataclasses.fields(module) if f.name[0] != "_"}
 
 
 @functools.lru_cache(maxsize=1024)

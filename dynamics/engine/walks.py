@@ -22,8 +22,10 @@ class Operation:
     """One line of a trace. `label` is None unless `mark` made it."""
 
     def __init__(self, equation: core.JaxprEqn, within: core.Jaxpr):
-        self._equation, self._within = equation, within
-        self.name, self.params = equation.primitive.name, equation.params
+        self._equation = equation
+        self._within = within
+        self.name = equation.primitive.name
+        self.params = equation.params
         self.label: str | None = self.params["label"] if equation.primitive is _MARK else None
         self.shapes = [getattr(v.aval, "shape", (0,)) for v in (*equation.invars, *equation.outvars)]
         self.dtypes = [getattr(v.aval, "dtype", None) for v in equation.outvars]

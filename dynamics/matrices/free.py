@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, foreign
+from dynamics.engine import checks, foreign, trace_checks
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
@@ -112,10 +111,9 @@ class Function(Matrix):
         function = foreign.traced(self.function, name, foreign.like(shape), returns=None, way_out=way_out)
         target = jax.eval_shape(function.__call__, foreign.like(shape)).shape
         bound = Function(function, shape=(math.prod(target), math.prod(shape)), source=shape, target=target)
-        text = function.program.text
-        if "f32[" in text:
+        if trace_checks.holds_short_floats(function):
             # Float32 data is widened before a product, unless the function narrows the point.
-            narrows = re.search(r":f32\[[\d,]*\] = convert_element_type", text) is not None
+            narrows = trace_checks.rounds_to(function) is not None
             bound = changed(bound, precision=checks.SINGLE, rounding=checks.SINGLE if narrows else EPS)
         if is_traced(function):
             return bound

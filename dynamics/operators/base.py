@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, foreign, solves
+from dynamics.engine import checks, foreign, roots, solves
 from dynamics.engine.staging import compiled, is_eager
 from dynamics.engine.trees import Module, fields_of
 from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
@@ -159,9 +159,7 @@ class Operator(Module):
         def misfit(x: Array) -> Array:
             return x + lam * self._apply(x) - v
 
-        return solves.newton(
-            misfit, v, differentiable=not foreign.is_hosted(self), rounding=rounding_in(self)
-        )
+        return roots.newton(misfit, v, differentiable=not foreign.is_hosted(self), rounding=rounding_in(self))
 
     def _value(self, x: Array) -> Array:
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")

@@ -10,8 +10,8 @@ import numpy as np
 from discretizations.driver.blocks import Member
 from discretizations.schemes import Scheme, SchemeSpec
 from dynamics.engine import checks
-from dynamics.engine.records import Record
 from dynamics.engine.staging import join, split
+from dynamics.engine.trees import Record
 from dynamics.engine.types import ArrayLike, Data, Points, Shape
 from dynamics.equations import FlowSpec
 from dynamics.flows import Flow

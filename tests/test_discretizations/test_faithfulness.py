@@ -18,7 +18,7 @@ from discretizations.certificates.claims import claim
 from discretizations.certificates.programs import Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.records import Question
-from dynamics.engine import roots, solves
+from dynamics.engine import roots
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.specs import spec
 from shadowdr import Monotone, methods
@@ -320,16 +320,16 @@ def test_v_may_look_past_an_inner_solve():
 
 
 def test_a_root_is_found_where_there_is_no_contraction():
-    def solved(solver, target):
+    def solved(target, differentiable):
         def F(w):
             return 10 * R @ w + jnp.tanh(w) - target
 
-        return solver(F, jnp.zeros(2), 1.0, differentiable=True)[0]
+        return roots.root(F, jnp.zeros(2), 1.0, differentiable=differentiable)[0]
 
     w = np.array([0.3, -2])
     target, slope = 10 * R @ w + np.tanh(w), 10 * R + np.diag(np.cosh(w) ** -2)
-    assert np.isnan(solved(solves.contract, target)).all()
-    found, tangent = jax.jit(lambda v: jax.jvp(lambda t: solved(roots.root, t), (v,), (X0 * 1.0,)))(target)
+    assert np.isnan(solved(target, differentiable=False)).all()
+    found, tangent = jax.jit(lambda v: jax.jvp(lambda t: solved(t, True), (v,), (X0 * 1.0,)))(target)
     close(found, w)
     close(tangent, np.linalg.solve(slope, X0))
 

@@ -191,8 +191,10 @@ def test_traces_that_call_the_same_numpy_function_are_equal():
     def program(function, shape=(2,)):
         return freeze(lambda x: Hosted(function, "f")(shape, x), V).program
 
-    assert program(np.sin) == program(np.sin) and hash(program(np.sin)) == hash(program(np.sin))
-    assert program(np.sin) != program(np.cos) and program(np.sum, ()) != program(np.sum, (1,))
+    assert program(np.sin) == program(np.sin)
+    assert hash(program(np.sin)) == hash(program(np.sin))
+    assert program(np.sin) != program(np.cos)
+    assert program(np.sum, ()) != program(np.sum, (1,))
     assert program(lambda x: x) != program(lambda x: -x)
 
 

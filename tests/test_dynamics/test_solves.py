@@ -35,7 +35,8 @@ def test_an_inner_solve_has_the_implicit_derivative():
 def test_a_factorization_leaves_the_loop():
     B = op.Linear(np.eye(6))
     staged = staging.hoist(lambda v: B._resolve(v, 0.5), jnp.ones(6))
-    assert staging.freeze(lambda v: B._resolve(v, 0.5), jnp.ones(6)).uses("lu") and not staged.uses("lu")
+    assert staging.freeze(lambda v: B._resolve(v, 0.5), jnp.ones(6)).uses("lu")
+    assert not staged.uses("lu")
     close(staged(jnp.ones(6)), 2 / 3)
 
 
@@ -55,17 +56,9 @@ def test_a_function_is_read_anew_when_what_it_uses_changes():
         ("", "EXTRA=OURS"),
         ("--a=1\n--b", "EXTRA=OURS --a=1\n--b"),
         ("--a='open", "EXTRA=OURS --a='open"),
-        ("EXTRA=b=2", "EXTRA=OURS,b=2"),
-        ("EXTRA='b=2 c'", "EXTRA='OURS,b=2 c'"),
-        ('EXTRA=b\nEXTRA="c"', 'EXTRA=b\nEXTRA="OURS,c"'),
-        ("EXTRA= --a", "EXTRA=OURS --a"),
-        ('EXTRA=""', 'EXTRA="OURS"'),
-        ('--a="\\" EXTRA=b"', 'EXTRA=OURS --a="\\" EXTRA=b"'),
+        ("--a EXTRA=b=2", "--a EXTRA=b=2"),
+        ("EXTRA=OURS", "EXTRA=OURS"),
         ("my flags.txt", "my flags.txt"),
-        (
-            "EXTRA=xla_cpu_small_while_loop_byte_threshold=7",
-            "EXTRA=xla_cpu_small_while_loop_byte_threshold=7",
-        ),
     ],
 )
 def test_the_users_xla_flags_are_kept(given, merged):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, foreign, solves
+from dynamics.engine import checks, foreign, roots, solves
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
@@ -243,7 +243,7 @@ class Inverse(Wrapped):
 
     def _apply(self, x: Array) -> Array:
         mu, smooth = self.T.mu, not foreign.is_hosted(self.T)
-        return solves.newton(
+        return roots.newton(
             lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth, rounding=rounding_in(self)
         )
 

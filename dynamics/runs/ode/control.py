@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from dynamics.engine.records import Record
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import Staged, firmly_typed, select
+from dynamics.engine.trees import Record
 from dynamics.engine.types import Data, Number, Points
 from dynamics.runs import status, stopping
 from dynamics.runs.ode import solvers
