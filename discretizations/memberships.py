@@ -53,4 +53,4 @@ def has_value(T: Operator, shape: Shape) -> bool:
 def is_unchecked(T: Operator) -> bool:
     """Whether it holds a matrix that was let in with check=False, and so may lie in no class."""
     parts = jax.tree.leaves(T, is_leaf=lambda part: isinstance(part, Linear))
-    return any(isinstance(part, Linear) and not part._check for part in parts)
+    return any(isinstance(part, Linear) and not part.monotone for part in parts)

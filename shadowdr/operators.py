@@ -1,5 +1,6 @@
 """Operators. A set stands for its normal cone, and a function for its subdifferential."""
 
+from dynamics.operators.affine_sets import AffineSet
 from dynamics.operators.base import Operator
 from dynamics.operators.calculus import Product
 from dynamics.operators.custom import Custom, Gradient, SaddleField
@@ -8,7 +9,6 @@ from dynamics.operators.linear import LeastSquares, Linear, Quadratic, Zero
 from dynamics.operators.nonconvex import Sphere
 from dynamics.operators.sampling import check_operator
 from dynamics.operators.sets import (
-    AffineSet,
     Ball,
     Box,
     HalfSpace,

@@ -9,8 +9,8 @@ from jax import Array
 from dynamics.engine import checks, foreign
 from dynamics.engine.types import ArrayLike
 from dynamics.matrices.dense import Dense, Multiple
-from dynamics.matrices.free import Function, HostOperator, OnHost
 from dynamics.matrices.linear_maps import Matrix
+from dynamics.matrices.matrix_free import Function, HostOperator, OnHost
 from dynamics.matrices.sparse import Sparse, SparseLike
 
 MatrixLike: TypeAlias = ArrayLike | SparseLike | HostOperator | Callable[[Array], ArrayLike] | Matrix

@@ -13,29 +13,41 @@ from dynamics.engine.trees import changed
 from dynamics.engine.types import Data, Number, Shape
 from dynamics.forms.descriptions import short
 from dynamics.matrices import direct, ridge, spectra
+from dynamics.matrices.lengths import length
 from dynamics.matrices.linear_maps import Matrix
 
 _SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
 
 
-def _norm(entries: np.ndarray) -> float:
-    if min(entries.shape) <= _SMALL_SIZE:
-        return float(np.linalg.norm(entries, 2))
-    if min(entries.shape) > _EXACT_SIZE:
-        return spectra.norm_bound(entries.dot, entries.T.dot, entries.shape[1])
-    size = np.abs(entries).max() or 1.0
-    wide = (entries if len(entries) < entries.shape[1] else entries.T) / size
-    return float(size * np.sqrt(np.linalg.eigvalsh(wide @ wide.T)[-1]))  # it loses only the small values
+def _spectral_norm(M: np.ndarray) -> float:
+    if len(M) > M.shape[1]:
+        M = M.T
+    if len(M) <= _SMALL_SIZE:
+        return float(np.linalg.norm(M, 2))
+    if len(M) > _EXACT_SIZE:
+        return spectra.norm_bound(M.dot, M.T.dot, M.shape[1])
+    size = np.abs(M).max() or 1.0
+    M = M / size
+    return float(size * np.sqrt(np.linalg.eigvalsh(M @ M.T)[-1]))  # it loses only the small values
 
 
 class Dense(Matrix):
+    """A matrix held as an array of its entries."""
+
     entries: Array
 
     def __init__(self, entries: Data, precision: float = checks.DOUBLE):
-        self.entries, self.precision = checks.on_device(entries), precision
-        self.shape = entries.shape[0], entries.shape[1]
-        self.norm = None if is_traced(entries) else _norm(np.asarray(entries))
+        self.entries = checks.on_device(entries)
+        self.precision = precision
+        m, n = entries.shape
+        self.shape = m, n
+        if is_traced(entries):
+            return
+        M = np.asarray(entries)
+        self.norm = _spectral_norm(M)
+        if m == n:
+            self.defects = spectra.defects(M.dot, M.T.dot, n)
 
     def __repr__(self) -> str:
         return short(self.entries)
@@ -47,21 +59,15 @@ class Dense(Matrix):
         return direct.adjoint_product(self.entries, y.ravel())
 
     def transposed(self) -> Matrix:
-        return changed(self, entries=self.entries.T, shape=self.sizes[::-1])
+        entries = self.entries if is_traced(self.entries) else np.asarray(self.entries)
+        return changed(self, entries=checks.on_device(entries.T), shape=self.sizes[::-1])
 
-    def lowest(self) -> float | None:
-        if is_traced(self):
-            return None
+    def lowest(self) -> float:
         M = np.asarray(self.entries)
-        return float(np.linalg.eigvalsh((M + M.T) / 2)[0])
-
-    def nearly_monotone(self, lowest: float) -> bool:
-        if not super().nearly_monotone(lowest):
-            return False
-        return spectra.balanced_lowest(np.asarray(self.entries)) >= -16 * self.precision
+        return spectra.beyond_round_off(spectra.lowest_of(M), float(self.norm or 0), self.precision, M)
 
     def row_lengths(self) -> Array:
-        return jnp.linalg.norm(jax.lax.stop_gradient(self.entries), axis=1)
+        return jax.vmap(length)(jax.lax.stop_gradient(self.entries))
 
     def array(self) -> Array:
         return self.entries
@@ -76,8 +82,10 @@ class Multiple(Matrix):
     factor: Number
 
     def __init__(self, factor: Number):
-        self.factor, self.symmetric = factor, True
+        self.factor = factor
+        self.symmetric = True
         self.norm = jnp.abs(factor) if isinstance(factor, Array) else abs(factor)
+        self.defects = spectra.Defects(0.0, abs(factor * factor - 1))
 
     def __repr__(self) -> str:
         return short(self.factor)
@@ -85,23 +93,24 @@ class Multiple(Matrix):
     def apply(self, x: Array) -> Array:
         return self.factor * x
 
-    def adjoint(self, y: Array) -> Array:
-        return self.factor * y
+    adjoint = apply
 
     def bind(self, shape: Shape, name: str) -> Matrix:
         return changed(self, shape=(math.prod(shape),) * 2, target=shape)
 
-    def lowest(self) -> float | None:
-        return None if is_traced(self) else float(self.factor)
+    def lowest(self) -> float:
+        return float(self.factor)
 
     def row_lengths(self) -> Array:
-        return jnp.full(self.sizes[0], jnp.abs(self.factor))
+        return jnp.full(self.sizes[0], self.norm)
 
     def array(self) -> None:
         return None
 
     def solve_shifted(self, v: Array, lam: Number, offset: Array | None, *, monotone: bool) -> Array:
-        return (v if offset is None else v - lam * offset) / (1 + lam * self.factor)
+        if offset is not None:
+            v = v - lam * offset
+        return v / (1 + lam * self.factor)
 
     def fit(self, v: Array, b: Array, lam: Number) -> Array:
         return (v + lam * self.factor * b) / (1 + lam * self.factor**2)

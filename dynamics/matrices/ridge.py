@@ -14,6 +14,7 @@ from jax import Array
 
 from dynamics.engine.solves import EPS, MAX_STEPS, Map, norm
 from dynamics.engine.types import Number
+from dynamics.matrices.lengths import length, nonzero
 
 Pair = tuple[Array, Array]
 
@@ -24,7 +25,8 @@ def _implicit(
     n = len(v)
 
     def system(both: Array) -> Array:
-        x, y = both[:n], both[n:]
+        x = both[:n]
+        y = both[n:]
         return jnp.concatenate([x + adjoint(y), apply(x) - give * y])
 
     def solve_both(_: Map, sides: Array) -> Array:
@@ -41,10 +43,12 @@ def _graded(M: Array) -> Pair:
     With sorted rows and pivoted columns, the error is small beside each row and each column (Cox and Higham,
     1998). So a row of R that is small beside both is round-off, and not a small equation.
     """
-    rows, columns = jnp.linalg.norm(M, axis=1), jnp.linalg.norm(M, axis=0)
+    rows = jax.vmap(length)(M)
+    columns = jax.vmap(length)(M.T)
     order = jnp.argsort(-rows)
     Q, R, pivots = jax.scipy.linalg.qr(M[order], mode="economic", pivoting=True)
-    Q, R = Q[jnp.argsort(order)], R[:, jnp.argsort(pivots)]
+    Q = Q[jnp.argsort(order)]
+    R = R[:, jnp.argsort(pivots)]
     remaining = jnp.sqrt(jax.lax.cumsum(rows[order] ** 2, reverse=True))
     noise = 16 * EPS * jnp.minimum(remaining[: len(R), None], columns)
     return Q, jnp.where(jnp.any(jnp.abs(R) > noise, axis=1, keepdims=True), R, 0.0)
@@ -75,7 +79,8 @@ def factored(M: Array, lam: Number) -> Factored:
         return b - Q @ (Q.T @ b)
 
     def solve(v: Array, b: Array) -> Pair:
-        c, pull = Q.T @ b, W.T @ v
+        c = Q.T @ b
+        pull = W.T @ v
         y = Q @ (pull - Y @ c)
         if len(Q) > len(R):
             y -= outside(outside(b)) / give  # the second pass removes the round-off of large entries
@@ -88,7 +93,9 @@ def factored(M: Array, lam: Number) -> Factored:
     return Factored(Q, R + Q.T @ (M - fixed), implicit)
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
+    """Where conjugate gradients stand."""
+
     move: Array  # x − v
     misfit: Array  # b − Mx
     direction: Array
@@ -112,43 +119,43 @@ def iterated(
 
     def solve(v: Array, b: Array) -> Pair:
         misfit = b - apply(v)
-        size = jnp.max(jnp.abs(misfit))
-        size = jnp.where(size > 0, size, 1.0)
+        size = nonzero(jnp.max(jnp.abs(misfit)))
         start = misfit / size
-        noise = rounding * (norm(b) + norm(rows) * norm(v) / v.size**0.5) / size  # of the misfit itself
-
-        def step(s: _Search) -> _Search:
-            length = norm(s.direction)
-            unit = s.direction / length  # a float32 operator has little range
-            image = apply(unit)
-            t = (image @ s.misfit - give * (unit @ s.move)) / (image @ image + give)
-            move, misfit = s.move + t * unit, s.misfit - t * image
-            gradient = adjoint(misfit) - give * move
-            slope = gradient @ gradient
-            return _Search(
-                move,
-                misfit,
-                gradient + slope / s.slope * s.direction,
-                slope,
-                s.y - t / length * s.y_direction if lam is None else s.y,
-                misfit + slope / s.slope * s.y_direction if lam is None else s.y_direction,
-                solved(move, misfit, slope),
-                s.steps + 1,
-            )
+        noise = rounding * (norm(b / size) + norm(rows) * norm(v / size) / v.size**0.5)  # of `start` itself
 
         def solved(move: Array, misfit: Array, slope: Array) -> Array:
             level = jnp.sqrt(slope) <= tolerance * give * norm(move) + 4 * rounding * norm(rows * misfit)
-            return (level | (norm(misfit) <= noise)) if lam is None else level
+            if lam is None:
+                level |= norm(misfit) <= noise
+            return level & jnp.isfinite(slope)
 
-        gradient, still = adjoint(start), jnp.zeros_like(v)
+        def step(s: _Descent) -> _Descent:
+            reach = norm(s.direction)
+            unit = s.direction / reach  # a float32 operator has little range
+            image = apply(unit)
+            t = (image @ s.misfit - give * (unit @ s.move)) / (image @ image + give)
+            move = s.move + t * unit
+            misfit = s.misfit - t * image
+            gradient = adjoint(misfit) - give * move
+            slope = gradient @ gradient
+            kept = slope / s.slope
+            if lam is None:  # otherwise y follows from the misfit
+                s = s._replace(y=s.y - t / reach * s.y_direction, y_direction=misfit + kept * s.y_direction)
+            direction = gradient + kept * s.direction
+            done = solved(move, misfit, slope)
+            return _Descent(move, misfit, direction, slope, s.y, s.y_direction, done, s.steps + 1)
+
+        gradient = adjoint(start)
+        still = jnp.zeros_like(v)
         slope = gradient @ gradient
         limit = min(MAX_STEPS, 200 + 40 * min(v.size, b.size))
         s = jax.lax.while_loop(
             lambda s: ~s.done & (s.steps < limit) & jnp.isfinite(s.slope),
             step,
-            _Search(still, start, gradient, slope, 0 * b, start, solved(still, start, slope), jnp.array(0)),
+            _Descent(still, start, gradient, slope, 0 * b, start, solved(still, start, slope), jnp.array(0)),
         )
         size = jnp.where(s.done, size, jnp.nan)
-        return v + size * s.move, size * (s.y if lam is None else -s.misfit / give)
+        y = s.y if lam is None else -s.misfit / give
+        return v + size * s.move, size * y
 
     return _implicit(apply, adjoint, give, solve, v, b)

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import EPS, Map
+from dynamics.engine.solves import Map
 from dynamics.engine.types import Number
 from dynamics.matrices import chebyshev, ridge, spectra
 from dynamics.matrices.layouts import Layout, composed, laid_out
@@ -22,22 +22,13 @@ class SparseLike(Protocol):
     def tocoo(self) -> scipy.sparse.coo_array | scipy.sparse.coo_matrix: ...
 
 
-def _examined(M: scipy.sparse.csr_array, norm: float) -> tuple[float, chebyshev.Rectangle]:
-    """An upper bound on the least eigenvalue of the symmetric part, and bounds on the numerical range."""
-    even, odd = (M + M.T) / 2, (M - M.T) / 2
-    lowest, below, above = spectra.extremes(even.dot, M.shape[0])
-    centres = even.diagonal()
-    radii = abs(even).sum(1) - np.abs(centres)  # of Gershgorin's discs
-    low, high = max(below, np.min(centres - radii)), min(above, np.max(centres + radii))
-    return lowest, chebyshev.Rectangle(float(low), float(high), float(min(norm, abs(odd).sum(1).max())))
-
-
 class Sparse(Matrix):
+    """A SciPy sparse matrix, laid out twice: for products with it and with its transpose."""
+
     rows: Layout
     columns: Layout
-    _lowest: float | None
-    _balanced_lowest: float
     _lengths: Array
+    _lowest: float | None = None
 
     def __init__(self, matrix: scipy.sparse.sparray, name: str):
         if matrix.ndim != 2:
@@ -46,21 +37,34 @@ class Sparse(Matrix):
             checks.real_array(matrix.tocoo().data, name)
         M = scipy.sparse.csr_array(matrix.astype(float), copy=True)
         M.sum_duplicates()
-        self.rows, self.columns = laid_out(M), laid_out(M.T.tocsr())
-        self.shape, self.precision = M.shape, checks.precision(matrix)
-        self._lengths = checks.on_device(np.sqrt(M.power(2).sum(1)))
-        by_sums = math.sqrt(abs(M).sum(0).max() * abs(M).sum(1).max())
-        self.norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, M.shape[1]))
-        square = M.shape[0] == M.shape[1]
-        self.symmetric = square and (M != M.T).nnz == 0
-        self._lowest, self.numerical_range = _examined(M, self.norm) if square else (None, None)
-        self._balanced_lowest = spectra.balanced_lowest(M) if square and self.precision > EPS else 0.0
+        m, n = self.shape = M.shape
+        self.precision = checks.precision(matrix)
+        self.rows = laid_out(M)
+        self.columns = laid_out(M.T.tocsr())
+        lengths = np.zeros(m)
+        np.hypot.at(lengths, M.tocoo().row, M.data)
+        self._lengths = checks.on_device(lengths)
+        down = abs(M).sum(0).max()
+        across = abs(M).sum(1).max()
+        by_sums = float(down * math.sqrt(across / down)) if down else 0.0  # √(down·across), kept in range
+        self.norm = norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, n))
+        if m != n:
+            return
+        self.symmetric = (M != M.T).nnz == 0
+        self.defects = spectra.defects(M.dot, M.T.dot, n)
+        lowest, low, high = spectra.extremes(M.dot, M.T.dot, n)
+        self._lowest = spectra.beyond_round_off(lowest, norm, self.precision, M)
+        # Gershgorin's discs often bound the numerical range more closely.
+        centres = M.diagonal()
+        radii = abs(M + M.T).sum(1) / 2 - np.abs(centres)
+        self.numerical_range = chebyshev.Rectangle(
+            low=float(max(low, np.min(centres - radii))),
+            high=float(min(high, np.max(centres + radii))),
+            skew=float(min(norm, abs(M - M.T).sum(1).max() / 2)),
+        )
 
     def lowest(self) -> float | None:
         return self._lowest
-
-    def nearly_monotone(self, lowest: float) -> bool:
-        return super().nearly_monotone(lowest) and self._balanced_lowest >= -16 * self.precision
 
     def row_lengths(self) -> Array:
         return self._lengths

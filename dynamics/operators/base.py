@@ -11,10 +11,11 @@ from jax import Array
 
 from dynamics.engine import checks, foreign, roots, solves
 from dynamics.engine.staging import compiled, is_eager
-from dynamics.engine.trees import Module, fields_of
-from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
+from dynamics.engine.trees import Module, changed, fields_of
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape, V
 from dynamics.forms.descriptions import call_text
 from dynamics.matrices import MatrixLike
+from dynamics.matrices.lengths import length
 from dynamics.matrices.linear_maps import rounding_in
 
 INNER_SOLVE_REMEDY = (
@@ -43,6 +44,8 @@ class Operator(Module):
     Data is widened to float64, but whether it is monotone, symmetric, orthogonal, redundant or consistent is
     judged at the precision that it came in. Flat data, a row or a column may stand for a shaped point. Data
     of shape (3, 2) for a point of shape (2, 3) is refused, and so are masked and missing entries.
+
+    Closed forms hold at any scale. An inner solve may fail beyond 1e150, and takes what is under 1e-150 as 0.
     """
 
     # Subclasses write the underscored methods. Those assume checked input, and so cost nothing in a loop.
@@ -106,7 +109,7 @@ class Operator(Module):
         """
         bound, point = self._at(x, "x")
         if checks.precision(x) == checks.SINGLE:
-            return evaluate(value_near, bound, point, 4 * checks.SINGLE * solves.norm(point))
+            return evaluate(value_near, bound, point, 4 * checks.SINGLE * length(point))
         return evaluate(type(bound)._value, bound, point)
 
     __array_ufunc__ = None  # so that `array + T` reaches `__radd__`
@@ -138,7 +141,7 @@ class Operator(Module):
         """T⁻¹. A function becomes its convex conjugate.
 
         It always has a resolvent, and a value where a closed form is built in or it is smooth. An operator
-        that is not monotone is refused, as it is for the `f` of a `Saddle`.
+        that is neither monotone nor affine is refused, as it is for the `f` of a `Saddle`.
         """
         return calculus.Inverse(self)
 
@@ -152,6 +155,12 @@ class Operator(Module):
             checks.fits(getattr(self, name), shape, f"{type(self).__name__}'s {name}")
         return self
 
+    def _with(self, **parts: V) -> "Operator":
+        """A copy with other parts; or this very operator, if it has them already."""
+        if all(part is getattr(self, name) for name, part in parts.items()):
+            return self
+        return changed(self, **parts)
+
     def _apply(self, x: Array) -> Array:
         raise NotImplementedError
 
@@ -159,7 +168,7 @@ class Operator(Module):
         def misfit(x: Array) -> Array:
             return x + lam * self._apply(x) - v
 
-        return roots.newton(misfit, v, differentiable=not foreign.is_hosted(self), rounding=rounding_in(self))
+        return root_for(self, misfit, v)
 
     def _value(self, x: Array) -> Array:
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
@@ -183,9 +192,9 @@ class Operator(Module):
         return False
 
     @property
-    def _symmetric(self) -> Number:
-        """1 if this is known to be a gradient, even of a function that is not known; else 0."""
-        return float(self._is_gradient)
+    def _symmetric(self) -> bool | Array:
+        """Whether this is known to be a monotone gradient, even of a function that is not known."""
+        return self._is_gradient
 
     @property
     def _bending(self) -> Bending:
@@ -232,9 +241,15 @@ class ConvexSet(Operator):
         return by_distance(self, x)
 
 
+def root_for(T: Operator, F: solves.Map, guess: Array) -> Array:
+    """The root of a function that evaluates T, by Newton's method; or NaN."""
+    x = roots.newton(F, guess, differentiable=not foreign.is_hosted(T), rounding=rounding_in(T))
+    return jnp.where(jnp.isfinite(solves.norm(guess)), x, jnp.nan)  # beside inf, any misfit would pass
+
+
 def by_distance(T: Operator, x: Array) -> Array:
     """The value of a set at x, judged by the distance to its projection."""
-    return indicator(solves.norm(x - T._resolve(x, 1.0)) <= INSIDE * solves.norm(x) + AT_ORIGIN)
+    return indicator(length(x - T._resolve(x, 1.0)) <= INSIDE * length(x) + AT_ORIGIN)
 
 
 def indicator(inside: Array) -> Array:
@@ -247,15 +262,15 @@ def value_near(T: Operator, x: Array, error: Number) -> Array:
         return T._value(x)
     fixed = jax.lax.stop_gradient(x)
     nearest = jax.lax.stop_gradient(T._resolve(fixed, 1.0 if T.is_set else 1e-100))
-    return T._value(jnp.where(solves.norm(nearest - fixed) <= error, nearest + (x - fixed), x))
+    return T._value(jnp.where(length(nearest - fixed) <= error, nearest + (x - fixed), x))
 
 
 @compiled
-def _call(method: Callable[..., Array], operator: Operator, *args: Data | float) -> Array:
+def _call(method: Callable[..., V], operator: Operator, *args: Data | float) -> V:
     return method(operator, *args)
 
 
-def evaluate(method: Callable[..., Array], operator: Operator, *args: Data | float) -> Array:
+def evaluate(method: Callable[..., V], operator: Operator, *args: Data | float) -> V:
     """Call one of an operator's underscored methods, compiled."""
     with foreign.host_errors():
         return jax.block_until_ready(_call(method, operator, *args))

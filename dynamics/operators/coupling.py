@@ -5,21 +5,26 @@ from jax import Array
 
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix
-from dynamics.operators.base import Bending, Smooth
+from dynamics.operators.base import Operator
 from dynamics.operators.calculus import blocks_of, flatten
 from dynamics.operators.counted import Tally
+from dynamics.operators.linear import Affine
 
 
-class Coupling(Smooth):
+class Coupling(Affine):
     """(u, v) ↦ (Kᵀv, −Ku)."""
 
     K: Matrix
     shapes: tuple[Shape, ...] = eqx.field(static=True)
-    _bending = Bending.AFFINE
 
     @property
     def lipschitz(self) -> Number | None:
         return self.K.norm
+
+    def _bind(self, shape: Shape) -> Operator:
+        if self.shapes:
+            self.K.bind(self.shapes[0], "K")  # for its checks
+        return self
 
     def _apply(self, x: Array) -> Array:
         u, v = blocks_of(x, self.shapes)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from dynamics.engine import checks, foreign, solves
+from dynamics.engine import checks, foreign
 from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.forms.descriptions import call_text
+from dynamics.matrices.lengths import length
 from dynamics.operators import proximal
 from dynamics.operators.base import Operator, Smooth, indicator
 from dynamics.operators.calculus.products import blocks_of, flatten, read_shapes, require_flat
@@ -182,7 +183,7 @@ class Custom(_Stated):
 
     def _value(self, x: Array) -> Array:
         if self._flags:
-            return indicator(solves.norm(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + solves.norm(x)))
+            return indicator(length(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + length(x)))
         return super()._value(x) if self._function is None else _evaluate(self._function, (), x)
 
 

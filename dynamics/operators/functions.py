@@ -1,5 +1,6 @@
 """Nonsmooth convex functions, each standing for its subdifferential."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import ClassVar
@@ -11,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import norm, safe_sqrt
+from dynamics.engine.solves import safe_sqrt
 from dynamics.engine.staging import is_traced
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
+from dynamics.matrices.lengths import length, nonzero, rescaling
 from dynamics.operators.base import INSIDE, Bending, Operator
 from dynamics.operators.sets import water_level
 
@@ -51,15 +53,15 @@ class L1Norm(Norm):
         return jnp.sum(self.weight * jnp.abs(x))
 
 
-def _kept(length: Array, level: Number) -> Array:
-    """The fraction of a block that is left after shrinking its length by `level`."""
-    return jnp.where(length > level, 1 - level / jnp.where(length > level, length, 1.0), level == 0)
+def _kept(size: Array, level: Number) -> Array:
+    """The fraction of a block that is left after shrinking its length from `size` by `level`."""
+    return jnp.where(size > level, 1 - level / jnp.where(size > level, size, 1.0), level == 0)
 
 
-def _cut(length: Array, level: Array) -> Array:
+def _cut(size: Array, level: Array) -> Array:
     """1 − `_kept`, without the cancellation."""
-    # `length` occurs once, so that XLA fuses its square root: twice as fast on a large picture.
-    return level / jnp.maximum(length, jnp.where(level > 0, level, 1e-150))
+    # `size` occurs once, so that XLA fuses its square root: twice as fast on a large picture.
+    return level / jnp.maximum(size, jnp.where(level > 0, level, 1.0))
 
 
 class L2Norm(Norm):
@@ -75,13 +77,13 @@ class L2Norm(Norm):
         super().__init__(weight)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
-        return _kept(norm(v), lam * self.weight) * v
+        return _kept(length(v), lam * self.weight) * v
 
     def _resolve_inverse(self, v: Array, lam: Number) -> Array:
-        return _cut(norm(v), self.weight) * v
+        return _cut(length(v), self.weight) * v
 
     def _value(self, x: Array) -> Array:
-        return self.weight * norm(x)
+        return self.weight * length(x)
 
 
 class LInfNorm(Norm):
@@ -92,8 +94,9 @@ class LInfNorm(Norm):
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         counted = jnp.broadcast_to(self.weight > 0, v.shape)
-        w = jnp.where(counted, self.weight, 1.0)
-        height = jnp.maximum(water_level(w * jnp.abs(v), lam, counted / w**2), 0)
+        largest = nonzero(jnp.max(self.weight))  # divided out, so that the squares stay in range
+        w = jnp.where(counted, self.weight / largest, 1.0)
+        height = jnp.maximum(water_level(w * jnp.abs(v), lam * largest, counted / w**2), 0)
         return jnp.where(counted, jnp.clip(v, -height / w, height / w), v)
 
     def _value(self, x: Array) -> Array:
@@ -161,17 +164,23 @@ class GroupNorm(Norm):
     def _labels(self, groups: Array, x: Array) -> Array:
         return jnp.pad(groups, (0, x.size - groups.size), constant_values=self._count)
 
-    def _lengths(self, x: Array) -> Array:
+    def _sums(self, x: Array) -> Array:
+        """The sum of x over each group."""
         if self.groups is not None:
-            return safe_sqrt(jax.ops.segment_sum(x.ravel() ** 2, self._labels(self.groups, x), self._count))
+            return jax.ops.segment_sum(x.ravel(), self._labels(self.groups, x), self._count)
         if x.shape[self.axis] <= 4:  # written out, a short sum fuses with its neighbours
-            return safe_sqrt(jnp.asarray(sum(part**2 for part in jnp.unstack(x, axis=self.axis))))
-        return safe_sqrt(jnp.sum(x**2, self.axis))
+            return functools.reduce(jnp.add, jnp.unstack(x, axis=self.axis))
+        return jnp.sum(x, self.axis)
 
     def _scaled(self, v: Array, factors: Array, otherwise: float) -> Array:
+        """v with each group multiplied by its factor, and the entries in no group by `otherwise`."""
         if self.groups is None:
             return jnp.expand_dims(factors, self.axis) * v
         return jnp.append(factors, otherwise)[self._labels(self.groups, v)].reshape(v.shape) * v
+
+    def _lengths(self, x: Array) -> Array:
+        scale = rescaling(self._sums(x**2))
+        return safe_sqrt(self._sums(self._scaled(x, scale, 0.0) ** 2)) / scale
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         return self._scaled(v, _kept(self._lengths(v), lam * self.weight), 1.0)

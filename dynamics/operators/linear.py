@@ -1,11 +1,9 @@
 """Affine operators. Their resolvents are one linear solve."""
 
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dynamics.engine import checks
@@ -14,14 +12,20 @@ from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Dense, Matrix, MatrixLike, Multiple, as_matrix
 from dynamics.operators.base import Bending, Operator, Smooth
+from dynamics.operators.row_data import bind_rows, read_rows
 
 
-class Zero(Smooth):
+class Affine(Smooth):
+    """An operator x ↦ Mx + c."""
+
+    _bending = Bending.AFFINE
+
+
+class Zero(Affine):
     """T(x) = 0."""
 
     lipschitz = 0.0
     _is_zero = _is_norm = True
-    _bending = Bending.AFFINE
 
     def _apply(self, x: Array) -> Array:
         return jnp.zeros_like(x)
@@ -36,15 +40,17 @@ class Zero(Smooth):
         return jnp.zeros(())
 
 
-class Linear(Smooth):
+class Linear(Affine):
     """T(x) = Mx + offset, with M acting on the flattened point.
 
-    M must be monotone: ⟨Mx, x⟩ ≥ 0. Pass `check=False` to study one that is not. A number stands for
-    that multiple of the identity.
+    M must be monotone: ⟨Mx, x⟩ ≥ 0. Pass `check=False` to study one that is not. `.monotone` is then False,
+    and no theorem is claimed, unless M is an array or a number that proves monotone after all. A number
+    stands for that multiple of the identity.
 
     For a dense M that check is exact, and so is the norm up to 2,000 rows. Otherwise both come from 100
     Lanczos steps from a fixed random start. About 1% is added to the norm unless they have converged; a
-    refusal is certain, but a tiny negative eigenvalue can be missed.
+    refusal is certain, but a tiny negative eigenvalue can be missed. An operator without `rmatvec` has no
+    known norm, and is checked in 21 directions. An M that JAX traces is taken on trust.
 
     A dense M is factored once for each run or direct call of `resolvent`, and at each step if λ varies. A map
     of at most 200 × 200 entries is solved from its entries. For any other, the resolvent is Chebyshev's
@@ -57,22 +63,15 @@ class Linear(Smooth):
     M: Matrix
     offset: Array | None
     _mu: Number
-    _check: bool = eqx.field(static=True)
-    _mirrored: Number  # 1 if M is known to equal its transpose, and else 0; a flag would compile anew
-    _bending = Bending.AFFINE
+    _monotone: bool = eqx.field(static=True)
 
     def __init__(self, M: MatrixLike, offset: ArrayLike | None = None, *, check: bool = True):
-        self.M, self._check = as_matrix(M, "M"), check
+        self.M = as_matrix(M, "M")
         self.offset = None if offset is None else checks.parameter(offset, "offset")
-        self._mu = self._examine(self.M)
-        known = isinstance(self.M, Dense) and not is_traced(self.M)
-        self._mirrored = float(self.M.symmetric or (known and _nearly_symmetric(self.M)))
+        self._monotone, self._mu = self._examine(self.M, bool(check))
 
-    @property
-    def _symmetric(self) -> Number:
-        return 1.0 if self._is_gradient else self._check * self._mirrored
-
-    def _examine(self, M: Matrix) -> float:
+    def _examine(self, M: Matrix, check: bool) -> tuple[bool, float]:
+        """Refuse an M that does not fit. Say whether it counts as monotone, and with which μ."""
         if M.shape and M.shape[0] != M.shape[1]:
             raise ValueError(f"M must be square, but has shape {M.shape}; for ½‖Mx − b‖², use LeastSquares.")
         if M.shape and self.offset is not None and self.offset.size not in (1, M.shape[0]):
@@ -80,16 +79,17 @@ class Linear(Smooth):
                 f"offset has shape {self.offset.shape}, but M has shape {M.shape}; "
                 f"give offset {M.shape[0]} entries."
             )
-        lowest = M.lowest() if self._check else None
-        if lowest is None or M.norm is None:
-            return 0.0
-        if lowest < -1e-12 * M.norm and not M.nearly_monotone(lowest):
+        lowest = None if is_traced(M) else M.lowest()
+        if lowest is None:
+            return check, 0.0
+        if lowest < 0 and check:
             raise ValueError(
                 f"M is not monotone: ⟨Mx, x⟩ reaches {lowest:.3g}·‖x‖². "
                 "Make (M + Mᵀ)/2 positive semidefinite, or pass check=False to run it anyway."
             )
-        exact = isinstance(M, Dense | Multiple)
-        return lowest if exact and lowest > 1e-12 * M.norm else 0.0
+        if lowest >= 0 and isinstance(M, Dense | Multiple):  # for other kinds, it is only an upper bound
+            return True, lowest
+        return check, 0.0
 
     @property
     def lipschitz(self) -> Number | None:
@@ -98,6 +98,14 @@ class Linear(Smooth):
     @property
     def mu(self) -> Number:
         return self._mu
+
+    @property
+    def monotone(self) -> bool:
+        return self._monotone
+
+    @property
+    def _symmetric(self) -> bool | Array:
+        return self._is_gradient or (self.monotone and self.M.nearly_symmetric)
 
     def _bind(self, shape: Shape) -> Operator:
         M = self.M.bind(shape, "M")
@@ -109,88 +117,58 @@ class Linear(Smooth):
             checks.same_layout(M.image_shape, shape, "The value of M", "the point")
         if M is self.M:
             return self
-        return changed(self, M=M, _mu=self._mu if isinstance(M, Multiple) else self._examine(M))
+        if not isinstance(M, Multiple):  # a function can be examined only now
+            self._examine(M, self.monotone)
+        return changed(self, M=M)
 
-    def _offset(self, x: Array) -> Array | None:
+    def _flat_offset(self, x: Array) -> Array | None:
         if self.offset is None:
             return None
-        return self.offset.reshape(x.shape) if self.offset.size == x.size else self.offset
+        if self.offset.size == x.size:
+            return self.offset.ravel()
+        return jnp.broadcast_to(self.offset, x.shape).ravel()
 
     def _apply(self, x: Array) -> Array:
-        image, offset = self._tangent(x, x), self._offset(x)
-        return image if offset is None else image + offset
+        offset = self._flat_offset(x)
+        if offset is None:
+            return self._tangent(x, x)
+        return self._tangent(x, x) + offset.reshape(x.shape)
 
     def _tangent(self, x: Array, v: Array) -> Array:
         return self.M.apply(v).reshape(v.shape)
 
     def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
-        return self.M.solve_shifted(v.ravel(), lam, None, monotone=self._check).reshape(v.shape)
+        return self.M.solve_shifted(v.ravel(), lam, None, monotone=self.monotone).reshape(v.shape)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
-        offset = None if (own := self._offset(v)) is None else jnp.broadcast_to(own, v.shape).ravel()
-        return self.M.solve_shifted(v.ravel(), lam, offset, monotone=self._check).reshape(v.shape)
-
-
-def _nearly_symmetric(M: Matrix) -> bool:
-    x = np.random.default_rng(0).standard_normal(M.sizes[0])
-    if isinstance(M, Dense):
-        skew = np.asarray(M.entries) @ x - x @ np.asarray(M.entries)
-    else:
-        skew = M.on_host()[0](x) - M.on_host()[1](x)
-    return bool(np.linalg.norm(skew) <= max(1e-10, 16 * M.precision) * (M.norm or 0.0) * np.linalg.norm(x))
+        x = self.M.solve_shifted(v.ravel(), lam, self._flat_offset(v), monotone=self.monotone)
+        return x.reshape(v.shape)
 
 
 class Quadratic(Linear):
     """f(x) = ½⟨Qx, x⟩ + ⟨c, x⟩ for a symmetric positive semidefinite Q, so that T(x) = Qx + c.
 
-    Pass `check=False` to study a symmetric Q that is indefinite.
+    Pass `check=False` to study a symmetric Q that is indefinite, as for `Linear`.
     """
-
-    _is_gradient = property(lambda self: self._check)
 
     def __init__(self, Q: MatrixLike, c: ArrayLike | None = None, *, check: bool = True):
         try:
-            super().__init__(as_matrix(Q, "Q"), None if c is None else checks.real_array(c, "c"), check=check)
-        except ValueError as error:
-            raise ValueError(f"Quadratic(Q, c) is Linear(M=Q, offset=c), and there {error}") from None
+            super().__init__(Q, c, check=check)
+        except (ValueError, TypeError) as error:
+            error.args = (f"Quadratic(Q, c) is Linear(M=Q, offset=c), and there {error}",)
+            raise
 
-    def _examine(self, M: Matrix) -> float:
-        mu = super()._examine(M)
-        if M.shape and M.norm is not None and not is_traced(M) and not _nearly_symmetric(M):
+    def _examine(self, M: Matrix, check: bool) -> tuple[bool, float]:
+        found = super()._examine(M, check)
+        if M.defects and not is_traced(M) and not M.nearly_symmetric:
             raise ValueError("M is not symmetric, so Mx is no gradient. Pass (M + Mᵀ)/2, or use Linear.")
-        return mu
+        return found
 
     def _value(self, x: Array) -> Array:
         return jnp.sum((self._apply(x) - self._tangent(x, x) / 2) * x)
 
 
-class Rows(NamedTuple):
-    """The names of a matrix and of its data, one datum for each row, and the checks that they pass."""
-
-    matrix: str
-    data: str
-
-    def read(self, M: MatrixLike, data: ArrayLike) -> tuple[Matrix, Array]:
-        matrix, entries = as_matrix(M, self.matrix), checks.parameter(data, self.data)
-        if not matrix.has_adjoint:
-            raise ValueError(f"{self.matrix} has no adjoint, which is needed here; define its rmatvec.")
-        return self._matched(matrix, entries), entries
-
-    def bind(self, M: Matrix, data: Array, shape: Shape) -> Matrix:
-        matrix = self._matched(M.bind(shape, self.matrix), data)
-        checks.same_layout(data.shape, matrix.image_shape, self.data, f"the value of {self.matrix}")
-        return matrix
-
-    def _matched(self, M: Matrix, data: Array) -> Matrix:
-        if M.shape and data.ndim and data.size != M.shape[0]:
-            raise ValueError(
-                f"{self.data} has shape {data.shape}, but {self.matrix} has {M.shape[0]} rows; "
-                f"give {self.data} one entry for each row."
-            )
-        return M
-
-
-class LeastSquares(Smooth):
+class LeastSquares(Affine):
     """f(x) = ½‖Mx − b‖², so that T(x) = Mᵀ(Mx − b).
 
     The resolvent avoids MᵀM, except for a large dense M with λ‖M‖² ≤ 2e4. There the normal equations are
@@ -202,18 +180,17 @@ class LeastSquares(Smooth):
 
     M: Matrix
     b: Array
-    _bending = Bending.AFFINE
 
     def __init__(self, M: MatrixLike, b: ArrayLike):
-        self.M, self.b = Rows("M", "b").read(M, b)
+        self.b = checks.parameter(b, "b")
+        self.M = read_rows(M, self.b, "M", "b")
 
     @property
     def lipschitz(self) -> Number | None:
         return None if self.M.norm is None else self.M.norm**2
 
     def _bind(self, shape: Shape) -> Operator:
-        M = Rows("M", "b").bind(self.M, self.b, shape)
-        return self if M is self.M else changed(self, M=M)
+        return self._with(M=bind_rows(self.M, self.b, shape, "M", "b"))
 
     def _misfit(self, x: Array) -> Array:
         return self.M.apply(x).ravel() - self.b.ravel()

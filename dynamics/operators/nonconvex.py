@@ -1,12 +1,12 @@
 """Sets that are not convex. Their normal cones are not monotone, and their projections jump."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import EPS, norm
+from dynamics.engine.solves import EPS
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
+from dynamics.matrices.lengths import direction, length
 from dynamics.operators.base import INSIDE, Bending, Operator, indicator
 from dynamics.operators.sets import radius_of
 
@@ -30,12 +30,9 @@ class Sphere(Operator):
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         offset = v - self.center
-        size = jax.lax.stop_gradient(jnp.max(jnp.abs(offset)))  # squares would vanish next to the center
         first = jnp.eye(1, v.size).reshape(v.shape)
-        direction = jnp.where(size == 0, first, offset / jnp.where(size == 0, 1, size))
-        return self.center + self.radius / norm(direction) * direction
+        return self.center + self.radius * jnp.where(jnp.any(offset), direction(offset), first)
 
     def _value(self, x: Array) -> Array:
-        return indicator(
-            jnp.abs(norm(x - self.center) - self.radius) <= INSIDE * self.radius + 4 * EPS * norm(x)
-        )
+        distance = jnp.abs(length(x - self.center) - self.radius)
+        return indicator(distance <= INSIDE * self.radius + 4 * EPS * length(x))

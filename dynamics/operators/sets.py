@@ -10,11 +10,11 @@ import optimistix
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.solves import EPS, norm
+from dynamics.engine.solves import EPS
 from dynamics.engine.staging import is_eager, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
-from dynamics.operators.affine import AffineSet as AffineSet
+from dynamics.matrices.lengths import direction, length, nonzero, rescaling
 from dynamics.operators.base import (
     AT_ORIGIN,
     INSIDE,
@@ -81,23 +81,21 @@ class Ball(ConvexSet):
         self.center = checks.parameter(center, "center")
 
     def _project(self, v: Array) -> Array:
-        distance = norm(v - self.center)
-        inside = distance <= self.radius
-        shrink = self.radius / jnp.where(inside, 1, distance)
-        return jnp.where(inside, v, self.center + shrink * (v - self.center))
+        offset = v - self.center
+        return jnp.where(length(offset) <= self.radius, v, self.center + self.radius * direction(offset))
 
     def _value(self, x: Array) -> Array:
-        return indicator(norm(x - self.center) <= (1 + INSIDE) * self.radius + 4 * EPS * norm(x))
+        return indicator(length(x - self.center) <= (1 + INSIDE) * self.radius + 4 * EPS * length(x))
 
     def _conjugate(self, y: Array) -> Array:
-        return self.radius * norm(y) + jnp.sum(self.center * y)
+        return self.radius * length(y) + jnp.sum(self.center * y)
 
 
 def radius_of(kind: str, radius: ScalarLike) -> Number:
-    length = checks.number(radius, "radius")
-    if not is_traced(length) and length < 0:
-        raise ValueError(f"The {kind} is empty: radius is {length:g}. Choose radius ≥ 0.")
-    return length
+    radius = checks.number(radius, "radius")
+    if not is_traced(radius) and radius < 0:
+        raise ValueError(f"The {kind} is empty: radius is {radius:g}. Choose radius ≥ 0.")
+    return radius
 
 
 class Simplex(ConvexSet):
@@ -121,7 +119,7 @@ def water_level(v: Array, total: Number, weights: Array | None = None) -> Array:
     else:
         order = jnp.argsort(-v)
         mass, sums = jnp.cumsum(weights[order]), jnp.cumsum((weights * v)[order])
-    return jnp.max(jnp.where(mass > 0, (sums - total) / jnp.where(mass > 0, mass, 1.0), -jnp.inf))
+    return jnp.max(jnp.where(mass > 0, (sums - total) / nonzero(mass), -jnp.inf))
 
 
 class L1Ball(ConvexSet):
@@ -159,7 +157,10 @@ class HalfSpace(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         normal = jnp.broadcast_to(self.normal, v.shape)
-        return v - jnp.maximum(jnp.sum(normal * v) - self.offset, 0) / jnp.sum(normal**2) * normal
+        scale = rescaling(jnp.sum(normal**2))
+        normal = scale * normal
+        excess = jnp.maximum(jnp.sum(normal * v) - scale * self.offset, 0)
+        return v - excess * (normal / jnp.sum(normal**2))
 
 
 class SecondOrderCone(ConvexSet):
@@ -174,9 +175,10 @@ class SecondOrderCone(ConvexSet):
         return self
 
     def _project(self, v: Array) -> Array:
-        length, t = norm(v[:-1]), v[-1]
-        height = jnp.maximum(length + t, 0) / 2
-        return jnp.where(length <= t, v, height * jnp.append(v[:-1] / jnp.where(length > 0, length, 1), 1))
+        w = v[:-1]
+        t = v[-1]
+        height = jnp.maximum(length(w) + t, 0) / 2
+        return jnp.where(length(w) <= t, v, height * jnp.append(direction(w), 1))
 
 
 class Intersection(ConvexSet):
@@ -210,12 +212,12 @@ class Intersection(ConvexSet):
         return bound
 
     def _value(self, x: Array) -> Array:
-        return jnp.sum(jnp.stack([value_near(s, x, 1e-12 * norm(x)) for s in self.sets]))
+        return jnp.sum(jnp.stack([value_near(s, x, 1e-12 * length(x)) for s in self.sets]))
 
     def _project(self, v: Array) -> Array:
         nearest = jnp.stack([jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets])
         size = nearest.sum() + jnp.max(jnp.abs(v))
-        size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1.0))
+        size = jax.lax.stop_gradient(nonzero(size))
         swamped = jnp.any((nearest > 0) & (nearest < 1e-11 * size))  # a whole set is within v's round-off
 
         def sweep(pushes: Array, _: None) -> Array:

@@ -12,7 +12,7 @@ from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Matrix, MatrixLike
 from dynamics.operators.base import Bending, Operator, Smooth
 from dynamics.operators.functions import read_labels
-from dynamics.operators.linear import Rows
+from dynamics.operators.row_data import bind_rows, read_rows
 
 
 class Entrywise(Smooth):
@@ -65,7 +65,7 @@ class LogBarrier(Entrywise):
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         # The larger root in size first: the other formula cancels to 0 for very negative v.
-        larger = (jnp.where(v >= 0, v, -v) + jnp.sqrt(v**2 + 4 * lam * self.weight)) / 2
+        larger = (jnp.where(v >= 0, v, -v) + jnp.hypot(v, 2 * jnp.sqrt(lam * self.weight))) / 2
         return jnp.where(v >= 0, larger, lam * self.weight / larger)
 
     def _value(self, x: Array) -> Array:
@@ -98,7 +98,7 @@ class Logistic(Smooth):
     def __init__(self, labels: ArrayLike = 1.0, M: MatrixLike | None = None):
         self.M, self.labels = None, read_labels(labels)
         if M is not None:
-            self.M = Rows("M", "labels").read(M, self.labels)[0]
+            self.M = read_rows(M, self.labels, "M", "labels")
             self._stiff = _is_stiff(self.M)
 
     @property
@@ -110,7 +110,7 @@ class Logistic(Smooth):
         if self.M is None:
             checks.fits(self.labels, shape, "Logistic's labels")
             return self
-        M = Rows("M", "labels").bind(self.M, self.labels, shape)
+        M = bind_rows(self.M, self.labels, shape, "M", "labels")
         return self if M is self.M else changed(self, M=M, _stiff=_is_stiff(M))
 
     def _margins(self, x: Array) -> Array:

@@ -56,7 +56,7 @@ def test_the_inequality_can_fail():
     assert not energy.holds and energy.first_violation == np.argmax(np.diff(energy.values) > 0)
     assert "fails first at t = 1" in str(energy)
     assert (energy.lemma_slack > -1e-12 * energy.values[1:]).all()
-    not_monotone = sd.Inclusion(op.Zero(), op.Linear(R - 1e-6 * np.eye(2), check=False), solution=[0, 0])
+    not_monotone = sd.Inclusion(op.Zero(), op.Custom(lambda x: R @ x - 1e-6 * x), solution=[0, 0])
     assert not sd.lyapunov(sd.iterate(methods.douglas_rachford(1), not_monotone, X0, 5)).holds
     swapped = sd.Inclusion(not_monotone.B, not_monotone.A, solution=[0, 0])
     assert not sd.lyapunov(sd.integrate(sd.DRFlow(1), swapped, X0, 5)).holds

@@ -1,5 +1,6 @@
 """What users hold: matrices of every kind, and NumPy code."""
 
+import functools
 import math
 import tracemalloc
 import warnings
@@ -45,10 +46,43 @@ def test_every_kind_of_matrix(kind):
     close(T.lipschitz, 1 + 2**0.5, 1e-12)
 
 
-@pytest.mark.parametrize("wrap", [sp.csr_array, aslinearoperator, lambda N: lambda x: N @ x])
+@pytest.mark.parametrize(
+    "wrap",
+    [sp.csr_array, aslinearoperator, lambda N: lambda x: N @ x, lambda N: LinearOperator(N.shape, N.dot)],
+)
 def test_no_kind_of_matrix_escapes_the_monotonicity_check(wrap):
     with pytest.raises(ValueError, match="not monotone"):
         op.Linear(wrap(np.diag([1, 2, -1e-3])))(np.ones(3))
+
+
+def test_a_large_operator_without_an_adjoint_is_checked():
+    slopes = np.linspace(-0.1, 1, 500)
+    with pytest.raises(ValueError, match="not monotone"):
+        op.Linear(LinearOperator((500, 500), lambda x: slopes * x))
+
+
+@pytest.mark.parametrize("wrap", [np.array, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("s", [1e-200, 1e200])
+def test_the_norm_of_a_matrix_whose_square_is_out_of_range(wrap, s):
+    close(op.Linear(wrap(s * M)).lipschitz / s, 1 + 2**0.5, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda K: functools.partial(op.Linear(K), X0),
+        lambda K: functools.partial(op.LeastSquares(K, Q).resolvent, X0),
+        lambda K: functools.partial(op.Box().composed(K).resolvent, X0),
+        lambda K: functools.partial(sd.iterate, methods.pdhg(), sd.Saddle(K=K), np.ones(4), 1),
+        lambda K: functools.partial(sd.iterate, methods.pdhg(), sd.MatrixGame(K), steps=1),
+    ],
+)
+def test_an_operator_that_has_changed_is_refused(use):
+    entries = np.eye(2)
+    call = use(LinearOperator((2, 2), entries.dot, entries.T.dot))
+    entries[0, 1] = 1e-3
+    with pytest.raises(ValueError, match="has changed"):
+        call()
 
 
 def test_a_large_sparse_problem_stays_sparse():

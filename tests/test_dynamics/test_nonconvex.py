@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pyproximal
 import pytest
+import scipy.sparse
 from known import BOX, R, close, scipy_path
 
 import shadowdr as sd
@@ -62,6 +63,24 @@ def test_the_mark_passes_through_the_calculus():
         op.Custom(jnp.sin, mu=1, monotone=False)
     # On the sphere ‖x‖² is constant, so only the tilt matters.
     close((3 * S).plus(7, [1, 0]).resolvent([5, 4], 2), [0.6, 0.8])
+
+
+@pytest.mark.parametrize("wrap", [np.array, scipy.sparse.csr_array, lambda M: lambda x: M @ x])
+def test_an_unchecked_matrix_gets_no_theorem(wrap):
+    B = op.Linear(wrap(R - 0.1 * np.eye(2)), check=False)
+    assert not B.monotone
+    run = sd.iterate(methods.extragradient(0.5), sd.Inclusion(op.Zero(), B), [1, 1], 3)
+    with pytest.raises(ValueError, match="B is not monotone"):
+        sd.lyapunov(run)
+
+
+def test_an_unchecked_array_is_what_it_is():
+    assert op.Linear(R, check=False).monotone
+    assert not op.Quadratic(-1, check=False).monotone
+    M = R - 0.1 * np.eye(2)
+    inverse = op.Linear(M, check=False).inverse()
+    assert not inverse.monotone
+    close(inverse.resolvent([1, 2]), np.linalg.solve(np.eye(2) + np.linalg.inv(M), [1, 2]))
 
 
 def test_sampling_spares_only_monotonicity():

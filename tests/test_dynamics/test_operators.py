@@ -178,6 +178,33 @@ def test_the_places_where_projections_go_wrong():
     close(op.Linear([[1, 2], [0, 1]]).lipschitz, 1 + 2**0.5)
 
 
+@pytest.mark.parametrize("s", [1e-200, 1e200])
+def test_points_whose_squares_are_out_of_range(s):
+    v = s * np.array([3.0, 4.0])
+    for T, expected in (
+        (op.Ball(s), [0.6, 0.8]),
+        (op.Sphere(10 * s), [6, 8]),
+        (op.L2Norm(s), [2.4, 3.2]),
+        (op.GroupNorm(s), [2.4, 3.2]),
+        (op.GroupNorm(s, [0, 0]).inverse(), [0.6, 0.8]),
+        (op.LInfNorm(s), [3, 3]),
+        (op.HalfSpace(np.array([1, 1]) / s, 1), [0, 1]),
+        (op.AffineSet(np.array([1, 1]) / s, 1), [0, 1]),
+    ):
+        close(T.resolvent(v) / s, expected)
+    close(op.SecondOrderCone().resolvent([*v, s]) / s, [1.8, 2.4, 3])
+    close(op.L2Norm().value(v) / s, 5)
+    assert op.Ball(s).value(v) == np.inf
+
+
+def test_a_huge_point_is_resolved_or_refused():
+    close(op.Ball().resolvent([1.7e308, 1.7e308]), [0.5**0.5] * 2)
+    close(op.LogBarrier().resolvent([1e200, -1e200]) / np.array([1e200, 1e-200]), 1)
+    for T in (op.Custom(lambda x: x), op.LeastSquares([[1e200, 0]], 1)):
+        with pytest.raises(ArithmeticError, match="inner solve"):
+            T.resolvent([1e200, 1.0])
+
+
 def test_long_vectors_take_the_sorting_route():
     v, w = np.random.default_rng(0).standard_normal((2, 50)).round(1)
     close(op.Simplex().resolvent(v), pp.Simplex(50, 1, xtol=1e-14).prox(v, 1), 1e-12)

@@ -30,7 +30,7 @@ class Sum(Smooth):
         return all(term.monotone for term in self.terms)
 
     @property
-    def _symmetric(self) -> Number:
+    def _symmetric(self) -> bool | Array:
         return math.prod(term._symmetric for term in self.terms)
 
     @property
@@ -60,7 +60,7 @@ def add(S: Operator, T: Operator) -> Operator:
     for one, other in ((S, T), (T, S)):
         if other._is_zero:
             return one
-        if isinstance(other, Linear) and isinstance(other.M, Multiple) and other._check:
+        if isinstance(other, Linear) and isinstance(other.M, Multiple) and other.monotone:
             return one.plus(other.M.factor, 0.0 if other.offset is None else other.offset)
     if not (S.single_valued and T.single_valued):
         raise ValueError(
@@ -73,7 +73,7 @@ def add(S: Operator, T: Operator) -> Operator:
         offset = _sum_of_offsets([term.offset for term in (S, T) if term.offset is not None])
         if S._is_gradient and T._is_gradient:
             return Quadratic(M, offset)
-        return Linear(M, offset, check=S._check and T._check)
+        return Linear(M, offset, check=S.monotone and T.monotone)
     return Sum((S, T))
 
 

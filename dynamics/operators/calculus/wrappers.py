@@ -4,16 +4,15 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dynamics.engine import checks, foreign, roots, solves
+from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
-from dynamics.matrices.linear_maps import rounding_in
-from dynamics.operators.base import Bending, Operator, by_distance, value_near
+from dynamics.matrices.lengths import length
+from dynamics.operators.base import Bending, Operator, by_distance, root_for, value_near
 
 
 class Wrapped(Operator):
@@ -46,7 +45,7 @@ class Wrapped(Operator):
         return self.T._constrained
 
     @property
-    def _symmetric(self) -> Number:
+    def _symmetric(self) -> bool | Array:
         return self.T._symmetric
 
     @property
@@ -115,7 +114,7 @@ class Translated(Wrapped):
         return self.T._solve_tangent(x - self.shift, v, lam)
 
     def _value(self, x: Array) -> Array:
-        return value_near(self.T, x - self.shift, 4 * solves.EPS * solves.norm(x))
+        return value_near(self.T, x - self.shift, 4 * solves.EPS * length(x))
 
     def _conjugate(self, y: Array) -> Array:
         return Inverse(self.T)._value(y) + jnp.sum(self.shift * y)
@@ -159,9 +158,7 @@ class Plus(Wrapped):
 def _orthogonal(Q: Matrix) -> Matrix:
     if Q.shape is None or is_traced(Q):
         return Q
-    x, (apply, adjoint) = np.random.default_rng(0).standard_normal(Q.shape[1]), Q.on_host()
-    allowed = max(1e-10, 64 * Q.precision) * np.linalg.norm(x)
-    if Q.shape[0] == Q.shape[1] and np.linalg.norm(adjoint(apply(x)) - x) <= allowed:
+    if Q.defects and Q.defects.orthogonality <= max(1e-10, 64 * Q.precision):
         return Q
     raise ValueError(
         "Q is not orthogonal, so the resolvent has no formula. Give a square Q with QᵀQ = I; "
@@ -197,14 +194,14 @@ class Composed(Wrapped):
         return self.Q.adjoint(self.T._resolve(self._image(v), lam)).reshape(v.shape)
 
     def _value(self, x: Array) -> Array:
-        return value_near(self.T, self._image(x), 128 * self.Q.precision * solves.norm(x))
+        return value_near(self.T, self._image(x), 128 * self.Q.precision * length(x))
 
 
 class Inverse(Wrapped):
     _strong: bool = eqx.field(static=True)
 
     def __init__(self, T: Operator):
-        if not T.monotone:
+        if not T.monotone and T._bending is not Bending.AFFINE:
             raise ValueError(
                 f"{T} is not monotone, so Moreau's identity does not give its conjugate. Give the resolvent "
                 "that you mean to Custom; in a Saddle, pass that as f_star."
@@ -242,10 +239,7 @@ class Inverse(Wrapped):
         return self.single_valued and not foreign.is_hosted(self.T)
 
     def _apply(self, x: Array) -> Array:
-        mu, smooth = self.T.mu, not foreign.is_hosted(self.T)
-        return roots.newton(
-            lambda w: (self.T._apply(w) - x) / mu, x / mu, differentiable=smooth, rounding=rounding_in(self)
-        )
+        return root_for(self.T, lambda w: (self.T._apply(w) - x) / self.T.mu, x / self.T.mu)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         return self.T._resolve_inverse(v, lam)
