@@ -9,7 +9,6 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Mapping
-from fractions import Fraction
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated, cast
@@ -22,6 +21,7 @@ from dynamics.engine import checks, settings
 from dynamics.engine.types import Data
 from dynamics.problems.inclusions import require_problem
 from shadowdr import checker
+from shadowdr.display.typed_numbers import read_number
 from shadowdr.storage import files
 
 app = typer.Typer(
@@ -34,9 +34,24 @@ _ENDINGS = (".png", ".pdf", ".svg", ".npz", ".csv")
 _FLOWS = [name for name in sd.__all__ if name.endswith("Flow") and name != "Flow"]
 
 
+def _read_option(text: str | float) -> float:
+    try:
+        return read_number(str(text))
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _number(help: str) -> typer.models.OptionInfo:
+    """An option that takes a decimal or a fraction."""
+    return typer.Option(help=help, parser=_read_option, metavar="NUMBER")
+
+
 @app.callback(invoke_without_command=True)
 def _help(context: typer.Context) -> None:
-    """Operator splitting: flows, the schemes derived from them, and proofs."""
+    """Operator splitting: flows, the schemes derived from them, and proofs.
+
+    Any number may be a fraction, such as 1/3.
+    """
     if context.invoked_subcommand is None:
         print(context.get_help())
 
@@ -63,14 +78,17 @@ def _listed(module: ModuleType, names: list[str]) -> dict[str, object]:
 
 
 def _point(text: str | None, option: str, like: Data | None) -> np.ndarray | None:
+    """A typed list of numbers, in the shape of `like` if it has as many."""
     if text is None:
         return None
     try:
-        values = np.array(text.strip("[]() ").replace(",", " ").split(), float)
+        values = np.array([read_number(entry) for entry in text.strip("[]() ").replace(",", " ").split()])
     except ValueError:
-        remedy = f"give numbers with commas between, as in {option} 2,0.75"
+        remedy = f"give numbers with commas between, as in {option} 2,3/4"
         raise ValueError(f"{option} is {text!r}; {remedy}.") from None
-    return values.reshape(like.shape) if like is not None and like.size == values.size else values
+    if like is not None and like.size == values.size:
+        return values.reshape(like.shape)
+    return values
 
 
 @app.command("list")
@@ -79,18 +97,17 @@ def list_names() -> None:
     print("Problems, for compare:")
     for name in sd.problems.__all__:
         print(f"  {name:21}{getattr(sd.problems, name).__doc__.splitlines()[0]}")
-    print("Methods, for certify:")
-    print(textwrap.indent(textwrap.fill(", ".join(sd.methods.__all__), 100), "  "))
-    print("Flows, for certify:")
-    print(textwrap.indent(textwrap.fill(", ".join(_FLOWS), 100), "  "))
+    for kind, names in [("Methods", sd.methods.__all__), ("Flows", _FLOWS)]:
+        print(f"{kind}, for certify:")
+        print(textwrap.indent(textwrap.fill(", ".join(names), 100), "  "))
 
 
 @app.command()
 def compare(
     problem: Annotated[str, typer.Argument(help="A gallery name, or my_file.py:name.")] = "box",
-    lam: Annotated[float | None, typer.Option(help="The step λ; by default a safe one.")] = None,
-    h: Annotated[float, typer.Option(help="The time step of the schemes.")] = 1.0,
-    t_end: Annotated[float, typer.Option(help="The final time.")] = 40.0,
+    lam: Annotated[float | None, _number("The step λ; by default a safe one.")] = None,
+    h: Annotated[float, _number("The time step of the schemes.")] = 1.0,
+    t_end: Annotated[float, _number("The final time.")] = 40.0,
     x0: Annotated[str | None, typer.Option(help="The start, such as 2,0.75.")] = None,
     z0: Annotated[str | None, typer.Option(help="The start in z, for a set-valued B.")] = None,
     out: Annotated[
@@ -104,7 +121,9 @@ def compare(
         checks.one_of(path.suffix.lower(), _ENDINGS, "ending for --out:")
         files.destination(path, "--out")
     found = _named(problem, _listed(sd.problems, sd.problems.__all__), "problem")
-    chosen = require_problem(cast(sd.Inclusion, found() if callable(found) else found))
+    if callable(found):
+        found = found()
+    chosen = require_problem(cast(sd.Inclusion, found))
     own = chosen.z0 if chosen.x0 is None else chosen.x0
     if x0 is None and z0 is None and own is None:
         raise ValueError(
@@ -120,15 +139,15 @@ def compare(
 @app.command()
 def certify(
     method: Annotated[str, typer.Argument(help="The name of a method or a flow, or my_file.py:name.")],
-    lam: Annotated[str | None, typer.Option(help="The step λ, such as 0.3 or 1/3.")] = None,
-    h: Annotated[str | None, typer.Option(help="The time step, for a method that has one.")] = None,
-    lipschitz: Annotated[float, typer.Option(help="B's Lipschitz constant; inf for none.")] = 1.0,
-    mu: Annotated[float, typer.Option(help="A's constant of strong monotonicity.")] = 0.0,
-    cocoercive: Annotated[float | None, typer.Option(help="B's constant of cocoercivity.")] = None,
-    inertia: Annotated[str | None, typer.Option(help="For shadow_dr.")] = None,
-    gamma: Annotated[str | None, typer.Option(help="For inertial_dr.")] = None,
+    lam: Annotated[float | None, _number("The step λ, such as 0.3 or 1/3.")] = None,
+    h: Annotated[float | None, _number("The time step, for a method that has one.")] = None,
+    lipschitz: Annotated[float, _number("B's Lipschitz constant; inf for none.")] = 1.0,
+    mu: Annotated[float, _number("A's constant of strong monotonicity.")] = 0.0,
+    cocoercive: Annotated[float | None, _number("B's constant of cocoercivity.")] = None,
+    inertia: Annotated[float | None, _number("For shadow_dr.")] = None,
+    gamma: Annotated[float | None, _number("For inertial_dr.")] = None,
     convex: Annotated[str, typer.Option(help="Which operators come from functions: A, B, AB, ...")] = "",
-    c_cocoercive: Annotated[float | None, typer.Option(help="For a third operator C: its constant.")] = None,
+    c_cocoercive: Annotated[float | None, _number("For a third operator C: its constant.")] = None,
     proof: Annotated[bool, typer.Option("--proof", help="Print the whole proof.")] = False,
     out: Annotated[Path | None, typer.Option(help="Where to write the proof, as .json.")] = None,
 ) -> None:
@@ -138,17 +157,19 @@ def certify(
     if set(convex) - set("ABC, ") or ("C" in convex and c_cocoercive is None):
         raise ValueError(f"--convex is {convex!r}; give letters from A and B, and C with --c-cocoercive.")
     given = dict(lam=lam, h=h, inertia=inertia, gamma=gamma)
-    values = {name: _fraction(text, name) for name, text in given.items() if text is not None}
-    scheme, A = _method(method, values), sd.Convex(mu) if "A" in convex else sd.Monotone(mu)
-    B = _class("B" in convex, None if lipschitz == math.inf else lipschitz, cocoercive)
-    C = None if c_cocoercive is None else _class("C" in convex, None, c_cocoercive)
+    scheme = _method(method, {name: value for name, value in given.items() if value is not None})
+    A = sd.Convex(mu) if "A" in convex else sd.Monotone(mu)
+    B = _operator_class("B" in convex, lipschitz, cocoercive)
+    C = None
+    if c_cocoercive is not None:
+        C = _operator_class("C" in convex, math.inf, c_cocoercive)
     verdict = sd.certify(scheme, A, B, C)
     print(verdict.certificate if proof and verdict.certificate else verdict)
     if mu > 0:
         print(sd.rate(scheme, A, B, C))
-    if out and not verdict.certificate:
-        raise ValueError(f"{out} was not written, as nothing was proved; try a smaller step.")
-    if out and verdict.certificate:
+    if out:
+        if not verdict.certificate:
+            raise ValueError(f"{out} was not written, as nothing was proved; try a smaller step.")
         sd.save(verdict.certificate, out)
         print(f"Wrote {out}")
 
@@ -163,6 +184,7 @@ def check(path: Annotated[Path, typer.Argument(help="A proof that certify --out 
 
 
 def _method(name: str, values: dict[str, float]) -> sd.Scheme | sd.Flow:
+    """The method of this name, with the parameters that the options gave."""
     found = _named(name, _listed(sd.methods, sd.methods.__all__) | _listed(sd, _FLOWS), "method")
     if isinstance(found, sd.Scheme | sd.Flow):
         return found.replace(**values)
@@ -176,18 +198,17 @@ def _method(name: str, values: dict[str, float]) -> sd.Scheme | sd.Flow:
     return found(**{key: value for key, value in values.items() if key in takes})
 
 
-def _class(is_convex: bool, lipschitz: float | None, cocoercive: float | None) -> sd.Monotone | sd.Convex:
-    monotone = sd.Monotone(lipschitz=lipschitz, cocoercive=cocoercive)
-    # A gradient is β-cocoercive just when it is 1/β-Lipschitz.
-    bounds = [bound for bound in (lipschitz, cocoercive and 1 / cocoercive) if bound is not None]
-    return sd.Convex(lipschitz=min(bounds, default=None)) if is_convex else monotone
+def _operator_class(is_convex: bool, lipschitz: float, cocoercive: float | None) -> sd.Monotone | sd.Convex:
+    monotone = sd.Monotone(lipschitz=_finite(lipschitz), cocoercive=cocoercive)  # it checks the constants
+    if not is_convex:
+        return monotone
+    if cocoercive:  # a gradient is β-cocoercive just when it is 1/β-Lipschitz
+        lipschitz = min(lipschitz, 1 / cocoercive)
+    return sd.Convex(lipschitz=_finite(lipschitz))
 
 
-def _fraction(text: str, name: str) -> float:
-    try:
-        return float(Fraction(text))
-    except (ValueError, ZeroDivisionError):
-        raise ValueError(f"--{name} is {text!r}; give a number, such as 0.3 or 1/3.") from None
+def _finite(bound: float) -> float | None:
+    return None if bound == math.inf else bound
 
 
 def _write(comparison: sd.Comparison, path: Path) -> None:
@@ -225,6 +246,8 @@ def main() -> None:
         _keep_compiled_code()
         sys.exit(app(standalone_mode=False))
     except Exception as error:
-        usage = getattr(error, "format_message", None)
-        _one_line("error", usage() if usage else error or type(error).__name__)
-        sys.exit(2 if usage else 1)
+        if hasattr(error, "format_message"):  # typer's complaint about the arguments
+            _one_line("error", error.format_message())
+            sys.exit(2)
+        _one_line("error", str(error) or type(error).__name__)
+        sys.exit(1)

@@ -1,1 +1,1 @@
-"""Tables and progress bars, for terminals and notebooks."""
+"""Tables, progress bars and typed numbers, for terminals and notebooks."""

@@ -14,8 +14,11 @@ _DELAY = 0.5  # seconds of running, after compiling, before a bar appears
 
 
 def _in_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
 
 
 def _open(total: float, unit: str, position: float) -> tqdm:
@@ -27,7 +30,7 @@ def _open(total: float, unit: str, position: float) -> tqdm:
 
 @contextlib.contextmanager
 def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the position reached."""
+    """A bar that appears once a run has proved long, or at once if `forced`. Call it with each position."""
     shown: tqdm | None = None
     due: float | None = None
 
@@ -36,7 +39,7 @@ def bar(total: float, unit: str, forced: bool) -> Iterator[Callable[[float], Non
         due = due or time.monotonic() + _DELAY
         if shown is not None:
             shown.update(position - shown.n)
-        elif forced or (time.monotonic() > due and (_in_notebook() or (sys.stderr and sys.stderr.isatty()))):
+        elif forced or (time.monotonic() > due and _is_watched()):
             shown = _open(total, unit, position)
 
     try:

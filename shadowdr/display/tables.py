@@ -4,7 +4,7 @@ import html
 
 
 class Tabular:
-    """What prints as a table."""
+    """A base class for what prints as a table. A subclass supplies `_table`."""
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         """A title, the rows with the heading first, and notes."""
@@ -17,10 +17,14 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         title, rows, notes = self._table()
-        cells = ["".join(_tagged("td" if i else "th", cell) for cell in row) for i, row in enumerate(rows)]
-        body = "".join(f"<tr>{row}</tr>" for row in cells)
-        above, below = _tagged("p", title), "".join(_tagged("p", note) for note in notes)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{above}<table>{body}</table>{below}</div>'
+        body = _row("th", rows[0]) + "".join(_row("td", row) for row in rows[1:])
+        below = "".join(_tagged("p", note) for note in notes)
+        content = f"{_tagged('p', title)}<table>{body}</table>{below}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def _row(tag: str, cells: list[str]) -> str:
+    return f"<tr>{''.join(_tagged(tag, cell) for cell in cells)}</tr>"
 
 
 def _tagged(tag: str, text: str) -> str:

@@ -25,7 +25,8 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_the_default_prints_the_table_and_writes_the_figure(command, tmp_path):
     code, out, err = command("compare")
-    assert (code, err) == (0, "") and "shadow DR" in out
+    assert (code, err) == (0, "")
+    assert "shadow DR" in out
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -34,8 +35,24 @@ def test_a_problem_from_a_file_and_a_warning_on_one_line(command, tmp_path):
     code, out, err = command(
         "compare", "mine.py:p", "--x0", "-1,2", "--lam", "0.5", "--t-end", "7", "--out", "a.pdf"
     )
-    assert code == 0 and "t = 7" in out and err.startswith("warning: lam=0.5") and err.count("\n") == 1
+    assert code == 0
+    assert "t = 7" in out
+    assert err.startswith("warning: lam=0.5")
+    assert err.count("\n") == 1
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_every_number_may_be_a_fraction(command):
+    options = "--lam 1/4 --h 1/3 --t-end 4/3 --x0 1/3,-2/7 --out a.npz"
+    assert command("compare", *options.split())[0] == 0
+    run = sd.load("a.npz")["shadow DR"]
+    assert run.method.parameters["lam"] == 1 / 4
+    assert run.t == pytest.approx([0, 1 / 3, 2 / 3, 1, 4 / 3])
+    assert list(run.x[0]) == [1 / 3, -2 / 7]
+    # Forward-backward converges just when λ < 2β.
+    certify = "certify forward_backward --lam 2/3 --lipschitz inf --mu 0/1 --cocoercive"
+    assert command(*certify.split(), "2/5")[1].startswith("proved")
+    assert command(*certify.split(), "2/7")[1].startswith("refuted")
 
 
 def test_list(command):
@@ -49,6 +66,7 @@ def test_list(command):
         ("bx", "Did you mean 'box'"),
         ("--lam 0", "lam must be positive"),
         ("--lam big", "--lam"),
+        ("--t-end 1/0", "--t-end"),
         ("--x0 1,2,3", "shape"),
         ("--x0 a,b", "--x0"),
         ("--out a.docx", ".png"),
@@ -59,14 +77,17 @@ def test_list(command):
 )
 def test_an_error_is_one_line(command, tmp_path, args, cause):
     code, out, err = command("compare", *args.split())
-    assert code != 0 and out == "" and err.count("\n") == 1 and cause in err and not list(tmp_path.iterdir())
+    assert code != 0
+    assert out == ""
+    assert err.count("\n") == 1
+    assert cause in err
+    assert not list(tmp_path.iterdir())
 
 
 def test_data_files(command, tmp_path):
     assert command("compare", "--t-end", "3", "--out", "a.npz", "--out", "a.csv")[0] == 0
-    assert sd.load("a.npz")["DR"].t[-1] == 3 and (tmp_path / "a.csv").read_text().startswith(
-        "t,shadow_flow_x1,"
-    )
+    assert sd.load("a.npz")["DR"].t[-1] == 3
+    assert (tmp_path / "a.csv").read_text().startswith("t,shadow_flow_x1,")
 
 
 def test_certify(command):
@@ -74,19 +95,26 @@ def test_certify(command):
     code, out, _ = command(
         "certify", "shadow_dr", "--lam", "0.1", "--h", "1", "--lipschitz", "2", "--mu", "1"
     )
-    assert code == 0 and out.startswith("proved") and "0.91496" in out
+    assert code == 0
+    assert out.startswith("proved")
+    assert "0.91496" in out
     for args, cause in [(["tseng"], "needs --lam"), (["pdhg", "--lam", "1"], "primal-dual")]:
         code, _, err = command("certify", *args)
-        assert code == 1 and cause in err and err.count("\n") == 1
+        assert code == 1
+        assert cause in err
+        assert err.count("\n") == 1
 
 
 def test_a_proof_is_printed_saved_and_checked(command, tmp_path):
     path = str(tmp_path / "proof.json")
     code, out, _ = command("certify", "ShadowFlow", "--lam", "2", "--proof", "--out", path)
-    assert code == 0 and "V = ‖x + y − z̄‖²" in out and "The proof is valid" in command("check", path)[1]
+    assert code == 0
+    assert "V = ‖x + y − z̄‖²" in out
+    assert "The proof is valid" in command("check", path)[1]
     assert command("check", __file__)[0] == 1
     steps = ["certify", "davis_yin", "--lam", "1.9", "--c-cocoercive"]
-    assert command(*steps, "1")[1].startswith("proved") and command(*steps, "0.9", "--out", path)[0] == 1
+    assert command(*steps, "1")[1].startswith("proved")
+    assert command(*steps, "0.9", "--out", path)[0] == 1
     steps = ["certify", "forward_backward", "--lam", "1"]
     assert command(*steps)[1].startswith("refuted")
     assert command(*steps, "--convex", "B")[1].startswith("proved")
@@ -110,4 +138,5 @@ cli.main()
     )
     second = [subprocess.run([sys.executable, "-c", script], **options) for _ in range(2)][1]
     hits, requests = second.stdout.split()[-2:]
-    assert hits == requests != "0" and second.stderr == ""
+    assert hits == requests != "0"
+    assert second.stderr == ""
