@@ -25,6 +25,11 @@ def test_page(name, tmp_path, monkeypatch, capsys):
     ] == []
 
 
+def test_each_figure_in_the_gallery_links_to_its_script():
+    text = PAGES["gallery.md"].read_text(encoding="utf-8")
+    assert re.findall(r"\(images/(\w+)\.png\)", text) == re.findall(r"\(\.\./experiments/(\w+)\.py\)", text)
+
+
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES.values())
     for module in (sd, sd.methods, sd.operators, sd.problems, sd.plots):

@@ -8,7 +8,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 project = html_title = "shadowdr"
 extensions = ["myst_nb", "pages", "reference", "formulas"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/reference/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/*.md", "docs/reference/*.md", "notebooks/*.ipynb", "experiments/*.py"]
 
 # Read Markdown as a code host does.
 myst_enable_extensions = ["dollarmath"]

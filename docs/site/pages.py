@@ -8,6 +8,7 @@ from sphinx.application import Sphinx
 
 
 def contents(caption: str, entries: list[str]) -> str:
+    """A section of the sidebar, in Markdown."""
     return "\n".join(["", "```{toctree}", f":caption: {caption}", ":hidden:", ":glob:", *entries, "```", ""])
 
 
@@ -29,9 +30,17 @@ def open_folders(app: Sphinx, name: str, source: list[str]) -> None:
         if not folder.is_dir():
             return link[0]
         first = min(folder.glob("*.ipynb"), default=None)
-        return f"[{link['text']}]({Path(link['target'], first.name).as_posix()})" if first else link["text"]
+        if first is None:
+            return link["text"]
+        return f"[{link['text']}]({Path(link['target'], first.name).as_posix()})"
 
     source[0] = re.sub(r"\[(?P<text>[^][]+)\]\((?P<target>[\w./-]+)\)", opened, source[0])
+
+
+def show_script(app: Sphinx, name: str, source: list[str]) -> None:
+    """A study's script becomes a page, to which the gallery links."""
+    if name.startswith("experiments/"):
+        source[0] = f"---\norphan: true\n---\n\n# {name}.py\n\n````python\n{source[0]}````\n"
 
 
 def add_index(app: Sphinx, failure: Exception | None) -> None:
@@ -42,4 +51,6 @@ def add_index(app: Sphinx, failure: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_navigation)
     app.connect("source-read", open_folders)
+    app.connect("source-read", show_script)
+    app.add_source_suffix(".py", "myst-nb")
     app.connect("build-finished", add_index)

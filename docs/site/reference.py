@@ -49,8 +49,10 @@ def is_ours(cls: type) -> bool:
 def linked(code: re.Match[str]) -> str:
     """A class, or a name such as `plots.sweep`, leads to its entry. A bare `rate` could be anything."""
     name = code[1].removeprefix("sd.")
-    target = BY_NAME.get(name, f"shadowdr.{name}" if "." in name else None)
-    return f"{{py:obj}}`{code[1]} <{target}>`" if target in PUBLIC else code[0]
+    target = f"shadowdr.{name}" if "." in name else BY_NAME.get(name)
+    if target not in PUBLIC:
+        return code[0]
+    return f"{{py:obj}}`{code[1]} <{target}>`"
 
 
 def as_list(section: re.Match[str]) -> str:
@@ -75,7 +77,9 @@ def returned(function: Callable[..., object]) -> str:
         annotation = annotation.__name__
     names = [re.sub(r"\[.*", "", part).split(".")[-1] for part in str(annotation).split(" | ")]
     known = [(BY_NAME | STANDS_FOR).get(name) for name in names]
-    return " -> " + " | ".join(f"~{name}" for name in known) if all(known) else ""
+    if not all(known):
+        return ""
+    return " -> " + " | ".join(f"~{name}" for name in known)
 
 
 def arguments(function: Callable[..., object]) -> str:
@@ -96,7 +100,8 @@ def members(cls: type) -> list[str]:
         owner = next((base for base in cls.__mro__ if name in vars(base)), object)
         if (name[0] == "_" and name != "__call__") or name in PLUMBING or not is_ours(owner):
             continue
-        member, text = getattr(cls, name, None), prose(getattr(cls, name, None))
+        member = getattr(cls, name, None)
+        text = prose(member)
         if not text or any(prose(getattr(base, name, None)) == text for base in bases(cls)):
             continue
         if isinstance(member, property | cached_property):
@@ -116,10 +121,11 @@ def entry(name: str, thing: Callable[..., object]) -> str:
         warn(f"{name} has no docstring")
     if not inspect.isclass(thing):
         return directive("function", name + arguments(thing) + returned(thing), prose(thing))
-    is_built_by_users = thing not in (*RETURNED, sd.Result, sd.Comparison, sd.Status)
+    if thing not in (*RETURNED, sd.Result, sd.Comparison, sd.Status):  # users build the others
+        name += arguments(thing)
     parent = [f"A kind of {{py:obj}}`~{CLASSES[base]}`." for base in bases(thing)[:1]]
     body = "\n\n".join([prose(thing), *parent, *members(thing)])
-    return directive("class", name + (arguments(thing) if is_built_by_users else ""), body, fence="`````")
+    return directive("class", name, body, fence="`````")
 
 
 def page(title: str, opening: str, names: list[str]) -> str:
