@@ -45,7 +45,7 @@ test-notebooks: .venv/.dev
 # Needs Chromium on the PATH (on Debian: apt-get install chromium), or CHROMIUM set to it.
 test-browser: .venv/.dev
 	$(BIN)/python -m pip install -q playwright
-	$(BIN)/pytest -q -s -m browser
+	$(BIN)/pytest -q -s -m browser tests/test_shadowdr/test_browser.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

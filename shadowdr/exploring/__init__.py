@@ -1,1 +1,1 @@
-"""The parts of the explorer: its sliders, its right-hand panels, and the code that it writes."""
+"""The explorer: a comparison in Jupyter that follows its sliders. Begin with `explorer.py`."""

@@ -1,4 +1,4 @@
-"""What the explorer can show against time, as numbers to draw."""
+"""What the explorer says of its runs: curves against time, as numbers to draw, and lines of text."""
 
 import contextlib
 from collections.abc import Callable, Container, Iterable
@@ -8,10 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.lyapunov import needs_prover
-from dynamics.runs.energies import Lyapunov
+from dynamics.runs.energies import Lyapunov, verdict
 from dynamics.runs.run import Run
 from shadowdr.analysis import measures
-from shadowdr.analysis.fallbacks import Distance, distance, is_negative, lyapunov_or_reason
+from shadowdr.analysis.fallbacks import (
+    Distance,
+    Failure,
+    column_and_note,
+    distance,
+    is_negative,
+    lyapunov_or_reason,
+    remark,
+)
 
 
 class Scene(NamedTuple):
@@ -23,7 +31,7 @@ class Scene(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """`curves` has times and one or two rows of values for each label. Without a `floor`, it is linear."""
+    """The right-hand plot, with times and one or two rows for each label. A `floor` makes it logarithmic."""
 
     title: str
     curves: dict[str, tuple[np.ndarray, np.ndarray]]
@@ -31,9 +39,25 @@ class Panel(NamedTuple):
     judged: tuple[Lyapunov, ...] = ()  # whose violations are marked
 
 
-def energy_of(run: Run) -> Lyapunov | str:
+def scene_of(runs: dict[str, Run], plane: dict[str, int]) -> Scene:
     # A proof for each position of a slider would take longer than the runs do.
-    return "" if needs_prover(run) else lyapunov_or_reason(run)
+    energies = {label: "" if needs_prover(run) else lyapunov_or_reason(run) for label, run in runs.items()}
+    return Scene(runs, energies, plane)
+
+
+def status_lines(scene: Scene, notes: list[str]) -> list[str]:
+    """A line on each run, and then the notes and what else a reader must know."""
+    lines: list[str] = []
+    remarks = []
+    for label, run in scene.runs.items():
+        energy = scene.energies[label]
+        # The first run's remark is about the solution, and the others would repeat it.
+        if not lines or isinstance(energy, Failure):
+            remarks.append(remark(energy))
+        residual = column_and_note(run, "residual")[0][-1]
+        claim = "no V is shown" if isinstance(energy, str) else f"inequality {verdict(energy)}"
+        lines.append(f"{label}: {run.status}, residual {residual:.2g}, {claim}")
+    return [line for line in dict.fromkeys([*lines, *notes, *remarks]) if line]
 
 
 def _highest(floors: Iterable[float]) -> float:
@@ -41,6 +65,7 @@ def _highest(floors: Iterable[float]) -> float:
 
 
 def _lacking(scene: Scene, shown: Container[str]) -> str:
+    """The end of a title, which names the runs that have no curve."""
     labels = [label for label in scene.runs if label not in shown]
     return f"; none for {', '.join(labels)}" if labels else ""
 
@@ -51,9 +76,13 @@ def _lyapunov(scene: Scene) -> Panel:
     others = {label: d for label, d in found.items() if d is not None}
     shown: dict[str, Lyapunov | Distance] = {**known, **others}
     title = "Lyapunov quantity V"
-    if others:
-        title = f"V; but ‖x − x̄‖² for {', '.join(others)}" if known else "‖x − x̄‖², as no V is at hand"
-    floor = None if any(map(is_negative, known.values())) else _highest(e.floor for e in shown.values())
+    if others and known:
+        title = f"V; but ‖x − x̄‖² for {', '.join(others)}"
+    elif others:
+        title = "‖x − x̄‖², as no V is at hand"
+    floor = None
+    if not any(map(is_negative, known.values())):
+        floor = _highest(e.floor for e in shown.values())
     curves = {label: (e.t, e.values[None]) for label, e in shown.items()}
     return Panel(title + _lacking(scene, shown), curves, floor, tuple(known.values()))
 

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import json
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import numpy as np
@@ -15,13 +15,23 @@ from dynamics.engine.types import Data
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, splitting
 from shadowdr import methods, problems
-from shadowdr.exploring.tuning import movable
+from shadowdr.exploring.parameters import movable
 
 _MOST_ENTRIES = 50  # of a vector that is written out although it could be named
 
 
+class PythonCode(str):
+    """Text that shows as code, and not in quotes, when it is the value of a notebook's cell."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_markdown_(self) -> str:
+        return f"```python\n{self}\n```"
+
+
 class Script:
-    """Collects what the code leaves to its reader: the `arguments` of explore, and a user's `classes`."""
+    """Writes the code, and notes which `arguments` of explore and which `classes` it only names."""
 
     def __init__(self) -> None:
         self.arguments: dict[str, None] = {}
@@ -38,32 +48,37 @@ class Script:
                 return f"sd.problems.{name}()"
         return self.named("problem")
 
-    def point(self, point: Data, problem: Inclusion, name: str | None) -> str:
+    def point(self, point: Data, problem: Inclusion, name: str | None = None) -> str:
         """A start or a velocity. `name` is that of the argument, if that still holds it."""
         if name and point.size > _MOST_ENTRIES:
             return self.named(name)
         parts = [part.tolist() for part in splitting(problem).parts(np.asarray(point)).values()]
-        text = repr(tuple(parts) if parts else np.asarray(point).tolist())
+        text = repr(tuple(parts) or point.tolist())
         return textwrap.fill(text, 90, subsequent_indent=4 * " ", break_on_hyphens=False)
 
     def method(self, method: Method, origin: str) -> str:
         """`origin` says where among the arguments of explore it came from."""
         if text := self._built(method):
             return text
-        values = ", ".join(f"{name}={value!r}" for name, value in movable(method).items())
-        return self.named(origin) + (f".replace({values})" if values else "")
+        if values := _keywords(movable(method)):
+            return f"{self.named(origin)}.replace({values})"
+        return self.named(origin)
 
     def _built(self, method: Method) -> str | None:
+        """A call that builds the method anew, if there is one."""
         for name in methods.__all__:
             if text := _call(f"sd.methods.{name}", getattr(methods, name), method):
                 return text
         if isinstance(method, Derived):
-            x, y = method.stencils
-            stencils = f'"{x}"' if x == y else f'"{x}", "{y}"'
-            inertia = f", inertia={method.inertia!r}" if method.inertia else ""
             flow = self._built(method.flow)
-            return flow and f"sd.discretize({flow}, {stencils}, h={method.h!r}{inertia})"
-        kind, name = type(method), type(method).__name__
+            if flow is None:
+                return None
+            arguments = [flow, *map(quoted, dict.fromkeys(method.stencils)), f"h={method.h!r}"]
+            if method.inertia:
+                arguments.append(f"inertia={method.inertia!r}")
+            return f"sd.discretize({', '.join(arguments)})"
+        kind = type(method)
+        name = kind.__name__
         if getattr(flows, name, None) is kind:
             return _call(f"sd.{name}", kind, method)
         # Two classes of one name, as a cell that is run twice leaves behind, cannot both go by it.
@@ -73,21 +88,32 @@ class Script:
             self.classes[name] = kind
         return text
 
-    def text(self, arguments: list[str], panel: str, coordinates: list[int] | None) -> str:
-        """The whole, from the arguments of `compare`. `coordinates` picks two, of more than two."""
-        onto, which = (f", {name}={coordinates}" if coordinates else "" for name in ("onto", "which"))
-        history = dict(V="lyapunov(comparison)", coordinates=f"coordinates(comparison{which})")
-        plots = [f"phase(comparison{onto})", history.get(panel, f"curve(comparison, {quoted(panel)})")]
+    def text(self, arguments: list[str], panel: str, indices: list[int] | None) -> PythonCode:
+        """The whole code, from the arguments of `compare`. `indices` picks two coordinates of many."""
         lines = ["import shadowdr as sd", ""]
         if self.classes:
-            lines.append(
-                f"# Not written out, so define first: {', '.join(f'class {c}' for c in self.classes)}."
-            )
+            lines.append(f"# Not written out, so define first: class {', class '.join(self.classes)}.")
         if self.arguments:
             lines.append(f"# Not written out, so set to what explore was given: {', '.join(self.arguments)}.")
-        call = textwrap.indent("".join(f"{argument},\n" for argument in arguments), 4 * " ")
-        lines.append(f"comparison = sd.compare(\n{call})")
-        return "\n".join(lines + [f"sd.plots.{plot}" for plot in plots])
+        lines.append("comparison = sd.compare(")
+        lines += [textwrap.indent(f"{argument},", "    ") for argument in arguments]
+        lines += [")", _plot("phase", onto=indices)]
+        if panel == "V":
+            lines.append(_plot("lyapunov"))
+        elif panel == "coordinates":
+            lines.append(_plot("coordinates", which=indices))
+        else:
+            lines.append(f"sd.plots.curve(comparison, {quoted(panel)})")
+        return PythonCode("\n".join(lines))
+
+
+def _plot(name: str, **options: list[int] | None) -> str:
+    given = "".join(f", {key}={value}" for key, value in options.items() if value)
+    return f"sd.plots.{name}(comparison{given})"
+
+
+def _keywords(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in values.items())
 
 
 def quoted(text: str) -> str:
@@ -96,7 +122,8 @@ def quoted(text: str) -> str:
 
 def _call(name: str, make: Callable[..., Method], method: Method) -> str | None:
     """The call of `make` that gives this very method, if there is one with plain arguments."""
-    wanted, given = inspect.signature(make).parameters, {}
+    wanted = inspect.signature(make).parameters
+    given = {}
     for key, value in method.parameters.items():
         if isinstance(value, Data) and value.size <= _MOST_ENTRIES:
             value = value.tolist()
@@ -106,5 +133,5 @@ def _call(name: str, make: Callable[..., Method], method: Method) -> str | None:
             given[key] = value
     with contextlib.suppress(Exception):  # a constructor of the user's may want anything
         if eqx.tree_equal(make(**given), method):
-            return f"{name}({', '.join(f'{key}={value!r}' for key, value in given.items())})"
+            return f"{name}({_keywords(given)})"
     return None

@@ -1,6 +1,11 @@
-"""Displays and long runs in a real JupyterLab on the loopback address, under headless Chromium."""
+"""The explorer, formulas and progress bar in a JupyterLab on the loopback address, under headless Chromium.
 
+The tests share one kernel, and wait for what they expect to see, so a slow machine only makes them slow.
+"""
+
+import contextlib
 import os
+import re
 import secrets
 import shutil
 import socket
@@ -13,16 +18,9 @@ from pathlib import Path
 import pytest
 
 pytestmark = pytest.mark.browser
-CELLS = [
-    "import shadowdr as sd\nexplorer = sd.explore(sd.problems.box())\nexplorer",
-    "print('START', *explorer.comparison().flow.x[0].round(3))",
-    "import shadowdr as sd\nscheme = sd.methods.shadow_dr(0.3)\n"
-    "odd = type('a_b <i>$50%</i>', (sd.Scheme,), dict(step=lambda self, A, B, x: x - B(x)))()\n"
-    "display(sd.ShadowFlow(0.3), scheme, odd, sd.certify(scheme, B=sd.Monotone(lipschitz=1)).certificate)",
-    "try:\n    sd.iterate(scheme, sd.problems.box(), steps=10**11, save_every=10**7)\n"
-    "except KeyboardInterrupt as stop:\n    print('KEPT', stop.result.stats['steps'] > 0)",
-    """import shadowdr as sd
-class Damped(sd.Flow):
+PATIENCE = 180_000  # milliseconds
+CANVAS = ".jupyter-matplotlib-canvas-div canvas"
+OWN_METHODS = """class Damped(sd.Flow):
     lam: float
     beta: float
     def equation(self, A, B, x, y, dx, dy):
@@ -36,163 +34,270 @@ class Pushed(sd.Scheme):
 flow = Damped(lam=0.3, beta=1.5)
 schemes = {"derived": sd.discretize(flow, h=0.5), "$5 <i>or</i> $6": Pushed(0.2)}
 own = sd.explore(sd.problems.box(), flow=flow, schemes=schemes)
-own""",
-    "print(own.code())",
-]
-# The time from a key press on a slider until the picture differs.
-MOVE = """async ([index, key]) => {
-    const canvas = document.querySelector('.jupyter-matplotlib-canvas-div canvas');
+own"""
+# Whether the canvas has no transparent pixel, and has coloured curves in both halves.
+IS_DRAWN = """selector => {
+    const canvas = document.querySelector(selector);
+    if (!canvas?.width) return false;
+    const pixels = canvas.getContext('2d').getImageData(0, 0, canvas.width, 0.7 * canvas.height).data;
+    const coloured = [0, 0];
+    for (let i = 0; i < pixels.length; i += 4) {
+        if (pixels[i + 3] < 255) return false;
+        const half = Math.floor(2 * (i / 4 % canvas.width) / canvas.width);
+        if (Math.abs(pixels[i] - pixels[i + 2]) > 60) coloured[half]++;
+    }
+    return Math.min(...coloured) > 100;
+}"""
+# Press a key on a slider. Gives the milliseconds until the picture differs, or null if it never does.
+PRESS = """async ([selector, index, key, patience]) => {
+    const canvas = document.querySelector(selector);
     const picture = () => canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data;
-    const before = new Uint32Array(picture().buffer), began = performance.now();
+    const before = new Uint32Array(picture().buffer);
+    const began = performance.now();
     const handle = document.querySelectorAll('.noUi-handle')[index];
     handle.dispatchEvent(new KeyboardEvent('keydown', {key, bubbles: true}));
-    while (performance.now() - began < 10000) {
+    while (performance.now() - began < patience) {
         await new Promise(done => setTimeout(done, 8));
         const now = new Uint32Array(picture().buffer);
-        if (now.some((pixel, i) => pixel !== before[i])) return now[0] === 0 ? -1 : performance.now() - began;
+        if (now.some((pixel, i) => pixel !== before[i])) return performance.now() - began;
     }
-    return -1;
+    return null;
 }"""
 
 
-@pytest.fixture
-def lab(tmp_path):
+def expect(locator):
+    from playwright import sync_api
+
+    sync_api.expect.set_options(timeout=PATIENCE)
+    return sync_api.expect(locator)
+
+
+def is_listening(port):
+    with socket.socket() as client:
+        return client.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    """That of a notebook with two empty cells, in a new JupyterLab."""
     import nbformat
 
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in CELLS])
+    folder = tmp_path_factory.mktemp("lab")
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell() for _ in range(2)])
     notebook.metadata.kernelspec = dict(name="python3", display_name="Python 3")
-    nbformat.write(notebook, tmp_path / "explore.ipynb")
+    nbformat.write(notebook, folder / "explore.ipynb")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port, token = probe.getsockname()[1], secrets.token_hex()
-    options = [f"--port={port}", "--ip=127.0.0.1", "--no-browser", "--allow-root", "--LabApp.news_url=None"]
-    options += [
+        port = probe.getsockname()[1]
+    options = [
+        f"--port={port}",
+        "--ip=127.0.0.1",
+        "--no-browser",
+        "--allow-root",
+        "--ServerApp.port_retries=0",
+        "--LabApp.news_url=None",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
         "--LabApp.extension_manager=readonly",
     ]
-    private = {f"JUPYTER_{part}_DIR": str(tmp_path / part) for part in ("CONFIG", "DATA", "RUNTIME")}
-    env = (
-        os.environ
-        | private
-        | dict(JUPYTER_TOKEN=token, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    )
-    with subprocess.Popen(
-        [sys.executable, "-m", "jupyterlab", *options], cwd=tmp_path, env=env, stderr=subprocess.DEVNULL
-    ) as server:
+    env = os.environ | {f"JUPYTER_{part}_DIR": str(folder / part) for part in ("CONFIG", "DATA", "RUNTIME")}
+    env["IPYTHONDIR"] = str(folder / "ipython")
+    env["JUPYTER_TOKEN"] = secrets.token_hex()
+    env["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"
+    env.pop("MPLBACKEND", None)
+    command = [sys.executable, "-m", "jupyterlab", *options]
+    with subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL) as server:
         try:
-            for _ in range(300):
-                with socket.socket() as client:
-                    if client.connect_ex(("127.0.0.1", port)) == 0:
-                        break
+            deadline = time.monotonic() + PATIENCE / 1000
+            while not is_listening(port):
+                assert server.poll() is None, "JupyterLab has stopped."
+                assert time.monotonic() < deadline, "JupyterLab does not answer."
                 time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}/lab/tree/explore.ipynb?token={token}"
+            yield f"http://127.0.0.1:{port}/lab/tree/explore.ipynb?token={env['JUPYTER_TOKEN']}"
         finally:
             server.terminate()
 
 
-@pytest.fixture
-def page(lab):
-    from playwright.sync_api import expect, sync_playwright
+@pytest.fixture(scope="module")
+def page(address):
+    from playwright.sync_api import sync_playwright
 
     chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
     assert chromium, "Install Chromium, or set CHROMIUM to its path."
-    expect.set_options(timeout=90_000)
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(
-            viewport=dict(width=1250, height=1050)
-        )
-        page.goto(lab)
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport=dict(width=1024, height=1700))
+        page.set_default_timeout(PATIENCE)
+        page.goto(address)
         expect(page.get_by_text("Python 3 (ipykernel) | Idle")).to_be_visible()
-        Path("figures").mkdir(exist_ok=True)
+        run(page, "import matplotlib.pyplot as plt, shadowdr as sd")
         yield page
 
 
-def run_cell(page, index):
+def start(page, code, index=0):
+    """Put the code in a cell and start it. Gives the cell."""
     cell = page.locator(".jp-Notebook .jp-CodeCell").nth(index)
-    cell.locator(".cm-content").click()
+    cell.locator(".cm-content").fill(code)
     page.keyboard.press("Control+Enter")
     return cell
 
 
-def test_formulas_progress_and_the_stop_button(page):
-    from playwright.sync_api import expect
-
-    page.set_viewport_size(dict(width=1250, height=1900))  # for the whole of the certificate
-    cell = run_cell(page, 2)
-    expect(cell.locator("mjx-container")).to_have_count(4)
-    expect(cell.locator("mjx-merror, .jp-OutputArea i")).to_have_count(0)
-    cell.locator(".jp-OutputArea").screenshot(path="figures/formulas.png")
-
-    cell = run_cell(page, 3)
-    expect(cell.locator(".progress-bar")).to_be_attached()
-    page.locator("[data-command='notebook:interrupt-kernel']").click()
-    expect(cell.locator(".jp-OutputArea")).to_contain_text("KEPT True")
+def run(page, code, index=0):
+    """Run the code in a cell, to its end. Gives the cell's output."""
+    prompt = page.locator(".jp-Notebook .jp-InputPrompt").nth(index)
+    before = re.escape(prompt.text_content())
+    cell = start(page, code, index)
+    expect(prompt).to_have_text(re.compile(rf"^(?!{before}$)\[\d+\]:"))
+    return cell.locator(".jp-OutputArea")
 
 
-def output_of(cell, name):
-    cell.page.wait_for_timeout(1000)
-    cell.locator(".jp-OutputArea-output").first.screenshot(path=f"figures/{name}.png")
+def printed(page, expression):
+    """What the kernel prints for an expression, asked in the second cell."""
+    return run(page, f"print({expression})", 1).locator("pre").text_content().strip()
+
+
+def wait_for_picture(page):
+    page.wait_for_function(IS_DRAWN, arg=CANVAS, polling=100)
+
+
+def open_box(page):
+    output = run(page, "explorer = sd.explore(sd.problems.box())\nexplorer")
+    wait_for_picture(page)
+    return output
+
+
+def press(page, slider, key):
+    milliseconds = page.evaluate(PRESS, [CANVAS, slider, key, PATIENCE])
+    assert milliseconds is not None, "The picture did not change."
+    return milliseconds
+
+
+def photograph(output, name):
+    output.locator(".jp-OutputArea-output").first.screenshot(path=f"figures/{name}.png")
+
+
+@contextlib.contextmanager
+def busy_processors():
+    """Keep processors busy, with programs that end by themselves if the tests are killed."""
+    spin = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: pass"
+    with contextlib.ExitStack() as stack:
+        for _ in range(min(os.cpu_count(), 4)):
+            process = stack.enter_context(subprocess.Popen([sys.executable, "-c", spin]))
+            stack.callback(process.kill)
+        yield
+
+
+def test_it_draws_each_time_that_it_opens_on_a_busy_machine(page):
+    with busy_processors():
+        for _ in range(6):
+            run(page, "sd.explore(sd.problems.box())")
+            wait_for_picture(page)
+            run(page, "pass", 1)  # the frames that were on their way have now arrived
+            wait_for_picture(page)
+
+
+def test_a_value_between_two_stops_stays_as_it_was_set(page):
+    output = open_box(page)
+    handle = output.locator(".noUi-handle").first
+    before = handle.get_attribute("aria-valuetext")
+    run(page, "explorer.lam.value = 1 / 3", 1)
+    expect(handle).not_to_have_attribute("aria-valuetext", before)
+    # The kernel hears of this click after anything that the slider had to say.
+    output.get_by_label("DR", exact=True).click()
+    expect(output.get_by_text(re.compile("^DR: ", re.M))).to_have_count(0)
+    assert printed(page, "explorer.lam.value") == repr(1 / 3)
+    assert printed(page, "explorer.comparison().flow.method.lam") == repr(1 / 3)
+
+    box = output.get_by_role("textbox").first
+    expect(box).to_have_value("1/3")
+    box.fill("5/14")
+    box.press("Enter")
+    expect(output.get_by_text("past the theorem")).to_be_visible()
+    assert printed(page, "explorer.lam.value") == repr(5 / 14)
+
+
+def test_it_fits_in_a_window_of_1024_pixels(page):
+    output = open_box(page)
+    photograph(output, "explorer")
+    area = output.locator(".jp-OutputArea-output").bounding_box()
+    parts = output.locator("canvas, button, input, label, .noUi-base")
+    right = parts.evaluate_all("parts => Math.max(...parts.map(p => p.getBoundingClientRect().right))")
+    assert right <= area["x"] + area["width"]
+
+
+def test_keys_drags_and_clicks(page):
+    output = open_box(page)
+    moves = [(0, "ArrowLeft")] * 10 + [(1, "ArrowLeft")] * 5 + [(1, "ArrowRight")] * 5
+    times = []
+    for slider, key in moves:
+        times.append(press(page, slider, key))
+        page.wait_for_timeout(100)
+    print(f"\nfrom control to picture: median {statistics.median(times):.0f} ms, most {max(times):.0f} ms")
+    expect(output.get_by_role("textbox").first).to_have_value("0.2")
+
+    mark = output.locator(".shadowdr-bound").bounding_box()
+    track = output.locator(".noUi-base").first.bounding_box()
+    assert mark["x"] + 1 == pytest.approx(track["x"] + track["width"] * (1 / 3 - 0.01) / 1.19, abs=3)
+
+    output.locator(".noUi-handle").first.hover()
+    page.mouse.down()
+    page.mouse.move(track["x"] + track["width"], track["y"], steps=20)
+    page.mouse.up()
+    expect(output.get_by_text("lam=1.2 ")).to_be_visible()
+    wait_for_picture(page)
+    photograph(output, "explorer_diverging")
+
+    report = output.get_by_text("shadow flow: ")
+    before = report.text_content()
+    output.locator(CANVAS).last.click(position=dict(x=80, y=180))
+    expect(report).not_to_have_text(before)
+    assert float(printed(page, "explorer.comparison().flow.x[0, 0]")) < 0
+    output.get_by_role("button", name="reset the start").click()
+    expect(report).to_have_text(before)
+
+
+def test_figures_still_show_after_it(page):
+    open_box(page)
+    expect(run(page, "plt.plot([0, 1]);").locator("img")).to_be_visible()
 
 
 def test_a_users_own_flow_and_scheme(page):
-    from playwright.sync_api import expect
+    output = run(page, OWN_METHODS)
+    wait_for_picture(page)
+    expect(output.get_by_text("no V is shown")).to_be_visible()
+    expect(output.locator(".noUi-handle")).to_have_count(6)  # two of λ, beta, push, h and the horizon
+    expect(output.get_by_text("Held fixed: times = 2")).to_be_visible()
+    expect(output.locator(".widget-checkbox").last).to_have_text("$5 <i>or</i> $6")
+    press(page, 2, "ArrowRight")
+    press(page, 3, "ArrowRight")
+    expect(output.get_by_role("textbox").nth(3)).to_have_value("-0.095")
+    photograph(output, "explorer_own")
 
-    page.set_viewport_size(dict(width=1250, height=1900))
-    cell = run_cell(page, 4)
-    expect(cell.get_by_text("no V is shown")).to_be_visible()
-    expect(cell.locator(".noUi-handle")).to_have_count(6)  # two of λ, beta, push, h and the horizon
-    expect(cell.get_by_text("Held fixed: times = 2")).to_be_visible()
-    expect(cell.locator(".widget-checkbox").last).to_have_text("$5 <i>or</i> $6", timeout=10_000)
-    page.wait_for_timeout(2000)
-    times = []
-    for slider in [2] * 3 + [3] * 5:
-        times.append(page.evaluate(MOVE, [slider, "ArrowRight"]))
-        page.wait_for_timeout(300)
-    assert min(times) > 0, "a move left the picture unchanged, or blank"
-    print(f"\nwith a user's methods: median {statistics.median(times):.0f} ms")
-
-    canvas = cell.locator(".jupyter-matplotlib-canvas-div canvas").last
-    before = canvas.screenshot()
-    cell.get_by_role("button", name="residual").click()
-    output_of(cell, "explorer_own")
-    assert canvas.screenshot() != before
-    code = run_cell(page, 5).locator(".jp-OutputArea")
-    for text in ("Damped(lam=0.3, beta=1.725)", "Pushed(lam=0.2, push=-0.075)", '(comparison, "residual")'):
-        expect(code).to_contain_text(text)
+    code = run(page, "own.code()", 1).locator("pre code")
+    expect(code).to_contain_text("Damped(lam=0.3, beta=1.575)")
+    expect(code).to_contain_text('"$5 <i>or</i> $6": Pushed(lam=0.2, push=-0.095)')
 
 
-def test_explorer(page):
-    from playwright.sync_api import expect
+def test_formulas_are_typeset(page):
+    output = run(
+        page,
+        "scheme = sd.methods.shadow_dr(0.3)\n"
+        "odd = type('a_b <i>$50%</i>', (sd.Scheme,), dict(step=lambda self, A, B, x: x - B(x)))()\n"
+        "proof = sd.certify(scheme, B=sd.Monotone(lipschitz=1)).certificate\n"
+        "display(sd.ShadowFlow(0.3), scheme, odd, proof)",
+    )
+    expect(output.locator("mjx-container")).to_have_count(4)
+    expect(output.locator("mjx-merror, i")).to_have_count(0)
+    output.screenshot(path="figures/formulas.png")
 
-    cell = run_cell(page, 0)
-    canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").last
-    expect(page.get_by_text("inequality holds")).to_be_visible()
-    page.wait_for_timeout(1000)
-    output_of(cell, "explorer")
 
-    times = []
-    for slider, key in [(0, "ArrowLeft")] * 10 + [(1, "ArrowLeft")] * 5 + [(1, "ArrowRight")] * 5:
-        times.append(page.evaluate(MOVE, [slider, key]))
-        page.wait_for_timeout(300)
-    assert min(times) > 0, "a move left the picture unchanged, or blank"
-    print(f"\nfrom control to picture: median {statistics.median(times):.0f} ms, most {max(times):.0f} ms")
-
-    mark, track = (page.locator(name).first.bounding_box() for name in (".shadowdr-bound", ".noUi-base"))
-    assert mark["x"] + 1 == pytest.approx(track["x"] + track["width"] * (1 / 3 - 0.01) / 1.19, abs=3)
-    canvas.click(position=dict(x=110, y=200))
-    output_of(cell, "explorer_moved")
-
-    handle = page.locator(".noUi-handle").first
-    handle.hover()
-    page.mouse.down()
-    page.mouse.move(track["x"] + track["width"], track["y"], steps=60)
-    page.mouse.up()
-    released = time.monotonic()
-    expect(page.get_by_text("λ = 1.2", exact=True)).to_be_visible()
-    print(f"after a drag of 60 moves, it settled in {time.monotonic() - released:.2f} s")
-    expect(page.get_by_text("past the theorem")).to_be_visible()
-    output_of(cell, "explorer_diverging")
-
-    expect(run_cell(page, 1).locator(".jp-OutputArea")).to_contain_text("START -")
-    cell.get_by_role("button", name="reset the start").click()
-    expect(run_cell(page, 1).locator(".jp-OutputArea")).to_contain_text("START 2.0 0.75")
+def test_a_long_run_shows_a_bar_and_can_be_stopped(page):
+    cell = start(
+        page,
+        "try:\n"
+        "    sd.iterate(sd.methods.shadow_dr(0.3), sd.problems.box(), steps=10**11, save_every=10**7)\n"
+        "except KeyboardInterrupt as stop:\n"
+        "    print('KEPT', stop.result.stats['steps'] > 0)",
+    )
+    expect(cell.locator(".progress-bar")).to_be_attached()
+    page.locator("[data-command='notebook:interrupt-kernel']").click()
+    expect(cell.locator(".jp-OutputArea")).to_contain_text("KEPT True")
