@@ -67,8 +67,8 @@ def iterate(
     problem, method, others = require_problem(problem), spec(scheme), dict(x_prev=x_prev, velocity=velocity)
     plan = Plan(
         first=x0.stats["steps"] if isinstance(x0, Run) else 0,
-        steps=checks.count(steps, "steps"),
-        every=checks.count(save_every, "save_every", 1),
+        steps=loops.step_count(steps, "steps"),
+        every=loops.step_count(save_every, "save_every", 1),
         tol=None if tol is None else checks.number(tol, "tol", "non-negative"),
     )
     if isinstance(x0, Run):

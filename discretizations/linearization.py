@@ -78,8 +78,9 @@ def linearize(
     if note and problem.solution is None:
         raise ValueError("No solution was found to near round-off, and linearize needs one; pass solution=.")
     given = dict(x=bar["x"], x_prev=bar["x"]) if problem.B.single_valued else dict(z=bar["z"])
-    size = np.linalg.norm(bar["x"]) + np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"]) or 1.0
-    nudge = 1e-7 * size + 100 * error
+    extent = np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"])
+    size = np.linalg.norm(bar["x"]) + extent or 1.0
+    nudge = 1e-7 * extent + 1e-12 * size + 100 * error  # the distance from the origin adds only round-off
     operators, points = splitting(run.problem), jax.device_put(given)
     if isinstance(method, Scheme):
         scheme = stepping.bind(spec(method).fitted(operators), operators, points, stepping.Origin())

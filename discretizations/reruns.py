@@ -54,7 +54,7 @@ def _summing(
 @compiled
 def _integrating(
     flow: Binding[FlowSpec], held: Points, settings: control.Settings, t0: Number
-) -> tuple[control.System, control.Carry]:
+) -> tuple[control.FlowSystem, control.FlowCarry]:
     """The flow, with one more point whose velocity is x."""
     system, _ = systems.system_of(flow, held, settings, t0)
 

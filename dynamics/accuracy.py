@@ -25,7 +25,7 @@ _FIFTH_ORDER = {True: diffrax.Tsit5(scan_kind="lax"), False: diffrax.Tsit5()}
 _THIRD_ORDER = {True: diffrax.Bosh3(scan_kind="lax"), False: diffrax.Bosh3()}
 
 
-class Wishes(NamedTuple):
+class SolverOptions(NamedTuple):
     """What the user has said of the solver, unchecked."""
 
     accuracy: ScalarLike
@@ -37,9 +37,9 @@ class Wishes(NamedTuple):
     max_steps: int | None
 
 
-def settings_for(wishes: Wishes, problem: Splitting, size: int, t_end: Number) -> Settings:
+def settings_for(asked: SolverOptions, problem: Splitting, size: int, t_end: Number) -> Settings:
     """The solver's options, checked, with the library's choice for whatever was left open."""
-    accuracy, rtol, atol, solver, dt, tol, max_steps = wishes
+    accuracy, rtol, atol, solver, dt, tol, max_steps = asked
     accuracy = checks.number(accuracy, "accuracy", "positive")
     free = all(option is None for option in (rtol, atol, solver, dt)) and not is_traced(accuracy)
     kinked = size >= LARGE and any(map(is_kinked, problem.operators.values()))
@@ -53,6 +53,7 @@ def settings_for(wishes: Wishes, problem: Splitting, size: int, t_end: Number) -
     if solver is None:
         solver = (_THIRD_ORDER if averaged else _FIFTH_ORDER)[is_eager()]
     solvers.admit(solver, dt is not None)
+    most = np.inf if max_steps is None else checks.count(max_steps, "max_steps", 1)
     return Settings(
         solver,
         rtol=tolerance if rtol is None else checks.number(rtol, "rtol", "non-negative"),
@@ -60,7 +61,7 @@ def settings_for(wishes: Wishes, problem: Splitting, size: int, t_end: Number) -
         dt=None if dt is None else checks.number(dt, "dt", "positive"),
         tol=None if tol is None else checks.number(tol, "tol", "non-negative"),
         t_end=t_end,
-        max_steps=np.inf if max_steps is None else float(checks.count(max_steps, "max_steps", 1)),
+        max_steps=float(most) if most < 1e17 else np.inf,
         averaged=averaged,
         may_slide=problem.not_monotone is not None and dt is None and max_steps is None,
     )

@@ -1,20 +1,21 @@
 """Integrating a flow."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import diffrax
+import jax.numpy as jnp
 import numpy as np
 
 from dynamics import systems
-from dynamics.accuracy import ACCURACY, Refinement, Wishes, settings_for
+from dynamics.accuracy import ACCURACY, Refinement, SolverOptions, settings_for
 from dynamics.engine import ArrayLike, Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.problems.splittings import INCLUSION
 from dynamics.runs import recording
 from dynamics.runs.ode import solvers, stepping
-from dynamics.runs.ode.control import Settings, System
+from dynamics.runs.ode.control import FlowSystem, Settings
 from dynamics.runs.ode.stepping import Ending
 from dynamics.runs.recording import Outcome
 from dynamics.runs.run import Ledger, Run, ledger
@@ -22,6 +23,17 @@ from dynamics.runs.specs import spec
 from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
 
 _POINTS = 501
+
+
+@dataclasses.dataclass(frozen=True)
+class Elapsed:
+    """Times to save, t0 + `elapsed`. The flow is saved at the exact ones, which a late clock would round."""
+
+    t0: float
+    elapsed: np.ndarray
+
+    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
+        return self.t0 + self.elapsed
 
 
 @foreign.host_errors()
@@ -95,14 +107,15 @@ def integrate(
     method = spec(flow).fitted(splitting(require_problem(problem)))
     t0 = recording.first_time(t0, x0)
     t0 = float(x0.t[-1]) if isinstance(x0, Run) else t0
+    elapsed = ts.elapsed if isinstance(ts, Elapsed) else None
     times = save_times(t_end, ts, t0)
     if isinstance(x0, Run):
         problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, velocity=velocity)
     else:
         problem, given = begin(problem, x0, z0, velocity=velocity)
     operators, point = splitting(problem), next(iter(given.values()))
-    wishes = Wishes(accuracy, rtol, atol, solver, dt, tol, max_steps)
-    settings = settings_for(wishes, operators, point.size, times[-1])
+    asked = SolverOptions(accuracy, rtol, atol, solver, dt, tol, max_steps)
+    settings = settings_for(asked, operators, point.size, times[-1])
     method.check_schedules(t0, times[-1])
     if record is None:
         remedy = "pass fewer times as ts, or record="
@@ -117,7 +130,7 @@ def integrate(
 
     # Run.
     if is_eager():
-        path = stepping.in_pieces(system, carry, settings, recorder, times, progress)
+        path = stepping.in_pieces(system, carry, settings, recorder, times, progress, elapsed)
     else:
         path = stepping.at_once(system, settings, recorder, times, adjoint)
     code = _code(system, settings, path.ending)
@@ -149,22 +162,32 @@ def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: Number = 0.0)
     if (t_end is None) == (ts is None):
         raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
     if t_end is not None:
-        end: Any = checks.number(t_end, "t_end", "non-negative")
-        if is_traced((end, t0)):
-            return t0 + (end - t0) * np.linspace(0, 1, _POINTS)
-        if end < t0:
-            raise ValueError(
-                f"t_end is {end:g}, but the run starts at, or has reached, t = {t0:g}; choose a later end."
-            )
-        return np.linspace(t0, end, _POINTS if end > t0 else 1)
-    times: Any = checks.real_array([] if ts is None else ts, "ts")
+        return _even_times(t0, checks.number(t_end, "t_end", "non-negative"))
+    times = cast(np.ndarray, checks.real_array([] if ts is None else ts, "ts"))
     if times.ndim != 1:
         raise ValueError(f"ts must be a list of times, but has shape {times.shape}; for one time, use t_end.")
     if is_traced((times, t0)):
         return times
-    if times[0] < t0 or (times[1:] <= times[:-1]).any():
-        raise ValueError(f"ts must increase from {t0:g} or later; sort it and drop repeats, with np.unique.")
-    return times if times[0] == t0 else np.append(t0, times)
+    if (times[1:] <= times[:-1]).any():
+        raise ValueError("ts must increase; sort it and drop repeats, with np.unique.")
+    if abs(times[0] - t0) <= min(1e-14 * t0, 1e-6 * abs(times[-1] - t0)):  # t0 itself, but for round-off
+        times = times[1:]
+    if (times <= t0).any():
+        raise ValueError(
+            f"ts must increase from {t0:.15g} or later, but begins at {times[0]:.15g}; drop the earlier "
+            "times, or pass an earlier t0."
+        )
+    return np.append(t0, times)
+
+
+def _even_times(t0: Number, t_end: Number) -> np.ndarray:
+    if is_traced((t0, t_end)):
+        return cast(np.ndarray, jnp.linspace(t0, t_end, _POINTS))
+    if t_end < t0:
+        raise ValueError(
+            f"t_end is {t_end:g}, but the run starts at, or has reached, t = {t0:g}; choose a later end."
+        )
+    return np.unique(np.linspace(t0, t_end, _POINTS))  # a late clock may not tell them all apart
 
 
 def _ledger(
@@ -178,7 +201,7 @@ def _ledger(
     return Ledger(columns=dict(x=np.asarray(given["x"])[None]) if stands else {}, estimate=Refinement((leg,)))
 
 
-def _code(system: System, settings: Settings, ending: Ending) -> Code:
+def _code(system: FlowSystem, settings: Settings, ending: Ending) -> Code:
     if settings.dt is None or (is_eager() and ending.code != DIVERGED):
         return ending.code
     return stepping.confirmed(system, settings, ending.t + settings.dt, ending.code)
@@ -203,7 +226,7 @@ def _remedy(settings: Settings, ending: Ending) -> str:
     )
 
 
-def _evaluations(system: System, settings: Settings, attempts: int, restarts: int) -> dict[str, int]:
+def _evaluations(system: FlowSystem, settings: Settings, attempts: int, restarts: int) -> dict[str, int]:
     """Those of each operator. None are given where an implicit solver or an inner loop hides them."""
     tableau = getattr(settings.solver, "tableau", None)
     if not (isinstance(settings.solver, diffrax.AbstractERK) and tableau and system.costs):

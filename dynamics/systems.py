@@ -17,7 +17,7 @@ from dynamics.operators.counted import Tally
 from dynamics.problems.splittings import INCLUSION, Splitting
 from dynamics.runs import cautions, status, stopping
 from dynamics.runs.ode import control, switching
-from dynamics.runs.ode.control import Carry, Settings, System
+from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.specs import Binding, Costs, Evaluated, Schedule, singular_start
 
 _SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself searched for jumps
@@ -105,7 +105,7 @@ def _as_signal(function: Callable[[Number], Array]) -> Schedule:
 
 def system_of(
     flow: Binding[FlowSpec], start: Mapping[str, Data], settings: Settings, t0: Number
-) -> tuple[System, Carry]:
+) -> tuple[FlowSystem, FlowCarry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
     field, at_start, uses = Field(flow.spec, flow.problem), Tally(flow.spec.name), list[Evaluated]()
@@ -118,10 +118,10 @@ def system_of(
     def reading(t: Number, held: Points) -> stopping.Reading:
         s, change, point = flow.state(held, t), speed(t, held), field.variable
         motion, whole = norm(change[point]), total_norm(change.values())
-        return stopping.Reading(s.residual, motion, whole, s.lam, norm(held[point]))
+        return stopping.Reading(s.residual, stopping.resolution(s), motion, whole, s.lam, norm(held[point]))
 
     staged, each = hoist(speed, t0, first), uses[0]
-    system = System(
+    system = FlowSystem(
         field=staged,
         reading=None if settings.tol is None else hoist(reading, t0, first),
         t0=t0,
@@ -130,6 +130,7 @@ def system_of(
         longest_step=1.0 if "resolvent_A" in dict(each.fixed) or each.looped else None,
         singular=jnp.asarray(field.leading.evaluate(flow.spec.values(t0)) == 0),
         momentum=field.second_order or flow.spec.driven or "x0" in first,
+        timed=flow.spec.timed,
         costs=None if each.looped else Costs(tuple(at_start.fixed.items()), each.fixed),
     )
     return system, control.begin(system, settings)

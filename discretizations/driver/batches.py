@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from discretizations.driver.loops import steps_between
 from discretizations.driver.stepping import Carry, System, limit_after, move
 from discretizations.schemes import SchemeSpec, shifted
 from dynamics.engine import Number, Points, firmly_typed, paired_loop, select
@@ -80,7 +81,7 @@ def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol
     common = steps if tol is None else None  # the number of steps, if no member can stop before the others
 
     def careful_step(m: Member, c: Carry) -> Carry:
-        last = jnp.floor((t_end * (1 + 1e-12) - m.system.t0) / m.system.h) if steps is None else steps
+        last = jnp.floor(steps_between(m.system.t0, t_end, m.system.h)) if steps is None else steps
         c = c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= last) & (tol is None), FINISHED, c.code))
         return select(c.code == RUNNING, move(m.system, c, jnp.asarray(last), tol), c)
 
@@ -127,4 +128,4 @@ def run_schemes(batch: Batch[Member], steps: np.int64 | None, t_end: Number, tol
         return jnp.any(value[1].carry.code == RUNNING) & (common is None or value[0] < common)
 
     _, (carry, watch, _) = jax.lax.while_loop(running, stride, (jnp.int64(0), first))
-    return batch.gathered(batch(lambda m, c, w: Summary.of(w, m.state(c), c.code), carry, watch))
+    return batch.gathered(batch(lambda m, c, w: Summary.of(w, m.state(c), c.code, tol), carry, watch))

@@ -53,6 +53,8 @@ def planned(
 ) -> Plan:
     """Check what a single run would, on the `typical` member, and pin users' code as `member` gives it."""
     method, problem, start = typical
+    loops.step_count(steps or 0, "steps")
+    loops.step_count(save_every or 0, "save_every")
     method.check_schedules(t0, settings.t_end if steps is None else t0 + steps * method.h)
     if isinstance(method, FlowSpec):
         flow, times = systems.bind(method, problem, start), save_times(settings.t_end, None, t0)

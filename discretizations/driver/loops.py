@@ -11,7 +11,20 @@ from jax import Array
 
 from discretizations.driver.stepping import Carry, System, move
 from discretizations.schemes import shifted
-from dynamics.engine import Data, Number, Points, T, compiled, entries, hoist, paired_loop, select
+from dynamics.engine import (
+    EPS,
+    Data,
+    Number,
+    Points,
+    ScalarLike,
+    T,
+    checks,
+    compiled,
+    entries,
+    hoist,
+    paired_loop,
+    select,
+)
 from dynamics.engine.rows import History, block_rows, set_row, spare_block
 from dynamics.runs import pacing, status
 from dynamics.runs.recording import Recorder, row
@@ -35,6 +48,19 @@ class Path(NamedTuple):
     code: status.Code
     work: np.ndarray | None = None
     interrupted: bool = False
+
+
+def step_count(value: ScalarLike, name: str, least: int = 0) -> int:
+    """A user's number of steps, checked."""
+    count = checks.count(value, name, least)
+    if count > 10**18:
+        raise ValueError(f"{name} is more than the 10**18 steps that a run can count; pass a smaller number.")
+    return count
+
+
+def steps_between(t0: Number, t_end: Number, h: Number) -> Number:
+    """(t_end − t0)/h, raised by its round-off so that rounding it down loses no step."""
+    return ((t_end - t0) * (1 + 1e-12) + 2 * EPS * t0) / h
 
 
 def _is_copy(name: str) -> bool:

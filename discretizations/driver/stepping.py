@@ -16,7 +16,7 @@ from dynamics.problems.splittings import Splitting
 from dynamics.runs import status, stopping
 from dynamics.runs.specs import Binding, Costs, Evaluated
 from dynamics.runs.states import State
-from dynamics.runs.status import CONVERGED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
+from dynamics.runs.status import GROWTH, INNER_SOLVE_FAILED, RUNNING
 
 
 class Origin(NamedTuple):
@@ -49,6 +49,7 @@ class System(Record):
     h: Number
     costs: Costs = eqx.field(static=True)
     momentum: bool = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
     bare: bool = eqx.field(static=True)  # whether it is harmless to step on past a failure
     # Without a Lipschitz constant, B may jump to inf and a projection hide that, so each step is looked at.
     wild: bool = eqx.field(static=True)
@@ -125,7 +126,9 @@ def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> stoppin
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
     moving = [n for n in new if n != "y" and (n in scheme.signature.plain or jnp.ndim(new[n]))]
     motion, size = total_norm(new[n] - held[n] for n in moving), total_norm(held[n] for n in moving)
-    return stopping.Reading(s.residual, motion, motion, s.lam * scheme.h, size + norm(s.y))
+    return stopping.Reading(
+        s.residual, stopping.resolution(s), motion, motion, s.lam * scheme.h, size + norm(s.y)
+    )
 
 
 def system_of(
@@ -150,6 +153,7 @@ def system_of(
         h=scheme.h,
         costs=Costs(first.fixed, each.fixed),
         momentum=scheme.driven or not set(first.points) <= scheme.signature.plain,
+        timed=scheme.timed,
         bare=not (stops or staged.iterative or staged.uses("pure_callback") or staged.effectful),
         wild=any(T is not None and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
     )
@@ -181,10 +185,17 @@ def move(system: System, c: Carry, last: int | Array, tol: Number | None) -> Car
     limit = jnp.where(c.limit < 0, limit_after(c.held, new.points), c.limit)
     code = jnp.where(size < limit, RUNNING, status.failure(size, system.step.iterative))
     if peaks and now and tol is not None:
+
+        def ahead(share: Number) -> stopping.Reading:
+            later = system.step(c.k + jnp.ceil(share * (c.k + 1 / system.h)).astype(int), c.held).reading
+            assert later is not None
+            return later
+
         peaks = peaks.after(now)
         # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
-        done = stopping.converged(now, peaks, tol, 3.0 if system.momentum else None)
-        code = jnp.where(done, CONVERGED, jnp.where(c.k >= last, MAX_STEPS, code))
+        momentum = 3.0 if system.momentum else None
+        ending = stopping.verdict(now, peaks, tol, c.k >= last, momentum, ahead if system.timed else None)
+        code = jnp.where(ending == RUNNING, code, ending)
     go = code == RUNNING
     moved = shifted(new.points, c.held), {name: c.work[name] + new.looped[name] for name in c.work}
     held, work = select(go, moved, (c.held, c.work))

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import Arguments, T, entries, hoist
-from dynamics.runs import rates
+from dynamics.engine import Arguments, Number, T, entries, hoist
+from dynamics.runs import rates, status, stopping
 from dynamics.runs.states import State
-from dynamics.runs.status import FINISHED, RUNNING
 
 N = TypeVar("N")
 M = TypeVar("M")
@@ -30,12 +29,15 @@ class Summary(NamedTuple):
     t: Array
     rate: Array
     code: Array
+    lost: Array  # whether the residual may be mere round-off
     history: Array | None = None
 
     @staticmethod
-    def of(watch: rates.Watch, s: State, code: Array) -> "Summary":
-        code = jnp.where(code == RUNNING, FINISHED, code)
-        return Summary(s.x, s.z, s.residual, jnp.asarray(s.t), rates.rate(watch, s), code)
+    def of(watch: rates.Watch, s: State, code: Array, tol: Number | None) -> "Summary":
+        lost = stopping.is_lost(s.residual, stopping.resolution(s), watch.first, tol)
+        return Summary(
+            s.x, s.z, s.residual, jnp.asarray(s.t), rates.rate(watch, s), status.public(code), lost
+        )
 
 
 class Batch(Generic[M]):

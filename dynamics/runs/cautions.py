@@ -5,13 +5,11 @@ from collections.abc import Collection, Mapping
 import jax
 import numpy as np
 
-from dynamics.engine import EPS, Shape, checks, is_eager
-from dynamics.engine.rows import take
+from dynamics.engine import Number, Shape, checks, is_eager
 from dynamics.forms.printing import Printer
 from dynamics.forms.scalars import Scalar
-from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
+from dynamics.operators.base import Operator
 from dynamics.operators.counted import is_zero, resolved
-from dynamics.runs.run import Run, binding_of, columns
 from dynamics.runs.specs import Spec
 
 
@@ -23,8 +21,9 @@ def ignored_operators(
     for name, (operator, shape) in operators.items():
         if name not in used and not _acts_as_zero(operator, shape):
             checks.warn(
-                f"{user} never uses {name}, but {name} = {operator} is not 0, so it runs on another "
-                f"problem than this one. Use {name} in it, or make {name} Zero()."
+                f"{user} never uses {name}, but {name} = {operator} is not 0, so it may solve another "
+                f"problem, unless it has {name} built in. Check the residual, use {name} in it, or make "
+                f"{name} Zero()."
             )
 
 
@@ -53,25 +52,13 @@ def require_coefficient(method: Spec, coefficient: Scalar, of: str, t0: float, t
         )
 
 
-def ending(run: Run) -> None:
-    name, tol, status = run.method.name, run.settings["tol"], run.status
-    if len(run.t) == 1 and not all(np.isfinite(rows).all() for rows in run.states.values()):
-        raise ValueError(
-            "The start cannot be used: B, or its resolvent, is not finite there. Choose another x0 or z0."
-        )
-    if status == "inner_solve_failed":
-        checks.warn(f"{name} stopped at t = {run.t[-1]:g}: an inner solve failed. {INNER_SOLVE_REMEDY}")
-    if status == "max_steps" and tol is not None:
-        for field in (field for field, v in run.method.parameters.items() if isinstance(v, Operator)):
-            checks.warn(
-                f"tol was not met. It tests for a zero of A + B, and knows nothing of the operator {field} "
-                f"that {name} holds. Make {field} a part of the problem, or leave tol out."
-            )
-    if status == "converged":
-        last = columns(binding_of(run), ("x", "lam"), *take((run.t, run.states), slice(-1, None)))
-        noise = EPS * np.abs(last["x"]).max() / last["lam"][0]
-        if noise > max(100 * tol, 1e-9):
-            checks.warn(
-                f"tol={tol:g} was met only through round-off: at this λ and size of x, float64 cannot "
-                f"show a residual below {noise:.0e}. Use a larger lam, or rescale the problem."
-            )
+def lost_residual(where: str, tol: Number | None) -> None:
+    """Warn that float64 cannot show the residual."""
+    if tol is None:
+        what = f"The residual is lost in round-off {where}, and may be far above what is shown"
+    else:
+        what = f"tol={tol:g} could be met only through round-off {where}, so the status is max_steps"
+    checks.warn(
+        f"{what}: float64 cannot show a residual below 2e-16·|x|/λ. Use a larger lam, or move the problem "
+        "nearer the origin."
+    )

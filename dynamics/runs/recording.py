@@ -22,9 +22,10 @@ from dynamics.engine import (
     compiled,
     foreign,
     is_eager,
+    split,
 )
 from dynamics.engine.rows import take
-from dynamics.forms.descriptions import short
+from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
 from dynamics.problems.inclusions import Inclusion, like, splitting
 from dynamics.runs import cautions, energies, pacing, status
 from dynamics.runs.run import Ledger, Recorded, Rows, Run, columns, ledger, sample
@@ -86,14 +87,49 @@ def resume(
         raise ValueError(f"x0 is a run of {title}, so it cannot go on as {binding.spec.title}. {anew}")
     if recording != (earlier.recorded is not None):
         raise ValueError("record must be given for both parts of a continued run, or for neither.")
-    held, scale = take(earlier.states, -1), 1e-9 * (1 + np.abs(earlier.z[-1]).max())
-    now = columns(binding, ("feasible",), *take((earlier.t, earlier.states), slice(-1, None)))["feasible"]
-    s = binding.state(jax.device_put(held), earlier.t[-1])
-    on_graph = not problem.B.single_valued or np.allclose(s.lam * s.B(s.x), earlier.y[-1], 1e-7, scale)
-    if not (on_graph and np.allclose(now[0], earlier.feasible[-1], 1e-7, scale)):
-        end = short(earlier.x[-1])
-        raise ValueError(f"x0 is a run on another problem or with other parameters, ending at {end}. {anew}")
-    return problem, dict(held)
+    if not _has_same_schedules(earlier, binding.spec):
+        raise ValueError(f"x0 is a run with another function of t as a parameter. {anew}")
+    if not (_has_same_numbers(earlier, binding) and _has_same_columns(earlier, binding)):
+        raise ValueError(f"x0 is a run on another problem or with other parameters. {anew}")
+    return problem, dict(take(earlier.states, -1))
+
+
+def _has_same_schedules(earlier: Run, method: Spec) -> bool:
+    """Whether the functions of t agree over the time so far. A loaded run has none to compare."""
+    old = spec(earlier.method)
+    functions = method.varying | method.forcings
+    times = np.linspace(earlier.t[0], earlier.t[-1], 1025)
+    for name, function in (old.varying | old.forcings).items():
+        before = jax.vmap(function.__call__)(times)
+        if name not in functions or not _agree(jax.vmap(functions[name].__call__)(times), before):
+            return False
+    return True
+
+
+def _has_same_numbers(earlier: Run, binding: Binding[Spec]) -> bool:
+    """Whether the operators hold the same numbers. If they are built otherwise, this cannot tell."""
+    old, old_structure = split(splitting(earlier.problem))
+    new, new_structure = split(binding.problem)
+    return old_structure != new_structure or all(map(_agree, new, old))
+
+
+def _agree(new: Data | float, old: Data | float) -> bool:
+    return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-13, atol=0, equal_nan=True)
+
+
+def _has_same_columns(earlier: Run, binding: Binding[Spec]) -> bool:
+    """Whether the problem and the method give what they gave, at rows from all along the run."""
+    rows = np.unique(np.linspace(0, len(earlier.t) - 1, 64).astype(int))
+    now = columns(binding, ("feasible", "lam"), earlier.t[rows], take(earlier.states, rows))
+    feasible = earlier.feasible[rows]
+    size = np.abs(earlier.z[rows]).max()
+    allowed = 1e-7 * np.abs(earlier.x[rows] - feasible).max() + 1e-13 * size
+    if np.abs(now["feasible"] - feasible).max() > allowed or not _agree(now["lam"], earlier.lam[rows]):
+        return False
+    if not binding.problem.B.single_valued:
+        return True
+    s = binding.state(jax.device_put(take(earlier.states, -1)), earlier.t[-1])  # a y that is held hides B
+    return np.allclose(s.lam * s.B(s.x), earlier.y[-1], rtol=1e-7, atol=1e-9 * size)
 
 
 @dataclass(frozen=True)
@@ -164,7 +200,7 @@ def assemble(
         binding.spec.method,
         t,
         states,
-        outcome.code,
+        status.public(outcome.code),
         outcome.stats,
         settings=settings if is_eager() else None,
         recorded=outcome.recorded,
@@ -174,5 +210,25 @@ def assemble(
     if interrupted:
         raise pacing.Interrupted(run)
     if is_eager():
-        cautions.ending(run)
+        _warn_of_ending(run, outcome.code)
     return run
+
+
+def _warn_of_ending(run: Run, code: status.Code) -> None:
+    name = run.method.name
+    tol = run.settings["tol"]
+    if len(run.t) == 1 and not all(np.isfinite(rows).all() for rows in run.states.values()):
+        raise ValueError(
+            "The start cannot be used: B, or its resolvent, is not finite there. Choose another x0 or z0."
+        )
+    if code == status.INNER_SOLVE_FAILED:
+        checks.warn(f"{name} stopped at t = {run.t[-1]:g}: an inner solve failed. {INNER_SOLVE_REMEDY}")
+    if code == status.ROUND_OFF:
+        cautions.lost_residual(f"at t = {run.t[-1]:g}", tol)
+    if code == status.MAX_STEPS and tol is not None:
+        for field, value in run.method.parameters.items():
+            if isinstance(value, Operator):
+                checks.warn(
+                    f"tol was not met. It tests for a zero of A + B, and knows nothing of the operator "
+                    f"{field} that {name} holds. Make {field} a part of the problem, or leave tol out."
+                )

@@ -14,11 +14,14 @@ from dynamics.engine import Points, Rest, foreign, is_traced, join, split
 from dynamics.engine.rows import map_rows, take
 from dynamics.forms.descriptions import short
 from dynamics.problems.inclusions import Inclusion, splitting
-from dynamics.runs import status
+from dynamics.runs import cautions, status, stopping
 from dynamics.runs.energies import Lyapunov
 from dynamics.runs.specs import AnyMethod, Binding, Pins, Spec, spec
 
 COLUMNS = ("x", "y", "z", "feasible", "residual", "lam")
+# Columns are computed in two groups, so that the points do not wait for a resolvent, or fail with it.
+_OF_POINT = ("x", "y", "z", "lam")
+_OF_RESIDUAL = ("feasible", "residual", "resolution")
 Rows = dict[str, np.ndarray]
 Recorded = np.ndarray | Rows
 
@@ -115,7 +118,7 @@ class Run:
 
     @property
     def residual(self) -> np.ndarray:
-        """‖x − feasible‖/λ, which is 0 exactly at a solution."""
+        """‖x − feasible‖/λ, which is 0 exactly at a solution. It warns if it is lost in round-off."""
         return self._column("residual")
 
     @property
@@ -161,9 +164,18 @@ class Run:
                     f".{name} is computed when first read, and a NumPy function of the problem now gives "
                     "other values than during the run. Read it before changing what the function uses."
                 )
-            group = ("feasible", "residual") if name in ("feasible", "residual") else ("x", "y", "z", "lam")
+            group = _OF_RESIDUAL if name in _OF_RESIDUAL else _OF_POINT
             known |= columns(binding, tuple(n for n in group if n not in known), self.t, self.states)
+        if name == "residual" and "resolution" in known:
+            self._warn_if_lost(known["residual"], known.pop("resolution"))
         return known[name]
+
+    def _warn_if_lost(self, residual: np.ndarray, resolution: np.ndarray) -> None:
+        if is_traced(residual) or self.settings.get("tol") is not None:  # the run has judged that itself
+            return
+        lost = stopping.is_lost(residual, resolution, residual[0], None)
+        if lost.any():
+            cautions.lost_residual(f"from t = {self.t[lost.argmax()]:g}", None)
 
     def __repr__(self) -> str:
         if is_traced(self.t) or not isinstance(self.status, status.Status):
@@ -227,7 +239,10 @@ def sample(binding: Binding[Spec], t: np.ndarray, states: Rows) -> np.ndarray:
 
 def _read(binding: Binding[Spec], names: tuple[str, ...], row: tuple[Array, Points]) -> Points:
     s = binding.state(row[1], row[0])
-    return {name: jnp.asarray(getattr(s, name), float) for name in names}
+    found = {name: jnp.asarray(getattr(s, name), float) for name in names if name != "resolution"}
+    if "resolution" in names:
+        found["resolution"] = stopping.resolution(s)
+    return found
 
 
 def cause(error: Exception) -> str:

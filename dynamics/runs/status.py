@@ -16,12 +16,14 @@ class Status(enum.StrEnum):
     - `finished`: it reached its end, and no `tol` was asked for.
     - `converged`: the residual fell to `tol`, and the whole state came to rest.
     - `diverged`: it grew 1e12-fold or stopped being finite; the finite part is kept.
-    - `max_steps`: it stopped short, because `tol` was not met, the ODE solver gave up, or of Ctrl-C.
+    - `max_steps`: it stopped short, because `tol` was not met or is below round-off, the ODE solver gave
+      up, or of Ctrl-C.
     - `inner_solve_failed`: an inner solve gave no answer; the part before it is kept.
 
     `diverged` is measured against the start and the first step, and is never an ODE solver's doing.
 
-    "At rest" is judged from the next step, or from a flow's speed, and cannot foresee a later push. With
+    "At rest" is judged from the next step, or from a flow's speed. A method that depends on time must also be
+    at rest there at two later times, within a third of the time so far; a push after those is not seen. With
     momentum, an anchor, forcing or `t`, the motion must be too small to raise the residual past `tol` again
     (3·`tol` for a scheme), going by the largest speed and residual of the run.
     """
@@ -34,6 +36,7 @@ class Status(enum.StrEnum):
 
 
 FINISHED, CONVERGED, DIVERGED, MAX_STEPS, INNER_SOLVE_FAILED, RUNNING = range(6)
+ROUND_OFF = 6  # `tol` is too small to be shown. Users see max_steps, and a warning.
 _MEMBERS = list(Status)
 Code = int | np.integer | np.ndarray | Array  # one of those, or an array of them
 
@@ -51,6 +54,11 @@ def size(*states: Mapping[str, Array]) -> Array:
 def failure(size: Array, iterative: bool) -> Array:
     """The code for a state that cannot be kept."""
     return jnp.where(jnp.isnan(size) & iterative, INNER_SOLVE_FAILED, DIVERGED)
+
+
+def public(code: Code) -> Code:
+    """The code that users see when a loop has ended with this one."""
+    return code + (code == RUNNING) * (FINISHED - RUNNING) + (code == ROUND_OFF) * (MAX_STEPS - ROUND_OFF)
 
 
 def names(codes: Code) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 import diffrax
 import numpy as np
 
+from discretizations.driver.loops import steps_between
 from discretizations.iteration import iterate
 from discretizations.methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
@@ -14,13 +15,14 @@ from dynamics.accuracy import ACCURACY
 from dynamics.engine import EPS, checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
 from dynamics.flows import DavisYinFlow, Flow, ShadowFlow
-from dynamics.integration import integrate
+from dynamics.integration import Elapsed, integrate
 from dynamics.method import Method
 from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
 from dynamics.runs.energies import verdict
+from dynamics.runs.pacing import Interrupted
 from dynamics.runs.recording import Record
-from dynamics.runs.run import Run, saved_times
+from dynamics.runs.run import Run, step_numbers
 from dynamics.runs.specs import AnyMethod, spec
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
 from shadowdr.display.tables import Tabular
@@ -30,6 +32,8 @@ R = TypeVar("R", bound=Run, covariant=True)
 Several: TypeAlias = T | Iterable[T] | Mapping[str, T] | Mapping[int, T] | Mapping[float, T]
 
 _LOOSE_SIZE = 300  # unknowns; below, the full accuracy takes no longer than compiling does
+_LEAST_RTOL = 1e-15
+_COMMON_OPTIONS = {"tol", "velocity", "progress"}
 _ACCURACY_OPTIONS = {"accuracy", "rtol", "atol", "solver", "dt"}
 
 
@@ -154,7 +158,11 @@ def compare(
     lists other schemes or flows to run, or maps labels to them, and `flow` is what their gaps are measured
     from. `tol`, `velocity` and `progress` reach every method. The ODE solver's options, such as `rtol`,
     reach every flow. Without any of those, a flow with hundreds of unknowns is integrated only to the
-    accuracy that keeps three digits of each largest gap, and the table says so.
+    accuracy that keeps three digits of each largest gap, and the table says so; and one that is small or far
+    from the origin, as accurately as it would be at size 1. The table also tells of a largest gap that
+    round-off or the solver's error leaves unsure to two digits.
+
+    Ctrl-C raises a `KeyboardInterrupt` whose `.result` is the comparison so far.
 
     `flow=False` runs the schemes alone. `record` is a function of the state, as in `iterate`, which every run
     saves in place of its states. Either way there are no gaps.
@@ -164,94 +172,190 @@ def compare(
     """
     problem = require_problem(problem)
     ready, start = begin(problem, x0, z0, x_prev=x_prev)
-    t_end, notes = checks.number(t_end, "t_end", "positive"), []
     t0 = checks.number(t0, "t0", "non-negative")
+    t_end = checks.number(t_end, "t_end", "positive")
     if t_end <= t0:
         raise ValueError(f"t_end is {t_end:g}, but the runs start at t0={t0:g}; choose a later end.")
-    if schemes is not None and h is not None:
-        raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
     if {"ts", "save_every", "steps"} & set(options):
         raise ValueError("compare chooses the times from t_end, so drop ts=, steps= and save_every=.")
     for name in options:
         checks.one_of(name, Options.__annotations__, "option")
-    h = checks.number(1.0 if h is None else h, "h", "positive")
-    methods = {} if schemes is None else read_schemes(schemes)
-    if flow is False:
-        _require_use(methods, schemes is None, options)
-    elif flow is not None:
-        checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3), or False for none")
-    given = [method for method in (flow, *methods.values()) if isinstance(method, Method)]
-    if lam is not None and flow is not None and schemes is not None:
-        steps = [m.parameters.get("lam", lam) for m in given]
-        if any(not isinstance(s, float) or s != lam for s in steps) or _given_step(given, ready) is None:
-            raise ValueError(
-                "lam is for the default methods, and flow= and schemes= have their own; drop lam."
-            )
-    if x_prev is not None and any(isinstance(m, Flow) and spec(m).second_order for m in given):
+    reference, methods, notes = _methods(ready, lam, h, schemes, flow)
+    flows = {name: method for name, method in methods.items() if isinstance(method, Flow)}
+    stepped = {name: method for name, method in methods.items() if isinstance(method, Scheme)}
+    passed = {name for name, value in options.items() if value is not None}
+    if reference is None and not flows and passed - _COMMON_OPTIONS:
+        unused = min(passed - _COMMON_OPTIONS)
+        raise ValueError(f"{unused} is for the ODE solver, and with flow=False nothing uses it; drop it.")
+    if x_prev is not None and any(m and spec(m).second_order for m in (reference, *flows.values())):
         raise ValueError(
             "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
         )
-    if flow is None or schemes is None:
-        lam = (_given_step(given, ready) or safe_step(ready, h)) if lam is None else lam
-        flow = default_flow(ready, lam) if flow is None else flow
-        if schemes is None and ready.C is not None:
-            methods = {"Davis–Yin": davis_yin(lam, h)}
-        elif schemes is None and ready.B.single_valued:
-            methods = {"DR": douglas_rachford(lam, h), "shadow DR": shadow_dr(lam, h)}
-        elif schemes is None:
-            methods = {"DR": douglas_rachford(lam, h)}
-            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
-
-    stepped = {name: m for name, m in methods.items() if isinstance(m, Scheme)}
     size = next(iter(start.values())).size
     kept = size if record is None else 1
     counts = {name: _steps(s, t0, t_end, kept, options.get("max_steps")) for name, s in stepped.items()}
-    tol, velocity, progress = options.get("tol"), options.get("velocity"), options.get("progress")
-    run = functools.partial(iterate, z0=z0, x_prev=x_prev, tol=tol, velocity=velocity, progress=progress)
-    runs = {
-        name: run(scheme, problem, x0, counts[name], t0=t0, record=record) for name, scheme in stepped.items()
-    }
-    # Every iterate's time is saved, so that gaps need no interpolation.
-    times = np.sort(np.concatenate([np.linspace(t0, t_end, 501), *map(saved_times, runs.values())]))
-    times = times[np.diff(times, prepend=-1.0) > 1e-13 * t_end]
-    flowing = functools.partial(integrate, problem=problem, x0=x0, ts=times, z0=z0, t0=t0, record=record)
-    left_open = not {name for name, value in options.items() if value is not None} & _ACCURACY_OPTIONS
-    for_gaps = 0 < len(stepped) == len(methods) and tol is None and record is None
-    if flow is False:
-        path = None
-    elif left_open and size >= _LOOSE_SIZE and for_gaps:
-        path, accuracy = _just_enough(
-            lambda accuracy: flowing(flow, **options | {"accuracy": accuracy}), runs
+    common = {name: value for name, value in options.items() if name in _COMMON_OPTIONS}
+    left_open = record is None and not passed & _ACCURACY_OPTIONS
+    runs: dict[str, Run] = {}
+    path = None
+
+    def overlay() -> Overlay[Run]:
+        ordered = {name: runs[name] for name in methods if name in runs}
+        if path is None or record is not None:
+            return Overlay(path, ordered, {}, tuple(notes))
+        return Overlay(
+            path, ordered, {name: gap_from(run, path) for name, run in ordered.items()}, tuple(notes)
         )
+
+    def run_flow(flow: Flow, **chosen: float) -> Run:
+        times = _shared_times(t0, t_end, [runs[name] for name in stepped])
+        return integrate(flow, problem, x0, ts=times, z0=z0, t0=t0, record=record, **options | chosen)
+
+    label = None  # of the run that is under way, unless that is the reference
+    accuracy = ACCURACY
+    try:
+        for label, scheme in stepped.items():
+            runs[label] = iterate(
+                scheme, problem, x0, counts[label], z0=z0, x_prev=x_prev, t0=t0, record=record, **common
+            )
+        label = None
+        if reference is not None:
+            if left_open and size >= _LOOSE_SIZE and stepped and not flows and "tol" not in passed:
+                path, accuracy = _just_enough(functools.partial(run_flow, reference), runs)
+            else:
+                path = run_flow(reference)
+            if left_open and accuracy == ACCURACY:
+                path = _to_scale(path, functools.partial(run_flow, reference))
+        for label, other in flows.items():
+            runs[label] = run_flow(other)
+            if left_open:
+                runs[label] = _to_scale(runs[label], functools.partial(run_flow, other))
         if accuracy > ACCURACY:
             notes.append(
                 f"The flow was integrated to about {accuracy:.0e} in each entry, which keeps three digits of "
                 "each largest gap; pass accuracy= for more."
             )
-    else:
-        path = flowing(flow, **options)
-    for name, method in methods.items():
-        if isinstance(method, Flow):
-            runs[name] = flowing(method, **options)
-    runs = {name: runs[name] for name in methods}
-    gaps = (
-        {}
-        if path is None or record is not None
-        else {name: gap_from(run, path) for name, run in runs.items()}
-    )
-    return Overlay(path, runs, gaps, tuple(notes))
+        elif path is not None and record is None:
+            notes += _doubts(runs, path)
+    except KeyboardInterrupt as stop:
+        if isinstance(stop, Interrupted) and label is None:
+            path = stop.result
+        elif isinstance(stop, Interrupted) and label is not None:
+            runs[label] = stop.result
+        elif not runs:
+            raise
+        raise Interrupted(overlay()) from None
+    return overlay()
 
 
-def _require_use(methods: Mapping[str, Method], defaults: bool, options: Options) -> None:
-    """Without a flow, there must be something else to run, and no option that nothing would read."""
-    if not (methods or defaults):
+def _methods(
+    problem: Inclusion,
+    lam: ScalarLike | None,
+    h: ScalarLike | None,
+    schemes: Several[Method] | None,
+    flow: Flow | Literal[False] | None,
+) -> tuple[Flow | None, dict[str, Method], list[str]]:
+    """The flow that gaps are measured from, the other methods by label, and any notes on the choice."""
+    if schemes is not None and h is not None:
+        raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
+    h = checks.number(1.0 if h is None else h, "h", "positive")
+    methods = {} if schemes is None else read_schemes(schemes)
+    if flow is False and schemes is not None and not methods:
         raise ValueError("schemes is empty and flow is False, so there is nothing to run; list a scheme.")
-    given = {name for name, value in options.items() if value is not None} - {"tol", "velocity", "progress"}
-    if given and not any(isinstance(method, Flow) for method in methods.values()):
-        raise ValueError(f"{min(given)} is for the ODE solver, and with flow=False nothing uses it; drop it.")
+    if flow is not False and flow is not None:
+        checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3), or False for none")
+    given = [method for method in (flow, *methods.values()) if isinstance(method, Method)]
+    if flow is not None and schemes is not None:
+        if lam is not None:
+            _require_step(given, lam, problem)
+        return flow or None, methods, []
+    if lam is None:
+        lam = _given_step(given, problem) or safe_step(problem, h)
+    if flow is None:
+        flow = default_flow(problem, lam)
+    notes = []
+    if schemes is None and problem.C is not None:
+        methods["Davis–Yin"] = davis_yin(lam, h)
+    elif schemes is None:
+        methods["DR"] = douglas_rachford(lam, h)
+        if problem.B.single_valued:
+            methods["shadow DR"] = shadow_dr(lam, h)
+        else:
+            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
+    return flow or None, methods, notes
 
 
-def _just_enough(flow_at: Callable[[float], Run], runs: Mapping[str, Run]) -> tuple[Run, float]:
+def _require_step(methods: list[Method], lam: ScalarLike, problem: Inclusion) -> None:
+    """Refuse a `lam` that no default method takes, unless it only repeats that of the given ones."""
+    steps = [method.parameters.get("lam", lam) for method in methods]
+    repeated = all(isinstance(step, float) and step == lam for step in steps)
+    if not repeated or _given_step(methods, problem) is None:
+        raise ValueError("lam is for the default methods, and flow= and schemes= have their own; drop lam.")
+
+
+def _shared_times(t0: float, t_end: float, runs: list[Run]) -> Elapsed:
+    """501 even times, and that of each iterate, so that gaps need no interpolation."""
+    of_iterates = [step_numbers(run) * spec(run.method).h for run in runs]
+    elapsed = np.concatenate([*of_iterates, np.linspace(0, t_end - t0, 501)])
+    order = np.argsort(elapsed)
+    apart = np.diff(elapsed[order], prepend=-np.inf) > _time_slack(t0, t_end)
+    # Of times that differ only by round-off, an iterate's is kept.
+    return Elapsed(t0, elapsed[np.minimum.reduceat(order, np.flatnonzero(apart))])
+
+
+def _time_slack(t0: float, t_end: float) -> float:
+    """Times that are nearer than this count as one."""
+    return 1e-13 * (t_end - t0) + 2 * EPS * t_end
+
+
+def _to_scale(path: Run, run_flow: Callable[..., Run]) -> Run:
+    """The path; or, if it is small or far from the origin, one that is as accurate for its own extent."""
+    while path.status in ("finished", "converged") and extent(path) > 0:
+        wanted = 1e-4 * ACCURACY * extent(path) + _LEAST_RTOL * np.abs(path.x).max()
+        if _step_error(path) <= 100 * wanted:
+            break
+        path = run_flow(rtol=_LEAST_RTOL, atol=wanted)
+    return path
+
+
+def extent(run: Run) -> float:
+    """The most that an entry of x varies along the run."""
+    return float(np.ptp(run.x, axis=0).max())
+
+
+def _step_error(run: Run) -> float:
+    """The error that the ODE solver was allowed in one step: 0 for a scheme, and inf for a fixed step."""
+    if spec(run.method).indexed:
+        return 0.0
+    if run.settings["dt"] is not None:
+        return np.inf
+    return float(run.settings["atol"] + run.settings["rtol"] * np.abs(run.x).max())
+
+
+def gap_error(run: Run, path: Run, gap: float) -> float:
+    """About how much of the largest `gap` between two runs may be round-off, or the ODE solver's error."""
+    error = EPS * np.abs(path.x).max() * np.sqrt(1 + run.stats["steps"])
+    for one in (run, path):
+        if 1e6 * _step_error(one) > gap:  # or else it is not worth the finer run that finds the error
+            error += one.error or 0.0
+    return float(error)
+
+
+def _doubts(runs: Mapping[str, Run], path: Run) -> list[str]:
+    """A note on each largest gap that is not sure to two digits."""
+    notes = []
+    for name, run in runs.items():
+        gap = gap_from(run, path).max()
+        error = gap_error(run, path, gap)
+        if error > 0.01 * gap > 0:
+            notes.append(
+                f"The gap of {name} is uncertain by about {error:.0e}, through round-off and the ODE "
+                "solver's error."
+            )
+    return notes
+
+
+def _just_enough(run_flow: Callable[..., Run], runs: Mapping[str, Run]) -> tuple[Run, float]:
     """The flow at an accuracy that keeps three digits of each run's largest gap, and that accuracy."""
     start = next(iter(runs.values())).x[0]
 
@@ -264,7 +368,7 @@ def _just_enough(flow_at: Callable[[float], Run], runs: Mapping[str, Run]) -> tu
     strides = [_distances(run.x[1:], run.x[:-1]).max(initial=0.0) for run in runs.values()]
     accuracy = needed(min(strides) / 5)
     while True:
-        path = flow_at(accuracy)
+        path = run_flow(accuracy=accuracy)
         wanted = needed(min(gap_from(run, path).max() for run in runs.values()))
         if wanted >= accuracy or path.status != "finished":
             return path, accuracy
@@ -274,7 +378,7 @@ def _just_enough(flow_at: Callable[[float], Run], runs: Mapping[str, Run]) -> tu
 def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | None) -> int:
     """How many steps reach `t_end`, if they can be taken and kept."""
     h = spec(scheme).h
-    steps = ((t_end - t0) * (1 + 1e-12) + 2 * EPS * t0) / h
+    steps = steps_between(t0, t_end, h)
     if steps < 1:
         span = f"t_end − t0 = {t_end - t0:g}" if t0 else f"t_end={t_end:g}"
         raise ValueError(f"h={h:g} is more than {span}, so no step would be taken; raise t_end.")
@@ -285,6 +389,10 @@ def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | Non
         )
     remedy = "choose a smaller t_end or a larger h"
     checks.room_for(float(6 * steps * size), f"A comparison up to t_end={t_end:g}", remedy)
+    if h < 16 * EPS * t_end:
+        raise ValueError(
+            f"h={h:g} is too short for float64 to tell times apart near {t_end:g}; choose a smaller t0."
+        )
     return int(steps)
 
 
@@ -341,9 +449,8 @@ def labelled(given: Several[T], items: list[T], methods: Sequence[AnyMethod]) ->
 
 def gap_from(run: Run, path: Run) -> np.ndarray:
     """The distance from the path at each row of the run, for as long as the path has those times."""
-    slack = 2e-13 * max(path.t[-1], run.t[-1])
-    rows = np.searchsorted(path.t, run.t - slack)
-    rows = rows[rows < len(path.t)]
+    slack = 2 * _time_slack(run.t[0], max(path.t[-1], run.t[-1]))
+    rows = np.searchsorted((path.t[1:] + path.t[:-1]) / 2, run.t)  # the nearest
     rows = rows[np.abs(path.t[rows] - run.t[: len(rows)]) <= slack]
     return _distances(run.x[: len(rows)], path.x[rows])
 

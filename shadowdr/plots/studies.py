@@ -18,7 +18,16 @@ from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.run import Run
 from dynamics.runs.status import Status
-from shadowdr.analysis.comparison import Options, Overlay, Several, compare, gap_from, read_schemes
+from shadowdr.analysis.comparison import (
+    Options,
+    Overlay,
+    Several,
+    compare,
+    extent,
+    gap_error,
+    gap_from,
+    read_schemes,
+)
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, styles, thinning
 from shadowdr.plots.canvas import Handles
@@ -80,8 +89,8 @@ def order(
         limit = own if flow is None and isinstance(own, Flow) else flow
         run = functools.partial(compare, problem, x0, t_end=t_end, **options)
         with progress.shown():
-            gaps, size = _gaps(scheme, limit, hs, run)
-        verdict = _order(hs, gaps, size, "round-off" if limit is None else "the solver's error")
+            gaps, errors, size = _gaps(scheme, limit, hs, run)
+        verdict = _order(hs, gaps, errors, size, "round-off" if limit is None else "the solver's error")
         halved.append(limit is None)
         name = f"{label} against h/2" if limit is None else label
         handles[f"{name}, {verdict}"] = curves.series(ax, hs, np.maximum(gaps, 1e-16), looks[label])
@@ -96,13 +105,14 @@ def order(
 
 def _gaps(
     scheme: Method, flow: Flow | None, hs: np.ndarray, run: Callable[..., Overlay[Run]]
-) -> tuple[np.ndarray, float]:
-    """The largest gap at each h, or NaN if a run failed; and the size of x on the finest."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The largest gap at each h, or NaN if a run failed; their errors; and how far x moves on the finest."""
     steps = hs if flow is not None else np.union1d(hs, hs / 2)
     runs = run(schemes={str(h): scheme.replace(h=h) for h in steps}, flow=False if flow is None else flow)
     pairs = [(runs[str(h)], runs[str(h / 2)] if flow is None else runs.flow) for h in hs]
     gaps = [np.nan if any(map(_failed, pair)) else gap_from(*pair).max() for pair in pairs]
-    return np.array(gaps), float(np.abs(pairs[0][1].x).max())
+    errors = [gap_error(*pair, gap) for pair, gap in zip(pairs, gaps, strict=True)]
+    return np.array(gaps), np.array(errors), extent(pairs[0][1])
 
 
 def _failed(run: Run) -> bool:
@@ -111,12 +121,14 @@ def _failed(run: Run) -> bool:
     return gave_up or run.status in ("diverged", "inner_solve_failed")
 
 
-def _order(hs: np.ndarray, gaps: np.ndarray, size: float, noise: str) -> str:
+def _order(hs: np.ndarray, gaps: np.ndarray, errors: np.ndarray, size: float, noise: str) -> str:
     fitted = slice(max(2, (len(hs) + 1) // 2))
     if not np.isfinite(gaps[fitted]).all():
         return "no order, as a run failed"
     if gaps[fitted].min() <= 1e-9 * size:
         return f"exact to {noise}"
+    if (gaps < 20 * errors)[fitted].any():
+        return f"no order, as the gaps are near {noise}"
     slope = np.polyfit(np.log(hs[fitted]), np.log(gaps[fitted]), 1)[0]
     return f"order {slope:z.2f}".replace("-", "−")
 

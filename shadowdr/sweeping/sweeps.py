@@ -11,7 +11,7 @@ import numpy as np
 
 from discretizations.driver import blocks
 from discretizations.schemes import Scheme
-from dynamics.accuracy import ACCURACY, Wishes, settings_for
+from dynamics.accuracy import ACCURACY, SolverOptions, settings_for
 from dynamics.engine import checks
 from dynamics.engine.staging import is_eager
 from dynamics.engine.types import ArrayLike, ScalarLike
@@ -19,7 +19,7 @@ from dynamics.flows import Flow
 from dynamics.integration import save_times
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
-from dynamics.runs import pacing, status
+from dynamics.runs import cautions, pacing, status
 from shadowdr.analysis.stand_ins import SavedMethod
 from shadowdr.display.tables import Tabular
 from shadowdr.sweeping import chunks, workers
@@ -132,7 +132,7 @@ def sweep(
     every = checks.count(save_every, "save_every", 1)
     member, first = grid.template.member, grid.numbers(np.array(0))
     typical = member(Numbers({}, {}, None))
-    wishes = Wishes(accuracy, rtol, atol, solver, None, tol, max_steps)
+    wishes = SolverOptions(accuracy, rtol, atol, solver, None, tol, max_steps)
     settings = settings_for(wishes, typical.problem, math.prod(grid.point_shape), t_end)
     plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps, t0)
     rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
@@ -146,6 +146,7 @@ def sweep(
         shapes["history"] = rows, *grid.point_shape
     found = {name: np.full((total, *shape), np.nan) for name, shape in shapes.items()}
     found["code"] = np.full(total, status.MAX_STEPS)
+    found["lost"] = np.full(total, False)
     cut, completed = chunks.Cut.of(grid, rows), True
     job = chunks.Job(grid.template, plan, cut.numbers(grid, 0, min(total, cut.block), 1))
     try:
@@ -156,11 +157,14 @@ def sweep(
 
     found = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
     code, paths, t = found.pop("code"), found.pop("history", None), found["t"]
+    lost = found.pop("lost")
     ends = dict(status=status.names(code), time_to_tol=np.where(code == status.CONVERGED, t, np.nan))
     result = Outcomes(method, grid.problem, grid.axes, history=paths, **found, **ends)
     if not completed:
         raise pacing.Interrupted(result)
-    stalled = (code == status.MAX_STEPS) & (t < t_end) if not stepped else False
+    if lost.any():
+        cautions.lost_residual(f"in {lost.sum():,} of {total:,} runs", settings.tol)
+    stalled = (code == status.MAX_STEPS) & (t < t_end) & ~lost if not stepped else False
     if failed := int(((code == status.INNER_SOLVE_FAILED) | stalled).sum()):
         checks.warn(
             f"A solver failed in {failed:,} of {total:,} runs; see .status, and run one alone for the remedy."

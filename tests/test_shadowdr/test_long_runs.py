@@ -93,3 +93,32 @@ def test_a_bar_shows_only_to_someone_watching(monkeypatch, terminal, transform, 
     monkeypatch.setattr(progress, "_DELAY", -1)
     (jax.jit if transform else lambda f: f)(lambda x0: sd.iterate(SHADOW, BOX, x0, 10).x)(X0)
     assert ("step" in stream.getvalue()) == shown
+
+
+def test_ctrl_c_in_compare_keeps_the_runs_that_had_finished():
+    def press(t):
+        if t == 0.25:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    def record(s):
+        jax.debug.callback(press, s.t)
+        return s.x
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as stop:  # only the flow has a row between 0 and 1
+            sd.compare(BOX, t_end=125, schemes={"mine": SHADOW}, record=record, dt=1e-6)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    part = stop.value.result
+    assert part["mine"].status == "finished"
+    assert part.flow.status == "max_steps"
+
+
+@pytest.mark.parametrize("name", ["steps", "save_every"])
+def test_more_steps_than_can_be_counted_are_refused(name):
+    options = dict(steps=5) | {name: 10**30}
+    with pytest.raises(ValueError, match=f"{name} is more than"):
+        sd.iterate(SHADOW, BOX, **options)
+    with pytest.raises(ValueError, match=f"{name} is more than"):
+        sd.sweep(SHADOW, BOX, over=dict(lam=[0.1]), history=True, **options)

@@ -24,6 +24,10 @@ def name_of(solver: Solver) -> str:
     return type(solver).__name__ + inner
 
 
+def is_implicit(solver: Solver) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
 def admit(solver: Solver, fixed_step: bool) -> None:
     """Refuse a solver that is not for an ordinary differential equation."""
     checks.instance(solver, Solver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
@@ -86,7 +90,7 @@ class Guarded(diffrax.AbstractWrappedSolver):
         new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, state, jumped)
         if error is None:
             error = jax.tree.map(jnp.zeros_like, new)
-        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+        if is_implicit(self.solver):
             failed = y0, jax.tree.map(lambda e: jnp.full_like(e, jnp.inf), error)
             new, error = select(outcome == diffrax.RESULTS.successful, (new, error), failed)
         return new, error, dense, state, diffrax.RESULTS.successful

@@ -16,7 +16,7 @@ from dynamics.engine import Data, Number, Points, compiled, firmly_typed, select
 from dynamics.engine.rows import History, blank_rows, block_rows, set_row
 from dynamics.runs import pacing, status
 from dynamics.runs.ode import control
-from dynamics.runs.ode.control import Carry, Settings, System
+from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.recording import Recorder, row, saved_row
 from dynamics.runs.run import Recorded
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
@@ -43,18 +43,22 @@ class Path(NamedTuple):
     )
 
 
-def attempt(system: System, settings: Settings, c: Carry) -> tuple[Carry, Array, diffrax.AbstractPath]:
+def attempt(
+    system: FlowSystem, settings: Settings, c: FlowCarry
+) -> tuple[FlowCarry, Array, diffrax.AbstractPath]:
     """Try one step: the carry after it, whether it was accepted, and the path along it."""
-    term, solver, _ = control.parts(system, settings)
+    term, solver = control.term_and_solver(system, settings)
     jumped = False if settings.stops is None else c.jumped
-    new, error, dense, solver_state, _ = solver.step(term, c.t, c.t_next, c.held, None, c.solver, jumped)
+    new, error, dense, solver_state, _ = solver.step(
+        term, c.elapsed, c.step_end, c.held, None, c.solver, jumped
+    )
     after, keep = control.decide(system, settings, c, new, error)
     after = after._replace(solver=firmly_typed(select(keep, solver_state, c.solver)))
-    return after, keep, solver.interpolation_cls(t0=c.t, t1=c.t_next, **dense)
+    return after, keep, solver.interpolation_cls(t0=c.elapsed, t1=c.step_end, **dense)
 
 
 class _Piece(NamedTuple):
-    carry: Carry
+    carry: FlowCarry
     block: Saved
     filled: Array
     taken: Array
@@ -63,8 +67,8 @@ class _Piece(NamedTuple):
 
 @compiled
 def _advance(
-    system: System, settings: Settings, record: Recorder | None, carry: Carry, ts: Data, budget: float
-) -> tuple[Carry, Saved, Array]:
+    system: FlowSystem, settings: Settings, record: Recorder | None, carry: FlowCarry, ts: Data, budget: float
+) -> tuple[FlowCarry, Saved, Array]:
     """Take up to `budget` steps, or until the rows at `ts` are filled. `ts[-1]` only looks ahead."""
     times, rows = jnp.asarray(ts), len(ts) - 1
 
@@ -72,11 +76,13 @@ def _advance(
         after, keep, between = attempt(system, settings, piece.carry)
 
         def due(i: Array) -> Array:
-            return keep & (times[i] <= after.t)
+            return keep & (times[i] <= after.elapsed)
 
         def save(i: Array, block: Saved) -> tuple[Array, Saved]:
             effort = jnp.stack([after.steps + after.rejected, after.restarts])
-            return i + 1, set_row(block, i, (row(record, times[i], between.evaluate(times[i])), effort))
+            return i + 1, set_row(
+                block, i, (row(record, system.t0 + times[i], between.evaluate(times[i])), effort)
+            )
 
         filled, block = jax.lax.while_loop(
             lambda at: (at[0] < rows) & due(at[0]), lambda at: save(*at), (piece.filled, piece.block)
@@ -84,28 +90,39 @@ def _advance(
         # A step that covers more rows than the block holds is taken again by the next call.
         return _Piece(select(due(filled), piece.carry, after), block, filled, piece.taken + 1, due(filled))
 
-    block = blank_rows(jax.eval_shape(lambda: (row(record, carry.t, carry.held), jnp.zeros(2, int))), rows)
+    block = blank_rows(
+        jax.eval_shape(lambda: (row(record, carry.elapsed, carry.held), jnp.zeros(2, int))), rows
+    )
     first = _Piece(carry, block, jnp.int64(0), jnp.int64(0), jnp.asarray(False))
     end = jax.lax.while_loop(lambda p: (p.carry.code == RUNNING) & (p.taken < budget) & ~p.full, step, first)
     c = firmly_typed(end.carry)
     # The numbers travel as one array, since each costs a transfer.
-    report = [c.t, end.filled, end.taken, c.code, c.steps, c.rejected, c.restarts]
+    report = [
+        control.clock(system, settings, c.elapsed),
+        end.filled,
+        end.taken,
+        c.code,
+        c.steps,
+        c.rejected,
+        c.restarts,
+    ]
     return c, end.block, jnp.array(report, float)
 
 
 def in_pieces(
-    system: System,
-    carry: Carry,
+    system: FlowSystem,
+    carry: FlowCarry,
     settings: Settings,
     record: Recorder | None,
     ts: np.ndarray,
     progress: bool | None,
+    elapsed: np.ndarray | None = None,
 ) -> Path:
     """The whole run, with a bar and an ear for Ctrl-C."""
     first, ending = saved_row(record, ts[0], system.first), Ending(ts[0], RUNNING, 0, 0, 0)
     top: Saved = first, np.zeros(2, int)
     history, size = History(top, len(ts)), max(16, min(block_rows(first), 1024))
-    ahead = np.concatenate([ts, np.full(size + 1, np.inf)])
+    ahead = np.concatenate([ts - ts[0] if elapsed is None else elapsed, np.full(size + 1, np.inf)])
     history.append(top)
 
     def advance(budget: int) -> tuple[int, float, bool]:
@@ -131,20 +148,22 @@ def in_pieces(
 
 
 def at_once(
-    system: System,
+    system: FlowSystem,
     settings: Settings,
     record: Recorder | None,
     ts: Data,
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> Path:
     """The whole run in one call that JAX can transform."""
-    term, solver, _ = control.parts(system, settings)
-    along = diffrax.SubSaveAt(ts=jnp.asarray(ts), fn=lambda t, held, _: row(record, t, held))
+    term, solver = control.term_and_solver(system, settings)
+    span = settings.t_end - system.t0
+    elapsed = jnp.where(ts < system.t0, 0.0, ts - system.t0)
+    along = diffrax.SubSaveAt(ts=elapsed, fn=lambda t, held, _: row(record, system.t0 + t, held))
     solution = diffrax.diffeqsolve(
         term,
         solver,
-        system.t0,
-        settings.t_end,
+        0.0,
+        span,
         None,
         system.first,
         saveat=diffrax.SaveAt(subs=[along, diffrax.SubSaveAt(t1=True)], controller_state=True),
@@ -155,7 +174,8 @@ def at_once(
         throw=False,
     )
     assert solution.ts is not None and solution.ys is not None and solution.controller_state is not None
-    t, last, c = solution.ts[1][0], jax.tree.map(lambda v: v[0], solution.ys[1]), solution.controller_state
+    last, c = jax.tree.map(lambda v: v[0], solution.ys[1]), solution.controller_state
+    t = control.clock(system, settings, solution.ts[1][0])
     final = t, row(record, t, last)
     times, rows = jax.vmap(lambda saved: select(saved[0] < t, saved, final))((ts, solution.ys[0]))
     ending = Ending(t, c.code, c.steps, c.rejected, c.restarts)
@@ -163,7 +183,7 @@ def at_once(
 
 
 @compiled
-def confirmed(system: System, settings: Settings, t: Number, code: status.Code) -> Array:
+def confirmed(system: FlowSystem, settings: Settings, t: Number, code: status.Code) -> Array:
     """The code of a run with a fixed step, which may diverge where the flow does not. Error control tells."""
     system, t = jax.lax.stop_gradient((system, t))
     until = jnp.where(code == DIVERGED, t, system.t0)
