@@ -25,7 +25,9 @@ def test_gaps_orders_and_kinks(scale, shift):
     unit, other = (sd.compare(problem, h=0.01, t_end=5) for problem in (moved(), moved(scale, shift)))
     assert other.gaps["DR"].max() / scale == pytest.approx(unit.gaps["DR"].max(), rel=1e-3)
     ax = plots.order(methods.douglas_rachford(0.3), moved(scale, shift))
-    assert float(ax.get_legend_handles_labels()[1][0].removeprefix("DR, order ")) == pytest.approx(1, abs=0.02)
+    assert float(ax.get_legend_handles_labels()[1][0].removeprefix("DR, order ")) == pytest.approx(
+        1, abs=0.02
+    )
     assert not sd.linearize(SHADOW, moved(scale, shift)).on_kink
 
 

@@ -122,8 +122,10 @@ def decide(
     keep = jnp.isfinite(status.size(new, error))
     if settings.dt is None:
         keep, dt = _error_control(system, settings, c, new, error, keep)
+        stuck = ~(dt > _LEAST_STEP * c.step_end + 1e-290)  # written so that NaN is stuck too
     else:
         dt = c.dt
+        stuck = ~keep
     elapsed, held = select(keep, (c.step_end, new), (c.elapsed, c.held))
     jumped = c.jumped
     if settings.stops is not None:
@@ -139,10 +141,6 @@ def decide(
     code, peaks = _verdict(system, settings, elapsed, held, c.peaks)
     code = jnp.where(status.size(held) <= limit, code, DIVERGED)
 
-    if settings.dt is None:
-        stuck = ~(dt > _LEAST_STEP * elapsed + 1e-290)  # written so that NaN is stuck too
-    else:
-        stuck = ~keep
     window_start = c.window_start
     if settings.may_slide:
         due = (c.steps + c.rejected + 1) % _WINDOW == 0

@@ -76,7 +76,9 @@ def _advance(
         after, keep, between = attempt(system, settings, piece.carry)
 
         def due(i: Array) -> Array:
-            return keep & (times[i] <= after.elapsed)
+            # The last time may lie past the end by round-off.
+            at_end = (after.elapsed >= settings.t_end - system.t0) & jnp.isfinite(times[i])
+            return keep & ((times[i] <= after.elapsed) | at_end)
 
         def save(i: Array, block: Saved) -> tuple[Array, Saved]:
             effort = jnp.stack([after.steps + after.rejected, after.restarts])
