@@ -298,12 +298,12 @@ def _shared_times(t0: float, t_end: float, runs: list[Run]) -> Elapsed:
     of_iterates = [step_numbers(run) * spec(run.method).h for run in runs]
     elapsed = np.concatenate([*of_iterates, np.linspace(0, t_end - t0, 501)])
     order = np.argsort(elapsed)
-    apart = np.diff(elapsed[order], prepend=-np.inf) > _time_slack(t0, t_end)
+    apart = np.diff(elapsed[order], prepend=-np.inf) > time_slack(t0, t_end)
     # Of times that differ only by round-off, an iterate's is kept.
     return Elapsed(t0, elapsed[np.minimum.reduceat(order, np.flatnonzero(apart))])
 
 
-def _time_slack(t0: float, t_end: float) -> float:
+def time_slack(t0: float, t_end: float) -> float:
     """Times that are nearer than this count as one."""
     return 1e-13 * (t_end - t0) + 2 * EPS * t_end
 
@@ -449,7 +449,7 @@ def labelled(given: Several[T], items: list[T], methods: Sequence[AnyMethod]) ->
 
 def gap_from(run: Run, path: Run) -> np.ndarray:
     """The distance from the path at each row of the run, for as long as the path has those times."""
-    slack = 2 * _time_slack(run.t[0], max(path.t[-1], run.t[-1]))
+    slack = 2 * time_slack(run.t[0], max(path.t[-1], run.t[-1]))
     rows = np.searchsorted((path.t[1:] + path.t[:-1]) / 2, run.t)  # the nearest
     rows = rows[np.abs(path.t[rows] - run.t[: len(rows)]) <= slack]
     return _distances(run.x[: len(rows)], path.x[rows])
