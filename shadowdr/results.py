@@ -96,7 +96,7 @@ class Sweep(sweeps.Outcomes):
         self, quantity: str | ArrayLike = "rate", ax: Axes | None = None, **options: Unpack[sweeps.View]
     ) -> Axes:
         """A curve or a heat map of "rate", "residual", "status", "time_to_tol" or "x"; see `plots.sweep`."""
-        from shadowdr.plots.studies import sweep
+        from shadowdr.plots.sweep_plots import sweep
 
         return sweep(self, ax, quantity=quantity, **options)
 

@@ -1,6 +1,8 @@
-"""What is computed about a run after it has ended may fail. That must not cost the table, figure or file."""
+"""A run's V, solution and columns, or a note where they cannot be had.
 
-import contextlib
+They are computed after the run has ended, and a failure then must not cost the table, figure or file.
+"""
+
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -45,36 +47,50 @@ class Distance(NamedTuple):
 
 
 def distance(result: Run, beside: Iterable[Lyapunov | str] = ()) -> Distance | None:
-    """From the x̄ of a V on the same problem, if one is `beside` it, or from its own; None without any."""
+    """‖x − x̄‖² along a run, with x̄ as `solution` finds it; None if there is none."""
     bar, error, note = solution(result, beside)
     if bar is None:
         return None
-    x = column_and_note(result, "x")[0]
+    values, floor = distances(column_and_note(result, "x")[0], bar)
     with np.errstate(over="ignore"):
-        values = np.square(x - bar).reshape(len(x), -1).sum(1)
-    floor = (4e-16 * (np.linalg.norm(x[0]) + np.linalg.norm(bar)) + error) ** 2
-    return Distance(result.t, values, float(floor), note)
+        return Distance(result.t, values**2, (floor + error) ** 2, note)
+
+
+def distances(x: np.ndarray, bar: np.ndarray) -> tuple[np.ndarray, float]:
+    """The distance of each row of x from x̄, and the size of its round-off."""
+    with np.errstate(over="ignore"):
+        values = np.linalg.norm((x - bar).reshape(len(x), -1), axis=1)
+    return values, 4e-16 * float(np.linalg.norm(x[0]) + np.linalg.norm(bar))
 
 
 def solution(
     result: Run, beside: Iterable[Lyapunov | str], own: bool = False
 ) -> tuple[np.ndarray | None, float, str | None]:
-    """An x̄, its error and a note on that. It is checked or searched for where it can be, or else as given."""
-    if known := next((e for e in beside if not isinstance(e, str) and e.solution is not None), None):
-        return known.solution, known.floor**0.5, known.note
-    saved, given = ledger(result).energy, result.problem.solution
+    """A solution x̄ of the run's problem or None, its error, and a note on that error.
+
+    It is that of a V `beside` the run, which must be on the same problem. Or else it is checked or searched
+    for, with `own` from this run's end. Where that cannot be done, it is as the user gave it.
+    """
+    for energy in beside:
+        if isinstance(energy, Lyapunov) and energy.solution is not None:
+            return energy.solution, energy.floor**0.5, energy.note
+    saved = ledger(result).energy
     if saved is None and not splitting(result.problem).not_monotone:
-        with contextlib.suppress(Exception), progress.shown():
-            found = solutions.reference(result, own)
-            return found.points["x"], found.error, found.note
+        try:
+            with progress.shown():
+                found = solutions.reference(result, own)
+        except Exception:
+            return None, 0.0, None
+        return found.points["x"], found.error, found.note
+    if result.problem.solution is None or "solution= is not one" in str(saved):
         return None, 0.0, None
-    doubted = isinstance(saved, str) and "solution= is not one" in saved
-    return None if given is None or doubted else np.asarray(given), 0.0, None
+    return np.asarray(result.problem.solution), 0.0, None
 
 
-def is_negative(energy: Lyapunov) -> bool:
-    """Whether V goes below 0 by more than round-off. The floor of a log axis would hide that."""
-    return bool((energy.values < -energy.floor - 1e-12 * np.abs(energy.values).max()).any())
+def is_negative(values: np.ndarray, floor: float) -> bool:
+    """Whether a quantity goes below 0 by more than its floor and its round-off."""
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    return bool((values < -floor - 1e-12 * largest).any())
 
 
 def remark(energy: Lyapunov | str) -> str | None:
@@ -88,20 +104,21 @@ def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
         return getattr(result, name), None
     except Exception as error:
         note = _failed(result, name, error)
-    states, parts = result.states, splitting(result.problem).part_shapes
+    parts = splitting(result.problem).part_shapes
+    shape: tuple[int, ...]
     if name in ("residual", "lam"):
-        shape = np.shape(result.t)
+        shape = ()
     elif name in parts:
-        shape = (len(result.t), *parts[name])
+        shape = parts[name]
     elif parts:
-        shape = (len(result.t), sum(map(math.prod, parts.values())))
+        shape = (sum(map(math.prod, parts.values())),)
     else:
-        shape = states["z" if "z" in states else "x"].shape
-    return np.full(shape, np.nan), note
+        shape = result.states["z" if "z" in result.states else "x"].shape[1:]
+    return np.full((len(result.t), *shape), np.nan), note
 
 
 def column(result: Run, name: str) -> np.ndarray:
-    """The same, with the note as a warning."""
+    """A column of a result; or, if it cannot be computed, NaN in its shape, with a warning."""
     values, note = column_and_note(result, name)
     if note:
         checks.warn(note)
@@ -110,5 +127,8 @@ def column(result: Run, name: str) -> np.ndarray:
 
 def records(result: Run) -> Mapping[str, np.ndarray]:
     """What `record=` saved, by name."""
-    recorded = {} if result.recorded is None else result.recorded
-    return recorded if isinstance(recorded, Mapping) else dict(recorded=recorded)
+    if result.recorded is None:
+        return {}
+    if isinstance(result.recorded, Mapping):
+        return result.recorded
+    return dict(recorded=result.recorded)

@@ -20,6 +20,7 @@ from dynamics.runs.recording import WAY_OUT, Recorder
 from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
 from dynamics.runs.states import State
 from shadowdr.analysis import fallbacks
+from shadowdr.analysis.fallbacks import column
 from shadowdr.analysis.stand_ins import SavedProblem
 
 Quantity = str | Callable[[State], ArrayLike]
@@ -34,6 +35,8 @@ _BY_HAND = "Pass a function of the state as quantity instead."
 
 
 class Measured(NamedTuple):
+    """A quantity at each saved row of a run, and what a reader must be told of it."""
+
     values: np.ndarray
     floor: float = 0.0  # below it, values mean nothing
     doubt: str | None = None  # what sets the floor, if round-off does not
@@ -43,14 +46,20 @@ class Measured(NamedTuple):
 def measure(
     run: Run, quantity: Quantity, ergodic: bool, optimum: float | None, beside: Iterable[Run]
 ) -> Measured:
-    """The runs `beside` it are on the same problem, and may know its solution."""
+    """A quantity along a run, as `plots.curve` describes it.
+
+    The runs `beside` it are on the same problem, and may know its solution.
+    """
     if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; plot its arrays with matplotlib.")
     records = fallbacks.records(run)
-    if isinstance(quantity, str) and quantity in records and not (ergodic and quantity in LABELS):
-        return _recorded(records[quantity], quantity, ergodic)
-    if isinstance(quantity, str) and quantity not in LABELS:
-        raise Unavailable(f"{run.method.name} has no record of {quantity!r}; run it with that in record=.")
+    if isinstance(quantity, str):
+        if quantity in records and not (ergodic and quantity in LABELS):
+            return _recorded(records[quantity], quantity, ergodic)
+        if quantity not in LABELS:
+            raise Unavailable(
+                f"{run.method.name} has no record of {quantity!r}; run it with that in record=."
+            )
     if run.recorded is not None and not ergodic:
         raise Unavailable(
             f"{run.method.name} ran with record=, so it has only its end states. Plot what it recorded "
@@ -61,47 +70,56 @@ def measure(
     if quantity == "V":
         return _energy(run, ergodic)
     if quantity == "residual":
-        if ergodic and not run.problem.B.single_valued:
-            raise Unavailable(
-                "The residual of a mean needs B there, and B is set-valued or was not saved. Plot another "
-                "quantity, or drop ergodic."
-            )
-        values = _of_states(run, lambda s: s.residual, True) if ergodic else fallbacks.column(run, "residual")
-        return Measured(
-            values, 4e-16 * _size(fallbacks.column(run, "x")[0]) / fallbacks.column(run, "lam")[0]
-        )
-    x = reruns.means(run) if ergodic else fallbacks.column(run, "x")
+        return _residual(run, ergodic)
+    x = reruns.means(run) if ergodic else column(run, "x")
     if quantity == "distance":
         return _distance(run, x, beside)
     if isinstance(run.problem, SavedProblem):
         raise Unavailable(
             f"The {LABELS[quantity]} needs the problem's operators, which a file does not hold. {_BY_HAND}"
         )
-    return _duality_gap(run, x) if quantity == "duality_gap" else _objective_gap(run, x, optimum)
+    if quantity == "duality_gap":
+        return _duality_gap(run, x)
+    return _objective_gap(run, x, optimum)
 
 
-def blurred(run: Run) -> np.ndarray:
-    """The rows whose residual is so small that round-off, or the ODE solver's error, could account for it."""
+def within_noise(run: Run) -> np.ndarray | bool:
+    """Whether each row's residual is so small that round-off, or the ODE solver's error, could explain it."""
     if run.recorded is not None:
-        return np.zeros(len(saved_times(run)), bool)
+        return False
     controlled = run.settings if run.settings.get("dt") is None else {}
-    atol, rtol = controlled.get("atol", 0.0), max(controlled.get("rtol", 0.0), 1e-14)
-    x = fallbacks.column(run, "x").reshape(len(run.t), -1)
-    error = atol * x.shape[1] ** 0.5 + rtol * np.linalg.norm(x, axis=1)
-    return fallbacks.column(run, "residual") * fallbacks.column(run, "lam") < error
+    x = column(run, "x")
+    error = max(controlled.get("rtol", 0), 1e-14) * _lengths(x) + controlled.get("atol", 0) * x[0].size ** 0.5
+    return column(run, "residual") * column(run, "lam") < error
 
 
-def _size(x: np.ndarray) -> float:
-    return float(np.linalg.norm(x))
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
 
 
 def _signed(values: np.ndarray, floor: float = 0.0) -> Measured:
-    """A quantity that dips a little below 0 is wrong by that much, which then is its floor."""
+    """A quantity with its floor. One that dips a little below 0 is wrong by that much, which raises it."""
     finite = values[np.isfinite(values)]
-    dip, top = -finite.min(initial=0.0), finite.max(initial=0.0)
-    if dip <= floor or dip > 1e-3 * top:
+    dip = -finite.min(initial=0.0)
+    top = finite.max(initial=0.0)
+    if not floor < dip <= 1e-3 * top:
         return Measured(values, floor)
-    return Measured(values, dip, f"values go down to {-dip:.1e}" if dip > 1e-12 * top else None)
+    if dip > 1e-12 * top:
+        return Measured(values, dip, f"values go down to {-dip:.1e}")
+    return Measured(values, dip)
+
+
+def _residual(run: Run, ergodic: bool) -> Measured:
+    if not ergodic:
+        values = column(run, "residual")
+    elif run.problem.B.single_valued:
+        values = _of_states(run, lambda s: s.residual, ergodic)
+    else:
+        raise Unavailable(
+            "The residual of a mean needs B there, and B is set-valued or was not saved. Plot another "
+            "quantity, or drop ergodic."
+        )
+    return Measured(values, 4e-16 * np.linalg.norm(column(run, "x")[0]) / column(run, "lam")[0])
 
 
 def _recorded(values: np.ndarray, name: str, ergodic: bool) -> Measured:
@@ -116,24 +134,25 @@ def _recorded(values: np.ndarray, name: str, ergodic: bool) -> Measured:
 
 
 def _of_states(run: Run, function: Callable[[State], ArrayLike], ergodic: bool) -> np.ndarray:
-    t, held, binding = saved_times(run), run.states, binding_of(run)
+    """A user's function of the state, at each row or at each running mean."""
+    held = run.states
+    way_out = WAY_OUT
     if ergodic:
         held = dict(x=reruns.means(run))
         if run.recorded is None:
-            held["lam"] = fallbacks.column(run, "lam")
+            held["lam"] = column(run, "lam")
+        if not run.problem.B.single_valued:
+            way_out = "Without a B to evaluate, the state of a mean has only s.x, s.u, s.v and s.t"
     elif isinstance(run.problem, SavedProblem):
         held = held | {name: getattr(run, name) for name in COLUMNS}
 
     def read(t: Array, held: Points) -> ArrayLike:
-        return function(binding.state(held, t))
+        return function(binding_of(run).state(held, t))
 
-    way_out = WAY_OUT
-    if ergodic and not run.problem.B.single_valued:
-        way_out = "Without a B to evaluate, the state of a mean has only s.x, s.u, s.v and s.t"
     first = jax.device_put(take(held, 0))
     staged = foreign.traced(read, "quantity", foreign.SCALAR, first, returns=(), way_out=way_out)
     with foreign.host_errors():
-        return np.asarray(map_rows(_at_row, (staged,), (t, held)), float)
+        return np.asarray(map_rows(_at_row, (staged,), (saved_times(run), held)), float)
 
 
 def _at_row(function: Recorder, saved: tuple[Array, Points]) -> Array | Points:
@@ -147,60 +166,61 @@ def _energy(run: Run, ergodic: bool) -> Measured:
     if isinstance(energy, str):
         raise Unavailable(energy)
     measured = _signed(energy.values, energy.floor)
-    return measured._replace(doubt="error of the solution") if energy.note else measured
+    if energy.note:
+        return measured._replace(doubt="error of the solution")
+    return measured
 
 
 def _distance(run: Run, x: np.ndarray, beside: Iterable[Run]) -> Measured:
-    saved = [energy for other in (run, *beside) if (energy := ledger(other).energy) is not None]
+    saved = filter(None, [ledger(other).energy for other in (run, *beside)])
     bar, error, note = fallbacks.solution(run, saved, own=True)
     if bar is None:
         raise Unavailable(
             f"No solution is known for {run.method.name} to measure from; give the problem its solution=, "
             'or plot the "residual".'
         )
-    values = np.linalg.norm((x - bar).reshape(len(x), -1), axis=1)
-    return Measured(values, 4e-16 * (_size(x[0]) + _size(bar)) + error, note and "residual of the solution")
+    values, round_off = fallbacks.distances(x, bar)
+    return Measured(values, round_off + error, "residual of the solution" if note else None)
 
 
-def _values(run: Run, function: Callable[..., Value], x: np.ndarray, what: str) -> Value:
+def _evaluated(run: Run, function: Callable[..., Value], x: np.ndarray, what: str) -> Measured:
+    """The objective or the duality gap at each row of x."""
     try:
         with foreign.host_errors():
             found = map_rows(function, (splitting(run.problem),), x)
     except TypeError as error:
         reason = str(error).partition(", so")[0].rstrip(".")
         raise Unavailable(f"The problem has no {what}: {reason}. {_BY_HAND}") from error
-    if not np.isfinite(found.total).any():
+    values = np.asarray(found.total)
+    finite = np.isfinite(values)
+    if not finite.any():
         raise Unavailable(
             f"The {what} is infinite all along {run.method.name}, as a constraint is never met. {_BY_HAND}"
         )
-    return found
-
-
-def _projected(found: Value, x: np.ndarray) -> bool:
-    """The start does not count, and nor does round-off."""
-    return bool(np.any(found.moved[1:] > 1e-9 * np.linalg.norm(x.reshape(len(x), -1), axis=1)[1:]))
-
-
-def _round_off(found: Value) -> float:
-    best = np.where(np.isfinite(found.total), found.total, np.inf).argmin()
-    return 8 * EPS * float(found.size[best])
+    round_off = 8 * EPS * float(found.size[finite][values[finite].argmin()])
+    moved = found.moved > 1e-9 * _lengths(x)
+    return Measured(values, round_off, projected=bool(moved[1:].any()))  # the start does not count
 
 
 def _duality_gap(run: Run, x: np.ndarray) -> Measured:
     if not splitting(run.problem).part_shapes:
         raise Unavailable('"duality_gap" is for a Saddle or a MatrixGame; here, plot the "objective_gap".')
-    found = _values(run, objectives.duality_gap, x, "duality gap")
-    return _signed(np.asarray(found.total), _round_off(found))._replace(projected=_projected(found, x))
+    gap = _evaluated(run, objectives.duality_gap, x, "duality gap")
+    return _signed(gap.values, gap.floor)._replace(projected=gap.projected)
 
 
 def _objective_gap(run: Run, x: np.ndarray, optimum: float | None) -> Measured:
-    found = _values(run, objectives.objective, x, "objective")
-    optimum, error = _optimum(run) if optimum is None else (optimum, 0.0)
-    values, floor = np.asarray(found.total) - optimum, _round_off(found)
+    objective = _evaluated(run, objectives.objective, x, "objective")
+    error = 0.0
+    if optimum is None:
+        optimum, error = _optimum(run)
+    values = objective.values - optimum
     # No value can be below the true optimum, so one that is shows how wrong this one is.
     error = max(error, -values[np.isfinite(values)].min())
-    doubt = f"optimal value uncertain by {error:.0e}" if error > 100 * floor else None
-    return Measured(values, max(floor, error), doubt, _projected(found, x))
+    doubt = None
+    if error > 100 * objective.floor:
+        doubt = f"optimal value uncertain by {error:.0e}"
+    return Measured(values, max(objective.floor, error), doubt, objective.projected)
 
 
 def _optimum(run: Run) -> tuple[float, float]:
@@ -214,7 +234,9 @@ def _optimum(run: Run) -> tuple[float, float]:
         cause = str(reason).partition(", and V")[0].rstrip(".")
         raise Unavailable(f"{cause}. {remedy}") from None
     x = np.asarray(bar.points["x"])
-    optimum = float(_values(run, objectives.objective, x[None], "objective").total[0])
+    optimum = _evaluated(run, objectives.objective, x[None], "objective").values[0]
+    if bar.note is None:
+        return optimum, 0.0
     # By convexity the excess is at most a subgradient's length times the distance to a solution. The way
     # from the start stands in for that distance.
-    return optimum, 0.0 if bar.note is None else bar.error / float(run.lam[-1]) * _size(run.x[0] - x)
+    return optimum, bar.error / run.lam[-1] * np.linalg.norm(run.x[0] - x)

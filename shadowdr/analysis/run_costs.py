@@ -1,7 +1,6 @@
 """How far a run has come at each saved row: in time, steps, evaluations or seconds."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,34 +17,34 @@ LABELS = dict(
 )
 
 
-class Effort(NamedTuple):
-    values: np.ndarray
-    caveat: str | None = None  # what the axis must add
+def effort(run: Run, against: str, beside: Iterable[Run]) -> tuple[np.ndarray, str | None]:
+    """How far a run has come at each saved row, and anything that the label of such an axis must add.
 
-
-def effort(run: Run, against: str, beside: Iterable[Run]) -> Effort:
-    """A flow's steps are those of the schemes `beside` it."""
+    A flow's steps are those of the schemes `beside` it.
+    """
+    is_scheme = spec(run.method).indexed
     if against == "t":
-        return Effort(saved_times(run))
-    if against == "steps":
-        return Effort(step_numbers(run)) if spec(run.method).indexed else _in_steps_of(beside, run)
-    return _evaluations(run) if against == "evaluations" else _seconds(run)
-
-
-def _in_steps_of(runs: Iterable[Run], flow: Run) -> Effort:
-    clocks = {(float(run.t[0]), spec(run.method).h) for run in runs if spec(run.method).indexed}
-    if len(clocks) != 1 or min(clocks)[0] != flow.t[0]:
+        return saved_times(run), None
+    if against == "seconds":
+        return _seconds(run), None
+    if against == "evaluations":
+        if is_scheme and ledger(run).setup is None:
+            return _evaluations(run), "spread evenly over the steps"
+        return _evaluations(run), None
+    if is_scheme:
+        return step_numbers(run), None
+    clocks = {(float(other.t[0]), spec(other.method).h) for other in beside if spec(other.method).indexed}
+    if [t0 for t0, _ in clocks] != [run.t[0]]:
         raise Unavailable(
-            f"{flow.method.name} takes no steps of its own, and no schemes with one h and its t0 are beside "
+            f"{run.method.name} takes no steps of its own, and no schemes with one h and its t0 are beside "
             'it to lend theirs. Plot against "t" or "evaluations".'
         )
-    ((t0, h),) = clocks
-    return Effort((saved_times(flow) - t0) / h, f"flows at $t = {'t_0 + ' if t0 else ''}kh$")
+    t0, h = clocks.pop()
+    return (saved_times(run) - t0) / h, f"flows at $t = {'t_0 + ' if t0 else ''}kh$"
 
 
-def _evaluations(run: Run) -> Effort:
-    """Outside inner loops, every step of a scheme costs the same."""
-    work, setup, steps = ledger(run).work, ledger(run).setup, int(run.stats["steps"])
+def _evaluations(run: Run) -> np.ndarray:
+    work = ledger(run).work
     if not spec(run.method).indexed:
         if work is None:
             raise Unavailable(
@@ -53,16 +52,21 @@ def _evaluations(run: Run) -> Effort:
                 "Runge–Kutta solver and an equation with no inner solve, outside jax.jit and vmap. Plot "
                 'against "t" or "seconds".'
             )
-        return Effort(work)
+        return work
     ks = step_numbers(run)
-    looped = np.zeros(len(ks)) if work is None else work
-    stepped = sum(map(int, run.stats.values())) - steps - looped[-1] - (setup or 0)
-    counts = (setup or 0) + looped + stepped / (steps or 1) * ks
-    return Effort(counts, "spread evenly over the steps" if setup is None else None)
+    known = np.full(len(ks), ledger(run).setup or 0)
+    if work is not None:
+        known = known + work
+    # Outside inner loops, every step of a scheme costs the same.
+    steps = int(run.stats["steps"])
+    rest = sum(map(int, run.stats.values())) - steps - known[-1]
+    return known + rest / (steps or 1) * ks
 
 
-def _seconds(run: Run) -> Effort:
+def _seconds(run: Run) -> np.ndarray:
     rows, seconds = reruns.timings(run)
-    counted = spec(run.method).indexed or ledger(run).work is not None
-    work = _evaluations(run).values if counted else saved_times(run)
-    return Effort(np.interp(work, np.append(work[0], work[rows]), np.append(0.0, seconds)))
+    try:
+        work = _evaluations(run)
+    except Unavailable:
+        work = saved_times(run)
+    return np.interp(work, work[[0, *rows]], [0, *seconds])

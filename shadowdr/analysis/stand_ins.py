@@ -62,9 +62,13 @@ class SavedProblem(Inclusion):
         halves: list[list[int]] | None,
         outlines: list[np.ndarray],
     ):
-        self.A, self.B, self.C = Operator(), Operator(), None
-        self.name, self.solution, self.x0, self.z0 = name, solution, None, None
-        self.outlines, self._text, self._halves = outlines, text, tuple(map(tuple, halves or ()))
+        self.A = self.B = Operator()
+        self.C = self.x0 = self.z0 = None
+        self.name = name
+        self.solution = solution
+        self.outlines = outlines
+        self._text = text
+        self._halves = tuple(map(tuple, halves or ()))
 
     def __repr__(self) -> str:
         return self._text

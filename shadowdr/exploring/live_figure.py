@@ -14,8 +14,8 @@ from shadowdr.analysis import outlines
 from shadowdr.exploring import axis_limits
 from shadowdr.exploring.browser_canvas import BrowserCanvas
 from shadowdr.exploring.panels import Panel
-from shadowdr.plots import canvas, curves, planes, thinning
-from shadowdr.plots.histories import failing_rows
+from shadowdr.plots import canvas, curves, legends, planes, thinning
+from shadowdr.plots.lyapunov_plots import violations
 from shadowdr.plots.styles import SOLUTION, START, VIOLATION, shade
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉", "$_{}")
@@ -152,8 +152,7 @@ class LiveFigure:
             for line, row in zip(self.values[label], rows, strict=False):
                 kept = thinning.extremes(t, row)
                 line.set(data=(t[kept], np.maximum(row[kept], floor)), markevery=curves.marked(len(kept)))
-        failing = [(V.t[i], V.values[i]) for V in panel.judged for i in failing_rows(V)]
-        self.crosses.set_data(*np.reshape(failing, (-1, 2)).T)
+        self.crosses.set_data(*violations(panel.judged))
 
     def _heights(self, panel: Panel, diverged: set[str]) -> tuple[float, float]:
         """The bottom and the top of the right-hand panel."""
@@ -178,9 +177,9 @@ class LiveFigure:
     def _set_legend(self, labels: list[str]) -> None:
         figure = self.canvas.figure
         figure.legends.clear()
-        canvas.remember(self.plane, {label: self.paths[label] for label in labels})
-        if legend := canvas.legend(figure):
-            figure.subplots_adjust(bottom=min(0.6, 0.14 + legend.get_window_extent().y1 / figure.bbox.height))
+        lines = [self.paths[label] for label in labels]
+        legend = legends.place(figure, {str(line.get_label()): line for line in lines})
+        figure.subplots_adjust(bottom=min(0.6, 0.14 + legend.get_window_extent().y1 / figure.bbox.height))
 
     def _set_backdrop(self, backdrop: _Backdrop) -> None:
         self.backdrop = backdrop

@@ -81,7 +81,7 @@ def _lyapunov(scene: Scene) -> Panel:
     elif others:
         title = "‖x − x̄‖², as no V is at hand"
     floor = None
-    if not any(map(is_negative, known.values())):
+    if not any(is_negative(V.values, V.floor) for V in known.values()):
         floor = _highest(e.floor for e in shown.values())
     curves = {label: (e.t, e.values[None]) for label, e in shown.items()}
     return Panel(title + _lacking(scene, shown), curves, floor, tuple(known.values()))

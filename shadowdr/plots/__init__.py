@@ -4,14 +4,17 @@ Each draws on `ax=` or on new axes, returns them, and leaves rcParams alone.
 """
 
 from shadowdr.plots.animations import animation
-from shadowdr.plots.canvas import legend
-from shadowdr.plots.convergence import curve
-from shadowdr.plots.histories import coordinates, gap, lyapunov, residual, terms
+from shadowdr.plots.convergence import curve, residual
+from shadowdr.plots.histories import coordinates, gap
+from shadowdr.plots.legends import legend
+from shadowdr.plots.lyapunov_plots import lyapunov, terms
 from shadowdr.plots.overviews import overview
 from shadowdr.plots.planes import phase
-from shadowdr.plots.studies import order, sweep
+from shadowdr.plots.studies import order
 from shadowdr.plots.styles import look, style
-from shadowdr.plots.views import field, shadow, simplex, space
+from shadowdr.plots.sweep_plots import sweep
+from shadowdr.plots.vector_fields import field
+from shadowdr.plots.views import shadow, simplex, space
 
 __all__ = [
     "animation", "coordinates", "curve", "field", "gap", "legend", "look", "lyapunov", "order", "overview",

@@ -2,13 +2,13 @@
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from PIL import Image
 
 from dynamics.engine import checks
-from shadowdr.plots import canvas, curves, planes, thinning
-from shadowdr.plots.curves import Runs
+from shadowdr.plots import canvas, curves, legends, planes, thinning
+from shadowdr.plots.inputs import Runs, runs_with_states
 from shadowdr.plots.planes import Onto
 from shadowdr.storage import files
 
@@ -24,34 +24,38 @@ def animation(
     legend: bool = True,
 ) -> FuncAnimation:
     """The paths growing on one clock. Writes a GIF if given a `path`, and returns the animation."""
-    frames, fps = checks.count(frames, "frames", 2), checks.number(fps, "fps", "positive")
+    frames = checks.count(frames, "frames", 2)
+    fps = checks.number(fps, "fps", "positive")
     if path is not None and files.destination(path).suffix.lower() != ".gif":
         raise ValueError(
             f"path must end in .gif, but is {path}; for other formats, call .save on what is returned."
         )
-    results, ax = curves.results_of(data), canvas.axes(ax)
-    handles = planes.draw_phase(ax, results, onto, most=curves.VECTOR_POINTS)
-    canvas.finish(ax, handles, legend)
-    lines = [line for line in map(handles.get, results) if isinstance(line, Line2D)]
-    times = [run.t[thinning.spread(run.t, curves.VECTOR_POINTS)] for run in results.values()]
-    whole, end = [np.asarray(line.get_xydata()) for line in lines], max(t[-1] for t in times)
-    marked = [np.array(line.get_markevery()).tolist() for line in lines]
-    start = min(t[0] for t in times)
-    digits = 3 + int(np.log10(end / (end - start))) if end > start else 3  # so that a late clock moves
-    clock = ax.annotate(
-        f"$t = {start:.{digits}g}$", (1, 0), (0, -30), "axes fraction", "offset points", ha="right"
-    )
+    runs = runs_with_states(data)
+    ax = canvas.axes(ax)
+    earlier = len(ax.lines)
+    planes.draw_phase(ax, runs, onto, most=curves.VECTOR_POINTS)
+    legends.finish(ax, legend)
+    paths = []
+    for run, line in zip(runs.values(), ax.lines[earlier:], strict=False):  # the paths are drawn first
+        t = run.t[thinning.spread(run.t, curves.VECTOR_POINTS)]
+        paths.append((line, t, np.array(line.get_data()), np.array(line.get_markevery())))
+    start = min(run.t[0] for run in runs.values())
+    end = max(run.t[-1] for run in runs.values())
+    digits = 3
+    if end > start:  # so that a late clock is seen to move
+        digits += int(np.log10(end / (end - start)))
+    clock = ax.annotate("$t$", (1, 0), (0, -30), "axes fraction", "offset points", ha="right")
 
-    def show(frame: int) -> list[Line2D]:
+    def show(frame: int) -> list[Artist]:
         now = start + (end - start) * frame / (frames - 1)
         clock.set_text(f"$t = {now:.{digits}g}$")
-        for line, t, points, marks in zip(lines, times, whole, marked, strict=True):
+        for line, t, points, marks in paths:
             count = np.searchsorted(t, now * (1 + 1e-12), "right")
-            line.set(data=points[:count].T, markevery=[i for i in marks if i < count])
-        return lines
+            line.set(data=points[:, :count], markevery=marks[marks < count])
+        return []
 
     figure = canvas.figure_of(ax)
-    canvas.settle(figure)
+    canvas.lay_out(figure)
     figure.set_layout_engine("none")  # or the axes would twitch as the clock changes
     moving = FuncAnimation(figure, show, frames, interval=1000 / fps, repeat=False)
     if path is not None:

@@ -1,10 +1,10 @@
-"""Figures, legends and text."""
+"""Making figures and axes, and putting text on them."""
 
 import contextlib
 import re
 import shutil
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from os import PathLike
 from typing import IO
 
@@ -13,43 +13,37 @@ import matplotlib.pyplot as plt
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import SubFigure
-from matplotlib.font_manager import FontProperties
-from matplotlib.legend import Legend
 from matplotlib.text import Text
 
 from dynamics.engine import checks
-from shadowdr.plots import room
-from shadowdr.plots.styles import reproducible
+from shadowdr.plots.styles import escaped, in_print, reproducible
 
-Handles = dict[str, Artist]
-_DRAWN = "_shadowdr_handles"
+FORMULA = re.compile(r"(?<!\\)\$.*?\$")
+# Computer Modern keeps other glyphs at these code points, and cannot place combining accents.
+_NOT_IN_COMPUTER_MODERN = re.compile(r'[_<>{}\\|"^~\xa0-\xff\u0300-\u036f]')
 
 
 class Figure(mpl.figure.Figure):
     """A figure that saves reproducibly, and shows once in a notebook."""
 
     def savefig(self, fname: str | PathLike[str] | IO[bytes] | IO[str], **options: object) -> None:
-        if self.get_layout_engine() is not None and self.stale:
-            settle(self)
-        options.setdefault("dpi", 300 if mpl.rcParams["savefig.dpi"] == "figure" else None)
-        engine = self.get_layout_engine()
-        # The pgf backend writes even a PNG through LaTeX.
-        stranded = mpl.get_backend() == "pgf" and not shutil.which(mpl.rcParams["pgf.texsystem"])
-        with reproducible(), on_agg(self) if stranded else contextlib.nullcontext():
-            # Each pass of the layout would move the axes a little; even the engine "none" costs a drawing.
-            with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-                self.set_layout_engine(None)
-            try:
-                super().savefig(fname, **options)  # type: ignore[arg-type]
-            finally:
-                self.set_layout_engine(engine)
-                self.stale = False
+        if self.stale:
+            lay_out(self)
+        if mpl.rcParams["savefig.dpi"] == "figure":
+            options.setdefault("dpi", 300)
+        # Each further pass of the layout would move the axes a little, and cost a drawing.
+        no_layout = mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False})
+        with reproducible(), no_layout, contextlib.ExitStack() as restore:
+            restore.callback(self.set_layout_engine, self.get_layout_engine())
+            self.set_layout_engine(None)
+            if mpl.get_backend() == "pgf" and not shutil.which(mpl.rcParams["pgf.texsystem"]):
+                restore.enter_context(on_agg(self))  # pgf writes even a PNG through LaTeX
+            super().savefig(fname, **options)  # type: ignore[arg-type]
+        self.stale = False
 
-    def _repr_mimebundle_(self, **_: Iterable[str] | None) -> dict[str, str]:
+    def _repr_mimebundle_(self, **_: Collection[str] | None) -> None:
         if "inline" in mpl.get_backend():  # shown as the cell's value, so pyplot need not show it too
             plt.close(self)
-        return {}
 
 
 @contextlib.contextmanager
@@ -62,25 +56,17 @@ def on_agg(figure: mpl.figure.Figure) -> Iterator[FigureCanvasAgg]:
         figure.set_canvas(own)
 
 
-def settle(figure: mpl.figure.Figure) -> None:
-    """Lay a figure out. A legend that hangs on some axes moves with them, and needs a second pass."""
+def lay_out(figure: mpl.figure.Figure) -> None:
+    """Run the figure's layout. A legend that hangs on some axes moves with them, and needs a second pass."""
     if engine := figure.get_layout_engine():
         with on_agg(figure):
             engine.execute(figure)
-            if any(ax.get_legend() for ax in figure.axes):
+            if any(map(Axes.get_legend, figure.axes)):
                 engine.execute(figure)
 
 
-def new_figure(aspect: float | None = None, least_width: float = 0.0) -> mpl.figure.Figure:
-    """A figure of the current style's width."""
-    width, height = mpl.rcParams["figure.figsize"]
-    width = width if in_print() else max(width, least_width)
-    height = aspect * width if aspect else height
-    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=Figure)
-
-
-def in_print() -> bool:
-    return mpl.rcParams["font.family"][0] == "cmr10"
+def new_figure(size: tuple[float, float] | None = None) -> mpl.figure.Figure:
+    return plt.figure(figsize=size, layout="constrained", FigureClass=Figure)
 
 
 def axes(ax: Axes | None, projection: str | None = None) -> Axes:
@@ -94,26 +80,25 @@ def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     return ax
 
 
-class Math(str):
-    """A label of our own, to be typeset. Every other label prints as typed."""
+def figure_of(artist: Artist) -> mpl.figure.Figure:
+    figure = artist.get_figure(root=True)
+    assert isinstance(figure, mpl.figure.Figure)
+    return figure
 
 
-def _escaped(label: str) -> str:
-    return label if isinstance(label, Math) else label.replace("$", r"\$")
-
-
-def literal(text: Text, content: str) -> Text:
-    """Make a text show `content` exactly, unless it is `Math`."""
-    # Switching mathematics off would also spoil a formula that the user sets in its place.
-    text.set(text=_escaped(content), usetex=False, parse_math=True)
-    # Computer Modern keeps other glyphs at these code points, and cannot place combining accents.
-    lacking = re.search(r'[_<>{}\\|"^~\xa0-\xff\u0300-\u036f]', content)
-    if lacking and in_print() and not isinstance(content, Math):
+def write(text: Text, markup: str) -> None:
+    """Set a text without LaTeX, in a font that has its characters. What is between $ signs is a formula."""
+    text.set(text=markup, usetex=False, parse_math=True)
+    if in_print() and _NOT_IN_COMPUTER_MODERN.search(FORMULA.sub("", markup)):
         text.set_fontfamily(["STIXGeneral", "DejaVu Sans"])
-    return text
 
 
-def note(ax: Axes, message: str) -> None:
+def literal(text: Text, content: str) -> None:
+    """Make a text show `content` as it was typed."""
+    write(text, escaped(content))
+
+
+def explain_empty(ax: Axes, message: str) -> None:
     """Say in an empty panel why it is empty."""
     columns = max(20, int(ax.bbox.width / ax.figure.dpi * 15))
     text = ax.text(0.5, 0.5, "", ha="center", va="center", size="small", transform=ax.transAxes)
@@ -121,82 +106,7 @@ def note(ax: Axes, message: str) -> None:
     ax.set(xticks=[], yticks=[])
 
 
-def remark(ax: Axes, message: str) -> Handles:
-    """A line of text for the legend."""
-    return {message: ax.plot([], [], " ")[0]}
-
-
-def figure_of(artist: Artist) -> mpl.figure.Figure:
-    figure = artist.get_figure(root=True)
-    assert isinstance(figure, mpl.figure.Figure)
-    return figure
-
-
-def remember(ax: Axes, handles: Mapping[str, Artist]) -> None:
-    """Keep labels as typed for the legend, since matplotlib hides one that begins with an underscore."""
-    setattr(ax, _DRAWN, handles)
-
-
-def legend(owner: Axes | mpl.figure.Figure | SubFigure) -> Legend | None:
-    """A legend above some axes or below a figure, where it covers no data, in as few rows as fit.
-
-    A title stays above it. In a figure with no layout engine, the margins are widened to make room.
-    """
-    handles: Handles = {}
-    for ax in [owner] if isinstance(owner, Axes) else owner.axes:
-        drawn = getattr(ax, _DRAWN, {})
-        for label, artist in drawn.items():
-            handles.setdefault(label, artist)
-        for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            if artist not in drawn.values():
-                handles.setdefault(Math(label), artist)
-    if not handles:
-        return None
-    figure = figure_of(owner)
-    with on_agg(figure):
-        box = _fitted(owner, handles)
-        if isinstance(owner, Axes):
-            room.lift_title(owner)
-            room.above(figure, owner, box)
-        elif owner is figure:
-            room.below(figure, box)
-    return box
-
-
-def _fitted(owner: Axes | mpl.figure.Figure | SubFigure, handles: Handles) -> Legend:
-    """The legend of fewest rows that is no wider than its owner. A tall one is set smaller."""
-    outside = isinstance(figure_of(owner).get_layout_engine(), mpl.layout_engine.ConstrainedLayoutEngine)
-    labels = [label if isinstance(label, Math) else textwrap.fill(label, 45) for label in handles]
-    size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
-    on_axes = isinstance(owner, Axes)
-    for rows in range(1, len(labels) + 1):
-        box = owner.legend(
-            [*handles.values()],
-            ["-"] * len(labels),
-            ncols=-(-len(labels) // rows),
-            fontsize=size if rows <= 2 else min(size, max(8, 0.8 * size)),
-            loc="outside lower center" if outside and not on_axes else "lower center",
-            bbox_to_anchor=(0.5, 1.0) if on_axes else None,
-            borderaxespad=0.2 if on_axes else None,
-            frameon=False,
-            columnspacing=1.1,
-            labelspacing=0.3,
-            handlelength=1.8,
-            handletextpad=0.5,
-        )
-        for text, label in zip(box.get_texts(), labels, strict=True):
-            literal(text, label)
-        if box.get_window_extent().width <= 0.98 * owner.bbox.width or rows == len(labels):
-            break
-        box.remove()
-    return box
-
-
-def finish(ax: Axes, handles: Mapping[str, Artist], with_legend: bool) -> Axes:
-    """Label what was drawn, so that a later `legend` finds it, and perhaps add one now."""
-    for label, artist in handles.items():
-        artist.set_label(_escaped(label))
-    remember(ax, {**getattr(ax, _DRAWN, {}), **handles})
-    if with_legend:
-        legend(ax)
-    return ax
+def remark(ax: Axes, heading: str, names: Collection[str]) -> None:
+    """Add a line to the legend that lists some runs under a heading, unless there are none."""
+    if names:
+        ax.plot([], [], " ", label=escaped(f"{heading}: {', '.join(names)}"))

@@ -5,23 +5,22 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from discretizations.reruns import Unavailable
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.runs import rates
 from dynamics.runs.rates import Power
+from dynamics.runs.specs import spec
 from shadowdr.analysis import fallbacks, measures, run_costs
 from shadowdr.analysis.comparison import Overlay
-from shadowdr.analysis.measures import Measured, Quantity
+from shadowdr.analysis.measures import Quantity
 from shadowdr.display import progress
-from shadowdr.plots import canvas, curves
-from shadowdr.plots.canvas import Handles
-from shadowdr.plots.curves import Runs
+from shadowdr.plots import canvas, curves, legends
+from shadowdr.plots.curves import Curve
+from shadowdr.plots.inputs import Runs, first_of, labelled_runs
 from shadowdr.plots.styles import GREY, Look
 
-Line = tuple[np.ndarray, Measured]
 _DASHES = ((0, (6, 3)), (0, (2.5, 2)), (0, (8, 2, 1, 2)))
 
 
@@ -73,142 +72,139 @@ def curve(
 
     A run that cannot give what is asked is left out with a warning. If none can, that is an error.
     """
-    results = curves.labelled_runs(data)
+    runs = labelled_runs(data)
     if ergodic:  # so that a mean can share its axes with the iterates
-        results = {f"{label}, ergodic": run for label, run in results.items()}
+        runs = {f"{label}, ergodic": run for label, run in runs.items()}
     checks.one_of(against, run_costs.LABELS, "against")
     if not callable(quantity):
-        keys = [key for run in results.values() for key in fallbacks.records(run) if isinstance(key, str)]
+        keys = [key for run in runs.values() for key in fallbacks.records(run) if isinstance(key, str)]
         checks.one_of(quantity, dict.fromkeys([*measures.LABELS, *keys]), "quantity")
-    if optimum is not None and quantity != "objective_gap":
-        raise ValueError('optimum is for the quantity "objective_gap"; drop it.')
-    least = None if optimum is None else float(checks.number(optimum, "optimum"))
-    exponents = np.ravel(checks.real_array(slopes, "slopes")) if np.asarray(slopes).size else np.zeros(0)
-    span = _read_span(fit, loglog)
+    least = None
+    if optimum is not None:
+        if quantity != "objective_gap":
+            raise ValueError('optimum is for the quantity "objective_gap"; drop it.')
+        least = float(checks.number(optimum, "optimum"))
+    stretch = _read_stretch(fit, loglog)
+    exponents = []
+    if np.asarray(slopes).size:
+        exponents = checks.real_array(slopes, "slopes").ravel().tolist()
 
-    lines, caveats, refusals = dict[str, Line](), list[str | None](), dict[str, Unavailable]()
-    beside = results.values() if isinstance(data, Overlay) else []
-    for label, run in results.items():
+    lines = {}
+    fits = {}
+    refusals = {}
+    projected = []
+    captions = [run_costs.LABELS[against]]
+    beside = runs.values() if isinstance(data, Overlay) else []  # others may differ in problem
+    for label, run in runs.items():
         try:
             with progress.shown():
                 measured = measures.measure(run, quantity, ergodic, least, beside)
-            along, caveat = run_costs.effort(run, against, results.values())
+            along, caveat = run_costs.effort(run, against, runs.values())
         except Unavailable as refusal:
-            refusals[label] = refusal
+            refusals[label] = str(refusal)
             continue
-        lines[label] = along, measured
-        caveats.append(caveat)
+        lines[label] = Curve(along, measured.values, measured.floor, measured.doubt)
+        if caveat and caveat not in captions:
+            captions.append(caveat)
+        if measured.projected:
+            projected.append(label)
     if not lines:
-        raise ValueError(str(next(iter(refusals.values()))))
+        raise ValueError(first_of(refusals))
     for label, reason in refusals.items():
         checks.warn(f"{label} is left out. {reason}")
 
-    ax, looks, fits = canvas.axes(ax), curves.looks_of(results), dict[str, Power]()
+    ax = canvas.axes(ax)
+    looks = curves.looks_of(runs)
     if ergodic:
-        looks = {
-            label: look | Look(linestyle="-.", markerfacecolor=look["color"]) for label, look in looks.items()
-        }
-    floor = curves.round_off(measured.floor for _, measured in lines.values())
-    for label, (along, measured) in lines.items() if loglog else ():
-        noise = floor if ergodic else np.where(measures.blurred(results[label]), np.inf, floor)
-        if not _is_negative(measured) and (found := rates.power(along, measured.values, noise, span)):
-            fits[label] = found
+        for look in looks.values():
+            look.update(Look(linestyle="-.", markerfacecolor=look["color"]))
     if loglog:
-        lines = {label: _on_log_axis(*line) for label, line in lines.items()}
         ax.set_xscale("log")
-    handles = draw(ax, lines, looks)
+        floor = curves.highest_floor(lines)
+        for label, line in lines.items():
+            noise = floor if ergodic else np.where(measures.within_noise(runs[label]), np.inf, floor)
+            if power := rates.power(line.t, line.values, noise, stretch):
+                fits[label] = power
+            lines[label] = _without_start(line)
+    curves.logarithmic(ax, lines, looks)
+    canvas.remark(ax, "made feasible", projected)
     if ax.get_yscale() == "log":
-        handles = _with_fits(ax, handles, fits if fit is not False else {}, looks)
-        handles |= _references(ax, exponents, lines, fits)
-    if refusals:
-        handles |= canvas.remark(ax, f"left out: {', '.join(refusals)}")
-    ax.set_xlabel("; ".join(dict.fromkeys([run_costs.LABELS[against], *filter(None, caveats)])))
-    canvas.literal(ax.yaxis.label, _name(quantity))
-    return canvas.finish(ax, handles, legend)
+        if fit is not False:
+            _draw_fits(ax, fits, looks)
+        _draw_slopes(ax, exponents, lines, fits)
+    canvas.remark(ax, "left out", refusals)
+    ax.set_xlabel("; ".join(captions))
+    _name_axis(ax, quantity)
+    return legends.finish(ax, legend)
 
 
-def _read_span(fit: bool | tuple[float, float], loglog: bool) -> np.ndarray | None:
+def residual(data: Runs, ax: Axes | None = None, *, against: str = "t", legend: bool = True) -> Axes:
+    """The residual on a log axis, as `curve` draws it; against "evaluations", that of schemes alone."""
+    runs = labelled_runs(data)
+    if against == "evaluations":
+        runs = {label: run for label, run in runs.items() if spec(run.method).indexed}
+    if not runs:
+        raise ValueError('residual leaves flows out of a count of evaluations; use curve, or against="t".')
+    return curve(runs, "residual", ax, against=against, legend=legend)
+
+
+def _read_stretch(fit: bool | tuple[float, float], loglog: bool) -> np.ndarray | None:
     if isinstance(fit, bool):
         return None
-    span = np.asarray(checks.real_array(fit, "fit", infinite=True))
-    if span.shape != (2,) or not span[0] < span[1]:
+    stretch = np.asarray(checks.real_array(fit, "fit", infinite=True))
+    if stretch.shape != (2,) or not stretch[0] < stretch[1]:
         raise ValueError("fit must be True, False, or a stretch of the horizontal axis, such as (100, 1000).")
     if not loglog:
         raise ValueError("Slopes are fitted on log-log axes; pass loglog=True, or drop fit.")
-    return span
+    return stretch
 
 
-def _name(quantity: Quantity) -> str:
-    if isinstance(quantity, str) and quantity in measures.LABELS:
-        return canvas.Math(measures.LABELS[quantity])
-    name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "<lambda>")
-    return "value" if name == "<lambda>" else name
+def _name_axis(ax: Axes, quantity: Quantity) -> None:
+    if not isinstance(quantity, str):
+        canvas.literal(ax.yaxis.label, getattr(quantity, "__name__", "value").replace("<lambda>", "value"))
+    elif quantity in measures.LABELS:
+        ax.set_ylabel(measures.LABELS[quantity])
+    else:
+        canvas.literal(ax.yaxis.label, quantity)
 
 
-def _on_log_axis(along: np.ndarray, measured: Measured) -> Line:
-    """Without a start at 0, or so near to it that it would take up the axis."""
-    shown = along > 0
-    shown[0] &= len(along) == 1 or along[0] > along[1] / 100
-    return along[shown], measured._replace(values=measured.values[shown])
+def _without_start(line: Curve) -> Curve:
+    """The curve without a start at 0, or so near to it that it would take up a log axis."""
+    shown = line.t > 0
+    if len(shown) > 1 and line.t[0] <= line.t[1] / 100:
+        shown[0] = False
+    return line._replace(t=line.t[shown], values=line.values[shown])
 
 
-def _is_negative(measured: Measured) -> bool:
-    return bool((measured.values < -measured.floor).any())
-
-
-def draw(ax: Axes, lines: Mapping[str, Line], looks: Mapping[str, Look]) -> Handles:
-    """Measured quantities, with their floor and with what a reader must be told of them."""
-    points = {label: (along, measured.values) for label, (along, measured) in lines.items()}
-    if any(_is_negative(measured) for _, measured in lines.values()):  # a floor would hide that
-        return {label: curves.series(ax, *line, looks[label]) for label, line in points.items()}
-    floor = curves.round_off(measured.floor for _, measured in lines.values())
-    handles = curves.logarithmic(ax, points, looks, floor)
-    doubt = next((m.doubt for _, m in lines.values() if m.doubt and m.floor == floor), None)
-    if doubt and any((values < 1e3 * floor).any() for _, values in points.values()):  # or it would not show
-        marks = [
-            handles.pop(label) for label in list(handles) if label not in lines and label.startswith("floor")
-        ]
-        mark = marks[0] if marks else ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9)
-        handles[f"floor: {doubt}"] = mark
-    if projected := [label for label, (_, measured) in lines.items() if measured.projected]:
-        handles |= canvas.remark(ax, f"made feasible: {', '.join(projected)}")
-    return handles
-
-
-def _band(ax: Axes, along: np.ndarray, heights: np.ndarray, colour: str) -> Line2D:
-    return ax.plot(along, heights, color=colour, lw=5, alpha=0.25, solid_capstyle="butt", zorder=1.5)[0]
-
-
-def _with_fits(ax: Axes, handles: Handles, fits: Mapping[str, Power], looks: Mapping[str, Look]) -> Handles:
-    """Each fitted line as a band under its curve, and its slope in the curve's label."""
-    named: Handles = {}
-    for label, handle in handles.items():
-        if found := fits.get(label):
-            _band(ax, found.ends, found.heights, looks[label]["color"])
-            slope = f"{found.slope:.2f}" if found.steady else f"{found.slope:.1f}, not steady"
-            label = f"{label}, slope {slope.replace('-', '−')}"
-        named[label] = handle
+def _draw_fits(ax: Axes, fits: Mapping[str, Power], looks: Mapping[str, Look]) -> None:
+    """Draw each fitted line as a band under its curve, and add its slope to the curve's label."""
+    band = Look(linewidth=5, alpha=0.25, solid_capstyle="butt", zorder=1.5)
+    drawn = {line.get_label(): line for line in ax.lines}
+    for label, power in fits.items():
+        look = looks[label]
+        ax.plot(power.ends, power.heights, **band | Look(color=look["color"]))
+        slope = f"{power.slope:.2f}" if power.steady else f"{power.slope:.1f}, not steady"
+        drawn[look["label"]].set_label(f"{look['label']}, slope {slope.replace('-', '−')}")
     if fits:
-        named["fitted stretch"] = _band(ax, np.zeros(0), np.zeros(0), GREY)
-    return named
+        ax.plot([], [], **band | Look(color=GREY, label="fitted stretch"))
 
 
-def _references(
-    ax: Axes, exponents: np.ndarray, lines: Mapping[str, Line], fits: Mapping[str, Power]
-) -> Handles:
-    """Power laws, each just above the later half of the curve whose slope is nearest."""
-    handles: Handles = {}
+def _draw_slopes(
+    ax: Axes, exponents: list[float], lines: Mapping[str, Curve], fits: Mapping[str, Power]
+) -> None:
+    """Draw power laws, each just above the later half of the curve whose slope is nearest."""
     clearance = 0.035 * np.ptp(np.log(ax.get_ylim()))
     for exponent, dashes in zip(exponents, itertools.cycle(_DASHES)):
-        unlike = {k: abs(f.slope - exponent) / (abs(f.slope) + abs(exponent) or 1) for k, f in fits.items()}
-        along, measured = lines[min(lines, key=lambda label: unlike.get(label, np.inf))]
-        real = (along > 0) & np.isfinite(measured.values) & (measured.values > measured.floor)
+        unlike = dict.fromkeys(lines, np.inf)
+        for label, power in fits.items():
+            unlike[label] = abs(power.slope - exponent) / (abs(power.slope) + abs(exponent) or 1)
+        line = lines[min(unlike, key=unlike.__getitem__)]
+        real = (line.t > 0) & np.isfinite(line.values) & (line.values > line.floor)
         if not real.any():
             continue
-        t, r = np.log(along[real]), np.log(measured.values[real])
+        t, values = np.log([line.t[real], line.values[real]])
         later = np.searchsorted(t, (t[0] + t[-1]) / 2, "right") - 1
         grid = np.linspace(t[later], t[-1], 50)  # it is no straight line unless both axes are logarithmic
-        heights = np.exp((r - exponent * t)[later:].max() + clearance + exponent * grid)
-        line = ax.plot(np.exp(grid), heights, color="0.2", linewidth=0.8, linestyle=dashes, zorder=2)[0]
-        handles[f"slope {exponent:.3g}".replace("-", "−")] = line
-    return handles
+        heights = (values - exponent * t)[later:].max() + clearance + exponent * grid
+        name = f"slope {exponent:.3g}".replace("-", "−")
+        ax.plot(*np.exp([grid, heights]), color="0.2", linewidth=0.8, linestyle=dashes, zorder=2, label=name)

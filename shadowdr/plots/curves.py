@@ -1,57 +1,33 @@
 """Drawing curves of any length, on linear and logarithmic axes."""
 
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
-from dynamics.engine import checks
-from dynamics.engine.types import ArrayLike
 from dynamics.runs.run import Run
-from shadowdr.analysis.comparison import Overlay, Several, all_runs, labelled
-from shadowdr.plots import canvas, thinning
-from shadowdr.plots.canvas import Handles
-from shadowdr.plots.styles import GREY, SHADES, Look, looks, shade
+from shadowdr.analysis.fallbacks import is_negative
+from shadowdr.plots import canvas, styles, thinning
+from shadowdr.plots.styles import GREY, SHADES, Look, shade
 
 _MARKERS = 50
 VECTOR_POINTS = 8000
-Runs: TypeAlias = Overlay[Run] | Several[Run]
-Curve: TypeAlias = tuple[np.ndarray, np.ndarray]
-_RUNS = "a result, a comparison, or a list or dict of results"
 
 
-def results_of(data: Runs) -> dict[str, Run]:
-    """The results, for a plot that needs their states."""
-    results = labelled_runs(data)
-    if any(run.recorded is not None for run in results.values()):
-        raise ValueError(
-            "A run with record= has only its end states; draw its record with result.plot() or plots.curve."
-        )
-    return results
+class Curve(NamedTuple):
+    """A quantity against time, or against another increasing variable."""
+
+    t: np.ndarray
+    values: np.ndarray
+    floor: float = 0.0  # below it, values mean nothing; 0 if that is not known
+    doubt: str | None = None  # what sets the floor, if round-off does not
 
 
-def labelled_runs(data: Runs) -> dict[str, Run]:
-    """The results, by label, in a comparison, a result, a list or a dict."""
-    if isinstance(data, Overlay):
-        return all_runs(data)
-    data = [data] if isinstance(data, Run) else data
-    checks.instance(data, Iterable, "What to plot", _RUNS)
-    runs = list(data.values() if isinstance(data, Mapping) else data)
-    for run in runs or [None]:
-        checks.instance(run, Run, "What to plot", _RUNS)
-    return labelled(data, runs, [run.method for run in runs])
-
-
-def round_off(sizes: Iterable[float]) -> float:
-    """The largest of the levels of round-off that are known."""
-    return max((size for size in sizes if np.isfinite(size)), default=0.0)
-
-
-def looks_of(results: Mapping[str, Run]) -> dict[str, Look]:
-    return looks({label: result.method for label, result in results.items()})
+def looks_of(runs: Mapping[str, Run]) -> dict[str, Look]:
+    return styles.looks({label: run.method for label, run in runs.items()})
 
 
 def marked(n: int, most: int = _MARKERS) -> list[int]:
@@ -59,38 +35,38 @@ def marked(n: int, most: int = _MARKERS) -> list[int]:
     return thinning.spread(np.arange(n), most).tolist()
 
 
-def series(ax: Axes, t: ArrayLike, values: ArrayLike, look: Look, markers: int = _MARKERS) -> Line2D:
-    """A curve over an increasing variable."""
-    t, values = np.asarray(t), np.asarray(values)
+def series(ax: Axes, t: np.ndarray, values: np.ndarray, look: Look, markers: int = _MARKERS) -> None:
+    """Draw values over an increasing variable, with a marker at each unless there are more than `markers`."""
     kept = thinning.extremes(t, values)
-    # On a dense curve markers are spread out, and staggered so that curves that coincide both show.
-    # Their spacing is measured along the drawn line, so it suits either scale.
-    every = 1 if np.isfinite(values[kept]).sum() <= markers else (0.03 * (len(ax.lines) % 3), 0.09)
-    return ax.plot(t[kept], values[kept], markevery=every, **look)[0]
+    (line,) = ax.plot(t[kept], values[kept], **look)
+    if np.isfinite(values[kept]).sum() > markers:
+        # Markers are spaced along the drawn line, and staggered so that curves that coincide both show.
+        line.set_markevery((0.03 * ((len(ax.lines) - 1) % 3), 0.09))
 
 
-def entries(ax: Axes, t: ArrayLike, rows: np.ndarray, look: Look, markers: int = _MARKERS) -> Line2D:
-    """A curve for each column, each in its own shade of one look. Returns the first."""
-    return [series(ax, t, column, shade(look, i), markers) for i, column in enumerate(rows.T)][0]
+def entries(ax: Axes, t: np.ndarray, rows: np.ndarray, look: Look) -> None:
+    """Draw each column of the rows in its own shade of one look."""
+    for i, column in enumerate(rows.T):
+        series(ax, t, column, shade(look, i), 60)
 
 
-def key(ax: Axes, names: list[str], looks: Iterable[Look]) -> Handles:
-    """Legend entries that say which shade is which of the `entries`, unless the shades repeat."""
-    if not 1 < len(names) <= SHADES:
-        return {}
-    looks = list(looks)
-    sample = max(looks, key=lambda look: look["linewidth"]) | Look(color="black", linestyle="-")
-    sample["marker"] = "o" if any(look["marker"] for look in looks) else ""
-    return {canvas.Math(name): ax.plot([], [], **shade(sample, i))[0] for i, name in enumerate(names)}
+def key(ax: Axes, names: list[str], looks: Iterable[Look]) -> None:
+    """Add legend entries that say which shade is which of the `entries`, unless the shades repeat."""
+    if 1 < len(names) <= len(SHADES):
+        looks = list(looks)
+        sample = max(looks, key=lambda look: look["linewidth"]) | Look(color="black", linestyle="-")
+        sample["marker"] = "o" if any(look["marker"] for look in looks) else ""
+        for i, name in enumerate(names):
+            ax.plot([], [], **shade(sample, i) | Look(label=name))
 
 
 def path(ax: Axes, points: np.ndarray, look: Look) -> Line2D:
-    """A curve in the plane or in space. Thinning one would cut its corners, so a long one is rasterized."""
+    """Draw a path in the plane or in space. Thinning would cut its corners, so a long one is rasterized."""
     if len(points) <= VECTOR_POINTS:
         return ax.plot(*points.T, markevery=marked(len(points), 3 * _MARKERS), **look)[0]
     for at in range(0, len(points) - 1, VECTOR_POINTS):
-        ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | Look(marker=""))
-    ax.plot(*points[marked(len(points))].T, **look | Look(linestyle=""))
+        ax.plot(*points[at : at + VECTOR_POINTS + 1].T, rasterized=True, **look | Look(marker="", label=""))
+    ax.plot(*points[marked(len(points))].T, **look | Look(linestyle="", label=""))
     return ax.plot(*points[:1].T, **look)[0]
 
 
@@ -99,67 +75,81 @@ class _LogTicks(LogFormatterSciNotation):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         label = super().__call__(x, pos)
-        low, high = sorted(self.axis.get_view_interval()) if self.axis else (0, 0)
-        return f"{x:,g}" if label and 1e-3 < low < high < min(100 * low, 1e5) else label
+        if label and self.axis:
+            low, high = sorted(self.axis.get_view_interval())
+            if 1e-3 < low < high < min(100 * low, 1e5):
+                return f"{x:,g}"
+        return label
 
 
-def logarithmic(
-    ax: Axes, curves: Mapping[str, Curve], styles: Mapping[str, Look], round_off: float
-) -> Handles:
-    """Curves on a log axis, with zeros and round-off at a marked floor.
+def highest_floor(curves: Mapping[str, Curve]) -> float:
+    return max((curve.floor for curve in curves.values() if np.isfinite(curve.floor)), default=0.0)
 
-    Where the level of round-off is unknown, and given as 0, the floor lies just under the other values.
+
+def logarithmic(ax: Axes, curves: Mapping[str, Curve], looks: Mapping[str, Look]) -> None:
+    """Draw curves on a log axis, with zeros and round-off at a marked floor.
+
+    If one is clearly negative, which a floor would hide, the axis is linear.
     """
-    heights = np.concatenate([values for _, values in curves.values()])
-    floor = 0.0
-    if (heights <= round_off).any():
-        positive = heights[(heights > 0) & np.isfinite(heights)]
-        floor = round_off or (max(positive.min() / 10, 1e-307) if positive.size else 1e-16)
+    if any(is_negative(curve.values, curve.floor) for curve in curves.values()):
+        for label, curve in curves.items():
+            series(ax, curve.t, curve.values, looks[label])
+        return
+    heights = np.concatenate([curve.values for curve in curves.values()])
+    floor = highest_floor(curves)
+    doubt = next((curve.doubt for curve in curves.values() if curve.doubt and curve.floor == floor), None)
+    if not floor:
+        least = heights[heights > 0].min(initial=np.inf)
+        floor = max(least / 10, 1e-307) if least < np.inf else 1e-16
     ax.set_yscale("log")
     ax.yaxis.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
-    if floor and (heights <= floor).all():
+    if not (np.isfinite(heights) & (heights > floor)).any():  # matplotlib would find no range
         ax.set_ylim(floor / 10, floor * 1e3)
-    handles: Handles = {k: series(ax, t, np.maximum(v, floor), styles[k]) for k, (t, v) in curves.items()}
-    _let_fly(ax, [np.maximum(values[np.isfinite(values)], floor) for _, values in curves.values()])
-    if not np.isfinite(heights).any():
-        ax.set_ylim(0.1, 10)  # matplotlib finds no ticks for a log axis without data
-    if holed := [label for label, (_, values) in curves.items() if not np.isfinite(values).all()]:
-        handles |= canvas.remark(ax, f"not drawn where not finite: {', '.join(holed)}")
-    if floor:
-        handles["floor: zero or round-off"] = ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9)
-    return handles
+    decades = []
+    for label, curve in curves.items():
+        raised = np.maximum(curve.values, floor)
+        series(ax, curve.t, raised, looks[label])
+        if np.isfinite(raised).any():
+            decades.append(np.log10(raised[np.isfinite(raised)]))
+    _cut_off_blow_ups(ax, decades)
+    holed = [label for label, curve in curves.items() if not np.isfinite(curve.values).all()]
+    canvas.remark(ax, "not drawn where not finite", holed)
+    if (heights <= (1e3 * floor if doubt else floor)).any():
+        name = f"floor: {doubt or 'zero or round-off'}"
+        ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9, label=name)
 
 
-def _let_fly(ax: Axes, heights: list[np.ndarray]) -> None:
+def _cut_off_blow_ups(ax: Axes, decades: list[np.ndarray]) -> None:
     """Let curves that blow up leave a log axis at the top, where they would flatten the others."""
-    decades = [np.log10(values) for values in heights if len(values)]
-    tame = [d.max() for d in decades if d[-1] < d[0] + 6]
-    if tame and len(tame) < len(decades):
-        low, high = min(d.min() for d in decades), max(*tame, *(d[0] for d in decades))
+    tame = [curve.max() for curve in decades if curve[-1] < curve[0] + 6]
+    if tame:
+        every = np.concatenate(decades)
+        low = every.min()
+        high = max(*tame, *(curve[0] for curve in decades))
         top = high + max(3, (high - low) / 3)
-        if max(d.max() for d in decades) > top + 3:
+        if every.max() > top + 3:
             ax.set_ylim(10 ** (low - 0.05 * (top - low)), 10**top)
 
 
-def escape(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int | None:
-    """How many points to draw of a curve that leaves the picture for good: its swings would fill it."""
-    inside = np.flatnonzero(((points >= low) & (points <= high)).all(1))
-    return None if not len(inside) or inside[-1] + 3 >= len(points) else int(inside[-1]) + 3
-
-
-def view(clouds: list[np.ndarray], anchors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Limits for each coordinate. A curve that runs away from the first is let off the picture."""
-    clouds = [cloud[np.isfinite(cloud).all(1)] for cloud in clouds]
-    core = np.concatenate([clouds[0], *(points[np.isfinite(points).all(1)] for points in anchors)])
-    core = core if len(core) else np.zeros((1, core.shape[1]))
-    low, high = core.min(0), core.max(0)
+def limits(paths: list[np.ndarray], landmarks: list[np.ndarray]) -> np.ndarray:
+    """The two corners of a view of the first path, the landmarks, and the other paths unless they run off."""
+    core = _finite(np.concatenate([paths[0], *landmarks]))
+    if not len(core):
+        core = np.zeros((1, core.shape[1]))
+    low = core.min(0)
+    high = core.max(0)
     span = max((high - low).max(), 1e-9 * np.abs(core).max()) or 1.0
+    shown = [core]
+    for points in map(_finite, paths):
+        if (points < low - 4 * span).any() or (points > high + 4 * span).any():
+            points = np.clip(points, low - span, high + span)
+        shown.append(points)
+    points = np.concatenate(shown)
+    margin = 0.06 * np.ptp(points, axis=0).max()
+    if margin <= 6e-11 * np.abs(points).max():
+        margin = 0.5
+    return np.array([points.min(0) - margin, points.max(0) + margin])
 
-    def tamed(cloud: np.ndarray) -> np.ndarray:
-        far = (cloud < low - 4 * span).any() or (cloud > high + 4 * span).any()
-        return np.clip(cloud, low - span, high + span) if far else cloud
 
-    points = np.concatenate([core, *map(tamed, clouds)])
-    low, high = points.min(0), points.max(0)
-    margin = 0.06 * (high - low).max() if (high - low).max() > 1e-9 * np.abs(points).max() else 0.5
-    return low - margin, high + margin
+def _finite(points: np.ndarray) -> np.ndarray:
+    return points[np.isfinite(points).all(1)]

@@ -1,14 +1,16 @@
 """How each method looks, and the style for print."""
 
 import contextlib
-import logging
+import itertools
 import os
+import re
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypedDict
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.typing import LineStyleType
 
@@ -16,14 +18,26 @@ from dynamics.engine import checks
 from dynamics.runs.specs import AnyMethod, spec
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
-GREY, INDIGO, WINE, FOREST = "0.45", "#332288", "#882255", "#117733"
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+# Darker ones, from Paul Tol's scheme.
+INDIGO = "#332288"
+WINE = "#882255"
+FOREST = "#117733"
+GREY = "0.45"
 
 
 class Look(TypedDict, total=False):
     """Keyword options for a line."""
 
+    label: str
     color: str
+    alpha: float
+    solid_capstyle: str
     marker: str
     linestyle: LineStyleType
     linewidth: float
@@ -37,6 +51,7 @@ class Look(TypedDict, total=False):
 class Fill(TypedDict, total=False):
     """Keyword options for a region."""
 
+    label: str
     facecolor: str
     edgecolor: str
     hatch: str
@@ -78,9 +93,14 @@ _MARKERS = "sDvo^x>+<P"  # the first five are the easiest to tell apart
 _DASHES: list[LineStyleType] = ["-", "--", ":", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2))]
 
 
-def _spare(choices: Sequence[str], taken: list[str], first: int) -> str:
-    """The choice that is least taken, looking from the `first` on."""
-    first %= len(choices)
+def escaped(name: str) -> str:
+    """A name that matplotlib shows as it was typed. It would hide a label that begins with an underscore."""
+    return re.sub("^_", " _", name).replace("$", r"\$")
+
+
+def _least_taken(choices: Sequence[str], taken: list[str], name: str) -> str:
+    """The choice that is least taken. A tie goes by the method's name, so that figures tend to agree."""
+    first = zlib.crc32(name.encode()) % len(choices)
     return min([*choices[first:], *choices[:first]], key=taken.count)
 
 
@@ -90,32 +110,30 @@ def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
     So that grey print tells them apart, each scheme has its own marker, and each flow after the first its
     own dashes. A method that occurs twice gets a spare colour the second time.
     """
-    own = [_LOOKS[method.name] for method in methods.values() if is_ours(method)]
-    colours, markers = [colour for colour, _ in own], [marker for _, marker in own]
-    chosen: dict[str, Look] = {}
-    seen, flows = set[tuple[str, str]](), 0
-    for label, method in methods.items():
-        indexed, first = spec(method).indexed, zlib.crc32(method.name.encode())
-        colour, marker = _LOOKS.get(method.name, ("", ""))
-        if not colour or (colour, marker) in seen:
-            colour = _spare(_COLOURS if indexed else _FLOW_COLOURS, colours, first)
-            marker = ""
-        if indexed and (not marker or any(marker == used for _, used in seen)):
-            marker = _spare(_MARKERS[:5] if set(_MARKERS[:5]) - set(markers) else _MARKERS, markers, first)
-        seen.add((colour, marker))
-        colours.append(colour)
-        markers.append(marker)
-        look = Look(color=colour, marker=marker, markersize=3.6, markerfacecolor="none", markeredgewidth=0.8)
-        if indexed:
-            chosen[label] = look | Look(linestyle="-", linewidth=0.5, zorder=3)
+    reserved = [_LOOKS.get(method.name, ("", "")) for method in methods.values()]
+    colours = [colour for colour, _ in reserved]
+    markers = [marker for _, marker in reserved]
+    dashes = itertools.cycle(_DASHES)
+    chosen = {}
+    for i, (label, method) in enumerate(methods.items()):
+        is_scheme = spec(method).indexed
+        if not colours[i] or reserved[i] in reserved[:i]:
+            colours[i] = _least_taken(_COLOURS if is_scheme else _FLOW_COLOURS, colours, method.name)
+        if not is_scheme:
+            look = Look(marker="", linestyle=next(dashes), linewidth=1.4, zorder=2.5)
         else:
-            chosen[label] = look | Look(linestyle=_DASHES[flows % len(_DASHES)], linewidth=1.4, zorder=2.5)
-            flows += 1
+            if not markers[i] or markers[i] in markers[:i]:
+                choices = _MARKERS[:5] if set(_MARKERS[:5]) - set(markers) else _MARKERS
+                markers[i] = _least_taken(choices, markers, method.name)
+            look = Look(marker=markers[i], linestyle="-", linewidth=0.5, zorder=3)
+        chosen[label] = look | Look(
+            label=escaped(label),
+            color=colours[i],
+            markersize=3.6,
+            markerfacecolor="none",
+            markeredgewidth=0.8,
+        )
     return chosen
-
-
-def is_ours(method: AnyMethod) -> bool:
-    return method.name in _LOOKS
 
 
 def look(method: AnyMethod, beside: Iterable[AnyMethod] = ()) -> Look:
@@ -123,25 +141,26 @@ def look(method: AnyMethod, beside: Iterable[AnyMethod] = ()) -> Look:
 
     `beside` lists the methods that are already in the picture, from which it should differ.
     """
-    return looks({str(i): other for i, other in enumerate(beside)} | {"": method})[""]
-
-
-def _paler(colour: str, share: float) -> str:
-    red, green, blue = (part + share * (1 - part) for part in to_rgb(colour))
-    return to_hex((red, green, blue))
+    found = looks({str(i): other for i, other in enumerate(beside)} | {"": method})[""]
+    del found["label"]
+    return found
 
 
 # How much paler and wider a line is, and whether its markers are filled.
-_SHADES = [(0, 1, False), (0.55, 1.9, True), (0, 0.45, True), (0.55, 0.8, False)]
-SHADES = len(_SHADES)
+SHADES = [(0, 1, False), (0.55, 1.9, True), (0, 0.45, True), (0.55, 0.8, False)]
 
 
 def shade(look: Look, n: int) -> Look:
     """The look of a method's n-th coordinate. Hue, marker and dashes already say which method it is."""
-    pale, wide, filled = _SHADES[n % SHADES]
-    colour = _paler(look["color"], pale * (0.7 if look["marker"] else 1)) if pale else look["color"]
-    shaded = Look(color=colour, linewidth=look["linewidth"] * wide, zorder=look["zorder"] - pale)
-    return look | shaded | Look(markerfacecolor=colour if filled else "none")
+    if n == 0:
+        return look
+    pale, wide, filled = SHADES[n % len(SHADES)]
+    if look["marker"]:
+        pale *= 0.7  # a hairline fades sooner
+    colour = to_hex(tuple(pale + (1 - pale) * np.array(to_rgb(look["color"]))))
+    shaded = Look(label="", color=colour, linewidth=look["linewidth"] * wide, zorder=look["zorder"] - pale)
+    shaded["markerfacecolor"] = colour if filled else "none"
+    return look | shaded
 
 
 _WIDTHS = {"one-column": 3.4, "two-column": 7.0}
@@ -154,8 +173,9 @@ def style(width: str | float = "one-column") -> Iterator[None]:
     Text is 9 pt Computer Modern, with no LaTeX needed. A PDF or SVG saved inside the context has no
     Type 3 fonts and no date, so saving twice gives the same bytes.
     """
-    inches = _WIDTHS[checks.one_of(width, _WIDTHS, "width")] if isinstance(width, str) else width
-    inches = checks.number(inches, "width", "positive")
+    if isinstance(width, str):
+        width = _WIDTHS[checks.one_of(width, _WIDTHS, "width")]
+    inches = checks.number(width, "width", "positive")
     settings = {
         "figure.figsize": (inches, 2.7 if inches < 5 else 2.9),
         "figure.constrained_layout.use": True,
@@ -177,18 +197,19 @@ def style(width: str | float = "one-column") -> Iterator[None]:
         yield
 
 
+def in_print() -> bool:
+    """Whether the style for print is in force."""
+    return mpl.rcParams["font.family"][0] == "cmr10"
+
+
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
     """Settings under which saving gives embedded TrueType fonts, and the same bytes each time."""
     dated = "SOURCE_DATE_EPOCH" in os.environ
     os.environ.setdefault("SOURCE_DATE_EPOCH", "946684800")
-    fonts = logging.getLogger("fontTools.ttLib.tables._h_e_a_d")  # it frets over Computer Modern's dates
-    level = fonts.level
-    fonts.setLevel(logging.ERROR)
     try:
         with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "shadowdr"}):
             yield
     finally:
-        fonts.setLevel(level)
         if not dated:
             del os.environ["SOURCE_DATE_EPOCH"]

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from shadowdr.plots.canvas import Math
+from shadowdr.plots.styles import escaped
 
 _ACCENTS = {"\u0304": "bar", "\u0307": "dot", "\u0308": "ddot"}
 _SIGNS = {
@@ -22,7 +22,9 @@ _PARTS = re.compile(
 
 def _word(word: str) -> str:
     """One letter is a variable. A longer word is a point's name, and stands upright."""
-    return word if len(word) == 1 else r"\mathrm{" + word.replace("_", r"\_") + "}"
+    if len(word) == 1:
+        return word
+    return r"\mathrm{" + word.replace("_", r"\_") + "}"
 
 
 def _part(found: re.Match[str]) -> str:
@@ -34,15 +36,17 @@ def _part(found: re.Match[str]) -> str:
         return f"_{{{found['index'].replace('−', '-')}}}"
     if found["accent"]:
         return rf"\{_ACCENTS[found['accent']]}{{{_word(found['word'])}}}"
+    if found["prev"]:
+        return _word(found["word"]) + "_{k-1}"
     if found["word"]:
-        return _word(found["word"]) + ("_{k-1}" if found["prev"] else "")
+        return _word(found["word"])
     return _SIGNS.get(found["sign"], found["sign"])
 
 
 def typeset(label: str) -> str:
-    """A formula of ours as `Math`. Prose, and whatever holds a sign that is not known here, stay text."""
+    """A formula of ours, between $ signs. Prose, and whatever holds an unknown sign, stay text."""
     plain = unicodedata.normalize("NFD", label)
     signs = {found["sign"] for found in _PARTS.finditer(plain)} - {None, *_SIGNS}
     if not re.search("[‖⟨]", label) or not all(re.fullmatch(r"[\d ()+,./Δα-ω]", sign) for sign in signs):
-        return label
-    return Math(f"${_PARTS.sub(_part, plain)}$")
+        return escaped(label)
+    return f"${_PARTS.sub(_part, plain)}$"

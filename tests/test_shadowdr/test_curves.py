@@ -146,7 +146,8 @@ def test_a_slope_is_fitted_clear_of_the_floor_and_only_a_power_law_is_steady():
     assert "slope −2.00 |" in legend(plots.curve(run, "kinked", loglog=True))
     assert "slope −1.00 |" in legend(plots.curve(run, "kinked", loglog=True, fit=(3, 90)))
     noisy = legend(plots.curve(run, "noisy", loglog=True))
-    assert "slope −3.00 |" in noisy and "floor: values go down to -1.0e-07" in noisy
+    assert "slope −3.00 |" in noisy
+    assert "floor: values go down to -1.0e-07" in noisy
     assert "not steady" in legend(plots.curve(run, "$fast", loglog=True))
     assert plots.curve(run, "sign", loglog=True).get_yscale() == "linear"
 
@@ -175,7 +176,9 @@ def test_what_a_run_cannot_give_is_refused_or_left_out():
 def test_a_comparison_without_a_flow_or_with_a_record(flow, record, tmp_path):
     live = sd.compare(BOX, X0, lam=0.3, t_end=6, flow=flow, record=record)
     loaded, exact = reloaded(live, tmp_path), np.linalg.norm(sd.iterate(SHADOW, BOX, X0, 6).x, axis=1)
-    assert hasattr(loaded, "flow") == (flow is None) and loaded.gaps == {} and "gap" not in str(live)
+    assert hasattr(loaded, "flow") == (flow is None)
+    assert loaded.gaps == {}
+    assert "gap" not in str(live)
     assert not record or (str(loaded) == str(live) and f"{exact[-1]:.3g}" in str(live))
     close(plots.curve(loaded, "recorded" if record else length).lines[-1].get_ydata(), exact)
     assert "shadow DR" in [text.get_text() for text in loaded.plot().legends[0].get_texts()]
@@ -202,7 +205,8 @@ def test_the_order_of_a_scheme_of_your_own():
     for flow, other in ((sd.GradientFlow(), np.exp(5j)), (None, end(hs / 2))):
         ax = plots.order(Heun(1.0), rotation, hs=hs, flow=flow)
         close(ax.lines[0].get_ydata(), np.abs(end(hs) - other), 1e-8)
-        assert "order 2.00" in legend(ax) and ("against h/2" in legend(ax)) == (flow is None)
+        assert "order 2.00" in legend(ax)
+        assert ("against h/2" in legend(ax)) == (flow is None)
     assert "no order" in legend(plots.order(Heun(1.0), rotation, hs=[50, 100], t_end=1000))
     with pytest.raises(ValueError, match="field h"):
         plots.order(methods.extragradient(0.3), rotation)

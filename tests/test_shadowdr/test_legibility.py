@@ -12,7 +12,7 @@ from matplotlib.mathtext import MathTextParser
 
 import shadowdr as sd
 from shadowdr import methods, plots
-from shadowdr.plots import canvas, curves, styles
+from shadowdr.plots import curves, styles
 from shadowdr.plots.typesetting import typeset
 
 SHADOW = methods.shadow_dr(0.25)
@@ -46,7 +46,8 @@ def test_legends_and_titles_are_inside_the_figure_and_clear_of_all_else(kind, bo
     boxes = [part.get_window_extent() for part in parts]
     assert all(b.y0 >= 0 and b.y1 <= figure.bbox.y1 for b in boxes)
     assert not any(a.padded(-0.5).overlaps(b) for a, b in itertools.combinations(boxes, 2))
-    assert np.ptp([ax.bbox.height for ax in axes]) < 1 and len(figure.axes) == len(axes)
+    assert np.ptp([ax.bbox.height for ax in axes]) < 1
+    assert len(figure.axes) == len(axes)
 
 
 def test_a_plain_figure_s_legend_is_clear_of_the_axis_label(box):
@@ -57,17 +58,18 @@ def test_a_plain_figure_s_legend_is_clear_of_the_axis_label(box):
     assert 0 <= legend.get_window_extent().y0 < legend.get_window_extent().y1 < ax.get_tightbbox().y0
 
 
-def log_limits(*heights, round_off=0.0):
-    lines = {str(i): (np.arange(len(h)), np.array(h, float)) for i, h in enumerate(heights)}
+def log_limits(*heights):
+    lines = {str(i): curves.Curve(np.arange(len(h)), np.array(h, float)) for i, h in enumerate(heights)}
     ax = plt.subplots()[1]
-    curves.logarithmic(ax, lines, dict.fromkeys(lines, plots.look(SHADOW)), round_off)
+    curves.logarithmic(ax, lines, dict.fromkeys(lines, plots.look(SHADOW)))
     return np.log10(ax.get_ylim())
 
 
 @pytest.mark.parametrize("scale", [-40, 0, 40])
 def test_a_zero_does_not_stretch_a_log_axis(scale):
     low, high = log_limits(10.0**scale * np.array([1, 1e-4, 1e-8, 0])) - scale
-    assert -10 < low < -8 and 0 < high < 1
+    assert -10 < low < -8
+    assert 0 < high < 1
 
 
 def test_a_run_from_the_origin_has_its_floor_near_round_off():
@@ -77,7 +79,8 @@ def test_a_run_from_the_origin_has_its_floor_near_round_off():
 
 def test_a_curve_that_blows_up_does_not_flatten_the_others():
     low, high = log_limits([1, 1e-3, 1e-9], [1, 1e20, 1e150])
-    assert -10 < low < -9 and 0 < high < 4
+    assert -10 < low < -9
+    assert 0 < high < 4
     assert log_limits([1, 1e20, 1e150])[1] > 150
 
 
@@ -94,7 +97,9 @@ def test_flows_are_lines_and_iterates_markers_and_grey_print_tells_all_apart():
     schemes += [SHADOW, SHADOW, methods.douglas_rachford(1), methods.davis_yin(1)]
     for flow, scheme in zip(flows, schemes, strict=False):
         line, dots = plots.look(flow), plots.look(scheme)
-        assert line["linestyle"] == "-" and not line["marker"] and dots["marker"]
+        assert line["linestyle"] == "-"
+        assert not line["marker"]
+        assert dots["marker"]
         assert line["linewidth"] > 2 * dots["linewidth"]
     looks = styles.looks({str(i): method for i, method in enumerate(flows + schemes)}).values()
     assert len({(look["marker"], look["linestyle"]) for look in looks}) == len(looks)
@@ -113,7 +118,8 @@ def test_a_term_that_is_zero_throughout_is_left_out(box):
     # B is skew, so ⟨y − ȳ, x − x̄⟩ is round-off.
     assert len(sd.lyapunov(box.flow).dissipation) == 2
     shown = labels(plots.terms(box.flow))
-    assert len(shown) == 4 and not any("langle" in label for label in shown)
+    assert len(shown) == 4
+    assert not any("langle" in label for label in shown)
 
 
 @pytest.mark.parametrize(
@@ -129,13 +135,13 @@ def test_a_term_that_is_zero_throughout_is_left_out(box):
 )
 def test_our_formulas_are_typeset(plain, expected):
     found = typeset(plain)
-    assert isinstance(found, canvas.Math) and found.replace(" ", "") == f"${expected}$".replace(" ", "")
+    assert found.replace(" ", "") == f"${expected}$".replace(" ", "")
     MathTextParser("path").parse(found)
 
 
 @pytest.mark.parametrize("text", ["gaps of A's function", "Σ promised fall", "‖点[k]‖²", r"‖$\oops$‖"])
 def test_prose_and_unknown_signs_stay_text(text):
-    assert typeset(text) is text
+    assert typeset(text) == text.replace("$", r"\$")
 
 
 def test_a_proved_v_is_typeset_and_a_user_s_stays_text(box):

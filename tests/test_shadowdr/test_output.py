@@ -45,7 +45,8 @@ class Faulty(sd.Scheme):
 def test_a_v_that_raises_becomes_a_note(tmp_path):
     comparison = sd.compare(BOX, t_end=3, schemes=[Faulty(0.25)])
     run = comparison["Faulty"]
-    assert "KeyError: '<weight>'" in str(comparison) and "&lt;weight&gt;" in comparison._repr_html_()
+    assert "KeyError: '<weight>'" in str(comparison)
+    assert "&lt;weight&gt;" in comparison._repr_html_()
     assert "‖x − x̄‖², as no V is known: Faulty" in words(comparison.plot())
     assert "KeyError" in words(plots.terms(run).figure)
     with pytest.warns(UserWarning, match="KeyError"):
@@ -65,7 +66,8 @@ def test_without_a_v_figures_show_the_distance_under_its_name(tmp_path):
     for ax in (plots.lyapunov(comparison), plots.lyapunov(loaded), plots.lyapunov(run), plots.terms(run)):
         (line,) = [line for line in ax.lines if line.get_label() == run.method.name]
         close(line.get_ydata(), np.sum((run.x - BOX.solution) ** 2, 1), 1e-12)
-        assert r"x - \bar x" in ax.get_ylabel() and "fails" not in words(ax.figure)
+        assert r"x - \bar x" in ax.get_ylabel()
+        assert "fails" not in words(ax.figure)
     assert "V" not in words(ax.figure).replace(r"\Vert", "")
     alone = loaded["forward-backward"]  # it has no x̄
     assert "Lyapunov quantity for forward-backward" in words(plots.lyapunov(alone).figure)
@@ -88,7 +90,8 @@ def test_columns_that_can_no_longer_be_computed_become_notes(tmp_path):
     problem = sd.Inclusion(op.Zero(), op.Custom.from_numpy(lambda x: factor[0] * x))
     run = sd.iterate(Faulty(0.25), problem, X0, 3)
     factor[0] = 2.0
-    assert "x = " in str(run) and "no residual" in str(run)
+    assert "x = " in str(run)
+    assert "no residual" in str(run)
     with pytest.warns(UserWarning, match="has no"):
         columns = table(run, tmp_path)
         sd.save(run, tmp_path / "a.npz")
@@ -105,7 +108,8 @@ def test_a_set_without_an_outline_is_left_out():
             raise OverflowError("too far")
 
     run = sd.iterate(SHADOW, BOX, X0, 3)
-    assert run.residual.size and run.z.size
+    assert run.residual.size
+    assert run.z.size
     run.problem = sd.Inclusion(Near(0, 1), BOX.B, BOX.solution)
     with pytest.warns(UserWarning, match="A has no outline"):
         assert not plots.phase(run).patches
@@ -113,7 +117,8 @@ def test_a_set_without_an_outline_is_left_out():
 
 def test_a_run_of_one_row(tmp_path):
     run = sd.iterate(SHADOW, BOX, X0, 0)
-    assert "residual" in words(run.plot()) and "at the start" in words(plots.terms(run).figure)
+    assert "residual" in words(run.plot())
+    assert "at the start" in words(plots.terms(run).figure)
     close(table(run, tmp_path)["x1"], X0[:1])
 
 
@@ -124,7 +129,9 @@ def test_a_thinned_curve_is_true_on_either_axis(t):
     assert len(kept) < 4500
     close(np.interp(t[1:], t[kept], values[kept]), values[1:], 1e-3)
     marks = t[thinning.spread(t, 40)]
-    assert len(marks) <= 40 and np.diff(np.log10(marks[1:])).max() < 0.6 and np.diff(marks).max() < t[-1] / 15
+    assert len(marks) <= 40
+    assert np.diff(np.log10(marks[1:])).max() < 0.6
+    assert np.diff(marks).max() < t[-1] / 15
 
 
 def test_a_hole_hides_no_extreme():
@@ -192,4 +199,5 @@ def test_files_are_written_under_any_backend(backend, tmp_path, monkeypatch):
     finally:
         plt.switch_backend("Agg")
     with Image.open(tmp_path / "a.gif") as gif:
-        assert gif.n_frames == 2 and file.getvalue().startswith(b"%PDF")
+        assert gif.n_frames == 2
+        assert file.getvalue().startswith(b"%PDF")

@@ -78,7 +78,8 @@ def test_saving_is_reproducible_and_has_no_type_3_fonts(box, kind):
     with plots.style("two-column"):
         figure = box.plot()
     first = saved(figure, kind)
-    assert first == saved(figure, kind) and b"Type3" not in first
+    assert first == saved(figure, kind)
+    assert b"Type3" not in first
     with plots.style():
         assert saved(box.plot("gap", plt.subplots()[1]).figure, kind) == saved(
             box.plot("gap", plt.subplots()[1]).figure, kind
@@ -91,7 +92,8 @@ def test_a_million_points_stay_small_with_their_extremes():
     ax = plots.coordinates(run)
     assert (ax.lines[0].get_ydata().min(), ax.lines[0].get_ydata().max()) == (run.x[:, 0].min(), 1.5)
     for figure in (ax.figure, plots.phase(run).figure):
-        assert len(saved(figure, "pdf")) < 500_000 and len(saved(figure, "svg")) < 500_000
+        assert len(saved(figure, "pdf")) < 500_000
+        assert len(saved(figure, "svg")) < 500_000
 
 
 def test_a_start_at_the_solution_is_drawn_at_a_marked_floor():
@@ -107,7 +109,7 @@ def test_names_print_as_typed():
     with plots.style(), mpl.rc_context({"svg.fonttype": "none"}):
         ax = plots.phase({name: sd.iterate(SHADOW, BOX, X0, 3) for name in names})
         page = saved(ax.figure, "svg").decode()
-    assert all(f">{name}<" in page for name in names)
+    assert all(f"{name}</text>" in page for name in names)
     assert {text.get_fontfamily()[0] for text in ax.get_legend().get_texts()[:2]} == {"STIXGeneral"}
     assert ax.lines[0].get_marker() != ax.lines[1].get_marker()
 
@@ -157,7 +159,8 @@ def test_a_sweep_over_starts_outside_the_plane_is_drawn_by_their_index(shape):
 
 def test_the_floor_is_at_round_off_however_few_the_rows():
     drawn = plots.residual(sd.iterate(SHADOW, BOX, X0, 6000, save_every=3000)).lines[0].get_ydata()
-    assert drawn[0] > 1 and drawn[-1] < 1e-14
+    assert drawn[0] > 1
+    assert drawn[-1] < 1e-14
 
 
 def test_a_recorded_run_shows_its_record_and_no_invented_path():
@@ -170,9 +173,8 @@ def test_a_recorded_run_shows_its_record_and_no_invented_path():
 def test_several_steps_get_their_own_colours_and_no_one_title():
     schemes = [SHADOW, methods.shadow_dr(0.1), methods.shadow_dr(0.2), methods.tseng(0.25)]
     figure = sd.compare(BOX, schemes=schemes, t_end=3).plot()
-    assert (
-        figure.get_suptitle() == "box" and len({line.get_color() for line in figure.axes[0].lines[:5]}) == 5
-    )
+    assert figure.get_suptitle() == "box"
+    assert len({line.get_color() for line in figure.axes[0].lines[:5]}) == 5
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
