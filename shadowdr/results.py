@@ -1,4 +1,4 @@
-"""What users get back: the plain records of the rooms below, with `.plot` and `.to_csv` added."""
+"""The functions that run things, and the types that they return: records with `.plot` and `.to_csv`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from dynamics.runs.run import Run
 from shadowdr.analysis import comparison
 from shadowdr.analysis.comparison import Overlay
 from shadowdr.display import progress
-from shadowdr.storage import export, saving
+from shadowdr.storage import csv_files, saving
 from shadowdr.storage.files import PathLike
 from shadowdr.storage.proof_files import SavedProof
 from shadowdr.sweeping import sweeps
@@ -78,7 +78,7 @@ class Result(Run, _Plotted):
 
     def to_csv(self, path: PathLike) -> None:
         """Write t, x1, x2, …, y, z, feasible, residual and any V, at full precision; or any record."""
-        export.run_to_csv(self, path)
+        csv_files.run_to_csv(self, path)
 
 
 class Comparison(Overlay[Result], _Plotted):
@@ -86,14 +86,17 @@ class Comparison(Overlay[Result], _Plotted):
 
     def to_csv(self, path: PathLike) -> None:
         """Write one row for each time, at full precision, with nan where a scheme has no iterate."""
-        export.overlay_to_csv(self, path)
+        csv_files.overlay_to_csv(self, path)
 
 
 class Sweep(sweeps.Outcomes):
     __doc__ = sweeps.Outcomes.__doc__
 
     def plot(
-        self, quantity: str | ArrayLike = "rate", ax: Axes | None = None, **options: Unpack[sweeps.View]
+        self,
+        quantity: str | ArrayLike = "rate",
+        ax: Axes | None = None,
+        **options: Unpack[sweeps.SweepPlotOptions],
     ) -> Axes:
         """A curve or a heat map of "rate", "residual", "status", "time_to_tol" or "x"; see `plots.sweep`."""
         from shadowdr.plots.sweep_plots import sweep
@@ -102,10 +105,11 @@ class Sweep(sweeps.Outcomes):
 
     def to_csv(self, path: PathLike) -> None:
         """Write one row for each member, at full precision: its place in the grid, and how it ended."""
-        export.sweep_to_csv(self, path)
+        csv_files.sweep_to_csv(self, path)
 
 
 def as_comparison(plain: Overlay[Run]) -> Comparison:
+    """The same comparison, with the public types."""
     runs = {name: Result.of(run) for name, run in plain.runs.items()}
     flow = comparison.flow_of(plain)
     return Comparison(None if flow is None else Result.of(flow), runs, plain.gaps, comparison.notes_of(plain))
@@ -151,4 +155,6 @@ def load(path: PathLike) -> Result | Comparison | Sweep | SavedProof:
         return plain
     if isinstance(plain, sweeps.Outcomes):
         return _as_sweep(plain)
-    return Result.of(plain) if isinstance(plain, Run) else as_comparison(plain)
+    if isinstance(plain, Run):
+        return Result.of(plain)
+    return as_comparison(plain)

@@ -1,6 +1,7 @@
-"""The one place where this library changes JAX's global settings."""
+"""The one place where this library changes JAX's global settings, or asks after its state."""
 
 import os
+import threading
 import warnings
 
 import jax
@@ -11,6 +12,9 @@ COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info_
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _FUSED_LOOPS = f"{_EXTRA_OPTIONS}=xla_cpu_small_while_loop_byte_threshold=1048576"
+
+# Set in a process that was forked after JAX had started. JAX's threads did not come along, so it would hang.
+forked_from_running_jax = threading.Event()
 
 
 def with_fused_loops(flags: str) -> str:
@@ -30,6 +34,13 @@ def apply() -> None:
     jax.config.update("jax_enable_x64", True)
     if os.environ.get("SHADOWDR_XLA_FLAGS") != "0":
         os.environ["XLA_FLAGS"] = with_fused_loops(os.environ.get("XLA_FLAGS", ""))
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)
+
+
+def _note_fork() -> None:
+    if jax._src.xla_bridge.backends_are_initialized():  # JAX has no public way to ask
+        forked_from_running_jax.set()
 
 
 def require_float64() -> None:

@@ -6,15 +6,21 @@ import sys
 from importlib.machinery import PathFinder
 
 
+def _file_of(name: str) -> str | None:
+    """The file that `import name` has run or would run; for a mere folder, any that was imported from it."""
+    if name not in sys.modules:
+        return getattr(importlib.util.find_spec(name), "origin", None)
+    for key, module in sorted(sys.modules.copy().items()):
+        if key.partition(".")[0] == name and getattr(module, "__file__", None):
+            return module.__file__
+    return None
+
+
 def _claim(name: str) -> None:
     ours = PathFinder.find_spec(name, [os.path.dirname(os.path.dirname(os.path.dirname(__file__)))])
     if ours is None or ours.origin is None or ours.loader is None:  # bundled, so not beside this package
         return
-    if name in sys.modules:
-        modules = [module for key, module in sys.modules.copy().items() if key.partition(".")[0] == name]
-        file = next(filter(None, (getattr(m, "__file__", None) for m in [sys.modules[name], *modules])), None)
-    else:
-        file = getattr(importlib.util.find_spec(name), "origin", None)
+    file = _file_of(name)
     if file is None:  # Python takes a mere folder for a package, and may prefer it to an editable install
         sys.modules[name] = importlib.util.module_from_spec(ours)
         ours.loader.exec_module(sys.modules[name])

@@ -13,12 +13,12 @@ PathLike = str | os.PathLike[str]
 
 
 def destination(path: PathLike, name: str = "path") -> Path:
-    """A path that can be written to."""
+    """The file that a user's path names, or an error if none can be written there."""
     checks.instance(path, str | os.PathLike, name, "a file name")
-    target = Path(path).expanduser().resolve()
+    target = Path(path).expanduser()
     if target.is_dir():
         raise IsADirectoryError(f"{name} {path} is a folder; give a file name.")
-    if not target.parent.is_dir():
+    if not target.resolve().parent.is_dir():
         folder = Path(path).parent
         raise FileNotFoundError(f"{name} is in {folder}, which does not exist; create that folder first.")
     return target
@@ -26,8 +26,13 @@ def destination(path: PathLike, name: str = "path") -> Path:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete."""
+    """A file that takes the place of `path` once it is complete. A pipe or a device is written as it is."""
     target = destination(path)
+    if target.exists() and not target.is_file():
+        with open(target, "wb") as file:
+            yield file
+        return
+    target = target.resolve()  # a link stays a link
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:

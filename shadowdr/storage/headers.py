@@ -10,11 +10,13 @@ _WORDS = {"+": "plus", "-": "minus", ".": "dot", "=": "equals", "/": "slash", "_
 
 def _kept(character: str) -> bool:
     """Whether it is a letter, accent, digit or non-ASCII symbol, of any script."""
-    return character.isalnum() if character.isascii() else unicodedata.category(character)[0] in "LMNS"
+    if character.isascii():
+        return character.isalnum()
+    return unicodedata.category(character)[0] in "LMNS"
 
 
 def _name(label: str, detail: int) -> str:
-    """At detail 0 all else becomes "_". At 1 punctuation is spelled out, and at 2 spaces are too."""
+    """A label as a name. At detail 0 punctuation becomes "_"; at 1 it is spelled out, and at 2 spaces too."""
 
     def written(character: str) -> str:
         if _kept(character):

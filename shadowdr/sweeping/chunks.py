@@ -1,4 +1,8 @@
-"""Cutting a sweep into chunks that leave Ctrl-C heard, and putting their numbers in place."""
+"""Running a sweep in chunks, and putting their numbers in place.
+
+A block is some members that run in step. A chunk is the blocks of one compiled call: as many as take a fifth
+of a second, so that Ctrl-C is heard. Blocks are the same whoever runs them, and so are the numbers.
+"""
 
 import contextlib
 import math
@@ -15,11 +19,11 @@ from jax.sharding import Mesh, PartitionSpec
 from discretizations.driver.blocks import Plan, run_block
 from discretizations.schemes import Scheme
 from dynamics.engine import foreign
-from dynamics.engine.rows import map_first, take
+from dynamics.engine.rows import map_first, row_count, take
 from dynamics.engine.staging import compiled
 from dynamics.runs import pacing
 from dynamics.runs.batches import Summary
-from shadowdr.sweeping.grids import Grid, Numbers, Template
+from shadowdr.sweeping.grids import Grid, MemberNumbers, MemberTemplate
 
 _CHUNK_SECONDS = 0.2
 _BLOCKS = 16  # in one compiled call, at most
@@ -28,91 +32,106 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class Pending(Protocol[T_co]):
+    """What is used of a future."""
+
     def result(self) -> T_co: ...
     def cancel(self) -> bool | None: ...
 
 
-class Done(NamedTuple):
+class ChunkResult(NamedTuple):
     summary: Summary  # with one axis for the members
     seconds: float  # for each block
 
 
-class Crew(NamedTuple):
-    submit: Callable[[Numbers, int], Pending[Done]]  # has `Job.run` called
-    hands: int  # how many chunks may run at once
+class Workers(NamedTuple):
+    """Threads or processes that run chunks."""
+
+    submit: Callable[[MemberNumbers, int], Pending[ChunkResult]]  # has `SweepJob.run` called
+    threads: int  # how many chunks may run at once
     devices: int
 
 
-class Cut(NamedTuple):
-    """A block's members run in step. Blocks are the same whoever runs them, and so are the numbers."""
+class Chunking(NamedTuple):
+    """How a grid is cut up."""
 
-    block: int
+    block: int  # members in a block
     most: int  # blocks in a chunk, on each device
 
     @staticmethod
-    def of(grid: Grid, rows: int) -> "Cut":
-        """For `rows` of each history."""
+    def of(grid: Grid, rows: int) -> "Chunking":
+        """Blocks that fit in the processor's cache, and chunks that fit in memory with `rows` of history."""
         size = math.prod(grid.point_shape)
-        block = 2 ** int(np.clip(np.log2(min(2**12 / size, 2**21 / (size * rows + 1))), 0, 8))
-        most = _BLOCKS if not rows and size <= 2**12 else 1
-        return Cut(1 if foreign.is_hosted(grid.problem) else block, most)
+        fitting = min(2**12 / size, 2**21 / (size * rows + 1))
+        block = 2 ** int(np.clip(np.log2(fitting), 0, 8))
+        if foreign.is_hosted(grid.problem):
+            block = 1
+        if rows or size > 2**12:
+            return Chunking(block, 1)
+        return Chunking(block, _BLOCKS)
 
-    def numbers(self, grid: Grid, first: int, count: int, devices: int) -> Numbers:
-        """Those of some members, with the axes device, block, member. The last fills what is left."""
+    def numbers(self, grid: Grid, first: int, count: int, devices: int) -> MemberNumbers:
+        """The numbers of some members, with the axes device, block, member. The last fills what is left."""
         places = np.arange(devices * self.most * self.block).reshape(self.most, devices, self.block)
         return grid.numbers(first + np.minimum(places.swapaxes(0, 1), count - 1))
 
 
-class Job:
-    """What all chunks share. `trial` is the first block, for one device."""
+class SweepJob:
+    """What all chunks of a sweep share. `trial` is its first block, by which a worker is checked."""
 
-    def __init__(self, template: Template, plan: Plan, trial: Numbers):
-        self.template, self.plan, self.trial = template, plan, trial
+    def __init__(self, template: MemberTemplate, plan: Plan, trial: MemberNumbers):
+        self.template = template
+        self.plan = plan
+        self.trial = trial
         self.hosted = foreign.is_hosted((template.problem, plan.pins))
-        self._alone, self._compiled = threading.Lock(), False
+        self._alone = threading.Lock()
+        self._compiled = False
 
-    def run(self, numbers: Numbers, blocks: int) -> Done:
-        if self._compiled and not self.hosted:
-            return self._run(numbers, blocks)
+    def run(self, numbers: MemberNumbers, blocks: int) -> ChunkResult:
+        """Run the first `blocks` blocks of a chunk, from any thread."""
         with self._alone:  # one thread compiles, and users' NumPy code need not be safe for threads
             if self.hosted or not self._compiled:
-                done, self._compiled = self._run(numbers, blocks), True
-                return done
+                self._compiled = True
+                return self._run(numbers, blocks)
         return self._run(numbers, blocks)
 
     def try_out(self) -> Summary:
         return self.run(self.trial, 1).summary
 
-    def _run(self, numbers: Numbers, blocks: int) -> Done:
+    def _run(self, numbers: MemberNumbers, blocks: int) -> ChunkResult:
         def in_order(values: jax.Array) -> np.ndarray:
             return np.asarray(values).swapaxes(0, 1)[:blocks].reshape(-1, *values.shape[3:])
 
-        began, devices = time.perf_counter(), len(jax.tree.leaves(numbers)[0])
+        began = time.perf_counter()
         with foreign.host_errors():
-            out = jax.tree.map(in_order, _chunk(self.template, self.plan, numbers, np.array(blocks), devices))
-        return Done(out, (time.perf_counter() - began) / blocks)
+            summary = jax.tree.map(in_order, _chunk(self.template, self.plan, numbers, np.array(blocks)))
+        return ChunkResult(summary, (time.perf_counter() - began) / blocks)
 
 
-def fill(found: dict[str, np.ndarray], grid: Grid, cut: Cut, crew: Crew, progress: bool | None) -> None:
-    """Run the grid. Ctrl-C leaves the rest of `found` as it was."""
-    total, least, first, seconds = math.prod(grid.shape), crew.devices * cut.block, 0, None
-    waiting: deque[tuple[Pending[Done], int, int]] = deque()
+def fill(
+    found: dict[str, np.ndarray], grid: Grid, chunking: Chunking, workers: Workers, progress: bool | None
+) -> None:
+    """Run the grid, and write each member's ends into `found`. Ctrl-C leaves the rest as it was."""
+    total = grid.size
+    least = workers.devices * chunking.block  # members in the smallest chunk
+    sent = 0
+    seconds = math.inf  # for a block; until one is timed, chunks are as small as can be
+    waiting: deque[tuple[Pending[ChunkResult], int, int]] = deque()
     try:
         with pacing.bar(progress, total, "run") as show:
-            while first < total or waiting:
-                while first < total and len(waiting) < (2 * crew.hands if seconds else crew.hands):
-                    fair = -(-(total - first) // (least * crew.hands))
-                    blocks = int(np.clip(_CHUNK_SECONDS / seconds, 1, min(cut.most, fair))) if seconds else 1
-                    count = min(total - first, blocks * least)
-                    numbers = cut.numbers(grid, first, count, crew.devices)
-                    waiting.append((crew.submit(numbers, blocks), first, count))
-                    first += count
-                pending, at, count = waiting[0]
+            while sent < total or waiting:
+                while sent < total and len(waiting) < 2 * workers.threads:
+                    fair_share = math.ceil((total - sent) / (least * workers.threads))
+                    blocks = int(np.clip(_CHUNK_SECONDS / seconds, 1, min(chunking.most, fair_share)))
+                    count = min(total - sent, blocks * least)
+                    numbers = chunking.numbers(grid, sent, count, workers.devices)
+                    waiting.append((workers.submit(numbers, blocks), sent, count))
+                    sent += count
+                pending, first, count = waiting[0]
                 summary, seconds = pending.result()
                 for name, values in found.items():
-                    values[at : at + count] = getattr(summary, name)[:count]
-                waiting.popleft()
-                show(at + count)
+                    values[first : first + count] = getattr(summary, name)[:count]
+                waiting.popleft()  # only now, so that Ctrl-C cancels it too
+                show(first + count)
     finally:
         for pending, _, _ in waiting:
             with contextlib.suppress(Exception):  # a broken executor must not hide the first error
@@ -120,15 +139,17 @@ def fill(found: dict[str, np.ndarray], grid: Grid, cut: Cut, crew: Crew, progres
 
 
 @compiled
-def _chunk(template: Template, plan: Plan, numbers: Numbers, blocks: np.ndarray, devices: int) -> Summary:
+def _chunk(template: MemberTemplate, plan: Plan, numbers: MemberNumbers, blocks: np.ndarray) -> Summary:
     """Run the first `blocks` blocks on each device. `numbers` has the axes device, block, member."""
-    size, stepped = next(iter(template.start.values())).size, isinstance(template.method, Scheme)
+    size = next(iter(template.start.values())).size
+    stepped = isinstance(template.method, Scheme)
     block = jax.jit(lambda n: run_block(template.member, n, plan, size, stepped))  # so it is traced only once
 
-    def on_device(numbers: Numbers) -> Summary:
+    def on_device(numbers: MemberNumbers) -> Summary:
         return take(map_first(block, take(numbers, 0), blocks), None)
 
-    if devices == 1:
+    if row_count(numbers) == 1:
         return on_device(numbers)
-    axis, mesh = PartitionSpec("device"), Mesh(np.array(jax.devices()), ("device",))
+    axis = PartitionSpec("device")
+    mesh = Mesh(np.array(jax.devices()), ("device",))
     return jax.shard_map(on_device, mesh=mesh, in_specs=axis, out_specs=axis, check_vma=False)(numbers)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import diffrax
 import numpy as np
@@ -23,7 +23,7 @@ from dynamics.runs import cautions, pacing, status
 from shadowdr.analysis.stand_ins import SavedMethod
 from shadowdr.display.tables import Tabular
 from shadowdr.sweeping import chunks, workers
-from shadowdr.sweeping.grids import Grid, Numbers, Over
+from shadowdr.sweeping.grids import Grid, MemberNumbers, Over, axis_lengths
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,7 +41,7 @@ class Outcomes(Tabular):
 
     method: Flow | Scheme | SavedMethod
     problem: Inclusion
-    axes: dict[str, Any]
+    axes: dict
     x: np.ndarray
     residual: np.ndarray
     t: np.ndarray
@@ -54,16 +54,18 @@ class Outcomes(Tabular):
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         counts = {name: int((self.status == name).sum()) for name in status.Status}
         title = f"{self.method.name} over {' × '.join(self.axes)}: {' × '.join(map(str, self.t.shape))} runs"
-        return title, [["status", "runs"], *([name, f"{n:,}"] for name, n in counts.items() if n)], []
+        rows = [[name, f"{count:,}"] for name, count in counts.items() if count]
+        return title, [["status", "runs"], *rows], []
 
 
 def counts_of(grid: Outcomes) -> dict[str, int]:
     """How many values each of the axes has. Starts may take up several axes of the arrays."""
-    size = grid.x.size // grid.t.size
-    return {name: np.size(v) // size if name in ("x0", "z0") else len(v) for name, v in grid.axes.items()}
+    return axis_lengths(grid.axes, grid.x.size // grid.t.size)
 
 
-class View(TypedDict, total=False):
+class SweepPlotOptions(TypedDict, total=False):
+    """The options of `plots.sweep`."""
+
     at: Mapping[str, int] | None
     legend: bool
 
@@ -88,7 +90,7 @@ def sweep(
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
     accuracy: ScalarLike = ACCURACY,
-    executor: Executor | workers.Client | None = None,
+    executor: Executor | workers.DaskClient | None = None,
     t0: ScalarLike = 0.0,
 ) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
@@ -101,8 +103,8 @@ def sweep(
     `executor` is a Dask client or a `concurrent.futures.Executor` to do the work. It is left running.
 
     - Each worker compiles once. Dask sends it the problem once; other pools of processes, with each chunk.
-    - JAX can hang in a forked process, so a pool that forks is refused. Give `ProcessPoolExecutor` the
-      argument `mp_context=multiprocessing.get_context("spawn")`, or use loky.
+    - JAX can hang in a forked process, so a pool that forks after JAX has started is refused. Give
+      `ProcessPoolExecutor` the argument `mp_context=multiprocessing.get_context("spawn")`, or use loky.
     - Your code travels by cloudpickle. JAX code keeps the numbers that it read here, and raises an error if
       it would compute anything else on a worker. An exception of yours comes back as itself.
     - NumPy operators and your own ODE solvers take along the variables of your modules, but not files or the
@@ -113,11 +115,11 @@ def sweep(
     JAX devices is tested on two CPU devices only.
     """
     checks.instance(method, Method, "method", "a scheme or a flow, such as methods.shadow_dr(0.3)")
-    stepped = isinstance(method, Scheme)
     if not is_eager():
         raise TypeError(
             "sweep cannot run under a JAX transformation; use jax.vmap over iterate or integrate."
         )
+    stepped = isinstance(method, Scheme)
     if (steps is None) == (t_end is None) or (not stepped and t_end is None):
         raise ValueError("Give steps or t_end for a scheme, not both; and t_end for a flow.")
     if history and stepped and steps is None:
@@ -128,45 +130,66 @@ def sweep(
     grid = Grid(method, problem, over, x0, z0, x_prev)
     t0 = checks.number(t0, "t0", "non-negative")
     t_end = t0 if t_end is None else save_times(t_end, None, t0)[-1]
-    steps = None if steps is None else checks.count(steps, "steps")
+    if steps is not None:
+        steps = checks.count(steps, "steps")
     every = checks.count(save_every, "save_every", 1)
-    member, first = grid.template.member, grid.numbers(np.array(0))
-    typical = member(Numbers({}, {}, None))
-    wishes = SolverOptions(accuracy, rtol, atol, solver, None, tol, max_steps)
-    settings = settings_for(wishes, typical.problem, math.prod(grid.point_shape), t_end)
+
+    member = grid.template.member
+    typical = member(MemberNumbers({}, {}, None))
+    options = SolverOptions(accuracy, rtol, atol, solver, None, tol, max_steps)
+    settings = settings_for(options, typical.problem, math.prod(grid.point_shape), t_end)
+    first = grid.numbers(np.array(0))
     plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps, t0)
-    rows = (-(-steps // every) + 1 if steps is not None else 501) if history else 0
-    total, remedy = math.prod(grid.shape), "use a smaller grid, or a larger save_every"
-    checks.room_for(
-        total * (math.prod(grid.point_shape) * (2 + rows) + 6), f"A sweep of {total:,} runs", remedy
-    )
+    if not history:
+        rows = 0
+    elif steps is None:
+        rows = len(save_times(t_end, None, t0))
+    else:
+        rows = -(-steps // every) + 1
 
-    shapes = dict(x=grid.point_shape, z=grid.point_shape, residual=(), t=(), rate=())
-    if history:
-        shapes["history"] = rows, *grid.point_shape
-    found = {name: np.full((total, *shape), np.nan) for name, shape in shapes.items()}
-    found["code"] = np.full(total, status.MAX_STEPS)
-    found["lost"] = np.full(total, False)
-    cut, completed = chunks.Cut.of(grid, rows), True
-    job = chunks.Job(grid.template, plan, cut.numbers(grid, 0, min(total, cut.block), 1))
+    found = _blank_ends(grid, rows)
+    chunking = chunks.Chunking.of(grid, rows)
+    trial = chunking.numbers(grid, 0, min(grid.size, chunking.block), devices=1)
     try:
-        with workers.crew(executor, job) as crew:
-            chunks.fill(found, grid, cut, crew, progress)
+        with workers.hired(executor, chunks.SweepJob(grid.template, plan, trial)) as hired:
+            chunks.fill(found, grid, chunking, hired, progress)
     except KeyboardInterrupt:
-        completed = False
+        raise pacing.Interrupted(_outcomes(method, grid, found)) from None
 
-    found = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
-    code, paths, t = found.pop("code"), found.pop("history", None), found["t"]
-    lost = found.pop("lost")
-    ends = dict(status=status.names(code), time_to_tol=np.where(code == status.CONVERGED, t, np.nan))
-    result = Outcomes(method, grid.problem, grid.axes, history=paths, **found, **ends)
-    if not completed:
-        raise pacing.Interrupted(result)
-    if lost.any():
-        cautions.lost_residual(f"in {lost.sum():,} of {total:,} runs", settings.tol)
-    stalled = (code == status.MAX_STEPS) & (t < t_end) & ~lost if not stepped else False
-    if failed := int(((code == status.INNER_SOLVE_FAILED) | stalled).sum()):
+    if found["lost"].any():
+        cautions.lost_residual(f"in {found['lost'].sum():,} of {grid.size:,} runs", settings.tol)
+    failed = found["code"] == status.INNER_SOLVE_FAILED
+    if not stepped:
+        failed |= (found["code"] == status.MAX_STEPS) & (found["t"] < t_end) & ~found["lost"]
+    if failed.any():
         checks.warn(
-            f"A solver failed in {failed:,} of {total:,} runs; see .status, and run one alone for the remedy."
+            f"A solver failed in {failed.sum():,} of {grid.size:,} runs; see .status, and run one alone for "
+            "the remedy."
         )
-    return result
+    return _outcomes(method, grid, found)
+
+
+def _blank_ends(grid: Grid, rows: int) -> dict[str, np.ndarray]:
+    """For the fields of a member's `Summary`, arrays with a row for each member, as of one that never ran."""
+    shapes = dict(x=grid.point_shape, z=grid.point_shape, residual=(), t=(), rate=())
+    if rows:
+        shapes["history"] = rows, *grid.point_shape
+    floats = grid.size * sum(map(math.prod, shapes.values()))
+    checks.room_for(floats, f"A sweep of {grid.size:,} runs", "use a smaller grid, or a larger save_every")
+    ends = {name: np.full((grid.size, *shape), np.nan) for name, shape in shapes.items()}
+    return dict(ends, code=np.full(grid.size, status.MAX_STEPS), lost=np.full(grid.size, False))
+
+
+def _outcomes(method: Flow | Scheme, grid: Grid, found: dict[str, np.ndarray]) -> Outcomes:
+    ends = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
+    del ends["lost"]
+    code = ends.pop("code")
+    return Outcomes(
+        method,
+        grid.problem,
+        grid.axes,
+        status=status.names(code),
+        time_to_tol=np.where(code == status.CONVERGED, ends["t"], np.nan),
+        history=ends.pop("history", None),
+        **ends,
+    )

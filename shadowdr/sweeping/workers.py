@@ -12,19 +12,21 @@ from typing import Protocol
 import jax
 
 from dynamics.engine import T, checks
-from shadowdr.sweeping.chunks import Crew, Job, Pending
+from shadowdr.sweeping import serialization
+from shadowdr.sweeping.chunks import Pending, SweepJob, Workers
 
-_UNKNOWN_HANDS = 32  # an Executor does not tell how many workers it has
+_ASSUMED_WORKERS = 32  # an Executor does not tell how many workers it has
 
 
-class Client(Protocol):
+class DaskClient(Protocol):
     """What is used of `dask.distributed.Client`."""
 
     def submit(self, func: Callable[..., T], *args: bytes | Pending[bytes], pure: bool) -> Pending[T]: ...
     def nthreads(self) -> dict[str, int]: ...
 
 
-def check(executor: Executor | Client | None) -> None:
+def check(executor: Executor | DaskClient | None) -> None:
+    """Refuse what is no executor."""
     dask = sys.modules.get("distributed")  # whoever has a client has imported it
     if dask and isinstance(executor, dask.Client):
         if executor.asynchronous:
@@ -34,35 +36,36 @@ def check(executor: Executor | Client | None) -> None:
 
 
 @contextlib.contextmanager
-def crew(executor: Executor | Client | None, job: Job) -> Iterator[Crew]:
-    """A crew for the job. A user's executor is left running."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def hired(executor: Executor | DaskClient | None, job: SweepJob) -> Iterator[Workers]:
+    """Workers for the job. A user's executor is left running."""
     devices = len(jax.devices())
-    hands = 1 if devices > 1 or job.hosted else cores
-    if isinstance(executor, ThreadPoolExecutor):
-        yield Crew(lambda numbers, blocks: executor.submit(job.run, numbers, blocks), hands, devices)
-    elif executor is None:
-        pool = ThreadPoolExecutor(hands)
-        try:
-            yield Crew(lambda numbers, blocks: pool.submit(job.run, numbers, blocks), hands, devices)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-    else:
-        from shadowdr.sweeping import (
-            serialization,  # most sweeps need neither cloudpickle nor multiprocessing
-        )
+    threads = 1 if devices > 1 or job.hosted else _cores()
+    with contextlib.ExitStack() as cleanup:
+        if executor is None:
+            executor = ThreadPoolExecutor(threads)
+            cleanup.callback(executor.shutdown, wait=False, cancel_futures=True)
+        if isinstance(executor, ThreadPoolExecutor):
+            yield Workers(lambda numbers, blocks: executor.submit(job.run, numbers, blocks), threads, devices)
+        else:
+            yield _in_processes(executor, cleanup.enter_context(serialization.packed(job)))
 
-        with serialization.packed(job) as parcel:
-            if isinstance(executor, Executor):
-                reply = functools.partial(
-                    serialization.Reply, lambda v: executor.submit(serialization.work, parcel, v)
-                )
-                yield Crew(reply, max(cores, _UNKNOWN_HANDS), 1)
-                return
-            # As a task, it reaches each worker once. Unlike scattered data, it outlives their deaths.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                shared = executor.submit(bytes, parcel, pure=False)
-            to_dask = functools.partial(executor.submit, serialization.work, shared, pure=False)
-            hands = max(cores, sum(executor.nthreads().values()))
-            yield Crew(functools.partial(serialization.Reply, to_dask), 2 * hands, 1)
+
+def _in_processes(executor: Executor | DaskClient, parcel: bytes) -> Workers:
+    submit: Callable[..., Pending[bytes]] = executor.submit
+    if isinstance(executor, Executor):
+        send = functools.partial(submit, serialization.work, parcel)
+        threads = _ASSUMED_WORKERS
+    else:
+        # As a task, the parcel reaches each worker once. Unlike scattered data, it outlives their deaths.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = executor.submit(bytes, parcel, pure=False)
+        send = functools.partial(submit, serialization.work, shared, pure=False)
+        threads = 2 * sum(executor.nthreads().values())
+    return Workers(functools.partial(serialization.RemoteChunk, send), max(threads, 2 * _cores()), devices=1)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # a container may have fewer than the machine
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

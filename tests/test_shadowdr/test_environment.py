@@ -152,4 +152,5 @@ def test_a_module_of_one_of_our_names_is_named(tmp_path, own):
     (tmp_path / own).parent.mkdir(exist_ok=True)
     (tmp_path / own).touch()
     last = python("import shadowdr", tmp_path).stderr.splitlines()[-1]
-    assert str(tmp_path / own) in last and "rename" in last
+    assert str(tmp_path / own) in last
+    assert "rename" in last

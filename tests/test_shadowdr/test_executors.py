@@ -5,12 +5,13 @@ import importlib
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax.extend.core
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from known import BOX, X0
 
 import shadowdr as sd
@@ -28,7 +29,11 @@ def assert_same(one, other):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
 
 
-def test_a_dask_worker_is_killed_and_nothing_is_lost():
+def test_a_dask_worker_is_killed_and_nothing_is_lost(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    # A notebook prints jaxprs in colour, and its workers do not.
+    monkeypatch.setattr(jax.extend.core.Jaxpr, "__str__", lambda self: "in colour")
+
     class Damped(sd.Scheme):
         lam: float
 
@@ -40,8 +45,10 @@ def test_a_dask_worker_is_killed_and_nothing_is_lost():
     options = dict(steps=30, over=dict(lam=np.linspace(0.05, 0.9, 20_000)))
     quiet = dict(dashboard=False, dashboard_address="127.0.0.1:0")
     local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet)
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        pids, killed_at = client.run(os.getpid), []
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local)
+    with cluster, distributed.Client(cluster) as client:
+        pids = client.run(os.getpid)
+        killed_at = []
 
         def kill_one(position):
             if not killed_at:
@@ -51,7 +58,8 @@ def test_a_dask_worker_is_killed_and_nothing_is_lost():
 
         with pacing.metered(lambda *_: contextlib.nullcontext(kill_one)):
             there = sweeps.sweep(Damped(0.1), problem, **options, executor=client)
-        assert 0 < killed_at[0] < 20_000 and client.submit(abs, -1).result() == 1
+        assert 0 < killed_at[0] < 20_000
+        assert client.submit(abs, -1).result() == 1
     assert_same(there, sd.sweep(Damped(0.1), problem, **options))
 
 
@@ -69,6 +77,23 @@ def test_a_pool_that_forks_is_refused():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(ValueError, match="spawn"):
         sd.sweep(SHADOW, BOX, X0, **OPTIONS, executor=pool)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.parametrize(("prelude", "printed"), [("", "finished"), ("sd.problems.box()", "JAX can hang")])
+def test_a_fork_server_is_refused_only_if_jax_has_started_in_it(prelude, printed, tmp_path):
+    (tmp_path / "prelude.py").write_text(f"import shadowdr as sd\n{prelude}")
+    script = """
+import concurrent.futures, multiprocessing, shadowdr as sd
+multiprocessing.set_forkserver_preload(["prelude"])
+with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    print(sd.sweep(sd.methods.shadow_dr(0.1), sd.problems.box(), steps=2, over=dict(h=[1]), executor=pool))
+"""
+    env = os.environ | dict(PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path]))
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=env, capture_output=True, text=True, timeout=600
+    )
+    assert printed in done.stdout + done.stderr
 
 
 class Elsewhere(Executor):

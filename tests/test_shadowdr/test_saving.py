@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,8 @@ def test_a_result_comes_back_whole_and_goes_on(tmp_path):
     for name in ("t", "x", "y", "z", "feasible", "residual", "lam"):
         assert np.array_equal(getattr(back, name), getattr(run, name))
     assert (back.status, back.stats, str(back), back.method.lam) == ("max_steps", run.stats, str(run), 0.25)
-    assert back.settings["tol"] == 1e-9 and back.settings["versions"]["numpy"] == np.__version__
+    assert back.settings["tol"] == 1e-9
+    assert back.settings["versions"]["numpy"] == np.__version__
     assert np.array_equal(sd.iterate(SHADOW, BOX, back, 5).x, sd.iterate(SHADOW, BOX, X0, 15).x)
 
 
@@ -30,7 +32,8 @@ def test_names_and_recorded_values_survive(tmp_path):
     run = sd.iterate(methods.pdhg(), game, steps=4, record=lambda s: {"a/b": s.u, "array": s.t})
     sd.save(run, tmp_path / "a.npz")
     back = sd.load(tmp_path / "a.npz")
-    assert back.problem.name == "../$a_b%" and np.array_equal(back.v, run.v)
+    assert back.problem.name == "../$a_b%"
+    assert np.array_equal(back.v, run.v)
     close(back.recorded["a/b"], run.recorded["a/b"])
     back.to_csv(tmp_path / "a.csv")
     assert list(pd.read_csv(tmp_path / "a.csv")) == ["t", "a_b1", "a_b2", "array"]
@@ -41,10 +44,13 @@ def test_version_1_files_open_and_plot():
     close(comparison["shadow DR"].x[3], (5 / 16, 27 / 32))
     close(comparison.flow.x[-1], [-0.0533499331, 0.9007322002], 1e-8)
     plane, _, energy, _ = comparison.plot().axes
-    assert len(plane.patches) == 1 and len(energy.lines) == 3 and str(comparison).count("holds") == 3
+    assert len(plane.patches) == 1
+    assert len(energy.lines) == 3
+    assert str(comparison).count("holds") == 3
     run = sd.load(FIXTURES / "result_v1.npz")
     close(run.v[3], (93 / 128, -59 / 64))
-    assert sd.lyapunov(run).holds and len(run.plot().axes) == 4
+    assert sd.lyapunov(run).holds
+    assert len(run.plot().axes) == 4
 
 
 def test_files_that_cannot_be_read(tmp_path):
@@ -74,6 +80,22 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [p.read_bytes() for p in tmp_path.iterdir()] == [b"old"]
 
 
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_named_pipe_gets_the_bytes_and_stays(tmp_path):
+    run = sd.iterate(SHADOW, BOX, X0, 3)
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    run.to_csv(pipe)
+    run.to_csv(tmp_path / "a.csv")
+    assert os.read(reader, 2**16) == (tmp_path / "a.csv").read_bytes()
+    sd.save(run, pipe)
+    (tmp_path / "a.npz").write_bytes(os.read(reader, 2**16))
+    os.close(reader)
+    close(sd.load(tmp_path / "a.npz").x, run.x)
+    assert pipe.is_fifo()
+
+
 def test_csv_has_full_precision(tmp_path):
     comparison = sd.compare(BOX, t_end=3, h=0.3)
     comparison.to_csv(tmp_path / "all.csv")
@@ -94,7 +116,8 @@ def test_a_sweep_comes_back_whole_and_writes_a_row_for_each_member(tmp_path):
     back = sd.load(tmp_path / "b.npz")
     for name in ("x", "z", "residual", "t", "status", "rate", "time_to_tol", "history"):
         np.testing.assert_array_equal(getattr(back, name), getattr(grid, name))
-    assert str(back) == str(grid) and back.plot().get_xlabel() == r"$\lambda$"
+    assert str(back) == str(grid)
+    assert back.plot().get_xlabel() == r"$\lambda$"
     back.to_csv(tmp_path / "a.csv")
     row = pd.read_csv(tmp_path / "a.csv").iloc[3]
     assert list(row[:6]) == [0.2, 1, -2, 0, "finished", 3]

@@ -19,9 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*past the theorem")
 def test_axes_come_in_the_order_given_and_members_equal_single_runs():
     over = dict(inertia=[0, 0.1], x0=STARTS, lam=np.linspace(0.05, 0.3, 70))
     grid = sd.sweep(SHADOW, BOX, steps=37, over=over, history=True, save_every=10)
-    assert (
-        grid.x.shape == (2, 3, 70, 2) and (grid.status == "finished").all() and list(grid.axes) == list(over)
-    )
+    assert grid.x.shape == (2, 3, 70, 2)
+    assert (grid.status == "finished").all()
+    assert list(grid.axes) == list(over)
     for i, j, k in [(0, 0, 0), (1, 2, 69), (1, 1, 33)]:
         run = sd.iterate(
             methods.shadow_dr(over["lam"][k], inertia=over["inertia"][i]), BOX, STARTS[j], 37, save_every=10
@@ -40,7 +40,9 @@ def test_bad_members_are_flagged_and_spoil_no_other():
     )
     assert grid.status.tolist() == [["finished", "diverged"], ["diverged"] * 2, ["diverged"] * 2]
     close(grid.rate[1, 0], 1.1115888, 1e-4)
-    assert np.isfinite(grid.x[:2, 0]).all() and grid.rate[0, 0] < 1 and np.abs(grid.x[0, 0]).max() < 1e-20
+    assert np.isfinite(grid.x[:2, 0]).all()
+    assert grid.rate[0, 0] < 1
+    assert np.abs(grid.x[0, 0]).max() < 1e-20
 
 
 def test_problems_tolerance_and_a_larger_state():
@@ -63,6 +65,11 @@ def test_problems_tolerance_and_a_larger_state():
             )
     with pytest.raises(ValueError, match="differ in structure"):
         sd.sweep(SHADOW, [BOX, problems.rotation()], X0, steps=1, over={})
+
+
+def test_a_grid_too_large_for_memory_is_refused_before_it_is_read():
+    with pytest.raises(ValueError, match="1,000,000,000,000 runs"):
+        sd.sweep(SHADOW, BOX, steps=1, over=dict(lam=range(1, 10**6 + 1), h=range(1, 10**6 + 1)))
 
 
 def test_flows():

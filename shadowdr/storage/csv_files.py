@@ -6,10 +6,11 @@ import numpy as np
 
 from dynamics.engine import checks
 from dynamics.problems.inclusions import splitting
-from dynamics.runs.run import Run, saved_times
+from dynamics.runs.run import COLUMNS, Run, saved_times
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.comparison import Overlay, all_runs
 from shadowdr.storage import files, headers
+from shadowdr.sweeping.grids import STARTS, places_along
 from shadowdr.sweeping.sweeps import Outcomes, counts_of
 
 Columns = dict[str, np.ndarray]
@@ -20,7 +21,9 @@ def _entries(quantities: Columns) -> Columns:
 
     def numbered(name: str) -> list[str]:
         rows = quantities[name]
-        return [name] if rows.ndim == 1 else [f"{name}{i + 1}" for i in range(rows[0].size)]
+        if rows.ndim == 1:
+            return [name]
+        return [f"{name}{i + 1}" for i in range(rows[0].size)]
 
     counts = Counter(label for name in quantities for label in numbered(name))
     columns: Columns = {}
@@ -32,69 +35,84 @@ def _entries(quantities: Columns) -> Columns:
     return columns
 
 
-def _write(path: files.PathLike, columns: Columns) -> None:
+def _write(path: files.PathLike, quantities: Columns) -> None:
+    columns = _entries({name: np.asarray(rows) for name, rows in quantities.items()})
     with files.replacing(path) as file:
         file.write(",".join(columns).encode() + b"\n")
         for row in zip(*columns.values(), strict=True):
-            file.write(",".join(str(int(v) if isinstance(v, np.bool_) else v) for v in row).encode() + b"\n")
+            file.write(",".join(map(_cell, row)).encode() + b"\n")
+
+
+def _cell(value: np.generic) -> str:
+    return str(int(value) if isinstance(value, np.bool_) else value)
 
 
 def _records(result: Run) -> Columns:
-    labelled = {str(key): rows for key, rows in fallbacks.records(result).items()}
-    if "t" in labelled:
-        renamed = "recorded_time" if "recorded_t" in labelled else "recorded_t"
-        renamed = headers.unused(renamed, labelled)
-        labelled = {renamed if label == "t" else label: rows for label, rows in labelled.items()}
+    """What `record=` saved, under names that differ from each other and from "t"."""
+    records = {str(key): rows for key, rows in fallbacks.records(result).items()}
+    renamed_t = headers.unused("recorded_time" if "recorded_t" in records else "recorded_t", records)
+    labelled = {renamed_t if label == "t" else label: rows for label, rows in records.items()}
     names = headers.names(labelled, reserved=["t"])
     return {name or headers.unused("column", labelled): labelled[label] for label, name in names.items()}
 
 
 def _quantities(result: Run) -> Columns:
+    """The columns of a run, but for its times."""
     if result.recorded is not None:
         return _records(result)
-    points = splitting(result.problem).part_shapes or ("x", "y", "z", "feasible")
-    quantities = {name: fallbacks.column(result, name) for name in (*points, "residual")}
-    if np.ptp(lam := fallbacks.column(result, "lam")) > 0:
-        quantities["lam"] = lam
+    parts = splitting(result.problem).part_shapes
+    names = [*parts, "residual", "lam"] if parts else COLUMNS
+    quantities = {name: fallbacks.column(result, name) for name in names}
+    if not np.ptp(quantities["lam"]) > 0:
+        del quantities["lam"]
     energy = fallbacks.lyapunov_or_reason(result)
     if isinstance(energy, fallbacks.Failure):
         checks.warn(energy)
-    return quantities if isinstance(energy, str) else quantities | dict(V=energy.values)
+    if not isinstance(energy, str):
+        quantities["V"] = energy.values
+    return quantities
 
 
 def run_to_csv(run: Run, path: files.PathLike) -> None:
+    """Write a row for each saved time."""
     if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
-    quantities = dict(t=saved_times(run)) | _quantities(run)
-    _write(path, _entries({name: np.asarray(rows) for name, rows in quantities.items()}))
+    _write(path, dict(t=saved_times(run)) | _quantities(run))
 
 
 def sweep_to_csv(grid: Outcomes, path: files.PathLike) -> None:
-    counts, total = counts_of(grid), grid.t.size
+    """Write a row for each member."""
+    counts = counts_of(grid)
     ends = {}
     for name in ("status", "t", "x", "z", "residual", "rate", "time_to_tol"):
         values = getattr(grid, name)
-        ends[name] = values.reshape(total, *values.shape[grid.t.ndim :])
-    labels, varied = headers.names(counts, reserved=ends), {}
-    for name, at in zip(counts, np.unravel_index(np.arange(total), tuple(counts.values())), strict=True):
-        if name in ("x0", "z0"):
+        ends[name] = values.reshape(grid.t.size, *values.shape[grid.t.ndim :])
+    labels = headers.names(counts, reserved=ends)
+    varied = {}
+    for name, at in places_along(counts, np.arange(grid.t.size)).items():
+        if name in STARTS:
             varied[f"{name}_"] = grid.axes[name].reshape(counts[name], -1)[at]
+        elif name == "problem":
+            varied[labels[name]] = at
         else:
-            varied[labels[name]] = at if name == "problem" else grid.axes[name][at]
-    _write(path, _entries(varied | ends))
+            varied[labels[name]] = grid.axes[name][at]
+    _write(path, varied | ends)
 
 
 def overlay_to_csv(overlay: Overlay[Run], path: files.PathLike) -> None:
+    """Write a row for each time at which any run of a comparison was saved."""
     runs = all_runs(overlay)
     times = np.unique(np.concatenate([saved_times(result) for result in runs.values()]))
-    slack = 2e-13 * times[-1]
+    slack = 2e-13 * times[-1]  # times that differ by round-off share a row
     times = times[np.diff(times, prepend=-1.0) > slack]
-    quantities, prefixes = dict(t=times), headers.names(runs)
-    for label, result in runs.items():
-        rows = np.searchsorted(times, saved_times(result) - slack)
-        gap = dict(gap=overlay.gaps[label]) if label in overlay.gaps else {}
-        for name, values in (_quantities(result) | gap).items():
+    columns = dict(t=times)
+    for label, prefix in headers.names(runs).items():
+        rows = np.searchsorted(times, saved_times(runs[label]) - slack)
+        quantities = _quantities(runs[label])
+        if label in overlay.gaps:
+            quantities["gap"] = overlay.gaps[label]
+        for name, values in quantities.items():
             spread = np.full((len(times), *values.shape[1:]), np.nan)
             spread[rows[: len(values)]] = values
-            quantities[headers.unused(f"{prefixes[label]}_{name}".removeprefix("_"), quantities)] = spread
-    _write(path, _entries(quantities))
+            columns[headers.unused(f"{prefix}_{name}".removeprefix("_"), columns)] = spread
+    _write(path, columns)
