@@ -8,7 +8,8 @@ STUDIES := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))
 demo: .venv/.base
 	$(BIN)/shadowdr compare
 
-test: .venv/.dev
+# Tests that need a peer or an optional package skip, unless `make check` has installed them all.
+test: .venv/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 check: .venv/.dev
@@ -54,10 +55,14 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+.venv/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[test]"
+	touch $@ .venv/.base
+
 .venv/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@ .venv/.base
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
-	touch $@ .venv/.base .venv/.docs
+	touch $@ .venv/.base .venv/.docs .venv/.test

@@ -17,6 +17,7 @@ from dynamics.problems.inclusions import Inclusion, splitting
 from dynamics.runs import cautions, status, stopping
 from dynamics.runs.energies import Lyapunov
 from dynamics.runs.specs import AnyMethod, Binding, Pins, Spec, spec
+from dynamics.runs.status import Code, Status, Statuses
 
 COLUMNS = ("x", "y", "z", "feasible", "residual", "lam")
 # Columns are computed in two groups, so that the points do not wait for a resolvent, or fail with it.
@@ -72,7 +73,7 @@ class Run:
         method: AnyMethod,
         t: np.ndarray,
         states: Rows,
-        code: status.Code,
+        code: Code,
         stats: dict[str, int],
         *,
         settings: Mapping[str, Any] | None = None,
@@ -93,7 +94,7 @@ class Run:
         return new
 
     @property
-    def status(self) -> status.Status | status.Statuses:
+    def status(self) -> Status | Statuses:
         return status.decode(self._code)
 
     @property

@@ -111,6 +111,7 @@ def test_rates(scheme, mu, factor):
 
 @pytest.mark.filterwarnings("ignore")
 def test_dr_rates_agree_with_pepit():
+    pytest.importorskip("PEPit")
     from PEPit import PEP
     from PEPit.operators import LipschitzStronglyMonotoneOperatorCheap, StronglyMonotoneOperator
     from PEPit.primitive_steps import proximal_step

@@ -85,6 +85,7 @@ def test_a_factor_too_small_for_a_float_has_its_exponent():
 
 def pepit_factor(name, lam, h, mu, L):
     """The most that one step stretches the distance between two starts."""
+    pytest.importorskip("PEPit")
     from PEPit import PEP
     from PEPit.functions import ConvexFunction, SmoothStronglyConvexFunction
     from PEPit.operators import CocoerciveOperator, MonotoneOperator

@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import pylops
 import pytest
 import scipy.sparse as sp
 from known import close
+from peers import pd, pylops
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.stats import ortho_group
 
@@ -21,7 +20,7 @@ FORMS = [
     jnp.asarray,
     list,
     sp.csr_array,
-    pd.DataFrame,
+    lambda M: pd.DataFrame(M),
     aslinearoperator,
     lambda M: lambda x: M @ x,
 ]
@@ -112,8 +111,7 @@ ROW = np.ma.array([1.0, 2.0], mask=[False, True])
         [ROW, ROW],
         ([1, 0], [0, np.ma.masked]),
         [[1, 0], list(ROW)],
-        [[1, 0], [0, pd.NA]],
-        pd.DataFrame([[1, None]] * 2, dtype="Int64"),
+        *([[[1, 0], [0, pd.NA]], pd.DataFrame([[1, None]] * 2, dtype="Int64")] if pd else []),
     ],
 )
 def test_missing_entries_are_refused_at_any_depth(M):

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pylops
-import pyproximal as pp
 import pytest
 from known import BOX, X0, close
+from peers import pylops
+from peers import pyproximal as pp
 
 import shadowdr as sd
 from dynamics.engine.foreign import Hosted

@@ -8,12 +8,10 @@ import warnings
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import pylops
-import pyproximal
 import pytest
 import scipy.sparse as sp
 from known import BOX, X0, Q, R, close
+from peers import pd, pylops, pyproximal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 import shadowdr as sd
@@ -27,13 +25,15 @@ with warnings.catch_warnings(action="ignore"):
         "uint8": M.astype(np.uint8),
         "bfloat16": jnp.asarray(M, jnp.bfloat16),
         "np.matrix": np.matrix(M),
-        "frame": pd.DataFrame(M, dtype="Int64"),
         "csr matrix": sp.csr_matrix(M),
         "coo array with repeats": sp.coo_array(([1, 1, 1, 1], ([0, 0, 0, 1], [0, 1, 1, 1]))),
         "scipy operator": aslinearoperator(M),
-        "pylops": pylops.MatrixMult(M.astype(float)),
         "function": lambda x: jnp.array([x[0] + 2 * x[1], x[1]]),
     }
+if pd:
+    KINDS["frame"] = pd.DataFrame(M, dtype="Int64")
+if pylops:
+    KINDS["pylops"] = pylops.MatrixMult(M.astype(float))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyproximal
 import pytest
 import scipy.sparse
 from known import BOX, R, close, scipy_path
+from peers import pyproximal
 
 import shadowdr as sd
 from discretizations import solutions

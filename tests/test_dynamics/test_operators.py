@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyproximal as pp
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from known import R, close
-from pylops import MatrixMult
+from peers import pylops
+from peers import pyproximal as pp
 from scipy.optimize import linprog, minimize
 from scipy.special import huber
 from scipy.stats import ortho_group
@@ -47,53 +47,60 @@ def psd(x):
 
 CATALOGUE = {
     "zero": Entry(op.Zero()),
-    "box": Entry(op.Box(-W, np.inf), inside=lambda x: x + W, peer=pp.Box(-W, np.inf)),
-    "ball": Entry(op.Ball(2, C), inside=lambda x: 2 - norm(x - C), peer=pp.EuclideanBall(C, 2)),
+    "box": Entry(op.Box(-W, np.inf), inside=lambda x: x + W, peer=lambda: pp.Box(-W, np.inf)),
+    "ball": Entry(op.Ball(2, C), inside=lambda x: 2 - norm(x - C), peer=lambda: pp.EuclideanBall(C, 2)),
     "affine": Entry(
         op.AffineSet(np.vstack([M, 2 * M]), [1, 2, 2, 4]),
         inside=lambda x: -abs(M @ x - [1, 2]),
-        peer=pp.AffineSet(MatrixMult(M), np.array([1.0, 2]), 50),
+        peer=lambda: pp.AffineSet(pylops.MatrixMult(M), np.array([1.0, 2]), 50),
     ),
     "simplex": Entry(
-        op.Simplex(), inside=lambda x: np.append(x, -abs(x.sum() - 1)), peer=pp.Simplex(4, 1, xtol=1e-13)
+        op.Simplex(),
+        inside=lambda x: np.append(x, -abs(x.sum() - 1)),
+        peer=lambda: pp.Simplex(4, 1, xtol=1e-13),
     ),
-    "half space": Entry(op.HalfSpace(C, 1), inside=lambda x: 1 - C @ x, peer=pp.HalfSpace(C, 1.0)),
-    "l1 ball": Entry(op.L1Ball(2), inside=lambda x: 2 - L1_FACES @ x, peer=pp.L1Ball(4, 2, xtol=1e-13)),
+    "half space": Entry(op.HalfSpace(C, 1), inside=lambda x: 1 - C @ x, peer=lambda: pp.HalfSpace(C, 1.0)),
+    "l1 ball": Entry(
+        op.L1Ball(2), inside=lambda x: 2 - L1_FACES @ x, peer=lambda: pp.L1Ball(4, 2, xtol=1e-13)
+    ),
     "cone": Entry(op.SecondOrderCone(), inside=lambda x: x[3] - norm(x[:3])),
     "psd": Entry(op.PSDCone(), inside=psd, shape=(2, 2)),
     "intersection": Entry(
         op.Intersection(op.Box(0, 1), op.HalfSpace(C, 1), op.Ball(1.2)),
         inside=lambda x: np.hstack([x, 1 - x, 1 - C @ x, 1.2 - norm(x)]),
     ),
-    "l1": Entry(op.L1Norm(W), lambda x: W @ abs(x), peer=pp.L1(W)),
-    "l2": Entry(op.L2Norm(2), lambda x: 2 * norm(x), peer=pp.Euclidean(2.0)),
+    "l1": Entry(op.L1Norm(W), lambda x: W @ abs(x), peer=lambda: pp.L1(W)),
+    "l2": Entry(op.L2Norm(2), lambda x: 2 * norm(x), peer=lambda: pp.Euclidean(2.0)),
     "l∞": Entry(op.LInfNorm(2), lambda x: 2 * abs(x).max()),
     "weighted l∞": Entry(op.LInfNorm(W), lambda x: (W * abs(x)).max()),
     "groups by axis": Entry(
-        op.GroupNorm(2), lambda x: 2 * (norm(x[::2]) + norm(x[1::2])), peer=pp.L21(2, 2.0), shape=(2, 2)
+        op.GroupNorm(2),
+        lambda x: 2 * (norm(x[::2]) + norm(x[1::2])),
+        peer=lambda: pp.L21(2, 2.0),
+        shape=(2, 2),
     ),
     "groups by list": Entry(op.GroupNorm([1, 3], [[2, 0], [1]]), lambda x: norm(x[[0, 2]]) + 3 * abs(x[1])),
     "groups by label": Entry(
         op.GroupNorm([1, 3], [7, 7, 2, 7]), lambda x: 3 * norm(x[[0, 1, 3]]) + abs(x[2])
     ),
     "elastic net": Entry(op.ElasticNet(W, 2), lambda x: W @ abs(x) + x @ x),
-    "huber": Entry(2 * op.Huber(0.5), lambda x: 2 * huber(0.5, x).sum(), peer=pp.Huber(0.5)),
+    "huber": Entry(2 * op.Huber(0.5), lambda x: 2 * huber(0.5, x).sum(), peer=lambda: pp.Huber(0.5)),
     "nuclear": Entry(
         op.NuclearNorm(2),
         lambda x: 2 * norm(x.reshape(2, 2), "nuc"),
-        peer=pp.Nuclear((2, 2), 2.0),
+        peer=lambda: pp.Nuclear((2, 2), 2.0),
         shape=(2, 2),
     ),
     "quadratic": Entry(
         op.Quadratic(M.T @ M, C),
         lambda x: norm(M @ x) ** 2 / 2 + C @ x,
-        peer=pp.Quadratic(MatrixMult(M.T @ M), C, niter=50),
+        peer=lambda: pp.Quadratic(pylops.MatrixMult(M.T @ M), C, niter=50),
     ),
     "wide squares": Entry(op.LeastSquares(M, [1, 2]), lambda x: norm(M @ x - [1, 2]) ** 2 / 2),
     "tall squares": Entry(
         op.LeastSquares(TALL, 1),
         lambda x: norm(TALL @ x - 1) ** 2 / 2,
-        peer=pp.L2(MatrixMult(TALL), np.ones(6), densesolver="numpy"),
+        peer=lambda: pp.L2(pylops.MatrixMult(TALL), np.ones(6), densesolver="numpy"),
     ),
     "hinge": Entry(op.Hinge(SIGNS, W), lambda x: W @ np.maximum(0, 1 - SIGNS * x)),
     "logistic": Entry(op.Logistic(SIGNS), lambda x: np.logaddexp(0, -SIGNS * x).sum()),
@@ -146,10 +153,10 @@ def test_catalogue(name, v, w, lam):
         if np.min(entry.inside(rival)) >= -1e-11:
             assert cost(rival) - cost(x) >= norm(rival - x) ** 2 / 2 - 1e-9
 
-    if entry.peer is not None and norm(v) > 0:
+    if pp and entry.peer is not None and norm(v) > 0:
         # PyProximal 0.13 leaves Huber's quadratic branch at |v| = δ, not δ + λ; brute force sides with us.
         sound = (abs(v) <= 0.5) | (abs(v) >= 0.5 + lam) | (name != "huber")
-        close(x[sound], entry.peer.prox(v.copy(), lam)[sound], 1e-7)
+        close(x[sound], entry.peer().prox(v.copy(), lam)[sound], 1e-7)
     if entry.T.single_valued:
         close(x + lam * np.ravel(entry.T(x)), v, 1e-10)
 

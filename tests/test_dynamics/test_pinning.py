@@ -5,9 +5,9 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from known import close
+from peers import pd
 
 import shadowdr as sd
 from shadowdr import operators as op

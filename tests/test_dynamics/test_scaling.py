@@ -5,10 +5,10 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyproximal
 import pytest
 import scipy.sparse as sp
 from known import close
+from peers import pyproximal
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
 

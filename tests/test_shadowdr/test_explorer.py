@@ -15,6 +15,8 @@ from shadowdr.analysis.comparison import all_runs
 from shadowdr.exploring import parameters
 from shadowdr.exploring.scripts import Script
 
+pytest.importorskip("ipympl")
+
 
 class Damped(sd.Flow):
     alpha: float

@@ -57,6 +57,7 @@ run.plot().set_xlim(0, 1)  # wrong
 
 
 def test_mypy_accepts_a_user_s_script_and_rejects_each_mistake(tmp_path):
+    pytest.importorskip("mypy")
     (tmp_path / "script.py").write_text(SCRIPT)
     # From the root and with no options, so that it shares the cache of `make check`.
     command = [sys.executable, "-m", "mypy", tmp_path / "script.py"]

@@ -3,7 +3,6 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from known import BOX, X0, close
 
@@ -12,6 +11,10 @@ from shadowdr import methods
 
 SHADOW = methods.shadow_dr(0.25)
 FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
 
 
 def test_a_result_comes_back_whole_and_goes_on(tmp_path):
@@ -36,7 +39,7 @@ def test_names_and_recorded_values_survive(tmp_path):
     assert np.array_equal(back.v, run.v)
     close(back.recorded["a/b"], run.recorded["a/b"])
     back.to_csv(tmp_path / "a.csv")
-    assert list(pd.read_csv(tmp_path / "a.csv")) == ["t", "a_b1", "a_b2", "array"]
+    assert list(table(tmp_path / "a.csv").dtype.names) == ["t", "a_b1", "a_b2", "array"]
 
 
 def test_version_1_files_open_and_plot():
@@ -100,9 +103,11 @@ def test_csv_has_full_precision(tmp_path):
     comparison = sd.compare(BOX, t_end=3, h=0.3)
     comparison.to_csv(tmp_path / "all.csv")
     comparison["DR"].to_csv(tmp_path / "one.csv")
-    both, one = (pd.read_csv(tmp_path / name, dtype=str).astype(float) for name in ("all.csv", "one.csv"))
-    assert np.array_equal(one[["x1", "x2"]], comparison["DR"].x)
-    assert np.array_equal(both["shadow_DR_gap"].dropna(), comparison.gaps["shadow DR"])
+    both = table(tmp_path / "all.csv")
+    one = table(tmp_path / "one.csv")
+    assert np.array_equal([one["x1"], one["x2"]], comparison["DR"].x.T)
+    gaps = both["shadow_DR_gap"]
+    assert np.array_equal(gaps[~np.isnan(gaps)], comparison.gaps["shadow DR"])
     assert np.array_equal(both["shadow_flow_V"], sd.lyapunov(comparison.flow).values)
 
 
@@ -119,9 +124,9 @@ def test_a_sweep_comes_back_whole_and_writes_a_row_for_each_member(tmp_path):
     assert str(back) == str(grid)
     assert back.plot().get_xlabel() == r"$\lambda$"
     back.to_csv(tmp_path / "a.csv")
-    row = pd.read_csv(tmp_path / "a.csv").iloc[3]
-    assert list(row[:6]) == [0.2, 1, -2, 0, "finished", 3]
-    close(row[["z1", "z2"]].astype(float), alone.z[-1])
+    row = table(tmp_path / "a.csv")[3]
+    assert list(row)[:6] == [0.2, 1, -2, 0, "finished", 3]
+    close([row["z1"], row["z2"]], alone.z[-1])
 
     sd.save(alone, tmp_path / "run.npz", lyapunov=False)
     headers = [json.loads(str(np.load(tmp_path / name)["shadowdr"])) for name in ("run.npz", "a.npz")]
