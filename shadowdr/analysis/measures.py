@@ -87,9 +87,10 @@ def within_noise(run: Run) -> np.ndarray | bool:
     """Whether each row's residual is so small that round-off, or the ODE solver's error, could explain it."""
     if run.recorded is not None:
         return False
-    controlled = run.settings if run.settings.get("dt") is None else {}
     x = column(run, "x")
-    error = max(controlled.get("rtol", 0), 1e-14) * _lengths(x) + controlled.get("atol", 0) * x[0].size ** 0.5
+    error = 1e-14 * _lengths(x)
+    if "rtol" in run.settings and run.settings.get("dt") is None:
+        error += run.settings["rtol"] * _lengths(x) + run.settings["atol"] * x[0].size ** 0.5
     return column(run, "residual") * column(run, "lam") < error
 
 

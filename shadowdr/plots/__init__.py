@@ -8,9 +8,9 @@ from shadowdr.plots.convergence import curve, residual
 from shadowdr.plots.histories import coordinates, gap
 from shadowdr.plots.legends import legend
 from shadowdr.plots.lyapunov_plots import lyapunov, terms
+from shadowdr.plots.orders import order
 from shadowdr.plots.overviews import overview
 from shadowdr.plots.planes import phase
-from shadowdr.plots.studies import order
 from shadowdr.plots.styles import look, style
 from shadowdr.plots.sweep_plots import sweep
 from shadowdr.plots.vector_fields import field

@@ -122,7 +122,9 @@ def curve(
         ax.set_xscale("log")
         floor = curves.highest_floor(lines)
         for label, line in lines.items():
-            noise = floor if ergodic else np.where(measures.within_noise(runs[label]), np.inf, floor)
+            noise = np.array(floor)
+            if not ergodic:
+                noise = np.where(measures.within_noise(runs[label]), np.inf, floor)
             if power := rates.power(line.t, line.values, noise, stretch):
                 fits[label] = power
             lines[label] = _without_start(line)
@@ -183,7 +185,9 @@ def _draw_fits(ax: Axes, fits: Mapping[str, Power], looks: Mapping[str, Look]) -
     for label, power in fits.items():
         look = looks[label]
         ax.plot(power.ends, power.heights, **band | Look(color=look["color"]))
-        slope = f"{power.slope:.2f}" if power.steady else f"{power.slope:.1f}, not steady"
+        slope = f"{power.slope:.2f}"
+        if not power.steady:
+            slope = f"{power.slope:.1f}, not steady"
         drawn[look["label"]].set_label(f"{look['label']}, slope {slope.replace('-', '−')}")
     if fits:
         ax.plot([], [], **band | Look(color=GREY, label="fitted stretch"))

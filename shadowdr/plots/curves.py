@@ -98,9 +98,9 @@ def logarithmic(ax: Axes, curves: Mapping[str, Curve], looks: Mapping[str, Look]
     heights = np.concatenate([curve.values for curve in curves.values()])
     floor = highest_floor(curves)
     doubt = next((curve.doubt for curve in curves.values() if curve.doubt and curve.floor == floor), None)
-    if not floor:
-        least = heights[heights > 0].min(initial=np.inf)
-        floor = max(least / 10, 1e-307) if least < np.inf else 1e-16
+    if not floor:  # it then lies just under the values
+        least = min(heights[np.isfinite(heights) & (heights > 0)], default=1e-15)
+        floor = max(least / 10, 1e-307)
     ax.set_yscale("log")
     ax.yaxis.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
     if not (np.isfinite(heights) & (heights > floor)).any():  # matplotlib would find no range

@@ -30,7 +30,9 @@ def legend(owner: Axes | Figure | SubFigure) -> Legend | None:
     for ax in [owner] if isinstance(owner, Axes) else owner.axes:
         for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, artist)
-    return place(owner, entries) if entries else None
+    if not entries:
+        return None
+    return place(owner, entries)
 
 
 def place(owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist]) -> Legend:
@@ -80,7 +82,9 @@ def _fitted(owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist], **w
             **where,
         )
         for text, label in zip(box.get_texts(), entries, strict=True):
-            canvas.write(text, label if canvas.FORMULA.search(label) else textwrap.fill(label, 45))
+            if not canvas.FORMULA.search(label):
+                label = textwrap.fill(label, 45)
+            canvas.write(text, label)
         if box.get_window_extent().width <= 0.98 * owner.bbox.width or rows == len(entries):
             break
         box.remove()

@@ -56,7 +56,13 @@ def coordinate_names(run: Run, indices: Iterable[int], of: str = "x") -> list[st
     if of != "x" or not splitting(run.problem).part_shapes:
         return [f"${of}_{{{i + 1}}}$" for i in indices]
     n = column(run, "u")[0].size
-    return [f"$u_{{{i + 1}}}$" if i < n else f"$v_{{{i - n + 1}}}$" for i in indices]
+    names = []
+    for i in indices:
+        if i < n:
+            names.append(f"$u_{{{i + 1}}}$")
+        else:
+            names.append(f"$v_{{{i - n + 1}}}$")
+    return names
 
 
 def principal_axes(clouds: list[np.ndarray], count: int) -> np.ndarray:

@@ -123,7 +123,9 @@ def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
             look = Look(marker="", linestyle=next(dashes), linewidth=1.4, zorder=2.5)
         else:
             if not markers[i] or markers[i] in markers[:i]:
-                choices = _MARKERS[:5] if set(_MARKERS[:5]) - set(markers) else _MARKERS
+                choices = _MARKERS[:5]
+                if set(choices) <= set(markers):
+                    choices = _MARKERS
                 markers[i] = _least_taken(choices, markers, method.name)
             look = Look(marker=markers[i], linestyle="-", linewidth=0.5, zorder=3)
         chosen[label] = look | Look(

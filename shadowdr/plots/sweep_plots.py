@@ -107,7 +107,9 @@ def axis_values(grid: Outcomes, name: str) -> tuple[np.ndarray, str]:
 def scale_for(values: np.ndarray) -> str:
     """The scale of an axis that holds these values: logarithmic, if they are a long geometric series."""
     long = len(values) > 2 and 0 < 20 * values[0] < values[-1]
-    return "log" if long and np.allclose(np.diff(np.log(values), 2), 0) else "linear"
+    if long and np.allclose(np.diff(np.log(values), 2), 0):
+        return "log"
+    return "linear"
 
 
 def _draw_curve(

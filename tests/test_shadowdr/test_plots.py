@@ -61,6 +61,16 @@ def test_each_panel_fits_one_column_with_its_legend_clear(name, box, game):
     assert dict(mpl.rcParams) == before
 
 
+def test_a_figure_compiles_only_the_projection_that_outlines_its_set(compilations):
+    comparison = sd.compare(sd.Inclusion(sd.operators.Ball(1.5), BOX.B, BOX.solution, x0=X0))
+    str(comparison)
+    compilations.clear()
+    comparison.plot()
+    plots.terms(comparison.flow)
+    plots.curve(comparison, loglog=True, slopes=[-1])
+    assert len(compilations) <= 2
+
+
 def test_what_the_panels_show(box):
     run = box["shadow DR"]
     close(plots.residual(run, against="evaluations").lines[0].get_xdata(), 2 * np.arange(41), 1.01)
