@@ -152,13 +152,15 @@ def test_gradient_matches_finite_differences():
     gradient, smooth, kinked = jax.jit(jax.grad(end)), np.array([0.25, 0.1, -0.3]), np.array([0.25, *X0])
     close(gradient(smooth, 1e-11), differences(smooth), 1e-8)
     # The derivative's own equation jumps at a kink, so its error goes as the root of the tolerance. The
-    # factor depends on where the steps happen to fall, so it is taken over several starts.
-    starts = kinked + 0.02 * np.random.default_rng(0).standard_normal((9, 3))
+    # factor depends on where a step falls across the kink, which round-off decides. Its median is near 75,
+    # and one start in a hundred has ten times that, so no bound holds for the largest.
+    starts = kinked + 0.02 * np.random.default_rng(0).standard_normal((31, 3))
+    expected = np.array([differences(p) for p in starts])
     for tolerance in (1e-11, 1e-14):
-        factors = [
-            np.abs(gradient(p, tolerance) - np.array(differences(p))).max() / tolerance**0.5 for p in starts
-        ]
-        assert np.median(factors) < 100 and max(factors) < 400
+        errors = np.array([gradient(p, tolerance) for p in starts]) - expected
+        factors = np.abs(errors).max(axis=1) / tolerance**0.5
+        assert np.median(factors) < 120
+        assert np.quantile(factors, 0.8) < 250
 
 
 def test_under_jit_and_vmap_an_early_stop_repeats_the_last_state():

@@ -137,7 +137,8 @@ def test_each_solver_runs_or_is_refused_by_name(solver):
     ("fixed", "cases"),
     [
         (dict(max_steps=300), [(5, 0), (100, 0), (1e12, 0.5), (0, 0), (1, 1e3)]),
-        (dict(solver=diffrax.Euler(), dt=2.5), [(9, 0), (1e3, 1e-9)]),
+        # This orbit is chaotic: by t = 1000, the last bit of the start has grown to 1e-4.
+        (dict(solver=diffrax.Euler(), dt=2.5), [(9, 0), (250, 1e-9)]),
         (dict(solver=diffrax.Kvaerno3(), rtol=1e-5, atol=1e-5, jumps=[1]), [(3, 0), (1e9, 1e-3)]),
     ],
 )
