@@ -98,7 +98,7 @@ def integrate(
     state.
 
     **Derivatives.** Their error is about 1e-8 on a smooth path, and about 100·√rtol where it crosses a kink
-    (at worst 4 times that, of 25 starts). Pass `rtol=1e-14, atol=1e-14` for more digits. The derivative in a
+    (up to 18 times that, in 200 starts). Pass `rtol=1e-14, atol=1e-14` for more digits. The derivative in a
     switching time comes out as 0. Traced values are not checked, and NumPy operators have no derivative.
     """
     # Check.

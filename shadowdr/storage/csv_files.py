@@ -8,7 +8,7 @@ from dynamics.engine import checks
 from dynamics.problems.inclusions import splitting
 from dynamics.runs.run import COLUMNS, Run, saved_times
 from shadowdr.analysis import fallbacks
-from shadowdr.analysis.comparison import Overlay, all_runs
+from shadowdr.analysis.comparison import Overlay, all_runs, time_slack
 from shadowdr.storage import files, headers
 from shadowdr.sweeping.grids import STARTS, places_along
 from shadowdr.sweeping.sweeps import Outcomes, counts_of
@@ -103,7 +103,7 @@ def overlay_to_csv(overlay: Overlay[Run], path: files.PathLike) -> None:
     """Write a row for each time at which any run of a comparison was saved."""
     runs = all_runs(overlay)
     times = np.unique(np.concatenate([saved_times(result) for result in runs.values()]))
-    slack = 2e-13 * times[-1]  # times that differ by round-off share a row
+    slack = time_slack(times[0], times[-1])  # times that differ by round-off share a row
     times = times[np.diff(times, prepend=-1.0) > slack]
     columns = dict(t=times)
     for label, prefix in headers.names(runs).items():
