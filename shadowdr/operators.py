@@ -6,6 +6,7 @@ from dynamics.operators.calculus import Product
 from dynamics.operators.custom import Custom, Gradient, SaddleField
 from dynamics.operators.functions import ElasticNet, GroupNorm, Hinge, L1Norm, L2Norm, LInfNorm
 from dynamics.operators.linear import LeastSquares, Linear, Quadratic, Zero
+from dynamics.operators.logistic import Logistic
 from dynamics.operators.nonconvex import Sphere
 from dynamics.operators.sampling import check_operator
 from dynamics.operators.sets import (
@@ -17,7 +18,7 @@ from dynamics.operators.sets import (
     SecondOrderCone,
     Simplex,
 )
-from dynamics.operators.smooth import Huber, LogBarrier, Logistic
+from dynamics.operators.smooth import Huber, LogBarrier
 from dynamics.operators.spectral import NuclearNorm, PSDCone
 
 from_pyproximal = Custom.from_pyproximal

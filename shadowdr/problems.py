@@ -38,8 +38,8 @@ def box() -> Inclusion:
 def two_lines(angle: float = np.pi / 6) -> Inclusion:
     """Two lines through 0: z spirals in at a rate set by their angle, while x stays on one."""
     angle = checks.number(angle, "angle")
-    lines = op.AffineSet([[-np.sin(angle), np.cos(angle)]]), op.AffineSet([[0, 1]])
-    return Inclusion(*lines, [0, 0], z0=[2, 1], name="two lines")
+    tilted = op.AffineSet([[-np.sin(angle), np.cos(angle)]])
+    return Inclusion(tilted, op.AffineSet([[0, 1]]), [0, 0], z0=[2, 1], name="two lines")
 
 
 def circle_and_line(height: float = 0.5) -> Inclusion:

@@ -32,7 +32,7 @@ class Rectangle(NamedTuple):
     skew: Number
 
 
-class _Plan(NamedTuple):
+class _Ellipse(NamedTuple):
     """An ellipse around the numerical range of I + λM, and the steps that reach round-off on it."""
 
     centre: Array
@@ -40,7 +40,7 @@ class _Plan(NamedTuple):
     steps: Array  # inf if the ellipse holds 0
 
 
-def _plan(bounds: Rectangle, lam: Number) -> _Plan:
+def _best_ellipse(bounds: Rectangle, lam: Number) -> _Ellipse:
     """The best of many ellipses through the corners. Crouzeix's bound makes its rate hold for any M."""
     centre = jnp.asarray(1 + lam * (bounds.low + bounds.high) / 2)
     wide = jnp.abs(lam * (bounds.high - bounds.low) / 2 / centre) / np.cos(_ANGLES)
@@ -48,25 +48,27 @@ def _plan(bounds: Rectangle, lam: Number) -> _Plan:
     focus = wide**2 - tall**2
     rates = jnp.where(wide < 1, (wide + tall) / (1 + jnp.sqrt(1 - focus)), 1.0)
     best = jnp.argmin(rates)
-    return _Plan(centre, focus[best], jnp.where(rates[best] < 1, -_DIGITS / jnp.log(rates[best]), jnp.inf))
+    steps = jnp.where(rates[best] < 1, -_DIGITS / jnp.log(rates[best]), jnp.inf)
+    return _Ellipse(centre, focus[best], steps)
 
 
-def _iterate(plan: _Plan, lam: Number, apply: Map, b: Array) -> Array:
+def _iterate(ellipse: _Ellipse, lam: Number, apply: Map, b: Array) -> Array:
+    """The x with x + λ·apply(x) = b, unchecked."""
     # In pairs of steps, the two points trade places instead of being copied.
-    pairs = jnp.ceil((jnp.minimum(plan.steps, _MOST_STEPS) - 1) / 2).astype(int)  # the start is one step
-    reach = 1 / plan.centre
+    pairs = jnp.ceil((jnp.minimum(ellipse.steps, _MOST_STEPS) - 1) / 2).astype(int)  # the start is one step
+    reach = 1 / ellipse.centre
 
     def polynomial(apply: Map, b: Array) -> Array:
         def step(x: Array, before: Array, weight: Array) -> tuple[Array, Array, Array]:
-            weight = 1 / (1 - plan.focus / 4 * weight)
+            weight = 1 / (1 - ellipse.focus / 4 * weight)
             return before + weight * (x - before + reach * (b - x - lam * apply(x))), x, weight
 
         start = reach * b, jnp.zeros_like(b), jnp.array(2.0)
         return jax.lax.fori_loop(0, pairs, lambda _, now: step(*step(*now)), start)[0]
 
-    return (
-        apply.in_windows(polynomial, 2 * pairs, b) if isinstance(apply, Diagonals) else polynomial(apply, b)
-    )
+    if isinstance(apply, Diagonals):
+        return apply.in_windows(polynomial, 2 * pairs, b)
+    return polynomial(apply, b)
 
 
 def if_quick(
@@ -78,15 +80,15 @@ def if_quick(
     otherwise: Callable[[], T],
 ) -> T:
     """`use(solve)`, where `solve` inverts I + λ·apply, if that takes few steps; or else `otherwise()`."""
-    plan = _plan(*jax.lax.stop_gradient((bounds, lam)))
+    ellipse = _best_ellipse(*jax.lax.stop_gradient((bounds, lam)))
 
     def solve_with(product: Map, system: Map, b: Array) -> Array:
-        x = _iterate(plan, lam, product, b)
+        x = _iterate(ellipse, lam, product, b)
         return checked(x, system(x) - b, b, 1.0, EPS)
 
     def solve(b: Array) -> Array:
-        # The adjoint has the same numerical range, so the same plan serves derivatives.
+        # The adjoint has the same numerical range, so the same ellipse serves derivatives.
         solvers = (functools.partial(solve_with, product) for product in (apply, adjoint))
         return jax.lax.custom_linear_solve(lambda x: x + lam * apply(x), b, *solvers)
 
-    return jax.lax.cond(in_whole_batch(plan.steps <= _MOST_STEPS), lambda: use(solve), otherwise)
+    return jax.lax.cond(in_whole_batch(ellipse.steps <= _MOST_STEPS), lambda: use(solve), otherwise)

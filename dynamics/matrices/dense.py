@@ -1,6 +1,7 @@
 """Matrices held as arrays or as one number. Their resolvents are direct solves."""
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,11 @@ from dynamics.matrices.linear_maps import Matrix
 
 _SMALL_SIZE = 200  # up to here, an SVD takes no time worth saving
 _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a second
+
+
+def in_numpy(array: Array) -> Data:
+    """The array in NumPy unless it is traced, so that arithmetic on it compiles nothing."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def _spectral_norm(M: np.ndarray) -> float:
@@ -59,8 +65,7 @@ class Dense(Matrix):
         return direct.adjoint_product(self.entries, y.ravel())
 
     def transposed(self) -> Matrix:
-        entries = self.entries if is_traced(self.entries) else np.asarray(self.entries)
-        return changed(self, entries=checks.on_device(entries.T), shape=self.sizes[::-1])
+        return changed(self, entries=checks.on_device(in_numpy(self.entries).T), shape=self.sizes[::-1])
 
     def lowest(self) -> float:
         M = np.asarray(self.entries)
@@ -84,8 +89,8 @@ class Multiple(Matrix):
     def __init__(self, factor: Number):
         self.factor = factor
         self.symmetric = True
-        self.norm = jnp.abs(factor) if isinstance(factor, Array) else abs(factor)
-        self.defects = spectra.Defects(0.0, abs(factor * factor - 1))
+        self.norm = cast(Number, abs(factor))
+        self.defects = spectra.Defects(0.0, cast(float, abs(factor * factor - 1)))
 
     def __repr__(self) -> str:
         return short(self.factor)
@@ -93,7 +98,8 @@ class Multiple(Matrix):
     def apply(self, x: Array) -> Array:
         return self.factor * x
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.factor * y
 
     def bind(self, shape: Shape, name: str) -> Matrix:
         return changed(self, shape=(math.prod(shape),) * 2, target=shape)
@@ -102,7 +108,7 @@ class Multiple(Matrix):
         return float(self.factor)
 
     def row_lengths(self) -> Array:
-        return jnp.full(self.sizes[0], self.norm)
+        return jnp.full(self.sizes[0], jnp.abs(self.factor))
 
     def array(self) -> None:
         return None

@@ -14,7 +14,7 @@ from dynamics.engine.types import Number
 from dynamics.matrices import ridge
 
 _MILD = 2e4  # up to this λ‖M‖², the normal equations keep eleven digits
-_LARGE = 2**17
+_LARGE = 2**17  # entries, beyond which a product is worth several cores
 
 
 def _unfused(x: Array) -> Array:
@@ -35,15 +35,19 @@ def product(M: Array, x: Array) -> Array:
 
 def adjoint_product(M: Array, y: Array) -> Array:
     """`M.T @ y`. A large M is read as it lies, so that no transposed copy competes with it for the cache."""
-    return _unfused(y @ M) if M.size > _LARGE else product(M.T, y)
+    if M.size > _LARGE:
+        return _unfused(y @ M)
+    return product(M.T, y)
 
 
 def solve_shifted(M: Array, v: Array, lam: Number, offset: Array | None) -> Array:
     """(I + λM)⁻¹(v − λ·offset)."""
     system = jnp.eye(v.size) + lam * M
     x = product(jnp.linalg.inv(system), v)
+    if offset is None:
+        return x
     # The inverse's own error, times an offset as large as M, would swamp x.
-    return x if offset is None else x - jnp.linalg.solve(system, lam * offset)
+    return x - jnp.linalg.solve(system, lam * offset)
 
 
 def fit(M: Array, v: Array, b: Array, lam: Number, norm: Number | None) -> Array:
@@ -51,14 +55,19 @@ def fit(M: Array, v: Array, b: Array, lam: Number, norm: Number | None) -> Array
     if M.size <= DENSE_SIZE**2:
         S, R, c = _by_qr(M, b, lam)
     else:
-        stretch = lam * (jnp.sum(M**2) if norm is None else norm**2)
+        if norm is None:
+            norm = jnp.linalg.norm(M)  # Frobenius', which is no smaller
+        stretch = lam * norm**2
         S, R, c = jax.lax.cond(in_whole_batch(stretch <= _MILD), _by_gram, _by_qr, M, b, lam)
-    return product(S, v) + c if R is None else v + product(S, c - product(R, v))
+    if R is None:
+        return product(S, v) + c
+    return v + product(S, c - product(R, v))
 
 
 def _by_qr(M: Array, b: Array, lam: Number) -> tuple[Array, Array | None, Array]:
     """S, R and c with x = v + S(c − Rv) for a wide M, and with x = Sv + c for any other."""
-    (m, n), (Q, R, solve) = M.shape, ridge.factored(M, lam)
+    m, n = M.shape
+    Q, R, solve = ridge.factored(M, lam)
     if m < n:  # in Q's coordinates, a redundant row is exactly 0
         return solve(jnp.zeros((n, m)), Q)[0], R, Q.T @ b
     return solve(jnp.eye(n), jnp.zeros((m, n)))[0], None, solve(jnp.zeros(n), b)[0]

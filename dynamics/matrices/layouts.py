@@ -20,7 +20,7 @@ _WINDOW = 4096
 _NARROW = 4  # up to this offset, the spoiled ends leave some of the shortest window
 
 
-class Rows(Module):
+class PaddedRows(Module):
     """A sparse matrix with its rows padded to one length, since XLA gathers far faster than it scatters.
 
     Entries of unusually long rows are kept apart, so that memory stays in proportion to the entries.
@@ -31,27 +31,35 @@ class Rows(Module):
     spilled: tuple[Array, ...]  # values, rows and columns
 
     def __init__(self, M: scipy.sparse.csr_array):
-        entries, lengths = M.tocoo(), np.diff(M.indptr)
+        entries = M.tocoo()
+        lengths = np.diff(M.indptr)
         width = max(1, min(lengths.max(), math.ceil(1.5 * lengths.mean())))
         place = np.arange(M.nnz) - M.indptr[entries.row]
         fits = place < width
-        values, columns = np.zeros((width, M.shape[0])), np.zeros((width, M.shape[0]), entries.col.dtype)
         at = place[fits], entries.row[fits]
-        values[at], columns[at] = entries.data[fits], entries.col[fits]
-        self.values, self.columns = map(checks.on_device, (values, columns))
+
+        def padded(data: np.ndarray) -> Array:
+            table = np.zeros((width, M.shape[0]), data.dtype)
+            table[at] = data[fits]
+            return checks.on_device(table)
+
+        self.values = padded(entries.data)
+        self.columns = padded(entries.col)
         self.spilled = tuple(checks.on_device(a[~fits]) for a in (entries.data, entries.row, entries.col))
 
     def __call__(self, x: Array) -> Array:
         def read(columns: Array) -> Array:
             return jnp.ravel(x).at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        if len(self.values) <= 16:
+        if len(self.values) <= 16:  # written out, a short sum fuses with its neighbours
             terms = (self.values[k] * read(self.columns[k]) for k in range(len(self.values)))
             total = functools.reduce(jnp.add, terms)
         else:
             total = jnp.sum(self.values * read(self.columns), axis=0)
         values, rows, columns = self.spilled
-        return total.at[rows].add(values * read(columns), mode="promise_in_bounds") if len(values) else total
+        if not len(values):
+            return total
+        return total.at[rows].add(values * read(columns), mode="promise_in_bounds")
 
 
 class Diagonals(Module):
@@ -73,6 +81,7 @@ class Diagonals(Module):
         return jax.lax.pad(jnp.ravel(x), 0.0, [(-offset, self.height - x.size + offset, 0)])
 
     def times(self, other: "Diagonals") -> "Diagonals":
+        """The product of two matrices."""
         sums: dict[int, Array] = {}
         for left, j in zip(self.diagonals, self.offsets, strict=True):
             for right, k in zip(other.diagonals, other.offsets, strict=True):
@@ -86,7 +95,8 @@ class Diagonals(Module):
         In a narrow band, each entry of the answer depends on nearby entries alone. So it is found a window
         at a time, which stays in the cache and is small enough for XLA to compile the loop as one kernel.
         """
-        n, reach = self.height, max(map(abs, self.offsets))
+        n = self.height
+        reach = max(map(abs, self.offsets))
         if n <= _WINDOW or reach > _NARROW:
             return polynomial(self, b)
         size = math.ceil(n / math.ceil(n / _WINDOW)) + 64 * reach
@@ -97,7 +107,9 @@ class Diagonals(Module):
             start = jnp.minimum(i * stride, n - size)
 
             def cut(whole: Array) -> Array:
-                return jax.lax.dynamic_slice_in_dim(whole, start, size) if whole.ndim else whole
+                if whole.ndim == 0:
+                    return whole
+                return jax.lax.dynamic_slice_in_dim(whole, start, size)
 
             x = polynomial(Diagonals(tuple(map(cut, self.diagonals)), self.offsets, size), cut(b))
             x = jnp.where((i == 0) | (jnp.arange(size) >= spoiled), x, cut(out))
@@ -106,20 +118,21 @@ class Diagonals(Module):
         return jax.lax.fori_loop(0, 1 + (n - size + stride - 1) // stride, fill, jnp.zeros_like(b))
 
 
-Layout = Rows | Diagonals
+Layout = PaddedRows | Diagonals
 
 
 def laid_out(M: scipy.sparse.csr_array) -> Layout:
     """By diagonals if they are few and half full. Offsets are compiled in, which a small M cannot repay."""
-    entries, height = M.tocoo(), M.shape[0]
+    entries = M.tocoo()
+    height = M.shape[0]
     offsets = tuple(map(int, np.unique(entries.col - entries.row)[: _MOST_DIAGONALS + 1]))
-    if math.prod(M.shape) <= DENSE_SIZE**2 or not 0 < len(offsets) <= min(
-        _MOST_DIAGONALS, 2 * M.nnz / height
-    ):
-        return Rows(M)
+    banded = 0 < len(offsets) <= min(_MOST_DIAGONALS, 2 * M.nnz / height)
+    if not banded or math.prod(M.shape) <= DENSE_SIZE**2:
+        return PaddedRows(M)
 
     def stored(offset: int) -> Array:
-        values, above = M.diagonal(offset), max(0, -offset)
+        values = M.diagonal(offset)
+        above = max(0, -offset)
         if np.all(values == values[0]):
             return checks.on_device(np.array(values[0]))
         return checks.on_device(np.pad(values, (above, height - above - len(values))))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynamics.engine.solves import norm
+from dynamics.engine.types import Data
 
 
 def rescaling(squares: Array) -> Array:
@@ -11,7 +12,7 @@ def rescaling(squares: Array) -> Array:
     return jnp.where(squares > 1e280, 2.0**-600, jnp.where(squares < 1e-280, 2.0**600, 1.0))
 
 
-def length(x: Array) -> Array:
+def length(x: Data) -> Array:
     """‖x‖, with derivative 0 at 0."""
     scale = rescaling(jnp.sum(x * x))
     return norm(scale * x) / scale
@@ -20,7 +21,7 @@ def length(x: Array) -> Array:
 def direction(x: Array) -> Array:
     """x/‖x‖, and 0 at 0."""
     x = rescaling(jnp.sum(x * x)) * x
-    return x / nonzero(norm(x))
+    return x * (1 / nonzero(norm(x)))
 
 
 def nonzero(size: Array) -> Array:

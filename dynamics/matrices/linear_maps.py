@@ -18,8 +18,6 @@ from dynamics.matrices import chebyshev, direct, ridge
 from dynamics.matrices.lengths import length
 from dynamics.matrices.spectra import Defects
 
-_optional = functools.partial(eqx.field, kw_only=True, default=None)
-
 
 class Matrix(Module):
     """A linear map. A kind of matrix writes `apply` and `adjoint`, and inherits the solves or betters them.
@@ -27,16 +25,17 @@ class Matrix(Module):
     A function or a number has no `shape` until `bind` gives it the point's. What is not known is None.
     """
 
-    shape: tuple[int, int] | None = _optional(static=True)
-    source: Shape | None = _optional(static=True)  # the shape of x, where the map states it
-    target: Shape | None = _optional(static=True)  # and that of Mx
-    norm: Number | None = _optional()  # at least the true one
-    defects: Defects | None = _optional()
-    numerical_range: chebyshev.Rectangle | None = _optional()  # only if products are compiled, in float64
-    precision: float = _optional(static=True, default=EPS)  # the relative round-off that entries came with
-    rounding: float = _optional(static=True, default=EPS)  # that of a product
-    symmetric: bool = _optional(static=True, default=False)  # exactly so
-    has_adjoint: bool = _optional(static=True, default=True)
+    _: dataclasses.KW_ONLY
+    shape: tuple[int, int] | None = eqx.field(static=True, default=None)
+    source: Shape | None = eqx.field(static=True, default=None)  # the shape of x, where the map states it
+    target: Shape | None = eqx.field(static=True, default=None)  # and that of Mx
+    norm: Number | None = None  # at least the true one
+    defects: Defects | None = None
+    numerical_range: chebyshev.Rectangle | None = None  # only if products are compiled code, in float64
+    precision: float = eqx.field(static=True, default=EPS)  # the relative round-off that entries came with
+    rounding: float = eqx.field(static=True, default=EPS)  # that of a product
+    symmetric: bool = eqx.field(static=True, default=False)  # exactly so
+    has_adjoint: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         # Equinox flattens a module with an unset field differently from its copy.
@@ -44,8 +43,10 @@ class Matrix(Module):
             object.__setattr__(self, field.name, getattr(self, field.name))
 
     def __repr__(self) -> str:
-        size = f" {self.shape[0]}×{self.shape[1]}" if self.shape else ""
-        return f"<{type(self).__name__.lower()}{size}>"
+        kind = type(self).__name__.lower()
+        if self.shape is None:
+            return f"<{kind}>"
+        return f"<{kind} {self.shape[0]}×{self.shape[1]}>"
 
     @abc.abstractmethod
     def apply(self, x: Array) -> Array: ...
@@ -62,7 +63,9 @@ class Matrix(Module):
     @property
     def image_shape(self) -> Shape:
         """The shape of Mx, once bound. It is flat unless the map says otherwise."""
-        return self.sizes[:1] if self.target is None else self.target
+        if self.target is None:
+            return self.sizes[:1]
+        return self.target
 
     @property
     def nearly_symmetric(self) -> bool | Array:

@@ -156,15 +156,11 @@ class Function(Matrix):
         way_out = "Write it with jax.numpy, or wrap NumPy code in a scipy.sparse.linalg.LinearOperator"
         function = foreign.traced(self.function, name, foreign.like(shape), returns=None, way_out=way_out)
         target = jax.eval_shape(function.__call__, foreign.like(shape)).shape
-        bound = Function(
-            function,
-            shape=(math.prod(target), math.prod(shape)),
-            source=shape,
-            target=target,
-            precision=checks.SINGLE if trace_checks.holds_short_floats(function) else checks.DOUBLE,
-            # Float32 data is widened before a product, unless the function narrows the point.
-            rounding=checks.DOUBLE if trace_checks.rounds_to(function) is None else checks.SINGLE,
-        )
+        bound = Function(function, shape=(math.prod(target), math.prod(shape)), source=shape, target=target)
+        if trace_checks.holds_short_floats(function):
+            bound = changed(bound, precision=checks.SINGLE)
+        if trace_checks.rounds_to(function):  # otherwise float32 data is widened before a product
+            bound = changed(bound, rounding=checks.SINGLE)
         if is_traced(function):
             return bound
         contents = function.program, *(hash(np.asarray(c).tobytes()) for c in function.constants)

@@ -22,6 +22,7 @@ Pair = tuple[Array, Array]
 def _implicit(
     apply: Map, adjoint: Map, give: Number, solve: Callable[[Array, Array], Pair], v: Array, b: Array
 ) -> Pair:
+    """`solve(v, b)`, with the derivatives of the system in which `give` is 1/λ."""
     n = len(v)
 
     def system(both: Array) -> Array:
@@ -155,7 +156,8 @@ def iterated(
             _Descent(still, start, gradient, slope, 0 * b, start, solved(still, start, slope), jnp.array(0)),
         )
         size = jnp.where(s.done, size, jnp.nan)
-        y = s.y if lam is None else -s.misfit / give
-        return v + size * s.move, size * y
+        if lam is not None:
+            s = s._replace(y=-s.misfit / give)
+        return v + size * s.move, size * s.y
 
     return _implicit(apply, adjoint, give, solve, v, b)

@@ -44,10 +44,12 @@ class Sparse(Matrix):
         lengths = np.zeros(m)
         np.hypot.at(lengths, M.tocoo().row, M.data)
         self._lengths = checks.on_device(lengths)
+        norm = spectra.norm_bound(M.dot, M.T.dot, n)
         down = abs(M).sum(0).max()
         across = abs(M).sum(1).max()
-        by_sums = float(down * math.sqrt(across / down)) if down else 0.0  # √(down·across), kept in range
-        self.norm = norm = min(by_sums, spectra.norm_bound(M.dot, M.T.dot, n))
+        if down > 0:  # ‖M‖ ≤ √(down·across), which is often closer
+            norm = min(norm, float(down * math.sqrt(across / down)))
+        self.norm = norm
         if m != n:
             return
         self.symmetric = (M != M.T).nnz == 0
@@ -88,5 +90,6 @@ class Sparse(Matrix):
             x = v + solve(lam * self.adjoint(b - self.apply(v)))
             return x, lam * (self.apply(x) - b)
 
-        gram, bounds = composed(self.columns, self.rows), chebyshev.Rectangle(0.0, self.norm**2, 0.0)
+        gram = composed(self.columns, self.rows)
+        bounds = chebyshev.Rectangle(0.0, self.norm**2, 0.0)
         return chebyshev.if_quick(gram, gram, bounds, lam, by_normal_equations, general)

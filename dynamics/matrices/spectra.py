@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from dynamics.engine.types import Data
+
 HostMap = Callable[[np.ndarray], np.ndarray]  # on flat NumPy vectors
 Entries: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
@@ -16,7 +18,7 @@ _STEPS = 100
 _SHORTFALL = 0.02
 
 
-def host_length(x: np.ndarray) -> float:
+def host_length(x: Data) -> float:
     """‖x‖ for a vector. Unlike NumPy's, this neither overflows nor underflows."""
     return scipy.linalg.norm(x, check_finite=False)
 

@@ -125,8 +125,10 @@ def _evening_weights(lengths: Data) -> Array:
 
 def _projector_for(M: Matrix) -> _Projector:
     precision = _rank_precision(M)
+    if M.shape is None:
+        return _Projector(precision)
     with jax.ensure_compile_time_eval():
-        entries = M.array() if M.shape else None
+        entries = M.array()
     if entries is None:
         return _Projector(precision)
     # The rows are given equal lengths, so that the scale of an equation cannot hide it from the rank test.

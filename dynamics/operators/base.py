@@ -88,9 +88,11 @@ class Operator(Module):
         """(I + λT)⁻¹v. If an inner solve fails this raises, or gives NaN under a JAX transformation."""
         bound, point = self._at(v, "v")
         x = evaluate(type(bound)._resolve, bound, point, checks.number(lam, "lam", "positive"))
-        if is_eager() and np.isnan(x).any():
+        if not is_eager():
+            return x
+        if np.isnan(x).any():
             raise ArithmeticError(f"The inner solve for the resolvent of {self} failed. {INNER_SOLVE_REMEDY}")
-        if bound.is_set and is_eager() and abs(np.asarray(x)).max() < 1e-3 * abs(np.asarray(point)).max():
+        if bound.is_set and np.abs(x).max() < 1e-3 * np.abs(point).max():
             x = evaluate(type(bound)._resolve, bound, x, 1.0)  # v's round-off can leave x outside the set
         return x
 
@@ -120,9 +122,12 @@ class Operator(Module):
 
     def __add__(self, other: "Operator | ArrayLike") -> "Operator":
         """T + S for single-valued operators, or T + c for a constant c."""
-        return calculus.add(self, other) if isinstance(other, Operator) else self.plus(constant=other)
+        if isinstance(other, Operator):
+            return calculus.add(self, other)
+        return self.plus(constant=other)
 
-    __rmul__, __radd__ = __mul__, __add__
+    __rmul__ = __mul__
+    __radd__ = __add__
 
     def plus(self, mu: ScalarLike = 0.0, constant: ArrayLike = 0.0) -> "Operator":
         """x ↦ T(x) + μx + constant. A function f becomes f(x) + μ‖x‖²/2 + ⟨constant, x⟩."""
@@ -146,6 +151,7 @@ class Operator(Module):
         return calculus.Inverse(self)
 
     def _at(self, x: ArrayLike, name: str) -> tuple["Operator", Data]:
+        """This operator made ready for x, and x as an array."""
         point = checks.real_array(x, name)
         return self._bind(point.shape), point
 
@@ -162,15 +168,15 @@ class Operator(Module):
         return changed(self, **parts)
 
     def _apply(self, x: Array) -> Array:
+        """T(x)."""
         raise NotImplementedError
 
     def _resolve(self, v: Array, lam: Number) -> Array:
-        def misfit(x: Array) -> Array:
-            return x + lam * self._apply(x) - v
-
-        return root_for(self, misfit, v)
+        """(I + λT)⁻¹v, or NaN."""
+        return root_for(self, lambda x: x + lam * self._apply(x) - v, v)
 
     def _value(self, x: Array) -> Array:
+        """f(x), where T = ∂f."""
         raise TypeError(f"{self} is not known to be a subdifferential, so it has no value; use its call.")
 
     def _resolve_inverse(self, v: Array, lam: Number) -> Array:
@@ -178,6 +184,7 @@ class Operator(Module):
         return v - lam * self._resolve(v / lam, 1 / lam)
 
     def _conjugate(self, y: Array) -> Array:
+        """f*(y), where T = ∂f."""
         raise TypeError(
             f"The conjugate of {self} has no known closed form, so only its resolvent can be used."
         )
@@ -192,7 +199,7 @@ class Operator(Module):
         return False
 
     @property
-    def _symmetric(self) -> bool | Array:
+    def _symmetric(self) -> int | Array:
         """Whether this is known to be a monotone gradient, even of a function that is not known."""
         return self._is_gradient
 
@@ -216,8 +223,10 @@ class Operator(Module):
 
     def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         """(I + λDT(x))⁻¹v."""
-        tangent, hosted = jax.linearize(self._apply, x)[1], foreign.is_hosted(self)
-        return solves.solve_linear(lambda w: w + lam * tangent(w), v, transposable=not hosted)
+        _, tangent = jax.linearize(self._apply, x)
+        return solves.solve_linear(
+            lambda w: w + lam * tangent(w), v, transposable=not foreign.is_hosted(self)
+        )
 
 
 class Smooth(Operator):
@@ -253,6 +262,7 @@ def by_distance(T: Operator, x: Array) -> Array:
 
 
 def indicator(inside: Array) -> Array:
+    """The value of a set: 0 inside it, and inf outside."""
     return jnp.where(inside, 0.0, jnp.inf)
 
 
@@ -261,7 +271,8 @@ def value_near(T: Operator, x: Array, error: Number) -> Array:
     if not T._constrained:
         return T._value(x)
     fixed = jax.lax.stop_gradient(x)
-    nearest = jax.lax.stop_gradient(T._resolve(fixed, 1.0 if T.is_set else 1e-100))
+    lam = 1.0 if T.is_set else 1e-100  # so short a step only projects on the domain
+    nearest = jax.lax.stop_gradient(T._resolve(fixed, lam))
     return T._value(jnp.where(length(nearest - fixed) <= error, nearest + (x - fixed), x))
 
 

@@ -1,4 +1,4 @@
-"""The door through which formulas and drivers use an operator on arrays."""
+"""Operators as formulas and drivers use them on arrays: unchecked, and with their evaluations counted."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -29,7 +29,8 @@ class Tally:
         each: Counter[str] = Counter()
 
         def uncounted(*args: Arguments.args, **options: Arguments.kwargs) -> T:
-            outer, self.fixed = self.fixed, Counter()
+            outer = self.fixed
+            self.fixed = Counter()
             try:
                 return function(*args, **options)
             finally:
@@ -48,7 +49,9 @@ class Counted:
     """An operator as `equation` and `step` receive it on arrays."""
 
     def __init__(self, operator: Operator, name: str, tally: Tally):
-        self.operator, self.name, self.tally = operator, name, tally
+        self.operator = operator
+        self.name = name
+        self.tally = tally
         tally.operators.append(operator)
 
     @property
@@ -121,15 +124,22 @@ def is_kinked(operator: Operator) -> bool:
 
 def steepness(operator: Operator) -> Number | None:
     """1/β for a known β with ⟨Ta − Tb, a − b⟩ ≥ β‖Ta − Tb‖². It is inf, or None, if no β > 0 is known."""
-    if (L := operator.lipschitz) is None:
+    L = operator.lipschitz
+    if L is None:
         return None
     return jnp.where((operator._symmetric > 0) | (L == 0), L, L**2 / jnp.asarray(operator.mu))
 
 
 def known_steepness(operator: Operator) -> float | None:
-    """The same outside compiled code, and None wherever the operator is not known to be cocoercive."""
-    found = steepness(operator)
-    return float(found) if found is not None and np.isfinite(found) else None
+    """`steepness` outside compiled code, and None wherever the operator is not known to be cocoercive."""
+    L = operator.lipschitz
+    if L is None:
+        return None
+    if operator._symmetric or L == 0:
+        return float(L)
+    if operator.mu == 0:
+        return None
+    return float(L * L / operator.mu)
 
 
 def is_symmetric(operator: Operator) -> bool:

@@ -30,12 +30,9 @@ class Coupling(Affine):
         u, v = blocks_of(x, self.shapes)
         return flatten([self.K.adjoint(v), -self.K.apply(u)])
 
-    def _tangent(self, x: Array, v: Array) -> Array:
-        return self._apply(v)
-
     def _resolve(self, v: Array, lam: Number) -> Array:
-        a, b = (block.ravel() for block in blocks_of(v, self.shapes))
-        return flatten(self.K.solve_coupled(a, b, lam))
+        a, b = blocks_of(v, self.shapes)
+        return flatten(self.K.solve_coupled(a.ravel(), b.ravel(), lam))
 
     def _solve_tangent(self, x: Array, v: Array, lam: Number) -> Array:
         return self._resolve(v, lam)
@@ -45,7 +42,8 @@ class CountedMap:
     """K as a primal-dual step receives it: `K(u)` and `K.adjoint(v)`."""
 
     def __init__(self, coupling: Coupling, tally: Tally):
-        self.coupling, self.tally = coupling, tally
+        self.coupling = coupling
+        self.tally = tally
 
     def __call__(self, u: Array) -> Array:
         self.tally.fixed["K"] += 1

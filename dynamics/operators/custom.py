@@ -11,24 +11,34 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from dynamics.engine import checks, foreign
+from dynamics.engine.foreign import Hosted
 from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.forms.descriptions import call_text
 from dynamics.matrices.lengths import length
-from dynamics.operators import proximal
-from dynamics.operators.base import Operator, Smooth, indicator
+from dynamics.operators.base import INSIDE, Operator, Smooth, indicator
 from dynamics.operators.calculus.products import blocks_of, flatten, read_shapes, require_flat
-from dynamics.operators.probing import Part, Probe
+from dynamics.operators.probing import BoundFunction, Probe
+from dynamics.operators.pyproximal_adapter import Adapted, ProxOperator
 
-Function = Callable[..., ArrayLike]  # as a user writes it
+UserFunction = Callable[..., ArrayLike]  # as a user writes it
 
 
-class _Stated(Operator):
-    """An operator whose Lipschitz constant, and whether it is monotone, are the user's word."""
+class UserOperator(Operator):
+    """An operator from a user's functions. Its constants are taken on trust."""
 
+    _forward: UserFunction | None  # T(x); where JAX derives it, None until the point's shape is known
     _lipschitz: Number | None
     _monotone: bool = eqx.field(static=True)
+
+    def __init__(self, forward: UserFunction | None, lipschitz: ScalarLike | None, monotone: bool):
+        checks.instance(monotone, bool | np.bool_, "monotone", "True or False")
+        if lipschitz is not None:
+            lipschitz = checks.number(lipschitz, "lipschitz", "non-negative")
+        self._forward = foreign.held(forward, "forward")
+        self._lipschitz = lipschitz
+        self._monotone = bool(monotone)
 
     @property
     def monotone(self) -> bool:
@@ -38,17 +48,11 @@ class _Stated(Operator):
     def lipschitz(self) -> Number | None:
         return self._lipschitz
 
-
-def _constant(lipschitz: ScalarLike | None) -> Number | None:
-    return None if lipschitz is None else checks.number(lipschitz, "lipschitz", "non-negative")
-
-
-def _mark(monotone: bool) -> bool:
-    checks.instance(monotone, bool | np.bool_, "monotone", "True or False")
-    return bool(monotone)
+    def _apply(self, x: Array) -> Array:
+        return _evaluate(self._forward, x.shape, x)
 
 
-class Custom(_Stated):
+class Custom(UserOperator):
     """An operator from JAX functions: `forward(x)` = T(x), `resolvent(v, lam)` = (I + λT)⁻¹v, or both.
 
     Without `resolvent`, Newton's method finds it, and reports a failure. Without `forward`, T counts as
@@ -68,52 +72,57 @@ class Custom(_Stated):
     that is a projection. A changed global array costs no compiling, and a changed Python number does.
     """
 
-    _forward: Function | None
-    _resolvent: Function | None
-    _function: Function | None
+    _resolvent: UserFunction | None
+    _function: UserFunction | None
     _mu: Number
     _flags: bool | None = eqx.field(static=True)  # whether `value` only tells what lies in a set, once known
 
     def __init__(
         self,
-        forward: Function | None = None,
-        resolvent: Function | None = None,
+        forward: UserFunction | None = None,
+        resolvent: UserFunction | None = None,
         lipschitz: ScalarLike | None = None,
         *,
         mu: ScalarLike = 0.0,
-        value: Function | None = None,
+        value: UserFunction | None = None,
         monotone: bool = True,
     ):
         if forward is None and resolvent is None:
             raise ValueError("Custom has no function; pass forward=, resolvent= or both.")
-        self._forward = foreign.held(forward, "forward")
+        super().__init__(forward, lipschitz, monotone)
         self._resolvent = foreign.held(resolvent, "resolvent")
         self._function = foreign.held(value, "value")
-        self._lipschitz = _constant(lipschitz)
-        self._mu, self._flags = checks.number(0.0 if mu is None else mu, "mu", "non-negative"), None
-        self._monotone = _mark(monotone)
+        self._mu = checks.number(0.0 if mu is None else mu, "mu", "non-negative")
+        self._flags = None
         if not monotone and (is_traced(self._mu) or self._mu > 0):
             raise ValueError("mu claims strong monotonicity, but monotone is False; drop one of them.")
 
     @classmethod
     def from_numpy(
         cls,
-        forward: Function | None = None,
-        resolvent: Function | None = None,
+        forward: UserFunction | None = None,
+        resolvent: UserFunction | None = None,
         lipschitz: ScalarLike | None = None,
         *,
         mu: ScalarLike = 0.0,
-        value: Function | None = None,
+        value: UserFunction | None = None,
         monotone: bool = True,
     ) -> "Custom":
         """As `Custom`, from plain NumPy functions. Each call leaves compiled code, and has no derivative."""
-        functions = _hosted(forward, "forward"), _hosted(resolvent, "resolvent")
-        number = _HostValue(value) if callable(value) else value
-        return cls(*functions, lipschitz, mu=mu, value=_hosted(number, "value"), monotone=monotone)
+        if callable(value):
+            value = _HostValue(value)
+        return cls(
+            _hosted(forward, "forward"),
+            _hosted(resolvent, "resolvent"),
+            lipschitz,
+            mu=mu,
+            value=_hosted(value, "value"),
+            monotone=monotone,
+        )
 
     @classmethod
     def from_pyproximal(
-        cls, operator: proximal.ProxOperator, lipschitz: ScalarLike | None = None, *, monotone: bool = True
+        cls, operator: ProxOperator, lipschitz: ScalarLike | None = None, *, monotone: bool = True
     ) -> "Custom":
         """A PyProximal operator, called on the host with the flattened point, as in `from_numpy`.
 
@@ -128,15 +137,19 @@ class Custom(_Stated):
             raise TypeError(
                 f"operator is a {type(operator).__name__}, with no prox; pass a PyProximal operator."
             )
-        adapted = proximal.Adapted(operator)
+        adapted = Adapted(operator)
         forward = adapted.grad if adapted.has_gradient else None
         value = adapted if adapted.has_value else None
         made = cls.from_numpy(forward, adapted.prox, lipschitz, value=value, monotone=monotone)
-        return changed(made, _flags=False) if adapted.kind else made  # its own sets are already adapted
+        if adapted.kind:  # PyProximal's own sets are already adapted
+            return changed(made, _flags=False)
+        return made
 
     def __repr__(self) -> str:
         given = dict(forward=self._forward, resolvent=self._resolvent, lipschitz=self._lipschitz)
-        return call_text("Custom", given if self.monotone else given | dict(monotone=False))
+        if not self.monotone:
+            given["monotone"] = False
+        return call_text("Custom", given)
 
     @property
     def mu(self) -> Number:
@@ -155,26 +168,27 @@ class Custom(_Stated):
         return self.monotone and self._function is not None
 
     def _bind(self, shape: Shape) -> Operator:
-        def ready(function: Function | None, name: str, returns: Shape, *extra: ShapeDtypeStruct) -> Part:
-            if function is None or isinstance(function, Staged | foreign.Hosted):
+        def ready(
+            function: UserFunction | None, name: str, returns: Shape, *extra: ShapeDtypeStruct
+        ) -> BoundFunction:
+            if isinstance(function, BoundFunction):
                 return function
+            if name == "value":
+                function = functools.partial(_as_number, function)
             return foreign.traced(function, name, foreign.like(shape), *extra, returns=returns)
 
-        given = self._function
-        if given is not None and not isinstance(given, Staged | foreign.Hosted):
-            given = functools.partial(_as_number, given)
         forward = ready(self._forward, "forward", shape)
         resolvent = ready(self._resolvent, "resolvent", shape, foreign.SCALAR)
-        value = ready(given, "value", ())
+        value = ready(self._function, "value", ())
         # Without convexity, a right root of x + λTx = v need not minimize anything.
-        any_root = not self.monotone and forward is not None and resolvent is not None
-        probe = Probe(shape, forward, resolvent, None if any_root else value, ("forward", "value"))
+        any_root = not self.monotone and forward and resolvent
+        minimized = None if any_root else value
+        probe = Probe(shape, forward, resolvent, minimized, ("forward", "value"))
         probe.examine()
-        flags = probe.finds_flags() if self._flags is None else self._flags
+        flags = self._flags
+        if flags is None:
+            flags = probe.finds_flags()
         return changed(self, _forward=forward, _resolvent=resolvent, _function=value, _flags=flags)
-
-    def _apply(self, x: Array) -> Array:
-        return _evaluate(self._forward, x.shape, x)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         if self._resolvent is None:
@@ -183,18 +197,20 @@ class Custom(_Stated):
 
     def _value(self, x: Array) -> Array:
         if self._flags:
-            return indicator(length(x - self._resolve(x, 1.0)) <= 1e-9 * (1 + length(x)))
-        return super()._value(x) if self._function is None else _evaluate(self._function, (), x)
+            return indicator(length(x - self._resolve(x, 1.0)) <= INSIDE * (1 + length(x)))
+        if self._function is None:
+            return super()._value(x)
+        return _evaluate(self._function, (), x)
 
 
-def _hosted(function: Function | None, name: str) -> foreign.Hosted | None:
+def _hosted(function: UserFunction | None, name: str) -> Hosted | None:
     if function is None:
         return None
     checks.instance(function, Callable, name, "a function")
-    return foreign.Hosted(function, name)
+    return Hosted(function, name)
 
 
-def _as_number(value: Function, x: Array) -> ArrayLike:
+def _as_number(value: UserFunction, x: Array) -> ArrayLike:
     """value(x), where True and False say whether x lies in a set."""
     out = value(x)
     if isinstance(out, bool | np.bool_ | jax.Array) and jnp.result_type(out) == np.bool_:
@@ -206,89 +222,88 @@ def _as_number(value: Function, x: Array) -> ArrayLike:
 class _HostValue:
     """`_as_number` for NumPy code. Unlike a partial, it is equal for equal functions."""
 
-    value: Function
+    value: UserFunction
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         out = np.asarray(self.value(x))
-        return np.where(out, 0.0, np.inf) if out.dtype == np.bool_ else out
+        if out.dtype == np.bool_:
+            return np.where(out, 0.0, np.inf)
+        return out
 
 
-def _evaluate(function: Function | None, returns: Shape, *args: Array) -> Array:
-    assert isinstance(function, Staged | foreign.Hosted), "the operator must be bound first"
-    return function(returns, *args) if isinstance(function, foreign.Hosted) else function(*args)
+def _evaluate(function: UserFunction | None, returns: Shape, *args: Array) -> Array:
+    """Call one of a bound operator's functions, whose value has the shape `returns`."""
+    if isinstance(function, Hosted):
+        return function(returns, *args)
+    assert isinstance(function, Staged), "the operator must be bound first"
+    return function(*args)
 
 
-class Gradient(_Stated, Smooth):
+class Gradient(UserOperator, Smooth):
     """T = ∇f for a smooth convex JAX function f, by automatic differentiation.
 
     The resolvent comes from Newton's method, which reports a failure. If f is not convex, pass
     `monotone=False`, as to `Custom`.
     """
 
-    f: Function
-    _gradient: Staged | None
+    f: UserFunction
 
-    def __init__(self, f: Function, lipschitz: ScalarLike | None = None, *, monotone: bool = True):
+    def __init__(self, f: UserFunction, lipschitz: ScalarLike | None = None, *, monotone: bool = True):
         checks.instance(f, Callable, "f", "a function")
-        self._monotone = _mark(monotone)
-        self.f, self._gradient, self._lipschitz = foreign.held(f, "f"), None, _constant(lipschitz)
+        super().__init__(None, lipschitz, monotone)
+        self.f = foreign.held(f, "f")
 
     def _bind(self, shape: Shape) -> Operator:
-        if self._gradient is not None:
+        if self._forward is not None:
             return self
         x = foreign.like(shape)
         f = foreign.traced(self.f, "f", x, returns=())
         gradient = foreign.traced(functools.partial(_gradient, self.f), "∇f", x, returns=shape)
         Probe(shape, gradient, None, f, names=("the gradient that JAX finds", "f")).examine()
-        return changed(self, f=f, _gradient=gradient)
-
-    def _apply(self, x: Array) -> Array:
-        return _evaluate(self._gradient, x.shape, x)
+        return changed(self, f=f, _forward=gradient)
 
     def _value(self, x: Array) -> Array:
         return _evaluate(self.f, (), x)
 
 
-def _gradient(f: Function, x: Array) -> Array:
+def _gradient(f: UserFunction, x: Array) -> Array:
+    """∇f(x). Unlike `jax.grad(f)`, a partial of this can be pickled."""
     return jax.grad(f)(x)
 
 
-def _saddle_field(phi: Function, shapes: tuple[Shape, ...], x: Array) -> Array:
+def _saddle_field(phi: UserFunction, shapes: tuple[Shape, ...], x: Array) -> Array:
     down, up = jax.grad(phi, (0, 1))(*blocks_of(x, shapes))
     return flatten([down, -up])
 
 
-class SaddleField(_Stated, Smooth):
+class SaddleField(UserOperator, Smooth):
     """T(u, v) = (∇ᵤΦ, −∇ᵥΦ) for a smooth JAX function Φ(u, v), convex in u and concave in v.
 
     The point holds u and then v, flattened; `shapes` gives their sizes or shapes. For any other Φ, pass
     `monotone=False`, as to `Custom`.
     """
 
-    phi: Function
+    phi: UserFunction
     shapes: tuple[Shape, ...] = eqx.field(static=True)
-    _field: Staged | None
 
     def __init__(
         self,
-        phi: Function,
+        phi: UserFunction,
         shapes: Sequence[int | Shape],
         lipschitz: ScalarLike | None = None,
         *,
         monotone: bool = True,
     ):
         checks.instance(phi, Callable, "phi", "a function of u and v")
-        self.phi, self.shapes = foreign.held(phi, "phi"), read_shapes(shapes, 2)
-        self._field, self._lipschitz, self._monotone = None, _constant(lipschitz), _mark(monotone)
+        super().__init__(None, lipschitz, monotone)
+        self.phi = foreign.held(phi, "phi")
+        self.shapes = read_shapes(shapes, 2)
 
     def _bind(self, shape: Shape) -> Operator:
         require_flat(shape, self.shapes)
-        if self._field is not None:
+        if self._forward is not None:
             return self
         phi = foreign.traced(self.phi, "phi", *map(foreign.like, self.shapes), returns=())
         field = functools.partial(_saddle_field, self.phi, self.shapes)
-        staged = foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
-        return changed(self, phi=phi, _field=staged)
-
-    def _apply(self, x: Array) -> Array:
-        return _evaluate(self._field, x.shape, x)
+        forward = foreign.traced(field, "∇phi", foreign.like(shape), returns=shape)
+        return changed(self, phi=phi, _forward=forward)

@@ -23,6 +23,7 @@ _GROUP_WEIGHT = "GroupNorm's weight, one for each group,"
 
 
 def soft_threshold(v: Array, level: Number) -> Array:
+    """Each entry moved towards 0 by `level`, and no further than 0."""
     return v - jnp.clip(v, -level, level)
 
 
@@ -40,7 +41,7 @@ class Norm(Operator):
 class L1Norm(Norm):
     """f(x) = Σ weight·|x|, where `weight` is a number or an array."""
 
-    def __init__(self, weight: ArrayLike = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):  # or Equinox would make one from the fields
         super().__init__(weight)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
@@ -89,7 +90,7 @@ class L2Norm(Norm):
 class LInfNorm(Norm):
     """f(x) = max weight·|x|, where `weight` is a number or an array."""
 
-    def __init__(self, weight: ArrayLike = 1.0):
+    def __init__(self, weight: ArrayLike = 1.0):  # or Equinox would make one from the fields
         super().__init__(weight)
 
     def _resolve(self, v: Array, lam: Number) -> Array:
@@ -103,6 +104,15 @@ class LInfNorm(Norm):
         return jnp.max(self.weight * jnp.abs(x))
 
 
+def _index_lists(groups: ArrayLike) -> list[np.ndarray]:
+    """The groups, if they are given as lists of indices; and nothing, if they are labels."""
+    if isinstance(groups, np.ndarray | Array) or not isinstance(groups, Iterable):
+        return []
+    if not np.asarray(next(iter(groups), 0)).ndim:
+        return []
+    return [np.asarray(group) for group in groups]
+
+
 class GroupNorm(Norm):
     """f(x) = Σ weight·‖x_g‖ over disjoint groups g, with `weight` a number or one for each group.
 
@@ -111,38 +121,36 @@ class GroupNorm(Norm):
     (2, m, n), axis 0 gives isotropic total variation.
     """
 
-    groups: Array | None
+    groups: Array | None  # a label from 0 for each entry; `_count` for one in no group
     axis: int = eqx.field(static=True)
     _count: int = eqx.field(static=True, default=0)
-    _listed: bool = eqx.field(static=True, default=False)
-    _layout: Shape = eqx.field(static=True, default=())  # of the labels as given
+    _layout: Shape | None = eqx.field(static=True, default=None)  # of the labels, if labels were given
     _pointwise = ()
 
     def __init__(self, weight: ArrayLike = 1.0, groups: ArrayLike | None = None, *, axis: int = 0):
         super().__init__(weight)
-        self.axis, self.groups = checks.count(axis, "axis", -32), None
+        self.axis = checks.count(axis, "axis", -32)
+        self.groups = None
         if groups is None:
             return
         checks.unmasked(groups, "groups")
-        lists = []
-        if isinstance(groups, Iterable) and not isinstance(groups, np.ndarray | Array):
-            lists = (
-                [np.asarray(group) for group in groups] if np.ndim(np.asarray(next(iter(groups), 0))) else []
-            )
-        numbers = np.concatenate(lists) if lists else np.ravel(np.asarray(groups))
+        lists = _index_lists(groups)
+        numbers = np.concatenate(lists) if lists else np.asarray(groups)
         if numbers.dtype.kind not in "iu" or (lists and numbers.min() < 0):
             raise ValueError(
                 "groups must hold whole numbers: lists of indices from 0, or a label for each entry."
             )
+        distinct, labels = np.unique(numbers.ravel(), return_inverse=True)
         if lists:
-            if len(set(numbers)) < len(numbers):
+            if distinct.size < numbers.size:
                 raise ValueError("groups overlap, and then the resolvent has no formula; make them disjoint.")
-            self._listed, self._count = True, len(lists)
-            labels = np.full(numbers.max() + 1, len(lists))
-            labels[numbers] = np.repeat(np.arange(len(lists)), [len(group) for group in lists])
+            self._count = len(lists)
+            labels = np.full(numbers.max() + 1, self._count)
+            for label, indices in enumerate(lists):
+                labels[indices] = label
         else:
-            labels = np.unique(numbers, return_inverse=True)[1]
-            self._layout, self._count = np.asarray(groups).shape, int(labels.max()) + 1
+            self._count = distinct.size
+            self._layout = numbers.shape
         self.groups = checks.on_device(labels)
         checks.fits(self.weight, (self._count,), _GROUP_WEIGHT)
 
@@ -154,14 +162,15 @@ class GroupNorm(Norm):
                     f"GroupNorm's axis is {self.axis}, but the point has shape {shape}; pick one it has."
                 )
             checks.fits(self.weight, tuple(map(int, np.delete(shape, self.axis))), _GROUP_WEIGHT)
-        elif self.groups.size > size or (self.groups.size < size and not self._listed):
+        elif self.groups.size > size or (self.groups.size < size and self._layout is not None):
             raise ValueError(
                 f"groups covers {self.groups.size} entries, but the point has shape {shape}; match them."
             )
-        checks.same_layout(self._layout, shape, "groups", "the point")
+        checks.same_layout(self._layout or (), shape, "groups", "the point")
         return self
 
     def _labels(self, groups: Array, x: Array) -> Array:
+        """The label of each entry of x. Lists of indices may have left out the last ones."""
         return jnp.pad(groups, (0, x.size - groups.size), constant_values=self._count)
 
     def _sums(self, x: Array) -> Array:
@@ -205,7 +214,9 @@ class ElasticNet(Operator):
 
     @property
     def mu(self) -> Number:
-        return jnp.min(self.l2) if is_traced(self.l2) else float(np.asarray(self.l2).min())
+        if is_traced(self.l2):
+            return jnp.min(self.l2)
+        return float(np.asarray(self.l2).min())
 
     def _resolve(self, v: Array, lam: Number) -> Array:
         return soft_threshold(v, lam * self.l1) / (1 + lam * self.l2)
@@ -216,10 +227,11 @@ class ElasticNet(Operator):
     def _conjugate(self, y: Array) -> Array:
         excess = soft_threshold(y, self.l1)
         walled = jnp.where(jnp.abs(excess) <= INSIDE * self.l1, 0.0, jnp.inf)
-        return jnp.sum(jnp.where(self.l2 > 0, excess**2 / (2 * jnp.where(self.l2 > 0, self.l2, 1.0)), walled))
+        return jnp.sum(jnp.where(self.l2 > 0, excess**2 / (2 * nonzero(self.l2)), walled))
 
 
 def read_labels(labels: ArrayLike) -> Array:
+    """The labels of two classes, which must be −1 or 1."""
     signs = checks.parameter(labels, "labels")
     if not is_traced(signs) and (np.abs(np.asarray(signs)) != 1).any():
         raise ValueError("labels must be −1 or 1; for classes 0 and 1, pass 2 * labels − 1.")

@@ -67,7 +67,9 @@ class Linear(Affine):
 
     def __init__(self, M: MatrixLike, offset: ArrayLike | None = None, *, check: bool = True):
         self.M = as_matrix(M, "M")
-        self.offset = None if offset is None else checks.parameter(offset, "offset")
+        self.offset = None
+        if offset is not None:
+            self.offset = checks.parameter(offset, "offset")
         self._monotone, self._mu = self._examine(self.M, bool(check))
 
     def _examine(self, M: Matrix, check: bool) -> tuple[bool, float]:
@@ -104,7 +106,7 @@ class Linear(Affine):
         return self._monotone
 
     @property
-    def _symmetric(self) -> bool | Array:
+    def _symmetric(self) -> int | Array:
         return self._is_gradient or (self.monotone and self.M.nearly_symmetric)
 
     def _bind(self, shape: Shape) -> Operator:
@@ -187,7 +189,9 @@ class LeastSquares(Affine):
 
     @property
     def lipschitz(self) -> Number | None:
-        return None if self.M.norm is None else self.M.norm**2
+        if self.M.norm is None:
+            return None
+        return self.M.norm**2
 
     def _bind(self, shape: Shape) -> Operator:
         return self._with(M=bind_rows(self.M, self.b, shape, "M", "b"))

@@ -44,36 +44,41 @@ class Report:
     def __repr__(self) -> str:
         if self.violated is None or self.pair is None:
             return f"No violation in {self.samples} random pairs. That is evidence, not a proof."
-        step = f", λ = {self.lam:.6g}" if "resolvent" in _CLAIMS[self.violated] else ""
         a, b = map(short, self.pair)
-        return f"Violated: {_CLAIMS[self.violated]}\n  a = {a}, b = {b}{step}"
+        text = f"Violated: {_CLAIMS[self.violated]}\n  a = {a}, b = {b}"
+        if "resolvent" in _CLAIMS[self.violated]:
+            text += f", λ = {self.lam:.6g}"
+        return text
 
 
 def _excess(T: Operator, row: tuple[Array, Array, Array]) -> dict[str, Array]:
     """For each assumption, how far this pair violates it beyond round-off, relative to its distance."""
     a, b, lam = row
-    d, size, out = norm(a - b), norm(a) + norm(b), {}
-    if T.single_valued:
-        Ta, Tb = T._apply(a), T._apply(b)
-        noise = 1e-12 * (norm(Ta) + norm(Tb) + (T.lipschitz if T.lipschitz is not None else 1.0) * size)
-        out["finite"] = 1.0 * ~jnp.isfinite(noise)
-        out["monotone"] = (T.mu * d - jnp.sum((Ta - Tb) * (a - b)) / d - noise) / d
-        if T.lipschitz is not None:
-            out["lipschitz"] = (norm(Ta - Tb) - T.lipschitz * d * (1 + 1e-9) - noise) / d
-        out["consistent"] = norm(T._resolve(a + lam * Ta, lam) - a) - 1e-8 * (size + lam * norm(Ta))
-    Ja, Jb = T._resolve(a, lam), T._resolve(b, lam)
-    out["resolvent"] = 1.0 * ~jnp.isfinite(norm(Ja) + norm(Jb))
-    out["firmly nonexpansive"] = (norm(2 * (Ja - Jb) - (a - b)) - d - 1e-9 * (size + norm(Ja))) / d
-    out["exact"] = norm(T._resolve((a + Ja) / 2, lam / 2) - Ja) - 1e-6 * (size + norm(Ja))
-    if not T.monotone:
-        out = {
-            name: excess for name, excess in out.items() if name not in ("monotone", "firmly nonexpansive")
-        }
-        if T.single_valued:  # J may choose any root of x + λTx = a, and another at another λ
-            del out["exact"], out["consistent"]
-            step = lam * T._apply(Ja)
-            out["root"] = norm(Ja + step - a) - 1e-8 * (size + norm(step))
-    return out
+    d = norm(a - b)
+    size = norm(a) + norm(b)
+    Ja = T._resolve(a, lam)
+    Jb = T._resolve(b, lam)
+    excess = {"resolvent": 1.0 * ~jnp.isfinite(norm(Ja) + norm(Jb))}
+    if T.monotone:
+        excess["firmly nonexpansive"] = (norm(2 * (Ja - Jb) - (a - b)) - d - 1e-9 * (size + norm(Ja))) / d
+    if T.monotone or not T.single_valued:
+        excess["exact"] = norm(T._resolve((a + Ja) / 2, lam / 2) - Ja) - 1e-6 * (size + norm(Ja))
+    else:  # J may choose any root of x + λTx = a, and another at another λ
+        step = lam * T._apply(Ja)
+        excess["root"] = norm(Ja + step - a) - 1e-8 * (size + norm(step))
+    if not T.single_valued:
+        return excess
+    Ta = T._apply(a)
+    Tb = T._apply(b)
+    L = 1.0 if T.lipschitz is None else T.lipschitz
+    noise = 1e-12 * (norm(Ta) + norm(Tb) + L * size)
+    excess["finite"] = 1.0 * ~jnp.isfinite(noise)
+    if T.lipschitz is not None:
+        excess["lipschitz"] = (norm(Ta - Tb) - L * d * (1 + 1e-9) - noise) / d
+    if T.monotone:
+        excess["monotone"] = (T.mu * d - jnp.sum((Ta - Tb) * (a - b)) / d - noise) / d
+        excess["consistent"] = norm(T._resolve(a + lam * Ta, lam) - a) - 1e-8 * (size + lam * norm(Ta))
+    return excess
 
 
 def check_operator(
@@ -95,27 +100,32 @@ def check_operator(
     """
     require_operator(operator, "operator")
     shape = tuple(checks.count(n, "Each size in shape", 1) for n in np.ravel(shape))
-    samples, reach = checks.count(samples, "samples", 1), checks.number(scale, "scale", "positive")
-    checks.fits(middle := np.asarray(checks.real_array(center, "center")), shape, "center")
+    samples = checks.count(samples, "samples", 1)
+    scale = checks.number(scale, "scale", "positive")
+    center = np.asarray(checks.real_array(center, "center"))
+    checks.fits(center, shape, "center")
     checks.room_for(4 * samples * int(np.prod(shape)), f"samples={samples}", "take fewer samples")
     rng = np.random.default_rng(seed)
 
     def spread(low: float, high: float) -> np.ndarray:
-        sizes = float(reach) * 10 ** rng.uniform(low, high, (samples, *[1] * len(shape)))
+        sizes = float(scale) * 10 ** rng.uniform(low, high, (samples, *[1] * len(shape)))
         return sizes * rng.standard_normal((samples, *shape))
 
-    a, steps, lam = middle + spread(-2, 1), spread(-3, 1), 10 ** rng.uniform(-2, 2, samples)
+    a = center + spread(-2, 1)
+    steps = spread(-3, 1)
+    lam = 10 ** rng.uniform(-2, 2, samples)
     if not operator.monotone and operator.lipschitz:  # beyond, there may be no resolvent
         lam = np.minimum(lam, 0.9 / float(operator.lipschitz))
     # A fault in one coordinate hides in a random direction, so half of the pairs differ in just one.
     single = steps.reshape(samples, -1)[::2]
     single *= np.arange(single.shape[1]) == rng.integers(single.shape[1], size=(len(single), 1))
+    b = a + steps
     with trace_checks.withheld() as found, foreign.host_errors():
-        excess = map_rows(_excess, (operator._bind(shape),), (a, a + steps, lam))
+        excess = map_rows(_excess, (operator._bind(shape),), (a, b, lam))
     for name in _CLAIMS:
         if name in excess and (excess[name] > 0).any():
             worst = np.nanargmax(excess[name])
-            return Report(samples, name, (a[worst], (a + steps)[worst]), float(lam[worst]))
+            return Report(samples, name, (a[worst], b[worst]), float(lam[worst]))
     for doubt in found:  # they matter only if the report has nothing to show
         checks.warn(doubt)
     return Report(samples)

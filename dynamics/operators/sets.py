@@ -12,7 +12,6 @@ from jax import Array
 from dynamics.engine import checks
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import is_eager, is_traced
-from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.matrices.lengths import direction, length, nonzero, rescaling
 from dynamics.operators.base import (
@@ -42,8 +41,8 @@ class Box(ConvexSet):
         except ValueError:
             shapes = f"{self.lower.shape} and {self.upper.shape}"
             raise ValueError(f"lower and upper have shapes {shapes}; make the shapes agree.") from None
-        if not is_traced((self.lower, self.upper)):
-            low, high = np.asarray(self.lower), np.asarray(self.upper)
+        if not is_traced(self):
+            low, high = jax.device_get((self.lower, self.upper))
             if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
                 raise ValueError("The Box is empty: no number lies from lower to upper. Make lower ≤ upper.")
 
@@ -92,6 +91,7 @@ class Ball(ConvexSet):
 
 
 def radius_of(kind: str, radius: ScalarLike) -> Number:
+    """The radius of a set of the named kind, checked."""
     radius = checks.number(radius, "radius")
     if not is_traced(radius) and radius < 0:
         raise ValueError(f"The {kind} is empty: radius is {radius:g}. Choose radius ≥ 0.")
@@ -109,16 +109,18 @@ class Simplex(ConvexSet):
         return jnp.max(y)
 
 
-def water_level(v: Array, total: Number, weights: Array | None = None) -> Array:
+def water_level(v: Array, total: Number, weights: Number = 1.0) -> Array:
     """The least t with Σ weights·max(v − t, 0) = total."""
+    weights = jnp.broadcast_to(weights, v.shape).ravel()
     v = v.ravel()
-    weights = jnp.ones_like(v) if weights is None else weights.ravel()
     if v.size <= 32:  # comparing all pairs keeps a sort, which XLA cannot fuse, out of the loop
         above = jnp.where(v >= v[:, None], weights, 0.0)
-        mass, sums = above.sum(1), (above * v).sum(1)
+        mass = above.sum(1)
+        sums = (above * v).sum(1)
     else:
         order = jnp.argsort(-v)
-        mass, sums = jnp.cumsum(weights[order]), jnp.cumsum((weights * v)[order])
+        mass = jnp.cumsum(weights[order])
+        sums = jnp.cumsum((weights * v)[order])
     return jnp.max(jnp.where(mass > 0, (sums - total) / nonzero(mass), -jnp.inf))
 
 
@@ -151,7 +153,8 @@ class HalfSpace(ConvexSet):
     _bending = Bending.CURVED
 
     def __init__(self, normal: ArrayLike, offset: ScalarLike = 0.0):
-        self.normal, self.offset = checks.parameter(normal, "normal"), checks.number(offset, "offset")
+        self.normal = checks.parameter(normal, "normal")
+        self.offset = checks.number(offset, "offset")
         if not is_traced(self.normal) and not np.any(np.asarray(self.normal)):
             raise ValueError("normal is 0, so the HalfSpace is empty or everything; give a nonzero normal.")
 
@@ -190,20 +193,22 @@ class Intersection(ConvexSet):
     sets: tuple[Operator, ...]
 
     def __init__(self, *sets: Operator | Sequence[Operator]):
-        given = sets[0] if len(sets) == 1 and isinstance(sets[0], list | tuple) else sets
-        self.sets = tuple(s for s in given if isinstance(s, Operator) and s.is_set)
-        if not given or len(self.sets) < len(given):
+        if len(sets) == 1 and isinstance(sets[0], list | tuple):
+            sets = tuple(sets[0])
+        self.sets = tuple(s for s in sets if isinstance(s, Operator) and s.is_set)
+        if not sets or len(self.sets) < len(sets):
             raise TypeError(
                 "Intersection takes one or more sets, such as Box and Ball; a function is not one."
             )
-        if bent := [s for s in self.sets if not s.monotone]:
-            raise ValueError(
-                f"{bent[0]} is not convex, so Dykstra's method need not find the nearest point of an "
-                "Intersection. Make it the A or B of an Inclusion, or give the projection to Custom."
-            )
+        for s in self.sets:
+            if not s.monotone:
+                raise ValueError(
+                    f"{s} is not convex, so Dykstra's method need not find the nearest point of an "
+                    "Intersection. Make it the A or B of an Inclusion, or give the projection to Custom."
+                )
 
     def _bind(self, shape: Shape) -> Operator:
-        bound = changed(self, sets=tuple(s._bind(shape) for s in self.sets))
+        bound = self._with(sets=tuple(s._bind(shape) for s in self.sets))
         if is_eager() and np.isnan(evaluate(Intersection._project, bound, np.zeros(shape))).any():
             raise ValueError(
                 "The Intersection is empty, or its sets only touch: Dykstra's method found no common point. "
@@ -216,12 +221,12 @@ class Intersection(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         nearest = jnp.stack([jnp.max(jnp.abs(s._resolve(v, 1.0))) for s in self.sets])
-        size = nearest.sum() + jnp.max(jnp.abs(v))
-        size = jax.lax.stop_gradient(nonzero(size))
+        size = jax.lax.stop_gradient(nonzero(nearest.sum() + jnp.max(jnp.abs(v))))
         swamped = jnp.any((nearest > 0) & (nearest < 1e-11 * size))  # a whole set is within v's round-off
 
         def sweep(pushes: Array, _: None) -> Array:
-            x, new = v - size * pushes.sum(0), []
+            x = v - size * pushes.sum(0)
+            new = []
             for s, push in zip(self.sets, pushes, strict=True):
                 before = x + size * push
                 x = s._resolve(before, 1.0)

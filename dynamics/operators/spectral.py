@@ -9,11 +9,13 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.types import Number, ScalarLike, Shape
+from dynamics.matrices.lengths import nonzero
 from dynamics.operators.base import ConvexSet, Operator
 
 
 @jax.custom_jvp
 def _positive_part(S: Array) -> Array:
+    """A symmetric matrix with its negative eigenvalues set to 0."""
     values, vectors = jnp.linalg.eigh(S)
     return (vectors * jnp.maximum(values, 0)) @ vectors.T
 
@@ -21,14 +23,17 @@ def _positive_part(S: Array) -> Array:
 @_positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
-    kept, sizes = jnp.maximum(values, 0), jnp.abs(values) + jnp.abs(values)[:, None]
+    kept = jnp.maximum(values, 0)
+    sizes = jnp.abs(values) + jnp.abs(values)[:, None]
     # The divided differences of max(·, 0), in a form that does not cancel.
-    slopes = jnp.where(sizes > 0, (kept + kept[:, None]) / jnp.where(sizes > 0, sizes, 1), 0.5)
-    return (vectors * kept) @ vectors.T, vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    slopes = jnp.where(sizes > 0, (kept + kept[:, None]) / nonzero(sizes), 0.5)
+    change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    return (vectors * kept) @ vectors.T, change
 
 
 @jax.custom_jvp
 def _shrink(X: Array, level: Array) -> Array:
+    """X with each singular value lowered by `level`, down to 0 at most."""
     U, values, Vt = jnp.linalg.svd(X, full_matrices=False)
     return (U * jnp.maximum(values - level, 0)) @ Vt
 

@@ -33,7 +33,8 @@ def test_float32_data_is_judged_at_its_own_precision(form):
     Q = ortho_group.rvs(8, random_state=0).astype(np.float32)
     T = op.Box(0, 1).composed(form(Q))
     close(T.resolvent(V), Q.T @ np.clip(Q @ V, 0, 1), 1e-10)
-    assert (T.value(T.resolvent(V)), T.value(1.01 * T.resolvent(V))) == (0, np.inf)
+    assert T.value(T.resolvent(V)) == 0
+    assert T.value(1.01 * T.resolvent(V)) == np.inf
     C = np.vstack([X, X[0] + X[1]])
     d = C @ np.ones(8, np.float32)
     A = op.AffineSet(form(C), d)
@@ -53,7 +54,8 @@ def test_float32_excuses_only_round_off_and_the_remedy_works(form):
 
 def test_a_float32_point_lies_in_a_set_at_its_own_precision():
     thirds = np.full(3, 1 / 3, np.float32)
-    assert (op.Simplex().value(thirds), op.Simplex().value(thirds + np.float32(1e-4))) == (0, np.inf)
+    assert op.Simplex().value(thirds) == 0
+    assert op.Simplex().value(thirds + np.float32(1e-4)) == np.inf
 
 
 @pytest.mark.parametrize(("kind", "n"), [("scipy", 20), ("scipy", 250), ("jax", 250)])

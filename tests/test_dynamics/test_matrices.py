@@ -92,7 +92,8 @@ def test_a_large_sparse_problem_stays_sparse():
     tracemalloc.start()
     T = op.Linear(S)
     peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
-    assert peak < 1000 * n and 1 <= T.lipschitz / math.hypot(0.1, 2 * math.cos(math.pi / (n + 1))) < 1.011
+    assert peak < 1000 * n
+    assert 1 <= T.lipschitz / math.hypot(0.1, 2 * math.cos(math.pi / (n + 1))) < 1.011
     close(T.resolvent(v, 3), spsolve(sp.csc_array(sp.eye_array(n) + 3 * S), v), 1e-11)
     C = sp.vstack([S.tocsr()[::3]] * 2)
     assert np.abs(C @ np.asarray(op.AffineSet(C, 1).resolvent(v)) - 1).max() < 1e-10
@@ -148,7 +149,8 @@ def test_numpy_and_pyproximal_code():
 def test_numpy_code_in_the_wrong_place_names_the_way_out(T):
     with pytest.raises(TypeError, match="Custom.from_numpy") as error:
         sd.iterate(methods.shadow_dr(0.1), sd.Inclusion(op.Zero(), T), X0, 1)
-    assert error.value.__suppress_context__ and error.value.__cause__ is None
+    assert error.value.__suppress_context__
+    assert error.value.__cause__ is None
 
 
 def test_an_error_in_numpy_code_comes_out_as_it_is():

@@ -55,7 +55,10 @@ def test_the_mark_passes_through_the_calculus():
         op.Custom.from_numpy(np.sin, monotone=False),
         op.from_pyproximal(pyproximal.L0(), monotone=False),
     ]
-    assert all(T.monotone is False and T.mu == 0 for T in built) and (2 * op.Ball()).monotone
+    for T in built:
+        assert T.monotone is False
+        assert T.mu == 0
+    assert (2 * op.Ball()).monotone
     for refused in (S.inverse, lambda: op.Intersection(op.Box(), 2 * S), lambda: sd.Saddle(K=R, f=S)):
         with pytest.raises(ValueError, match="is not (monotone|convex)"):
             refused()
@@ -84,7 +87,8 @@ def test_an_unchecked_array_is_what_it_is():
 
 
 def test_sampling_spares_only_monotonicity():
-    assert sd.check_operator(op.Sphere(), 2) and sd.check_operator(SINE, 2)
+    assert sd.check_operator(op.Sphere(), 2)
+    assert sd.check_operator(SINE, 2)
     wrong = op.Custom(lambda x: -x, lambda v, lam: v / (1 + lam), 1, monotone=False)
     assert sd.check_operator(wrong, 2).violated == "root"
 
@@ -99,7 +103,8 @@ def test_circle_and_line():
     z = comparison["DR"].z
     close(np.diff(z, axis=0), [move(row) for row in z[:-1]])
     close(comparison.flow.z, scipy_path(move, CIRCLE.z0, comparison.flow.t), 1e-7)
-    assert "B is not monotone" in str(comparison) and "holds" not in str(comparison)
+    assert "B is not monotone" in str(comparison)
+    assert "holds" not in str(comparison)
     assert "not monotone" in comparison.plot().axes[2].texts[0].get_text().replace("\n", " ")
 
 
@@ -116,7 +121,8 @@ def test_a_flow_that_slides_says_so():
     # On the axis, z falls at the speed 1/2 to the center, and is pushed back to it from below.
     with pytest.warns(UserWarning, match="no classical solution"):
         path = sd.integrate(sd.ShadowFlow(1), CIRCLE, z0=[0, 1], t_end=40)
-    assert path.status == "max_steps" and 1.9 < path.t[-1] < 2.1
+    assert path.status == "max_steps"
+    assert 1.9 < path.t[-1] < 2.1
 
 
 def test_no_theorem_is_cited():
@@ -155,7 +161,9 @@ def test_hard_thresholding_with_its_own_v(tmp_path):
     close(run.x[-1], planted, 1e-9)
     sd.save(run, tmp_path / "run.npz")
     energy = sd.lyapunov(sd.load(tmp_path / "run.npz"))
-    assert run.status == "converged" and energy.holds and energy.solution is None
+    assert run.status == "converged"
+    assert energy.holds
+    assert energy.solution is None
     close(energy.values, np.sum(((run.x - planted) @ M.T) ** 2, axis=1) / 2, 1e-12)
 
 
@@ -171,7 +179,8 @@ class Distance(sd.DRFlow):
 
 def test_a_v_without_a_solution_on_convex_sets_that_do_not_meet():
     path = sd.integrate(Speed(1), sd.Inclusion(CIRCLE.A, op.Ball(0.25)), z0=[2, 1], t_end=5)
-    assert sd.lyapunov(path).holds and sd.lyapunov(path).values[-1] >= 0.25**2
+    assert sd.lyapunov(path).holds
+    assert sd.lyapunov(path).values[-1] >= 0.25**2
 
 
 def test_a_v_that_reads_the_solution_takes_it_as_given():
@@ -215,7 +224,9 @@ def test_the_outline_of_a_cross_cuts_no_corner():
 def test_the_plane_shows_z_and_both_sets():
     run = sd.iterate(DR, sd.problems.circle_and_line(9), steps=5)
     low, high = plots.phase(run).get_ylim()
-    assert low < -1 and high > 9
+    assert low < -1
+    assert high > 9
     ax = run.plot("phase", of="z")
     close(ax.lines[0].get_xydata(), run.z)
-    assert ax.get_xlabel() == "$z_{1}$" and not ax.patches
+    assert ax.get_xlabel() == "$z_{1}$"
+    assert not ax.patches

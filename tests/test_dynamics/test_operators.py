@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -14,6 +15,7 @@ from known import R, close
 from peers import pylops
 from peers import pyproximal as pp
 from scipy.optimize import linprog, minimize
+from scipy.sparse.linalg import aslinearoperator
 from scipy.special import huber
 from scipy.stats import ortho_group
 
@@ -226,6 +228,31 @@ def test_derivatives_where_values_repeat(T):
     close(slope, np.sum(D * (T.resolvent(X + 1e-6 * D.T) - T.resolvent(X - 1e-6 * D.T))) / 2e-6, 1e-6)
 
 
+def test_building_compiles_nothing(compilations):
+    rng = np.random.default_rng(0)
+    n = 37  # a size that no other test has compiled
+    N = rng.standard_normal((n, n))
+    Q = N @ N.T
+    band = scipy.sparse.diags_array([-1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(9 * n, 9 * n))
+    built = [
+        op.Linear(N - N.T, N[0]) + op.Quadratic(Q, N[1]),
+        op.Linear(band),
+        op.Quadratic(scipy.sparse.csr_array(Q)),
+        op.LeastSquares(aslinearoperator(N), N[0]),
+        op.AffineSet(N[:5], N[0, :5]),
+        op.AffineSet(scipy.sparse.csr_array(N[:6])),
+        op.Logistic(np.sign(N[0]), 1e6 * N),
+        op.GroupNorm(1, np.arange(n) // 2).inverse(),
+        (2 * op.ElasticNet(N[0] ** 2, Q[0] ** 2)).translated(N[0]).composed(np.linalg.qr(N)[0]).inverse(),
+        op.Product([op.Box(-(N[0] ** 2), 1), op.HalfSpace(N[0]), op.Hinge(np.sign(N[0]))], [n] * 3),
+        sd.MatrixGame(N[:5]).B,
+    ]
+    built += [getattr(sd.problems, name)().B for name in sd.problems.__all__]
+    for T in built:
+        assert T.lipschitz is None or T.lipschitz > 0
+    assert compilations == []
+
+
 def test_constants_carry_through():
     T = op.Linear(R + 0.5 * np.eye(2))
     L = 1.25**0.5
@@ -287,7 +314,9 @@ def test_a_saddle_field_and_a_game():
 )
 def test_check_operator(T, violated):
     report = sd.check_operator(T, 3)
-    assert report.violated == violated and bool(report) == (violated is None)
+    assert report.violated == violated
+    assert bool(report) == (violated is None)
     if violated == "monotone":
         a, b = report.pair
-        assert (np.sin(a) - np.sin(b)) @ (a - b) < 0 and f"{a[0]:.6g}" in str(report)
+        assert (np.sin(a) - np.sin(b)) @ (a - b) < 0
+        assert f"{a[0]:.6g}" in str(report)

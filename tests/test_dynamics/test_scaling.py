@@ -79,7 +79,8 @@ def test_least_squares_affine_sets_and_couplings(kind, shape):
         A = op.AffineSet(K, many_b)
         x = np.asarray(A.resolvent(many_v))
         close(x[: len(v)], projection(*data).astype(float), 1e-11)
-        assert (A.value(x), A.value(x + 1e-5 * (many_v - x))) == (0, np.inf)
+        assert A.value(x) == 0
+        assert A.value(x + 1e-5 * (many_v - x)) == np.inf
 
         w = np.arange(1.0, 1 + len(b))
         u = ridge(data[0], -exact(w) / data[3], data[2], data[3] ** 2)
@@ -259,7 +260,8 @@ def test_large_and_small_points_where_the_unit_is_fixed(name):
             close(got, x.astype(float), 1e-15 * (1 if T.is_set else s))
             close(slope_of(T, s * v, w), ((oracle(exact(s * v) + h * exact(w), s) - x) / h).astype(float))
             if T.is_set:
-                assert (T.value(got), T.value(1.0001 * got)) == (0, np.inf)
+                assert T.value(got) == 0
+                assert T.value(1.0001 * got) == np.inf
             else:
                 close(T.value(got) / (s + s * s), s * W @ np.maximum(1 - SIGNS * got, 0) / (s + s * s))
 
@@ -276,7 +278,8 @@ def test_equations_with_one_large_column(wrap):
         A = op.AffineSet(wrap(M), M @ inside)
         x = A.resolvent(inside + normal)
         close(x, inside, 1e-6)  # rounding M @ inside moves the set by about 1e-8
-        assert (A.value(x), A.value(x + 1e-4 * normal)) == (0, np.inf)
+        assert A.value(x) == 0
+        assert A.value(x + 1e-4 * normal) == np.inf
 
 
 def test_logistic_on_large_and_small_features():
@@ -308,7 +311,8 @@ def test_large_least_squares_on_both_sides_of_the_normal_equations(shape):
 def test_a_large_centre_or_entry_excuses_nothing():
     far = np.array([1e8, 3e8])
     for T in (op.Ball(1, far), op.Ball(1).translated(far)):
-        assert (T.value(T.resolvent(far + [3, 7])), T.value(far + [1.001, 0])) == (0, np.inf)
+        assert T.value(T.resolvent(far + [3, 7])) == 0
+        assert T.value(far + [1.001, 0]) == np.inf
     assert op.Box(0, np.inf).value([1e8, -1e-3]) == np.inf
 
 

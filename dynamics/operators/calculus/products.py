@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import TypeVar
@@ -13,14 +14,14 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
-from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.operators.base import Operator, require_operator
+from dynamics.operators.calculus.compound import Compound
 
 Block = TypeVar("Block", np.ndarray, Array, np.ndarray | Array)
 
 
-class Product(Operator):
+class Product(Compound):
     """T(x₁, x₂, …) = (T₁x₁, T₂x₂, …), on a flat point that holds the blocks one after another.
 
     `shapes` gives each block's size or shape.
@@ -33,35 +34,39 @@ class Product(Operator):
         checks.instance(blocks, Sequence, "blocks", "a list of operators")
         for block in blocks:
             require_operator(block, "Each of blocks")
-        self.blocks, self.shapes = tuple(blocks), read_shapes(shapes, len(blocks))
+        self.blocks = tuple(blocks)
+        self.shapes = read_shapes(shapes, len(blocks))
+
+    @property
+    def _parts(self) -> tuple[Operator, ...]:
+        return self.blocks
 
     @property
     def lipschitz(self) -> Number | None:
-        known = [L for block in self.blocks if (L := block.lipschitz) is not None]
-        return None if len(known) < len(self.blocks) or is_traced(known) else max(known)
+        known = [block.lipschitz for block in self.blocks if block.lipschitz is not None]
+        if len(known) < len(self.blocks) or is_traced(known):
+            return None
+        return max(known)
 
     @property
     def mu(self) -> Number:
         constants = [block.mu for block in self.blocks]
         return 0.0 if is_traced(constants) else min(constants)
 
-    monotone = property(lambda self: all(block.monotone for block in self.blocks))
-    single_valued = property(lambda self: all(block.single_valued for block in self.blocks))
-    _bending = property(lambda self: max(block._bending for block in self.blocks))
-    _differentiable = property(lambda self: all(block._differentiable for block in self.blocks))
-    _is_gradient = property(lambda self: all(block._is_gradient for block in self.blocks))
-    _is_zero = property(lambda self: all(block._is_zero for block in self.blocks))
-    _constrained = property(lambda self: any(block._constrained for block in self.blocks))
-
     @property
     def is_set(self) -> bool:
         return all(block.is_set or block._is_zero for block in self.blocks) and not self._is_zero
 
+    @property
+    def _is_zero(self) -> bool:
+        return all(block._is_zero for block in self.blocks)
+
     def _bind(self, shape: Shape) -> Operator:
         require_flat(shape, self.shapes)
         blocks = tuple(block._bind(own) for block, own in zip(self.blocks, self.shapes, strict=True))
-        same = all(new is old for new, old in zip(blocks, self.blocks, strict=True))
-        return self if same else changed(self, blocks=blocks)
+        if all(map(operator.is_, blocks, self.blocks)):
+            return self
+        return self._with(blocks=blocks)
 
     def _paired(self, x: Array) -> Iterator[tuple[Operator, Array]]:
         return zip(self.blocks, blocks_of(x, self.shapes), strict=True)
@@ -85,7 +90,9 @@ def read_shapes(shapes: Sequence[int | Shape], blocks: int) -> tuple[Shape, ...]
 
 
 def require_flat(shape: Shape, shapes: Sequence[Shape]) -> None:
-    if shape != (size := sum(map(math.prod, shapes)),):
+    """Refuse a point that is not the given blocks, flattened and joined."""
+    size = sum(map(math.prod, shapes))
+    if shape != (size,):
         raise ValueError(
             f"The blocks need a flat point of {size} entries, but it has shape {shape}; join them."
         )
@@ -99,5 +106,7 @@ def blocks_of(x: Block, shapes: Sequence[Shape]) -> list[Block]:
 
 def flatten(blocks: Sequence[Block]) -> Block:
     """Undo `blocks_of` for one point."""
-    xp: ModuleType = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    xp: ModuleType = jnp
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        xp = np
     return xp.concatenate([block.ravel() for block in blocks])

@@ -1,58 +1,49 @@
 """Sums of operators."""
 
-import functools
-import math
-
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.types import Number, Shape
+from dynamics.engine.types import Data, Number, Shape
 from dynamics.matrices import Dense, Multiple
-from dynamics.operators.base import Bending, Operator, Smooth
+from dynamics.matrices.dense import in_numpy
+from dynamics.operators.base import Operator
+from dynamics.operators.calculus.compound import Compound
 from dynamics.operators.linear import Linear, Quadratic
 
 
-class Sum(Smooth):
+class Sum(Compound):
+    """The sum of two single-valued operators. Newton's method finds its resolvent."""
+
     terms: tuple[Operator, ...]
 
     @property
+    def _parts(self) -> tuple[Operator, ...]:
+        return self.terms
+
+    @property
     def lipschitz(self) -> Number | None:
-        known = [L for term in self.terms if (L := term.lipschitz) is not None]
-        return sum(known) if len(known) == len(self.terms) else None
+        S, T = self.terms
+        if S.lipschitz is None or T.lipschitz is None:
+            return None
+        return S.lipschitz + T.lipschitz
 
     @property
     def mu(self) -> Number:
-        return sum(term.mu for term in self.terms) if self.monotone else 0.0
-
-    @property
-    def monotone(self) -> bool:
-        return all(term.monotone for term in self.terms)
-
-    @property
-    def _symmetric(self) -> bool | Array:
-        return math.prod(term._symmetric for term in self.terms)
-
-    @property
-    def _bending(self) -> Bending:
-        return max(term._bending for term in self.terms)
-
-    @property
-    def _differentiable(self) -> bool:
-        return all(term._differentiable for term in self.terms)
-
-    @property
-    def _is_gradient(self) -> bool:
-        return all(term._is_gradient for term in self.terms)
+        if not self.monotone:
+            return 0.0
+        return sum(term.mu for term in self.terms)
 
     def _bind(self, shape: Shape) -> Operator:
         return Sum(tuple(term._bind(shape) for term in self.terms))
 
     def _apply(self, x: Array) -> Array:
-        return functools.reduce(jnp.add, (term._apply(x) for term in self.terms))
+        S, T = self.terms
+        return S._apply(x) + T._apply(x)
 
     def _value(self, x: Array) -> Array:
-        return functools.reduce(jnp.add, (term._value(x) for term in self.terms))
+        S, T = self.terms
+        return S._value(x) + T._value(x)
 
 
 def add(S: Operator, T: Operator) -> Operator:
@@ -61,7 +52,7 @@ def add(S: Operator, T: Operator) -> Operator:
         if other._is_zero:
             return one
         if isinstance(other, Linear) and isinstance(other.M, Multiple) and other.monotone:
-            return one.plus(other.M.factor, 0.0 if other.offset is None else other.offset)
+            return one.plus(other.M.factor, _offset(other))
     if not (S.single_valued and T.single_valued):
         raise ValueError(
             f"The sum of {S} and {T} has no known resolvent. Make them the A and B of an Inclusion; "
@@ -69,19 +60,25 @@ def add(S: Operator, T: Operator) -> Operator:
         )
     if isinstance(S, Linear) and isinstance(T, Linear) and isinstance(S.M, Dense) and isinstance(T.M, Dense):
         S.M.bind(T.M.sizes[1:], "The first matrix")
-        M = Dense(checks.real_array(S.M.entries + T.M.entries, "The sum"), max(S.M.precision, T.M.precision))
-        offset = _sum_of_offsets([term.offset for term in (S, T) if term.offset is not None])
+        entries = checks.real_array(in_numpy(S.M.entries) + in_numpy(T.M.entries), "The sum")
+        M = Dense(entries, max(S.M.precision, T.M.precision))
         if S._is_gradient and T._is_gradient:
-            return Quadratic(M, offset)
-        return Linear(M, offset, check=S.monotone and T.monotone)
+            return Quadratic(M, _sum_of_offsets(S, T))
+        return Linear(M, _sum_of_offsets(S, T), check=S.monotone and T.monotone)
     return Sum((S, T))
 
 
-def _sum_of_offsets(offsets: list[Array]) -> Number:
-    """Their sum, in the shape of one that has a shape, so that it is still checked against the point."""
-    total = sum(jnp.ravel(offset) for offset in offsets)
-    shapes = [offset.shape for offset in offsets if not checks.is_flat(offset.shape)]
-    if not shapes:
-        return total
-    checks.same_layout(shapes[0], shapes[-1], "The first offset", "the second")
-    return jnp.reshape(total, shapes[0])
+def _offset(T: Linear) -> Data:
+    return np.zeros(()) if T.offset is None else in_numpy(T.offset)
+
+
+def _sum_of_offsets(S: Linear, T: Linear) -> Data:
+    """Their sum, in the shape of one that is not flat, so that it is still checked against the point."""
+    first = _offset(S)
+    second = _offset(T)
+    checks.same_layout(first.shape, second.shape, "The first offset", "the second")
+    total = first.ravel() + second.ravel()
+    for offset in (first, second):
+        if not checks.is_flat(offset.shape):
+            return total.reshape(offset.shape)
+    return total

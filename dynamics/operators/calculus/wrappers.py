@@ -8,17 +8,21 @@ from jax import Array
 
 from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import is_traced
-from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
 from dynamics.matrices.lengths import length
 from dynamics.operators.base import Bending, Operator, by_distance, root_for, value_near
+from dynamics.operators.calculus.compound import Compound
 
 
-class Wrapped(Operator):
+class Wrapped(Compound):
     """An operator built on one other, whose properties it has unless it says otherwise."""
 
     T: Operator
+
+    @property
+    def _parts(self) -> tuple[Operator, ...]:
+        return (self.T,)
 
     @property
     def lipschitz(self) -> Number | None:
@@ -29,49 +33,24 @@ class Wrapped(Operator):
         return self.T.mu
 
     @property
-    def monotone(self) -> bool:
-        return self.T.monotone
-
-    @property
-    def single_valued(self) -> bool:
-        return self.T.single_valued
-
-    @property
     def is_set(self) -> bool:
         return self.T.is_set
 
-    @property
-    def _constrained(self) -> bool:
-        return self.T._constrained
-
-    @property
-    def _symmetric(self) -> bool | Array:
-        return self.T._symmetric
-
-    @property
-    def _bending(self) -> Bending:
-        return self.T._bending
-
-    @property
-    def _differentiable(self) -> bool:
-        return self.T._differentiable
-
-    @property
-    def _is_gradient(self) -> bool:
-        return self.T._is_gradient
-
     def _bind(self, shape: Shape) -> Operator:
         super()._bind(shape)
-        T = self.T._bind(shape)
-        return self if T is self.T else changed(self, T=T)
+        return self._with(T=self.T._bind(shape))
 
 
 class Scaled(Wrapped):
+    """factor·T(x)."""
+
     factor: Number
 
     @property
     def lipschitz(self) -> Number | None:
-        return None if self.T.lipschitz is None else self.factor * self.T.lipschitz
+        if self.T.lipschitz is None:
+            return None
+        return self.factor * self.T.lipschitz
 
     @property
     def mu(self) -> Number:
@@ -101,6 +80,8 @@ class Scaled(Wrapped):
 
 
 class Translated(Wrapped):
+    """T(x − shift)."""
+
     shift: Array
     _pointwise = ("shift",)
 
@@ -130,15 +111,20 @@ class Plus(Wrapped):
 
     @property
     def lipschitz(self) -> Number | None:
-        return None if self.T.lipschitz is None else self.T.lipschitz + self.slope
+        if self.T.lipschitz is None:
+            return None
+        return self.T.lipschitz + self.slope
 
     @property
     def mu(self) -> Number:
-        return self.T.mu + self.slope if self.monotone else 0.0
+        if not self.monotone:
+            return 0.0
+        return self.T.mu + self.slope
 
     def _bind(self, shape: Shape) -> Operator:
-        flat = self.constant.shape == (math.prod(shape),) != shape  # as the offset of a Linear may be
-        return Wrapped._bind(changed(self, constant=self.constant.reshape(shape)) if flat else self, shape)
+        if self.constant.shape == (math.prod(shape),) != shape:  # flat, as the offset of a Linear may be
+            return self._with(constant=self.constant.reshape(shape))._bind(shape)
+        return super()._bind(shape)
 
     def _apply(self, x: Array) -> Array:
         return self.T._apply(x) + self.slope * x + self.constant
@@ -156,6 +142,7 @@ class Plus(Wrapped):
 
 
 def _orthogonal(Q: Matrix) -> Matrix:
+    """Q, unless it is known not to be orthogonal."""
     if Q.shape is None or is_traced(Q):
         return Q
     if Q.defects and Q.defects.orthogonality <= max(1e-10, 64 * Q.precision):
@@ -166,26 +153,29 @@ def _orthogonal(Q: Matrix) -> Matrix:
     )
 
 
+def _inner_shape(Q: Matrix, shape: Shape) -> Shape:
+    """The shape in which T sees Qx: the point's, unless Q lays out a shaped point in another way."""
+    own = Q.image_shape
+    if checks.is_flat(own) or checks.is_flat(shape) or checks.axes(own) == checks.axes(shape):
+        return shape
+    return own
+
+
 class Composed(Wrapped):
+    """QᵀT(Qx), for an orthogonal Q."""
+
     Q: Matrix
 
     def __init__(self, T: Operator, Q: MatrixLike):
-        self.T, self.Q = T, _orthogonal(as_matrix(Q, "Q"))
+        self.T = T
+        self.Q = _orthogonal(as_matrix(Q, "Q"))
 
     def _bind(self, shape: Shape) -> Operator:
-        Q = self.Q.bind(shape, "Q")
-        bound = self if Q is self.Q else changed(self, Q=_orthogonal(Q))
-        return changed(bound, T=self.T._bind(bound._inner_shape(shape)))
-
-    def _inner_shape(self, shape: Shape) -> Shape:
-        """The shape in which T sees Qx: the point's, unless Q lays out a shaped point in another way."""
-        own = self.Q.image_shape
-        if checks.is_flat(own) or checks.is_flat(shape) or checks.axes(own) == checks.axes(shape):
-            return shape
-        return own
+        Q = _orthogonal(self.Q.bind(shape, "Q"))
+        return self._with(Q=Q, T=self.T._bind(_inner_shape(Q, shape)))
 
     def _image(self, x: Array) -> Array:
-        return self.Q.apply(x).reshape(self._inner_shape(x.shape))
+        return self.Q.apply(x).reshape(_inner_shape(self.Q, x.shape))
 
     def _apply(self, x: Array) -> Array:
         return self.Q.adjoint(self.T._apply(self._image(x))).reshape(x.shape)
@@ -198,7 +188,9 @@ class Composed(Wrapped):
 
 
 class Inverse(Wrapped):
-    _strong: bool = eqx.field(static=True)
+    """T⁻¹."""
+
+    _strong: bool = eqx.field(static=True)  # whether T is strongly monotone
 
     def __init__(self, T: Operator):
         if not T.monotone and T._bending is not Bending.AFFINE:
@@ -206,7 +198,8 @@ class Inverse(Wrapped):
                 f"{T} is not monotone, so Moreau's identity does not give its conjugate. Give the resolvent "
                 "that you mean to Custom; in a Saddle, pass that as f_star."
             )
-        self.T, self._strong = T, is_traced(T.mu) or bool(T.mu > 0)
+        self.T = T
+        self._strong = is_traced(T.mu) or bool(T.mu > 0)
 
     def inverse(self) -> Operator:
         return self.T
@@ -220,7 +213,9 @@ class Inverse(Wrapped):
         L = self.T.lipschitz
         if L is None or is_traced(L) or L == 0:
             return 0.0
-        return 1 / L if self.T._is_gradient else self.T.mu / L**2  # Baillon–Haddad, for a gradient
+        if self.T._is_gradient:
+            return 1 / L  # by the theorem of Baillon and Haddad
+        return self.T.mu / L**2
 
     @property
     def single_valued(self) -> bool:

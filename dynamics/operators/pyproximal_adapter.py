@@ -1,10 +1,11 @@
 """PyProximal's operators, made to mean what ours do."""
 
-import copy
 from typing import Protocol
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
+
+from dynamics.engine.trees import changed
 
 # Those that PyProximal builds from others, which they hold as `ops`, or as `f`.
 _LISTS = ("VStack", "Sum")
@@ -12,6 +13,8 @@ _WRAPPERS = ("_SumOperator", "_PostcompositionOperator", "_PrecompositionOperato
 
 
 class ProxOperator(Protocol):
+    """A PyProximal operator."""
+
     def __call__(self, x: np.ndarray) -> float: ...
     def prox(self, x: np.ndarray, tau: float) -> np.ndarray: ...
     def proxdual(self, x: np.ndarray, tau: float) -> np.ndarray: ...
@@ -23,23 +26,25 @@ class Adapted:
 
     def __init__(self, operator: ProxOperator):
         self.operator = operator
-        theirs = type(operator).__module__.startswith("pyproximal.")
-        self.kind = type(operator).__name__ if theirs else None
+        self.kind = None  # the name of its class, unless that is a user's
+        if type(operator).__module__.startswith("pyproximal."):
+            self.kind = type(operator).__name__
 
     def _parts(self) -> list["Adapted"]:
-        fields = vars(self.operator) if self.kind else {}
+        """The operators that it is built from, adapted."""
         if self.kind in _LISTS:
-            return [Adapted(part) for part in fields["ops"]]
-        return [Adapted(fields["f"])] if self.kind in _WRAPPERS else []
+            return [Adapted(part) for part in vars(self.operator)["ops"]]
+        if self.kind in _WRAPPERS:
+            return [Adapted(vars(self.operator)["f"])]
+        return []
 
     def _whole(self) -> ProxOperator:
         """The operator over adapted parts. It is made at each call, so that changes to it are seen."""
-        if not (parts := self._parts()):
-            return self.operator
-        whole = copy.copy(self.operator)
-        name, held = ("ops", parts) if self.kind in _LISTS else ("f", parts[0])
-        setattr(whole, name, held)
-        return whole
+        if self.kind in _LISTS:
+            return changed(self.operator, ops=self._parts())
+        if self.kind in _WRAPPERS:
+            return changed(self.operator, f=self._parts()[0])
+        return self.operator
 
     @property
     def has_gradient(self) -> bool:
@@ -63,7 +68,8 @@ class Adapted:
             return out
         # Some sets deny their own projections over round-off, and some accept points far outside.
         distance = np.linalg.norm(self.prox(x, 1.0) - x) / (1 + np.linalg.norm(x))
-        return 0.0 if distance <= (1e-3 if out else 1e-7) else np.inf
+        allowed = 1e-3 if out else 1e-7
+        return 0.0 if distance <= allowed else np.inf
 
     def grad(self, x: np.ndarray) -> np.ndarray:
         return _shaped(self._whole().grad(x.flatten()), x)
@@ -86,12 +92,16 @@ class Adapted:
         return fields["Op"] is not None and fields["b"] is not None and not fields["Op"].explicit
 
     def _solve(self, v: np.ndarray, tau: float) -> np.ndarray:
+        """That prox, to full accuracy."""
         fields = vars(self.operator)
-        K, b = fields["Op"], np.ravel(fields["b"])
+        K = fields["Op"]
+        b = np.ravel(fields["b"])
         if self.kind == "Quadratic":
-            hessian, right = K, v - tau * b
+            hessian = K
+            right = v - tau * b
         else:
-            hessian, right = fields["sigma"] * (K.H @ K), v + tau * fields["sigma"] * K.rmatvec(b)
+            hessian = fields["sigma"] * (K.H @ K)
+            right = v + tau * fields["sigma"] * K.rmatvec(b)
             if fields["q"] is not None:
                 right = right - tau * fields["alpha"] * fields["q"]
         system = LinearOperator((v.size, v.size), lambda x: x + tau * hessian.matvec(x), dtype=right.dtype)
@@ -110,4 +120,6 @@ def _shaped(out: np.ndarray, x: np.ndarray) -> np.ndarray:
     out = np.asarray(out)
     if out.dtype.kind == "c" and np.abs(out.imag).max() <= 1e-12 * np.abs(out).max():
         out = out.real
-    return np.full(x.shape, out) if out.ndim == 0 else out.reshape(x.shape)
+    if out.ndim == 0:
+        return np.full(x.shape, out)
+    return out.reshape(x.shape)
