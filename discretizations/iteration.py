@@ -4,18 +4,18 @@ import dataclasses
 
 import jax
 
-from discretizations.driver import conventions, loops, stepping
+from discretizations.driver import loops, screening, stepping
 from discretizations.driver.loops import Plan
 from discretizations.driver.stepping import Origin
 from discretizations.schemes import Scheme
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
 from dynamics.equations import Flow
-from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
+from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
 from dynamics.runs import recording
+from dynamics.runs.fitting import caution, fitted
 from dynamics.runs.recording import Outcome
 from dynamics.runs.run import Ledger, Run, ledger
-from dynamics.runs.specs import spec
 
 
 @foreign.host_errors()
@@ -64,7 +64,8 @@ def iterate(
         raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
-    problem, method, others = require_problem(problem), spec(scheme), dict(x_prev=x_prev, velocity=velocity)
+    problem = require_problem(problem)
+    others = dict(x_prev=x_prev, velocity=velocity)
     plan = Plan(
         first=x0.stats["steps"] if isinstance(x0, Run) else 0,
         steps=loops.step_count(steps, "steps"),
@@ -72,27 +73,27 @@ def iterate(
         tol=None if tol is None else checks.number(tol, "tol", "non-negative"),
     )
     if isinstance(x0, Run):
-        problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, **others)
+        problem, given = recording.resume(x0, problem, scheme, record is not None, z0=z0, **others)
     else:
         problem, given = begin(problem, x0, z0, **others)
-    operators = splitting(problem)
-    method, t0 = method.fitted(operators), recording.first_time(t0, x0)
+    operators = problem_of(problem)
+    method, t0 = fitted(scheme, operators), recording.first_time(t0, x0)
     t_end = t0 + (plan.first + plan.steps) * method.h
     method.check_schedules(t0, t_end)
-    conventions.require_solvable(method, t0, t_end)
+    screening.require_solvable(method, t0, t_end)
     if record is None:
-        _require_room(plan, len(method.arguments) * next(iter(given.values())).size)
+        _require_room(plan, len(method.points) * next(iter(given.values())).size)
 
     # Prepare.
     origin = Origin(t0, float(plan.first), ledger(x0).limit) if isinstance(x0, Run) else Origin(t0)
     binding = stepping.bind(method, operators, given, origin)
     system, start = stepping.prepare(binding, given, origin, tol is not None)
-    conventions.screen(binding, system, start)
+    screening.screen(binding, system, start)
     if recorder := recording.recorder(record, binding, start.held):
         _require_room(plan, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
     known = is_eager() or not is_traced((method, [T.lipschitz for T in (problem.B, problem.C) if T]))
-    if known and (caution := method.caution(operators)):
-        checks.warn(caution)
+    if known and (warning := caution(method, operators)):
+        checks.warn(warning)
 
     # Run.
     if is_eager():
@@ -102,7 +103,7 @@ def iterate(
 
     # Assemble.
     taken = path.ks[-1] - plan.first
-    stats = {"steps": taken} | system.costs.total(taken, method.signature.counts)
+    stats = {"steps": taken} | system.costs.total(taken, method.convention.counts)
     stats |= {name: stats.get(name, 0) + count for name, count in path.end.work.items()}
     stats = {name: int(count) for name, count in stats.items()} if is_eager() else stats
     ends = None if record is None else (start.held, path.end.held)

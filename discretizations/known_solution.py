@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from dynamics.lyapunov import Reference
 from dynamics.operators.counted import resolved
-from dynamics.problems.inclusions import splitting
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.energies import NoLyapunov
+from dynamics.problems.inclusions import problem_of
+from dynamics.problems.problem import Problem
+from dynamics.runs.lyapunov_values import NoLyapunov
 from dynamics.runs.run import Run
+from dynamics.violations import Reference
 
 
 def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
     """The problem's `solution` with its ȳ and z̄, for the `user` that needs it."""
-    problem, lam = splitting(result.problem), float(result.lam[-1])
+    problem, lam = problem_of(result.problem), float(result.lam[-1])
     if result.problem.solution is None:
         raise NoLyapunov(
             f"{user} needs a solution, and none is searched for, as {problem.not_monotone} is not monotone. "
@@ -28,7 +28,7 @@ def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
     return Reference(dict(x=x, y=y, z=x + y), 0.0)
 
 
-def _partner(problem: Splitting, lam: float, x: np.ndarray) -> np.ndarray | None:
+def _partner(problem: Problem, lam: float, x: np.ndarray) -> np.ndarray | None:
     """ȳ, where an operator fixes it, or where 0 will do, as it does at a point of two sets."""
     if problem.B.single_valued:
         return lam * np.asarray(problem.B(x))

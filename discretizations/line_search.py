@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from discretizations.derivation import discretize
-from discretizations.schemes import Scheme
+from discretizations.schemes import Scheme, advance
 from dynamics.engine import EPS, Number, Points, is_traced, norm
 from dynamics.flows import ShadowFlow
-from dynamics.method import Parameter
+from dynamics.forms.form import form_of
+from dynamics.forms.parameters import Parameter, Schedule
+from dynamics.forms.reading import Inputs
 from dynamics.operators.counted import Counted
-from dynamics.runs.specs import Schedule, spec
 
-_FIXED_STEP = spec(discretize(ShadowFlow(1.0), "forward", "backward"))
+_FIXED_STEP = form_of(discretize(ShadowFlow(1.0), "forward", "backward"))
 
 
 def _shadow_step(A: Counted, B: Counted, lam: Array, x: Array, Bx: Array, Bx_prev: Array) -> Points:
     held = dict(x=x, y=lam * Bx, y_prev=lam * Bx_prev)
-    return _FIXED_STEP.with_values(lam=lam).new((A, B), held) | dict(lam=lam)
+    return advance(_FIXED_STEP.with_values(lam=lam), Inputs(dict(A=A, B=B), held)) | dict(lam=lam)
 
 
 def _local_product(x: Array, y: Array, x_other: Array, y_other: Array) -> Array:
@@ -56,7 +57,8 @@ class Backtracking(_Searching):
     def step(
         self, A: Counted, B: Counted, x: Array, y: Array, y_prev: Array, lam: Array, lam_prev: Array
     ) -> Points:
-        Bx, Bx_prev = y / lam, y_prev / lam_prev
+        Bx = y / lam
+        Bx_prev = y_prev / lam_prev
         attempt, charge = B.tally.metered(lambda step: _shadow_step(A, B, step, x, Bx, Bx_prev))
 
         def too_long(new: Points) -> Array:
@@ -102,6 +104,7 @@ class Adaptive(_Searching):
         lam: Array,
         lam_prev: Array,
     ) -> Points:
-        Bx, Bx_prev = y / lam, y_prev / lam_prev
+        Bx = y / lam
+        Bx_prev = y_prev / lam_prev
         capped = self._capped(lam, _local_product(x, y, x_prev, lam * Bx_prev))
         return _shadow_step(A, B, capped, x, Bx, Bx_prev)

@@ -14,14 +14,16 @@ from discretizations import solutions
 from discretizations.driver import stepping
 from discretizations.iteration import iterate
 from discretizations.known_solution import as_given
-from discretizations.schemes import Scheme, SchemeSpec, shifted
+from discretizations.schemes import Scheme, shifted
 from dynamics import fields, systems
 from dynamics.engine import ArrayLike, Points, checks, compiled, foreign
-from dynamics.equations import Flow, FlowSpec
+from dynamics.equations import Flow
+from dynamics.forms.form import form_of
 from dynamics.integration import integrate
 from dynamics.operators.counted import Tally
-from dynamics.problems.inclusions import Inclusion, require_problem, splitting
-from dynamics.runs.specs import Binding, spec
+from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
+from dynamics.runs.binding import Binding
+from dynamics.runs.fitting import fitted
 
 Move = Callable[[Points], Points]
 _LARGEST = 1000
@@ -57,7 +59,7 @@ def linearize(
     """
     checks.instance(method, Flow | Scheme, "method", "a scheme or a flow")
     problem, steps = require_problem(problem), isinstance(method, Scheme)
-    if spec(method).timed or (isinstance(method, Scheme) and "lam" in spec(method).held):
+    if form_of(method).timed or (isinstance(method, Scheme) and "lam" in form_of(method).points):
         raise ValueError(
             f"The parameters of {method.name} change along a run; linearize one with fixed values."
         )
@@ -73,7 +75,7 @@ def linearize(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."
         )
     bar, error, note = (
-        as_given(run, "linearize") if splitting(problem).not_monotone else solutions.reference(run)
+        as_given(run, "linearize") if problem_of(problem).not_monotone else solutions.reference(run)
     )
     if note and problem.solution is None:
         raise ValueError("No solution was found to near round-off, and linearize needs one; pass solution=.")
@@ -81,14 +83,14 @@ def linearize(
     extent = np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"])
     size = np.linalg.norm(bar["x"]) + extent or 1.0
     nudge = 1e-7 * extent + 1e-12 * size + 100 * error  # the distance from the origin adds only round-off
-    operators, points = splitting(run.problem), jax.device_put(given)
+    operators, points = problem_of(run.problem), jax.device_put(given)
     if isinstance(method, Scheme):
-        scheme = stepping.bind(spec(method).fitted(operators), operators, points, stepping.Origin())
+        scheme = stepping.bind(fitted(method, operators), operators, points, stepping.Origin())
         found = _of_scheme(scheme, points, nudge)
-    elif "x0" in spec(method).points:
+    elif "x0" in form_of(method).points:
         raise _anchored(method.name)
     else:
-        found = _of_flow(systems.bind(spec(method), operators, points), points, nudge)
+        found = _of_flow(systems.bind(form_of(method), operators, points), points, nudge)
     starts, drift, (J, *nearby) = map(np.asarray, found)
     if not np.isfinite(J).all() or drift > 1e-6 * size + 1e3 * error:
         raise ValueError(f"{method.name} does not rest at the solution, or has no derivative there.")
@@ -112,11 +114,11 @@ def _anchored(name: str) -> ValueError:
 
 
 @compiled
-def _of_scheme(scheme: Binding[SchemeSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
+def _of_scheme(scheme: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
     def step(held: Points) -> Points:
         new = scheme.call(stepping.one_step, jax.numpy.int64(0), 0.0, held).points
         if "x0" in held and "x0" not in new:
-            raise _anchored(scheme.spec.name)
+            raise _anchored(scheme.form.name)
         return shifted(new, held)
 
     return _jacobians(
@@ -125,9 +127,9 @@ def _of_scheme(scheme: Binding[SchemeSpec], given: Points, nudge: float) -> tupl
 
 
 @compiled
-def _of_flow(flow: Binding[FlowSpec], given: Points, nudge: float) -> tuple[Array, Array, Array]:
+def _of_flow(flow: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
     def start(given: Points) -> Points:
-        return fields.Field(flow.spec, flow.problem).start(0.0, given, Tally(flow.spec.name))
+        return fields.Field(flow.form, flow.problem).start(0.0, given, Tally(flow.form.name))
 
     return _jacobians(start, lambda held: flow.call(fields.velocity, 0.0, held).points, given, nudge, False)
 

@@ -11,16 +11,16 @@ from jax import Array
 
 from discretizations.driver import loops, stepping
 from discretizations.driver.stepping import Origin, Step
-from discretizations.schemes import SchemeSpec, shifted
+from discretizations.schemes import shifted
 from dynamics import systems
 from dynamics.accuracy import Refinement
 from dynamics.engine import Number, Points, checks, compiled, foreign, hoist
 from dynamics.engine.rows import row_size, take
-from dynamics.equations import FlowSpec
+from dynamics.forms.form import form_of
+from dynamics.runs.binding import Binding
 from dynamics.runs.ode import control
 from dynamics.runs.ode import stepping as ode
 from dynamics.runs.run import Rows, Run, binding_of, ledger, saved_times, step_numbers
-from dynamics.runs.specs import Binding, spec
 
 _SUM = "Σx"  # no point of a method can have this name
 _sums: weakref.WeakKeyDictionary[Run, np.ndarray] = weakref.WeakKeyDictionary()
@@ -36,9 +36,7 @@ def _own(held: Points) -> Points:
 
 
 @compiled
-def _summing(
-    scheme: Binding[SchemeSpec], held: Points, origin: Origin
-) -> tuple[stepping.System, stepping.Carry]:
+def _summing(scheme: Binding, held: Points, origin: Origin) -> tuple[stepping.System, stepping.Carry]:
     """The scheme, with one more point that adds up its iterates."""
     system, start = stepping.system_of(scheme, held, origin, False)
 
@@ -53,7 +51,7 @@ def _summing(
 
 @compiled
 def _integrating(
-    flow: Binding[FlowSpec], held: Points, settings: control.Settings, t0: Number
+    flow: Binding, held: Points, settings: control.Settings, t0: Number
 ) -> tuple[control.FlowSystem, control.FlowCarry]:
     """The flow, with one more point whose velocity is x."""
     system, _ = systems.system_of(flow, held, settings, t0)
@@ -80,9 +78,9 @@ def _rows(path: loops.Path | ode.Path) -> Rows:
 @foreign.host_errors()
 def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
     """The held points at some saved rows after the first, from a new run that ends at the last of them."""
-    method, legs, old = spec(run.method), ledger(run).estimate, binding_of(run)
+    method, legs, old = form_of(run.method), ledger(run).estimate, binding_of(run)
     t0, held = float(run.t[0]), _points(run.states, 0)
-    if isinstance(method, SchemeSpec):
+    if method.indexed:
         scheme, origin = Binding(method, old.problem, old.pins), Origin(t0, 0.0, np.inf)
         ks = step_numbers(run)[rows].astype(int)
         plan = loops.Plan(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]), None)
@@ -91,7 +89,7 @@ def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
         )
         path = loops.in_pieces(system, None, start, plan, False)
         return take(_rows(path), np.searchsorted(path.ks, ks[ks <= path.ks[-1]]))
-    assert isinstance(method, FlowSpec) and isinstance(legs, Refinement)
+    assert not method.indexed and isinstance(legs, Refinement)
     flow, wanted = Binding(method, old.problem, old.pins), saved_times(run)[rows]
     parts, before = list[Rows](), 0.0
     for leg in legs.legs:  # a continued run may have changed its solver
@@ -110,12 +108,12 @@ def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
 
 
 def _can_repeat(run: Run) -> bool:
-    return isinstance(spec(run.method), SchemeSpec) or isinstance(ledger(run).estimate, Refinement)
+    return form_of(run.method).indexed or isinstance(ledger(run).estimate, Refinement)
 
 
 def means(run: Run) -> np.ndarray:
     """At each saved time, (x₁ + … + x_k)/k, or a flow's average of x since its start. Row 0 is the start."""
-    t, indexed = saved_times(run), spec(run.method).indexed
+    t, indexed = saved_times(run), form_of(run.method).indexed
     if len(t) == 1:
         return run.x[:1]
     if indexed and run.recorded is None and len(t) == run.stats["steps"] + 1:
@@ -130,7 +128,7 @@ def _summed_again(run: Run) -> np.ndarray:
     name, count = run.method.name, len(saved_times(run))
     every_step = "Run it with save_every=1 and without record=."
     if not _can_repeat(run):
-        remedy = every_step if spec(run.method).indexed else "Integrate it anew, outside jax.jit and vmap."
+        remedy = every_step if form_of(run.method).indexed else "Integrate it anew, outside jax.jit and vmap."
         raise Unavailable(
             f"The mean of {name} needs x between saved rows, and this result cannot be run again. {remedy}"
         )
@@ -138,11 +136,13 @@ def _summed_again(run: Run) -> np.ndarray:
     checks.room_for(count * (row_size(first) + run.x[0].size), f"The mean of {name}", "save fewer rows")
     found = _again(run, np.arange(1, count), summed=True)
     # A flow takes other steps now, so it agrees only as far as it is accurate.
-    allowed = (1e-6 if spec(run.method).indexed else 1e-3) * max(np.abs(v).max() for v in run.states.values())
+    allowed = (1e-6 if form_of(run.method).indexed else 1e-3) * max(
+        np.abs(v).max() for v in run.states.values()
+    )
     if len(found[_SUM]) < count - 1 or any(
         np.abs(found[n][-1] - run.states[n][-1]).max() > allowed for n in first
     ):
-        remedy = every_step if spec(run.method).indexed else "Integrate it more accurately, or less far."
+        remedy = every_step if form_of(run.method).indexed else "Integrate it more accurately, or less far."
         raise Unavailable(
             f"{name} was run again for its mean, and ended elsewhere: it may be random or chaotic. {remedy}"
         )

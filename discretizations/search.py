@@ -21,7 +21,7 @@ from jax import Array
 from dynamics.engine import EPS, Data, Number, Staged, compiled, foreign, hoist, norm, select
 from dynamics.operators.calculus.copies import Apart, Tied
 from dynamics.operators.counted import Tally
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.problem import Problem
 from dynamics.runs import pacing
 from dynamics.runs.states import State
 
@@ -66,7 +66,7 @@ class Outcome(NamedTuple):
         return self.drifts >= 0.9 and self.obstacle is None
 
 
-def miss(problem: Splitting, lam: float, point: Point) -> tuple[Point, float]:
+def miss(problem: Problem, lam: float, point: Point) -> tuple[Point, float]:
     """The point, with g = B(x) if that is one value, and how far it is from being fixed at this λ."""
     with foreign.host_errors():
         y, error = map(np.asarray, _miss(problem, lam, point.x, lam * point.g))
@@ -74,21 +74,21 @@ def miss(problem: Splitting, lam: float, point: Point) -> tuple[Point, float]:
 
 
 @compiled
-def _miss(problem: Splitting, lam: Number, x: Data, y: Data) -> tuple[Array, Array]:
+def _miss(problem: Problem, lam: Number, x: Data, y: Data) -> tuple[Array, Array]:
     held = dict(x=x) if problem.B.single_valued else dict(x=x, y=y)
     s = State(problem, Tally("DR"), lam, jax.device_put(held))
     off_graph = 0.0 if problem.B.single_valued else norm(x - s.B.resolvent(s.z, lam))
     return s.y, norm(x - s.feasible) + off_graph
 
 
-def least_steps(problem: Splitting, size: int) -> int:
+def least_steps(problem: Problem, size: int) -> int:
     """The steps that a search may take after the shortest of runs."""
     floats = sum(np.size(leaf) for leaf in jax.tree.leaves(problem)) + 30 * size
     return int(np.clip(_WORK / floats, 5 * _ROUND, 5000 if foreign.is_hosted(problem) else 200_000))
 
 
 @compiled
-def _stage(problem: Splitting, lam: Number, z: Data) -> Staged[tuple[Array, Array]]:
+def _stage(problem: Problem, lam: Number, z: Data) -> Staged[tuple[Array, Array]]:
     """z ↦ x and DR's step, with any factorization made."""
 
     def split(z: Array) -> tuple[Array, Array]:
@@ -132,7 +132,7 @@ def _advance(
     return jax.lax.while_loop(lambda w: (w.taken < until) & (w.length > enough), step, walk)
 
 
-def _natural_step(problem: Splitting, L: float, lam: float, start: Point, scale: float) -> float:
+def _natural_step(problem: Problem, L: float, lam: float, start: Point, scale: float) -> float:
     """3/L; or without an L, a λ long enough that the operators show above round-off."""
     if L:
         return 3 / L
@@ -151,7 +151,7 @@ def _natural_step(problem: Splitting, L: float, lam: float, start: Point, scale:
 class _Search:
     """A search in progress. Where it ends does not depend on how it is cut into pieces."""
 
-    def __init__(self, problem: Splitting, L: float, lam: float, start: Point, scale: float, budget: int):
+    def __init__(self, problem: Problem, L: float, lam: float, start: Point, scale: float, budget: int):
         self.problem, self.L, self.scale, self.budget = problem, L, scale, budget
         natural = _natural_step(problem, L, lam, start, scale)
         self.probe, self.steps, self.halpern = max(lam, natural), _ROUND, False
@@ -230,13 +230,13 @@ class _Search:
         return self.steps < _ROUND
 
 
-def search(problem: Splitting, lam: float, start: Point, scale: float, budget: int, key: Hashable) -> Outcome:
+def search(problem: Problem, lam: float, start: Point, scale: float, budget: int, key: Hashable) -> Outcome:
     """Take up to `budget` steps. `lam` and `scale` are a run's λ and size, and `key` names the problem."""
     L, C = problem.stiffness, problem.C
     if C is not None:
         x, g = start
         start = Point(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
-        problem = Splitting(Tied(C), Apart(problem.A, problem.B))
+        problem = Problem(Tied(C), Apart(problem.A, problem.B))
     under_way = _Search(problem, L, lam, start, scale, budget)
     if not pacing.run_in_pieces(under_way.advance, key, budget, " steps to a solution", None):
         raise KeyboardInterrupt

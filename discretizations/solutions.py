@@ -12,13 +12,13 @@ from jax import Array
 from discretizations.search import Outcome, Point, least_steps, miss, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
 from dynamics.engine.trace_checks import fingerprint
-from dynamics.lyapunov import Reference
 from dynamics.operators.counted import Tally
-from dynamics.problems.inclusions import splitting
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.energies import NoLyapunov
+from dynamics.problems.inclusions import problem_of
+from dynamics.problems.problem import Problem
+from dynamics.runs.lyapunov_values import NoLyapunov
 from dynamics.runs.run import Run, cause
 from dynamics.runs.states import State
+from dynamics.violations import Reference
 
 _REMEDY = "and V measures the distance to one. If you know one, pass it as solution=."
 
@@ -33,7 +33,7 @@ class _Searched(NamedTuple):
     budget: int
     misses: tuple[str, ...] = ()
 
-    def measured(self, problem: Splitting) -> tuple[str, ...]:
+    def measured(self, problem: Problem) -> tuple[str, ...]:
         """The residuals at its two ends, to the last bit. A NumPy function may have changed since."""
         ends = [(self.lam, self.start)]
         if isinstance(self.outcome, Outcome):
@@ -60,7 +60,7 @@ def reference(result: Run, own: bool = False) -> Reference:
 
     Runs on one problem share an x̄. With `own`, the search goes on from this run's end, whatever others found.
     """
-    problem, lam = splitting(result.problem), float(result.lam[-1])
+    problem, lam = problem_of(result.problem), float(result.lam[-1])
     first = _row(result, 0)
     start, scale = first if result.status == "diverged" else _row(result, -1), first.size(lam)
     given = result.problem.solution is not None
@@ -90,13 +90,13 @@ def _row(result: Run, row: int) -> Point:
     return Point(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
 
 
-def _at_round_off(problem: Splitting, lam: float, point: Point, error: float, scale: float) -> bool:
+def _at_round_off(problem: Problem, lam: float, point: Point, error: float, scale: float) -> bool:
     return error <= (1e-11 + 100 * EPS * lam * problem.stiffness) * (scale + point.size(lam))
 
 
 def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
     """The problem's `solution`, checked."""
-    problem, lam = splitting(result.problem), float(result.lam[-1])
+    problem, lam = problem_of(result.problem), float(result.lam[-1])
     x, g = np.asarray(result.problem.solution), near.g
     if not problem.B.single_valued:
         with foreign.host_errors():
@@ -110,7 +110,7 @@ def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
     return point, error
 
 
-def _usable(outcome: Outcome | str, problem: Splitting, lam: float, first: Point) -> Outcome:
+def _usable(outcome: Outcome | str, problem: Problem, lam: float, first: Point) -> Outcome:
     """The outcome, if V can be measured from it along a run that starts at `first`."""
     if isinstance(outcome, str):
         raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
@@ -128,7 +128,7 @@ def _usable(outcome: Outcome | str, problem: Splitting, lam: float, first: Point
 
 def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome | str:
     """The search for this problem, made now if none so far serves this run."""
-    problem, lam = splitting(result.problem), float(result.lam[-1])
+    problem, lam = problem_of(result.problem), float(result.lam[-1])
     budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
     key = fingerprint((problem, result.problem.solution, start.x.shape))
     with _slots_lock:
@@ -159,7 +159,7 @@ def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome |
 
 
 @compiled
-def _partner(problem: Splitting, lam: Number, x: Data, y: Data) -> Array:
+def _partner(problem: Problem, lam: Number, x: Data, y: Data) -> Array:
     """ȳ for a given x̄. Each of the two maps below fixes just the y that suit one operator."""
     s = State(problem, Tally("DR"), lam, jax.device_put(dict(x=x)))
     pushed = s.x - lam * s.C(s.x)

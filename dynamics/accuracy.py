@@ -9,14 +9,14 @@ import numpy as np
 from dynamics import systems
 from dynamics.engine import Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import take
-from dynamics.equations import FlowSpec
+from dynamics.forms.form import form_of
 from dynamics.operators.counted import is_kinked
-from dynamics.problems.inclusions import splitting
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.inclusions import problem_of
+from dynamics.problems.problem import Problem
+from dynamics.runs.binding import Binding
 from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.run import Run, columns, ledger
-from dynamics.runs.specs import Binding, spec
 
 ACCURACY = 1e-7
 LARGE = 50  # unknowns, from which kinks set the cost of a flow
@@ -37,7 +37,7 @@ class SolverOptions(NamedTuple):
     max_steps: int | None
 
 
-def settings_for(asked: SolverOptions, problem: Splitting, size: int, t_end: Number) -> Settings:
+def settings_for(asked: SolverOptions, problem: Problem, size: int, t_end: Number) -> Settings:
     """The solver's options, checked, with the library's choice for whatever was left open."""
     accuracy, rtol, atol, solver, dt, tol, max_steps = asked
     accuracy = checks.number(accuracy, "accuracy", "positive")
@@ -75,9 +75,9 @@ class Refinement:
 
     @foreign.host_errors()
     def __call__(self, run: Run) -> float:
-        flow = spec(run.method)
-        assert isinstance(flow, FlowSpec)
-        binding = Binding(flow, splitting(run.problem), ledger(run).pins)
+        flow = form_of(run.method)
+        assert not flow.indexed
+        binding = Binding(flow, problem_of(run.problem), ledger(run).pins)
         t0, held = float(run.t[0]), take(run.states, 0)
         error = 0.0
         for leg in self.legs:

@@ -1,134 +1,202 @@
-"""The right-hand side of a flow, found by solving its equation for the highest derivative."""
+"""A flow on a problem as an ODE: its equations, solved for the highest derivatives."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dynamics.engine import Number, Points, checks
-from dynamics.equations import Collected, FlowSpec, Stated
-from dynamics.forms.opaque import NotLinear
+from dynamics.equations import highest_derivatives
+from dynamics.forms import rules
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form
 from dynamics.forms.scalars import Scalar
-from dynamics.forms.symbols import Evaluation, Vector
+from dynamics.forms.symbols import Evaluation, Substitution, Vector
+from dynamics.forms.variables import ANCHOR, Var
+from dynamics.nonlinear_equations import right_sides, shaped, stated_derivatives
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.specs import Evaluated
+from dynamics.problems.problem import Problem
+from dynamics.runs.binding import Evaluated
+from dynamics.runs.states import State, first_values, state_of
 
 _CARRIED = 16  # up to so many unknowns, a product with B costs less than a second point
+_DX = Var("x", 1)
+_DY = Var("y", 1)
+
+
+class Tangent:
+    """The tie  ẏ = λDB(x)ẋ + λ̇B(x)  at one state."""
+
+    def __init__(self, flow: Form, s: State):
+        self.s = s
+        self.lam = flow.varying.get("lam")
+
+    def _drift(self) -> Number:
+        if self.lam is None:
+            return 0.0
+        return jax.jvp(self.lam, (jnp.asarray(self.s.t, float),), (1.0,))[1] / self.s.lam * self.s.y
+
+    def partner(self, dx: Array) -> Array:
+        return self.s.lam * self.s.B.tangent(self.s.x, dx) + self._drift()
+
+    def split(self, total: Array, c: Number) -> tuple[Array, Array]:
+        dx = self.s.B.solve_tangent(self.s.x, total - c * self._drift(), c * self.s.lam)
+        return dx, (total - dx) / c
 
 
 class Field:
-    """A flow on a problem as an ODE. Its state holds x, x and y, or z; and at second order the velocity."""
+    """A flow on a problem as an ODE. Its state holds each unknown, and at second order its velocity.
 
-    def __init__(self, flow: FlowSpec, problem: Splitting):
-        self.flow, self.problem = flow, problem
-        self.equation: Collected | Stated
-        try:
-            residual = flow.residual()
-        except NotLinear as why:
-            self.equation = stated = flow.stated(why)
-            self.highest, self.leading, self.variable = stated.highest, Scalar.of(1), stated.highest[-1]
-            self.second_order, self.needs_dy, self.can_carry_y = flow.second_order, "dy" in flow.points, False
+    `highest` lists the derivatives that it solves for, by a `rule` unless the flow is not linear.
+    """
+
+    def __init__(self, flow: Form, problem: Problem):
+        self.flow = flow
+        self.problem = problem
+        self.rule = None
+        if flow.opaque:
+            self.highest = stated_derivatives(flow)
+            self.variables = set(flow.points)
         else:
-            self._solve(residual)
+            residuals = flow.residuals()
+            unknowns = highest_derivatives(flow, residuals)
+            if self._integrates_z(residuals):
+                residuals, unknowns = _in_z(residuals, unknowns)
+            self.rule = rules.collect(residuals, unknowns)
+            self.highest = list(unknowns)
+            self.variables = {var for residual in residuals for var in residual.variables()}
+            self._require_solvable(self.rule)
 
-    def _solve(self, residual: Vector) -> None:
-        flow, problem, atoms = self.flow, self.problem, set(residual.atoms())
-        smooth, self.second_order = is_differentiable(problem.B), bool({"ddx", "ddy"} & atoms)
-        self.highest, partner = ("ddx", "ddy") if self.second_order else ("dx", "dy")
-        self.equation = equation = Collected.of(residual, self.highest, partner)
-        self.leading = equation.a
-        self.needs_y, self.needs_dy = "y" in atoms, "dy" in atoms
-        if not equation.a.terms:
-            raise ValueError(
-                f"The equation of {flow.name} cannot be solved for {self.highest} without the inverse "
-                "of B; it needs a derivative of x or z outside every operator."
-            )
-        derivatives = {name[-1] for name in flow.points if name[0] == "d"}
-        splits = equation.a == equation.b and not equation.implicit and not self.second_order
+    @property
+    def variable(self) -> str:
+        """The name of its first unknown."""
+        return self.highest[0].name
+
+    @property
+    def second_order(self) -> bool:
+        return any(var.order == 2 for var in self.highest)
+
+    @property
+    def needs_dy(self) -> bool:
+        """Whether it differentiates B."""
+        return self.flow.convention is SHADOW and _DY in self.variables
+
+    @property
+    def leading(self) -> Scalar:
+        """The coefficient of the highest derivatives."""
+        return self.rule.leading if self.rule else Scalar.of(1)
+
+    def _integrates_z(self, residuals: list[Vector]) -> bool:
+        """Whether to hold z in place of x, which does without the derivative of B."""
+        if self.flow.convention is not SHADOW:
+            return False
+        if {point.name for point in self.flow.points if point.order} & set(SHADOW.points) == {"z"}:
+            return True
         # Where λ jumps, so does x, and only z is continuous.
-        on_z = derivatives == {"z"} or (splits and (not smooth or "lam" in flow.varying))
-        self.variable = "z" if on_z else "x"
-        # Then ẏ follows from ẋ, which saves a product with B. The solver keeps y = λB(x), as it is linear.
-        self.can_carry_y = splits and not on_z and is_affine(problem.B) and not is_zero(problem.B)
-        if on_z and equation.implicit or (not on_z and self.second_order and "ddy" in atoms):
+        wanted = not is_differentiable(self.problem.B) or "lam" in self.flow.varying
+        return wanted and _only_dz(residuals)
+
+    def _require_solvable(self, rule: rules.Rule) -> None:
+        name = self.flow.name
+        if unknown := rule.unsolvable(self.flow.convention.maps):
             raise ValueError(
-                f"{flow.name} cannot be integrated; write its highest derivative as ddx or dz alone."
+                f"The equation of {name} cannot be solved for {unknown} without the inverse of B; it needs "
+                f"a derivative of {unknown.name} outside every operator."
             )
-        if self.needs_dy and not on_z and not smooth:
+        if any(equation.partner and equation.partner.order == 2 for equation in rule.equations):
+            raise ValueError(f"{name} cannot be integrated; write its highest derivative as ddx or dz alone.")
+        if self.needs_dy and not is_differentiable(self.problem.B):
             raise ValueError(
-                f"{flow.name} needs the derivative of B, but B = {problem.B} has none. "
+                f"{name} needs the derivative of B, but B = {self.problem.B} has none. "
                 "Write B with jax.numpy, or use ShadowFlow or DRFlow, which do without."
             )
 
     def start(self, t: Number, given: Points, tally: Tally) -> Points:
         """The state at the start. A second-order flow starts at rest, unless given a velocity."""
-        s = self.flow.state(self.problem, given, t, tally)
-        held = {self.variable: (point := getattr(s, self.variable))}
-        for name, vector in (
-            self.flow.at(t).vectors_at(t).items() if isinstance(self.equation, Collected) else ()
-        ):
-            checks.fits(vector, point.shape, f"{self.flow.name}'s {name}")
-        if self.second_order:
-            speed = f"d{self.variable}"
-            held[speed] = given.get(speed, given.get("velocity", jnp.zeros_like(point)))
-        elif "velocity" in given:
-            raise ValueError(
-                f"velocity is for a second-order flow, and {self.flow.name} is not one; drop it."
+        flow = self.flow
+        if "velocity" in given and not self.second_order:
+            raise ValueError(f"velocity is for a second-order flow, and {flow.name} is not one; drop it.")
+        s = state_of(flow, self.problem, given, t, tally)
+        names = [var.name for var in self.highest]
+        velocities = [Var(var.name, 1) for var in self.highest if var.order == 2]
+        held = {name: given[name] for name in names if name in given}
+        if len(held) < len(names):  # or else it goes on from an earlier run, and `start` has had its say
+            held = first_values(
+                flow.at(t), self.problem.operands(flow.convention, tally), s, names, velocities
             )
-        if self.can_carry_y and point.size > _CARRIED:
+        held = {name: jnp.asarray(point, float) for name, point in held.items()}
+        for var in velocities:
+            held.setdefault(var, given.get(var, given.get("velocity", jnp.zeros_like(held[var.name]))))
+        if self.rule and len(names) == 1:
+            for name, vector in flow.vectors_among(flow.values(t)).items():
+                checks.fits(vector, held[self.variable].shape, f"{flow.name}'s {name}")
+        if self._carries_y(s):
             held["y"] = s.y
-        return held | dict(x0=s.x0) if "x0" in self.flow.points else held
+        if ANCHOR in flow.points:
+            held["x0"] = s.x0
+        return held
+
+    def _carries_y(self, s: State) -> bool:
+        """Whether to hold y too, which saves a product with B. A solver keeps a linear y = λB(x)."""
+        B = self.problem.B
+        if not self.needs_dy or self.flow.opaque or not is_affine(B) or is_zero(B):
+            return False
+        return s.x.size > _CARRIED and _only_dz(self.flow.residuals())
 
     def used(self, t: Number, held: Points) -> set[str]:
-        """The evaluations that the equation depends on, as a tally names them."""
+        """The evaluations that the equations depend on, as a tally names them."""
         tally = Tally(self.flow.name)
         jax.eval_shape(lambda: self(t, held, tally))
         used = {*tally.fixed, *tally.looped}
-        return used | {"B"} if self.needs_dy else used
+        if self.needs_dy:
+            used.add("B")
+        return used
 
     def __call__(self, t: Number, held: Points, tally: Tally) -> Points:
         """The time derivative of the state."""
-        change = {name: jnp.zeros_like(point) for name, point in held.items()}  # x0 stays
-        if isinstance(self.equation, Collected):
-            return change | self._solved(self.equation, t, held, tally)
-        highest, v = self.flow.right_side(self.equation, self.problem, t, held, tally), self.variable
-        return change | ({v: held[f"d{v}"], f"d{v}": highest} if self.second_order else {v: highest})
+        if self.rule is None:
+            found = right_sides(self.flow, self.problem.operands(self.flow.convention, tally), t, held)
+        else:
+            found = self._solved(self.rule, t, held, tally)
+        known = held | dict(found.items())
+        return {name: known.get(Var(name, 1), jnp.zeros_like(point)) for name, point in held.items()}
 
-    def _solved(self, equation: Collected, t: Number, held: Points, tally: Tally) -> Points:
-        s, values = self.flow.state(self.problem, held, t, tally), self.flow.values(t)
-        a, b = equation.a.evaluate(values), equation.b.evaluate(values)
-        points = dict(x=s.x, x0=s.x0) | (dict(y=s.y) if self.needs_y else {}) | self.flow.at(t).vectors_at(t)
-
-        def rest(**more: Array) -> Array:
-            total = Evaluation(points | more, dict(A=s.A, B=s.B, C=s.C), values)(equation.rest)
-            return jnp.broadcast_to(total, s.x.shape)
-
-        if self.variable == "z":  # the equation sees only dx + dy, so all of dz may stand as dx
-            if self.second_order:
-                return dict(z=s.dz, dz=-rest(dx=s.dz, dy=0 * s.dz) / a)
-            return dict(z=-rest() / a)
-
-        drift: Number = 0.0  # the part of ẏ that comes from λ̇
-        if "lam" in self.flow.varying and self.needs_dy:
-            drift = jax.jvp(self.flow.varying["lam"], (jnp.asarray(t, float),), (1.0,))[1] / s.lam * s.y
-        if self.second_order:
-            lower = dict(dy=s.lam * s.B.tangent(s.x, s.dx) + drift) if self.needs_dy else {}
-            return dict(x=s.dx, dx=-rest(dx=s.dx, **lower) / a)
-        if not equation.implicit:
-            velocity = -(rest() + b * drift) / a
-            dx = s.B.solve_tangent(s.x, velocity, b / a * s.lam) if self.needs_dy else velocity
-            return dict(x=dx, y=velocity - dx) if "y" in held else dict(x=dx)
-
-        def share(w: Array) -> Array:  # ẋ, from w = ẋ + λDB(x)ẋ
-            return s.B.solve_tangent(s.x, w, s.lam) if self.needs_dy else w
-
-        def misfit(w: Array) -> Array:
-            dx = share(w)
-            return dx + (b * (w - dx + drift) + rest(dx=dx, dy=w - dx + drift)) / a
-
-        return dict(x=share(s.B.root(misfit, jnp.zeros_like(s.x), [s.x, s.y], s.A)))
+    def _solved(self, rule: rules.Rule, t: Number, held: Points, tally: Tally) -> dict[Var, Array]:
+        flow = self.flow
+        s = state_of(flow, self.problem, held, t, tally)
+        tangent = Tangent(flow, s)
+        # As arrays, so that a coefficient of 0 gives a status and not an exception.
+        values = {n: jnp.asarray(v) if isinstance(v, float) else v for n, v in flow.values(t).items()}
+        points = held | flow.vectors_among(values)
+        for var in sorted(self.variables - set(points)):
+            if not var.order:
+                points[var] = getattr(s, var)
+        if self.needs_dy and _DX in held:
+            points[_DY] = tangent.partner(held[_DX])
+        evaluate = Evaluation(points, self.problem.operands(flow.convention, tally), values)
+        zeros = {var: jnp.zeros_like(held[var.name]) for var in self.highest}
+        found = rules.solve(rule, evaluate, tangent, zeros, list(points.values()))
+        return found | {var: shaped(flow, found[var], var, held[var.name]) for var in self.highest}
 
 
-def velocity(flow: FlowSpec, problem: Splitting, t: Number, held: Points) -> Evaluated:
+def _only_dz(residuals: list[Vector]) -> bool:
+    """Whether the equations are of first order in x and y, and hold ẋ and ẏ only in their sum, ż."""
+    shift = Vector.of(Var("z", 1))
+    shifted = Substitution({_DX: Vector.of(_DX) + shift, _DY: Vector.of(_DY) - shift})
+    variables = {var for residual in residuals for var in residual.variables()}
+    if _DY not in variables or Var("x", 2) in variables:
+        return False
+    return all(shifted(residual) == residual for residual in residuals)
+
+
+def _in_z(residuals: list[Vector], unknowns: rules.Unknowns) -> tuple[list[Vector], rules.Unknowns]:
+    """Equations that see the derivatives of x and y only in sums, and their unknowns, with z for x."""
+    points = {Var("x", order): Vector.of(Var("z", order)) for order in (1, 2)}
+    points |= {Var("y", order): Vector({}) for order in (1, 2)}
+    renamed = [Var("z", var.order) if var.name == "x" else var for var in unknowns]
+    return list(map(Substitution(points), residuals)), dict.fromkeys(renamed)
+
+
+def velocity(flow: Form, problem: Problem, t: Number, held: Points) -> Evaluated:
+    """The time derivative of a flow's state, and the evaluations that it took."""
     tally = Tally(flow.name)
     return Evaluated.of(Field(flow, problem)(t, held, tally), tally)

@@ -8,35 +8,61 @@ from jax import Array
 
 from dynamics.engine import Number
 from dynamics.equations import Flow
+from dynamics.forms.form import is_one
+from dynamics.forms.parameters import Parameter, Schedule
 from dynamics.forms.protocols import Acts, P
-from dynamics.method import Method, Parameter
-from dynamics.operators.counted import is_zero, known_steepness, steepness
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.energies import given_lipschitz
-from dynamics.runs.specs import Schedule, Terms
+from dynamics.method import Method
+from dynamics.operators.counted import known_steepness, steepness
+from dynamics.problems.problem import Problem
+from dynamics.runs.energies import LyapunovFunction, Terms, given_lipschitz, squared
 from dynamics.runs.states import State
 
+_KEY_INEQUALITY = "½V̇ + ‖ż‖² + ⟨y − ȳ, x − x̄⟩ ≤ 0"
 
-class _DouglasRachford(Flow):
-    """The Lyapunov inequality that the two forms of the system share."""
 
-    def _inequality(self) -> str | None:
-        if isinstance(self.parameters["lam"], Schedule):  # z̄ then moves with λ
-            return None
-        return "½V̇ + ‖ż‖² + ⟨y − ȳ, x − x̄⟩ ≤ 0"
+def distance_in_x(method: Method, s: State, solution: State) -> Terms:
+    return {"‖x − x̄‖²": squared(s.x - solution.x)}
 
-    def lyapunov(self, s: State, solution: State) -> Terms:
-        return {"‖z − z̄‖²": jnp.sum((s.z - solution.z) ** 2)}
+
+def distance_in_z(method: Method, s: State, solution: State) -> Terms:
+    return {"‖z − z̄‖²": squared(s.z - solution.z)}
+
+
+def _monotonicity(s: State, solution: State) -> Array:
+    return jnp.sum((s.y - solution.y) * (s.x - solution.x))
+
+
+def _lam_varies(flow: Flow) -> bool:
+    """If so, ȳ and z̄ move with it, and a V that measures from them claims nothing."""
+    return isinstance(flow.parameters["lam"], Schedule)
+
+
+class ShadowFlow(Flow):
+    """The Douglas–Rachford flow seen in its shadow:  ẋ + x = J_λA(x − y) − ẏ,  y ∈ λB(x).
+
+    Where B is differentiable, x is integrated through (I + λDB(x))ẋ = J_λA(x − λB(x)) − x, without B's
+    resolvent; otherwise z = x + y is. `lam` may be a function of t: ẏ then includes λ̇B(x), z is continuous
+    where λ jumps, and the paper proves nothing.
+    """
+
+    lam: Parameter
+    name: ClassVar[str] = "shadow flow"
+
+    def equation(self, A: Acts[P], B: Acts[P], x: P, y: P, dx: P, dy: P) -> tuple[P, P]:
+        return dx + x, A.resolvent(x - y, self.lam) - dy
+
+    lyapunov = distance_in_z
 
     def dissipation(self, s: State, solution: State) -> Terms:
-        theta = self.parameters.get("theta", 1.0)
-        return {
-            "‖ż‖²": jnp.sum(s.dz**2) / jnp.where(theta > 0, theta, 1.0),
-            "⟨y − ȳ, x − x̄⟩": theta * jnp.sum((s.y - solution.y) * (s.x - solution.x)),
-        }
+        return {"‖ż‖²": squared(s.dz), "⟨y − ȳ, x − x̄⟩": _monotonicity(s, solution)}
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if _lam_varies(self):
+            return None
+        return LyapunovFunction(_KEY_INEQUALITY, distance_in_z, ShadowFlow.dissipation)
 
 
-class DRFlow(_DouglasRachford):
+class DRFlow(Flow):
     """The Douglas–Rachford flow  ż = θ·(J_λA(2x − z) − x),  where x = J_λB(z).
 
     For maximally monotone A and B with a zero of A + B, and constant λ, θ > 0, x(t) converges to one.
@@ -50,20 +76,21 @@ class DRFlow(_DouglasRachford):
     def equation(self, A: Acts[P], B: Acts[P], x: P, z: P, dz: P) -> tuple[P, P]:
         return dz, self.theta * (A.resolvent(2 * x - z, self.lam) - x)
 
+    lyapunov = distance_in_z
 
-class ShadowFlow(_DouglasRachford):
-    """The Douglas–Rachford flow seen in its shadow:  ẋ + x = J_λA(x − y) − ẏ,  y ∈ λB(x).
+    def dissipation(self, s: State, solution: State) -> Terms:
+        return {
+            "‖ż‖²/θ": squared(s.dz) / jnp.where(self.theta > 0, self.theta, 1.0),
+            "θ⟨y − ȳ, x − x̄⟩": self.theta * _monotonicity(s, solution),
+        }
 
-    Where B is differentiable, x is integrated through (I + λDB(x))ẋ = J_λA(x − λB(x)) − x, without B's
-    resolvent; otherwise z = x + y is. `lam` may be a function of t: ẏ then includes λ̇B(x), z is continuous
-    where λ jumps, and the paper proves nothing.
-    """
-
-    lam: Parameter
-    name: ClassVar[str] = "shadow flow"
-
-    def equation(self, A: Acts[P], B: Acts[P], x: P, y: P, dx: P, dy: P) -> tuple[P, P]:
-        return dx + x, A.resolvent(x - y, self.lam) - dy
+    def _theorem(self) -> LyapunovFunction | None:
+        if _lam_varies(self):
+            return None
+        if not is_one(self.theta):
+            return LyapunovFunction("½V̇ + ‖ż‖²/θ + θ⟨y − ȳ, x − x̄⟩ ≤ 0", distance_in_z, DRFlow.dissipation)
+        labels = {"‖ż‖²/θ": "‖ż‖²", "θ⟨y − ȳ, x − x̄⟩": "⟨y − ȳ, x − x̄⟩"}
+        return LyapunovFunction(_KEY_INEQUALITY, distance_in_z, DRFlow.dissipation, labels=labels)
 
 
 class DavisYinFlow(Flow):
@@ -79,27 +106,28 @@ class DavisYinFlow(Flow):
     def equation(self, A: Acts[P], B: Acts[P], C: Acts[P], x: P, z: P, dz: P) -> tuple[P, P]:
         return dz, A.resolvent(2 * x - z - self.lam * C(x), self.lam) - x
 
-    def _inequality(self) -> str | None:
-        return None if isinstance(self.parameters["lam"], Schedule) else "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0"
-
-    def _unmet(self, problem: Splitting) -> str | None:
-        inherited = type(self).dissipation is DavisYinFlow.dissipation
-        return not_cocoercive(problem) if inherited else None
-
-    def lyapunov(self, s: State, solution: State) -> Terms:
-        return {"‖z − z̄‖²": jnp.sum((s.z - solution.z) ** 2)}
+    lyapunov = distance_in_z
 
     def dissipation(self, s: State, solution: State) -> Terms:
-        return {"(1 − λ/(4β))‖ż‖²": davis_yin_margin(s, 0.0) / 2 * jnp.sum(s.dz**2)}
+        return {"(1 − λ/(4β))‖ż‖²": davis_yin_margin(s, 0.0) / 2 * squared(s.dz)}
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if _lam_varies(self):
+            return None
+        inequality = "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0"
+        fall = DavisYinFlow.dissipation
+        return LyapunovFunction(inequality, distance_in_z, fall, unmet=not_cocoercive, has_margin=True)
 
 
 def davis_yin_margin(s: State, h: Number) -> Array:
     """2 − h − λ/(2β), where C is β-cocoercive. If it is negative, the inequality lets V rise."""
     inverse = steepness(s.C.operator)
-    return 2 - h - s.lam * jnp.asarray(jnp.inf if inverse is None else inverse) / 2
+    if inverse is None:
+        inverse = jnp.inf
+    return 2 - h - s.lam * jnp.asarray(inverse) / 2
 
 
-def not_cocoercive(problem: Splitting) -> str | None:
+def not_cocoercive(problem: Problem) -> str | None:
     if problem.C is None or known_steepness(problem.C) is not None:
         return None
     return (
@@ -108,52 +136,25 @@ def not_cocoercive(problem: Splitting) -> str | None:
     )
 
 
-class _Proved(Flow):
-    """A flow whose V is ‖x − x̄‖², or adds to that. A subclass with another V inherits none of the theorem."""
-
-    def _theorem(self) -> str | None:
-        raise NotImplementedError
-
-    def _more(self, s: State, solution: State) -> dict[str, Array]:
-        return {}
-
-    def _fall(self, s: State, solution: State) -> Terms:
-        raise NotImplementedError
-
-    def _inequality(self) -> str | None:
-        inherited = type(self).lyapunov is _Proved.lyapunov and type(self).dissipation is _Proved.dissipation
-        return self._theorem() if inherited else Method._inequality(self)
-
-    def lyapunov(self, s: State, solution: State) -> Terms:
-        return {"‖x − x̄‖²": jnp.sum((s.x - solution.x) ** 2)} | self._more(s, solution)
-
-    def dissipation(self, *states: State) -> Terms:
-        return self._fall(*states) if type(self).lyapunov is _Proved.lyapunov else 0.0
-
-
-class GradientFlow(_Proved):
+class GradientFlow(Flow):
     """The flow  ẋ = −B(x),  for a problem whose A is `Zero()`.
 
     A forward stencil gives gradient descent, and a backward one the proximal point method, with step h.
     """
 
     name: ClassVar[str] = "gradient flow"
+    _zero: ClassVar[tuple[str, ...]] = ("A",)
 
     def equation(self, A: Acts[P], B: Acts[P], x: P, dx: P) -> tuple[P, P]:
         return dx, -B(x)
 
-    def _theorem(self) -> str:
-        return "½V̇ + ⟨B(x), x − x̄⟩ ≤ 0"
+    lyapunov = distance_in_x
 
-    def _fall(self, s: State, solution: State) -> Terms:
+    def dissipation(self, s: State, solution: State) -> Terms:
         return {"⟨B(x), x − x̄⟩": jnp.sum(s.B(s.x) * (s.x - solution.x))}
 
-    def _require(self, problem: Splitting) -> None:
-        if not is_zero(problem.A):
-            raise ValueError(
-                f"The gradient flow has no A in it, but A = {problem.A}. Use ForwardBackwardFlow, or "
-                "state the problem as Inclusion(Zero(), A + B)."
-            )
+    def _theorem(self) -> LyapunovFunction:
+        return LyapunovFunction("½V̇ + ⟨B(x), x − x̄⟩ ≤ 0", distance_in_x, GradientFlow.dissipation)
 
 
 class ForwardBackwardFlow(Flow):
@@ -166,7 +167,7 @@ class ForwardBackwardFlow(Flow):
         return dx + x, A.resolvent(x - y, self.lam)
 
 
-class TsengFlow(_Proved):
+class TsengFlow(Flow):
     """The flow  ẋ + x = p + λ(B(x) − B(p)),  p = J_λA(x − λB(x)).
 
     For B monotone and L-Lipschitz, and λ ≤ 1/L, V = ‖x − x̄‖² does not rise. `lam` may be a function of t.
@@ -179,15 +180,20 @@ class TsengFlow(_Proved):
         p = A.resolvent(x - y, self.lam)
         return dx + x, p + y - self.lam * B(p)
 
-    def _theorem(self) -> str:
-        return "½V̇ + (1 − λL)‖x − p‖² ≤ 0"
+    lyapunov = distance_in_x
 
-    def _fall(self, s: State, solution: State) -> Terms:
+    def dissipation(self, s: State, solution: State) -> Terms:
         margin = given_lipschitz(s, lambda lam_L: 1 - lam_L)
-        return {"(1 − λL)‖x − p‖²": margin * jnp.sum((s.x - s.feasible) ** 2)}
+        return {"(1 − λL)‖x − p‖²": margin * squared(s.x - s.feasible)}
+
+    def _theorem(self) -> LyapunovFunction:
+        inequality = "½V̇ + (1 − λL)‖x − p‖² ≤ 0"
+        return LyapunovFunction(
+            inequality, distance_in_x, TsengFlow.dissipation, needs_L=True, has_margin=True
+        )
 
 
-class ReflectedFlow(_Proved):
+class ReflectedFlow(Flow):
     """The flow  ẋ + x = J_λA(x − y − ẏ),  y = λB(x),  behind forward-reflected-backward.
 
     It is implicit in ẋ. For differentiable monotone B, ẋ is the one solution of a strongly monotone
@@ -201,20 +207,21 @@ class ReflectedFlow(_Proved):
     def equation(self, A: Acts[P], B: Acts[P], x: P, y: P, dx: P, dy: P) -> tuple[P, P]:
         return dx + x, A.resolvent(x - y - dy, self.lam)
 
-    def _theorem(self) -> str | None:
-        if isinstance(self.parameters["lam"], Schedule):  # ȳ then moves with λ
-            return None
-        return "½V̇ + ‖ẋ‖² + ⟨ẋ, ẏ⟩ + ⟨y − ȳ, x − x̄⟩ ≤ 0"
+    def lyapunov(self, s: State, solution: State) -> Terms:
+        return {"‖x − x̄‖²": squared(s.x - solution.x), "2⟨y − ȳ, x − x̄⟩": 2 * _monotonicity(s, solution)}
 
-    def _more(self, s: State, solution: State) -> dict[str, Array]:
-        return {"2⟨y − ȳ, x − x̄⟩": 2 * jnp.sum((s.y - solution.y) * (s.x - solution.x))}
-
-    def _fall(self, s: State, solution: State) -> Terms:
+    def dissipation(self, s: State, solution: State) -> Terms:
         return {
-            "‖ẋ‖²": jnp.sum(s.dx**2),
+            "‖ẋ‖²": squared(s.dx),
             "⟨ẋ, ẏ⟩": jnp.sum(s.dx * s.dy),
-            "⟨y − ȳ, x − x̄⟩": jnp.sum((s.y - solution.y) * (s.x - solution.x)),
+            "⟨y − ȳ, x − x̄⟩": _monotonicity(s, solution),
         }
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if _lam_varies(self):
+            return None
+        inequality = "½V̇ + ‖ẋ‖² + ⟨ẋ, ẏ⟩ + ⟨y − ȳ, x − x̄⟩ ≤ 0"
+        return LyapunovFunction(inequality, ReflectedFlow.lyapunov, ReflectedFlow.dissipation)
 
 
 class InertialDRFlow(Flow):

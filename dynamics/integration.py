@@ -11,15 +11,15 @@ from dynamics import systems
 from dynamics.accuracy import ACCURACY, Refinement, SolverOptions, settings_for
 from dynamics.engine import ArrayLike, Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
-from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
-from dynamics.problems.splittings import INCLUSION
+from dynamics.forms.conventions import SHADOW
+from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
 from dynamics.runs import recording
+from dynamics.runs.fitting import fitted
 from dynamics.runs.ode import solvers, stepping
 from dynamics.runs.ode.control import FlowSystem, Settings
 from dynamics.runs.ode.stepping import Ending
 from dynamics.runs.recording import Outcome
 from dynamics.runs.run import Ledger, Run, ledger
-from dynamics.runs.specs import spec
 from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
 
 _POINTS = 501
@@ -104,16 +104,17 @@ def integrate(
     # Check.
     hint = "; a scheme runs under iterate" if hasattr(flow, "step") else ""
     checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
-    method = spec(flow).fitted(splitting(require_problem(problem)))
+    require_problem(problem)
     t0 = recording.first_time(t0, x0)
     t0 = float(x0.t[-1]) if isinstance(x0, Run) else t0
     elapsed = ts.elapsed if isinstance(ts, Elapsed) else None
     times = save_times(t_end, ts, t0)
     if isinstance(x0, Run):
-        problem, given = recording.resume(x0, problem, method, record is not None, z0=z0, velocity=velocity)
+        problem, given = recording.resume(x0, problem, flow, record is not None, z0=z0, velocity=velocity)
     else:
         problem, given = begin(problem, x0, z0, velocity=velocity)
-    operators, point = splitting(problem), next(iter(given.values()))
+    operators, point = problem_of(problem), next(iter(given.values()))
+    method = fitted(flow, operators)
     asked = SolverOptions(accuracy, rtol, atol, solver, dt, tol, max_steps)
     settings = settings_for(asked, operators, point.size, times[-1])
     method.check_schedules(t0, times[-1])
@@ -233,4 +234,4 @@ def _evaluations(system: FlowSystem, settings: Settings, attempts: int, restarts
         return {}
     uses = (tableau.num_stages - tableau.fsal) * attempts
     uses += tableau.fsal * (1 + restarts)  # the last stage is reused, except after a stop
-    return system.costs.total(uses, INCLUSION.counts)
+    return system.costs.total(uses, SHADOW.counts)

@@ -1,29 +1,34 @@
-"""Lyapunov quantities along a run, and their values along a flow."""
+"""A Lyapunov function and its inequality at one row of a run."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dynamics import fields
-from dynamics.engine import Number, Points, T, norm, total_norm
-from dynamics.engine.roundoff import displaced, shaken, shakes
-from dynamics.engine.rows import RowMap, map_rows
-from dynamics.equations import FlowSpec
-from dynamics.problems.inclusions import splitting
-from dynamics.runs.energies import Lyapunov, terms_of_fall, terms_of_v
-from dynamics.runs.run import Run, binding_of
-from dynamics.runs.specs import Binding, spec
+from dynamics.engine import Number, Points, norm
+from dynamics.runs.binding import Binding
+from dynamics.runs.energies import CONTRACTION, Quantity, terms_of_fall, terms_of_v
 
-F = TypeVar("F")
-H = TypeVar("H")
-Reader = Callable[[F, Array, H, Points], "Row"]  # of what is fixed, the time, the points and the solution
-_SHAKES = 8
-_MARGIN = 3  # a few shakes find the usual error, and not the worst
-_SAMPLED_FLOATS = 2**15  # of a longer history, only some rows that pass are shaken
+
+class Claimed(NamedTuple):
+    """What compiled code needs of a Lyapunov function: none of its words, and the run that it is for."""
+
+    binding: Binding
+    t0: Number
+    terms: Quantity
+    fall: Quantity
+    contraction: float | None
+    lemma: Callable[..., Array] | None
+
+    def falls(self, t: Array, held: Points, change: Points, solution: Points, value: Number) -> Points:
+        """The terms by which V must fall from this value."""
+        fall = self.binding.call(terms_of_fall, self.fall, t, held, change, solution)
+        if self.contraction is not None:
+            fall[CONTRACTION] = jnp.asarray(self.contraction * value)
+        return fall
 
 
 class Row(NamedTuple):
@@ -37,179 +42,21 @@ class Row(NamedTuple):
     lemma: Array | None = None
 
 
-class Reference(NamedTuple):
-    """x̄, ȳ ∈ λB(x̄) ∩ −λA(x̄) and z̄, and by how much they miss being a fixed point."""
-
-    points: dict[str, np.ndarray]
-    error: float
-    note: str | None = None  # if that is more than round-off
-
-
 def total(terms: Points) -> Array:
     """In one sum, since each sum that is shaken adds to the time of compiling."""
     return jnp.sum(jnp.array([*terms.values()]))
 
 
-def flow_row(flow: Binding[FlowSpec], t: Array, held: Points, solution: Points) -> Row:
-    """The row of the flow's own V."""
-    return moving_row(
-        flow,
-        t,
-        held,
-        lambda t, held: flow.call(terms_of_v, t, held, solution),
-        lambda velocity, V: flow.call(terms_of_fall, t, held, velocity, solution),
-    )
-
-
-def moving_row(
-    flow: Binding[FlowSpec],
-    t: Array,
-    held: Points,
-    terms_at: Callable[[Array, Points], Points],
-    fall_at: Callable[[Points, Number], Points],  # of the velocity and V
-) -> Row:
-    """The velocity is taken from the field, so the slack does not depend on the saved times."""
+def flow_row(claim: Claimed, t: Array, held: Points, solution: Points) -> Row:
+    """A flow's row. The velocity is taken from the field, so the slack does not depend on the saved times."""
+    flow = claim.binding
 
     def V(t: Array, held: Points) -> tuple[Number, Points]:
-        terms = terms_at(t, held)
+        terms = flow.call(terms_of_v, claim.terms, fields.velocity, t, held, solution)
         return total(terms), terms
 
-    s, velocity = flow.state(held, t), flow.call(fields.velocity, t, held).points
+    s = flow.state(held, t)
+    velocity = flow.call(fields.velocity, t, held).points
     value, rise, terms = jax.jvp(V, (t, held), (1.0, velocity), has_aux=True)
-    dissipation = fall_at(velocity, value)
-    return Row(terms, value, dissipation, -rise / 2 - sum(dissipation.values()), norm(s.x) + norm(s.y))
-
-
-def _shaken_row(
-    read: Reader[F, H], fixed: F, solution: Points, table: Array, row: tuple[Array, H, Array, Array, Array]
-) -> Row:
-    t, points, reach, doubt, number = row
-    shake = table[number]
-    moved = displaced(points, reach, shake, 100), displaced(solution, doubt, shake, 200)
-    return shaken(lambda moved: read(fixed, t, *moved), moved, shake)
-
-
-def _bend(flow: Binding[FlowSpec], dt: float, row: tuple[Array, Points]) -> Array:
-    """How much the velocity changes in one of Euler's steps."""
-    t, held = row
-    now = flow.call(fields.velocity, t, held).points
-    later = flow.call(fields.velocity, t + dt, {name: held[name] + dt * now[name] for name in held}).points
-    return total_norm(later[name] - now[name] for name in held)
-
-
-def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
-    """For a flow: the error of one step near each row, and that gathered on the way to a neighbour."""
-    t, settings = np.asarray(result.t), result.settings
-    gaps = np.maximum(np.diff(t, prepend=t[0]), np.diff(t, append=t[-1]))
-    if dt := settings.get("dt"):  # no tolerance was kept, so allow what a solver of order one would lose
-        fixed = (binding_of(result), float(dt))
-        return 0 * t, np.maximum(gaps, dt) * np.nan_to_num(map_rows(_bend, fixed, (t, result.states)))
-    size = sum(np.abs(rows).reshape(len(t), -1).max(1) for rows in result.states.values())
-    local = settings.get("atol", 1e-11) + settings.get("rtol", 1e-11) * size
-    if settings.get("norm") == "mean":  # the worst entry of a step is far above the mean
-        local = 30 * local
-    steps = result.stats["steps"] * gaps / (t[-1] - t[0] or 1.0)
-    return local * (t > t[0]), (30 + 3 * steps) * local
-
-
-def judge(
-    result: Run,
-    inequality: str,
-    read: Reader[F, H],
-    fixed: F,
-    points: T,  # the rows of those that `read` takes
-    reference: Reference | None,  # None if V uses no solution
-    may_rise: bool = False,
-) -> Lyapunov:
-    """Decide where the inequality fails by more than numerical error.
-
-    `read(fixed, t, points, solution)` gives V and the slack at one row. Their errors are estimated by
-    reading again, with the points moved as far as they are in doubt, and with other round-off inside V.
-    """
-    t, steps = np.asarray(result.t), spec(result.method).indexed
-    solution, error, note = reference or Reference(dict.fromkeys("xyz", np.zeros_like(result.x[0])), 0.0)
-    everywhere = np.arange(len(t))
-    unshaken = t, points, 0.0 * t, 0.0 * t, np.zeros(len(t), np.uint32)
-    reader: RowMap[tuple[np.ndarray, T, np.ndarray, np.ndarray, np.ndarray], Row]
-    reader = RowMap(_shaken_row, (read, fixed, solution, shakes(_SHAKES, solution["x"].size)), unshaken)
-    rows = reader(unshaken)
-    values, slack = np.asarray(rows.value), np.asarray(rows.slack)
-    size = np.asarray(rows.size) + sum(np.linalg.norm(solution[name]) for name in "xy")
-    stiffness = 1 + float(np.max(result.lam)) * splitting(result.problem).stiffness
-    drift = 2e-14 * stiffness * size + 1e-15 * size[0]  # a point's own round-off, and that of the data
-    gaps = np.diff(t, append=t[-1])
-    if steps:
-        gaps = gaps / spec(result.method).h
-        local, gathered = 0 * t, drift * gaps / 100
-    else:
-        local, gathered = _solver_error(result)
-
-    count = min(len(t), max(12, _SAMPLED_FLOATS // solution["x"].size))
-    sampled = np.isin(everywhere, np.linspace(0, len(t) - 1, count).round())
-
-    def noise(
-        name: str, reach: np.ndarray, doubt: np.ndarray, wanted: Callable[[np.ndarray, int], np.ndarray]
-    ) -> np.ndarray:
-        """The error of a quantity, from more and more shakes at the rows that still need them."""
-        found = np.full(len(t), 1e-300)
-        for shake in range(1, _SHAKES + 1):
-            if len(at := everywhere[wanted(found, shake)]):
-                # V may be infinite next to the run, as an indicator is. Then only its round-off can be had.
-                for scale in (1, 0):
-                    again = reader((t, points, scale * reach, scale * doubt, unshaken[-1] + shake), at)
-                    change = _MARGIN * np.abs(getattr(again, name) - getattr(rows, name)[at])
-                    found[at] = np.maximum(found[at], np.nan_to_num(change, posinf=0))
-                    if not len(at := at[~np.isfinite(change)]):
-                        break
-        return found
-
-    def rises(noise: np.ndarray) -> np.ndarray:
-        return np.append(~(np.diff(values) <= noise[:-1] + noise[1:]), False)
-
-    def beside_rises(noise: np.ndarray) -> np.ndarray:
-        return rises(noise) | np.roll(rises(noise), 1)
-
-    def short(allowed: np.ndarray, shake: int) -> np.ndarray:
-        return (slack < -allowed) | (sampled & (shake <= 2))
-
-    with np.errstate(invalid="ignore", over="ignore"):
-        doubt, creep = drift + 2 * error, 0.0 * t
-        allowance = noise("slack", drift + local, doubt, short)
-        ends = 0.0 * t
-        if not may_rise:
-            ends = noise("value", drift + gathered, doubt, lambda found, _: beside_rises(found))
-        # The method does not rest at x̄, but leaves it by `error` in each step or unit of time. V may gain
-        # as much as it would by such a move of x̄, though the slack itself hardly feels that move.
-        if note or (error > drift).any():
-
-            def unexplained(found: np.ndarray, shake: int) -> np.ndarray:
-                return short(allowance + found, shake) | (beside_rises(ends + gaps * found) & (not may_rise))
-
-            creep = noise("value", 0.0 * t, 0.0 * t + 2 * error, unexplained)
-        allowance += creep
-        failed = ~(slack >= -allowance)
-        if not may_rise:
-            failed |= rises(ends + gaps * creep)
-        # A row that passes with no allowance gets that of its neighbours, which decides nothing.
-        between = np.exp(np.interp(t, t[sampled], np.log(allowance[sampled])))
-        allowance = np.where(sampled | ~(slack >= 0), allowance, between)
-    end = -1 if steps else None
-
-    def plain(terms: Points, end: int | None = None) -> dict[str, np.ndarray]:
-        return {label[3:]: np.asarray(values)[:end] for label, values in terms.items()}
-
-    return Lyapunov(
-        result.method.name,
-        inequality,
-        t,
-        values,
-        plain(rows.terms),
-        slack[:end],
-        plain(rows.dissipation, end),
-        allowance[:end],
-        np.flatnonzero(failed[:end]),
-        None if reference is None else np.asarray(solution["x"]),
-        float((4e-16 * max(size[0], np.nanmin(size)) + error) ** 2),
-        None if rows.lemma is None else np.asarray(rows.lemma)[:end],
-        note,
-    )
+    fall = claim.falls(t, held, velocity, solution, value)
+    return Row(terms, value, fall, -rise / 2 - sum(fall.values()), norm(s.x) + norm(s.y))

@@ -6,24 +6,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from dynamics.engine import checks, compiled, foreign, hoist, is_eager, norm, total_norm
+from dynamics.engine import checks, compiled, foreign, hoist, is_eager, total_norm
 from dynamics.engine.rows import row_size
 from dynamics.engine.staging import freeze
 from dynamics.engine.types import ArrayLike, Data, Number, Points
-from dynamics.equations import FlowSpec, Stated
 from dynamics.fields import Field, velocity
+from dynamics.forms.form import Form
+from dynamics.forms.parameters import Schedule, singular_start
 from dynamics.operators.counted import Tally
-from dynamics.problems.splittings import INCLUSION, Splitting
+from dynamics.problems.problem import Problem
 from dynamics.runs import cautions, status, stopping
+from dynamics.runs.binding import Binding, Costs, Evaluated
 from dynamics.runs.ode import control, switching
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
-from dynamics.runs.specs import Binding, Costs, Evaluated, Schedule, singular_start
 
 _SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself searched for jumps
 
 
-def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Binding[FlowSpec]:
+def bind(flow: Form, problem: Problem, start: Mapping[str, Data]) -> Binding:
     binding = Binding(flow, problem, {})
     if not flow.is_users:
         return binding
@@ -33,49 +35,49 @@ def bind(flow: FlowSpec, problem: Splitting, start: Mapping[str, Data]) -> Bindi
 
 
 @compiled
-def _start(flow: Binding[FlowSpec], start: Mapping[str, Data], t: Number) -> tuple[Points, Array]:
+def _start(flow: Binding, start: Mapping[str, Data], t: Number) -> tuple[Points, Array]:
     """The first state, and whether the field is finite there."""
-    held = Field(flow.spec, flow.problem).start(t, jax.tree.map(jnp.asarray, start), Tally(flow.spec.name))
+    held = Field(flow.form, flow.problem).start(t, jax.tree.map(jnp.asarray, start), Tally(flow.form.name))
     return held, jnp.isfinite(status.size(flow.call(velocity, t, held).points))
 
 
-def screen(
-    binding: Binding[FlowSpec], start: Mapping[str, Data], ts: np.ndarray, swept: bool = False
-) -> None:
+def screen(binding: Binding, start: Mapping[str, Data], ts: np.ndarray, swept: bool = False) -> None:
     """Look for the slips that a user's own equation can hold. Parameters that are `swept` are not judged."""
-    flow, problem = binding.spec, binding.problem
+    flow, problem = binding.form, binding.problem
     if not flow.is_users:
         return
     field, (held, _) = Field(flow, problem), jax.eval_shape(lambda: _start(binding, start, 1.0))
     held = {name: jnp.zeros(point.shape) for name, point in held.items()}
-    operators = problem.resolvents(INCLUSION, held[field.variable].shape)
+    operators = problem.terms(flow.convention, jax.eval_shape(lambda: binding.state(held).x).shape)
     cautions.ignored_operators(flow.name, operators, field.used(jnp.ones(()), held))
     if not is_eager():
         return
+    highest = " and ".join(field.highest)
     if flow.timed and not _start(binding, start, ts[0])[1] and _start(binding, start, ts[0] + 0.37)[1]:
-        raise singular_start(f"The equation of {flow.name}, solved for {field.highest},", ts[0])
+        raise singular_start(f"The equation of {flow.name}, solved for {highest},", ts[0])
     if not swept:
-        cautions.require_coefficient(flow, field.leading, field.highest, ts[0], ts[-1])
+        cautions.require_coefficient(flow, field.leading, highest, ts[0], ts[-1])
 
 
 def stops(
-    binding: Binding[FlowSpec],
+    binding: Binding,
     start: Mapping[str, Data],
     ts: np.ndarray,
     jumps: ArrayLike | None,
     dt: Number | None,
 ) -> Data | None:
     """The times that no step may cross."""
-    flow, problem = binding.spec, binding.problem
-    signals = {name: s if not s.is_vector else _as_signal(s) for name, s in flow.varying.items()}
-    signals |= {name: _as_signal(function) for name, function in flow.forcings.items()}
-    if "t" in flow.asked and isinstance(Field(flow, problem).equation, Stated):
+    flow, problem = binding.form, binding.problem
+    signals = flow.varying | {
+        name: _as_signal(f) for name, f in flow.functions.items() if name in flow.vectors
+    }
+    if "t" in flow.asked and flow.opaque:
         held = _start(binding, start, ts[0])[0]
         if row_size(held) <= _SAMPLED:  # a little off the start, where a coefficient may multiply 0
             held = {name: point + 0.01 * _weights(point) for name, point in held.items()}
 
             def field(t: Number) -> Array:
-                return jnp.stack([*binding.call(velocity, t, held).points.values()])
+                return ravel_pytree(binding.call(velocity, t, held).points)[0]
 
             signals["its equation"] = _as_signal(field)
 
@@ -104,11 +106,11 @@ def _as_signal(function: Callable[[Number], Array]) -> Schedule:
 
 
 def system_of(
-    flow: Binding[FlowSpec], start: Mapping[str, Data], settings: Settings, t0: Number
+    flow: Binding, start: Mapping[str, Data], settings: Settings, t0: Number
 ) -> tuple[FlowSystem, FlowCarry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
-    field, at_start, uses = Field(flow.spec, flow.problem), Tally(flow.spec.name), list[Evaluated]()
+    field, at_start, uses = Field(flow.form, flow.problem), Tally(flow.form.name), list[Evaluated]()
     first = field.start(t0, given, at_start)
 
     def speed(t: Number, held: Points) -> Points:
@@ -116,21 +118,26 @@ def system_of(
         return uses[-1].points
 
     def reading(t: Number, held: Points) -> stopping.Reading:
-        s, change, point = flow.state(held, t), speed(t, held), field.variable
-        motion, whole = norm(change[point]), total_norm(change.values())
-        return stopping.Reading(s.residual, stopping.resolution(s), motion, whole, s.lam, norm(held[point]))
+        s = flow.state(held, t)
+        change = speed(t, held)
+        motion = total_norm(change[var.name] for var in field.highest)
+        size = total_norm(held[var.name] for var in field.highest)
+        whole = total_norm(change.values())
+        return stopping.Reading(s.residual, stopping.resolution(s), motion, whole, s.lam, size)
 
     staged, each = hoist(speed, t0, first), uses[0]
+    resolves = f"resolvent_{flow.form.operators[0]}" in dict(each.fixed)
+    has_own_points = any(var.name not in flow.form.convention.points for var in field.highest)
     system = FlowSystem(
         field=staged,
         reading=None if settings.tol is None else hoist(reading, t0, first),
         t0=t0,
         first=first,
         # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
-        longest_step=1.0 if "resolvent_A" in dict(each.fixed) or each.looped else None,
-        singular=jnp.asarray(field.leading.evaluate(flow.spec.values(t0)) == 0),
-        momentum=field.second_order or flow.spec.driven or "x0" in first,
-        timed=flow.spec.timed,
+        longest_step=1.0 if resolves or each.looped else None,
+        singular=jnp.asarray(field.leading.evaluate(flow.form.values(t0)) == 0),
+        momentum=field.second_order or has_own_points or flow.form.driven or "x0" in first,
+        timed=flow.form.timed,
         costs=None if each.looped else Costs(tuple(at_start.fixed.items()), each.fixed),
     )
     return system, control.begin(system, settings)

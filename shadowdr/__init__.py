@@ -27,6 +27,7 @@ from dynamics.flows import (
     TsengFlow,
 )
 from dynamics.operators.sampling import check_operator
+from dynamics.primal_dual_flows import PDHGFlow, ShadowPDFlow
 from dynamics.problems.inclusions import Inclusion
 from dynamics.problems.saddles import MatrixGame, Saddle
 from dynamics.runs.status import Status
@@ -48,11 +49,13 @@ __all__ = [
     "InertialDRFlow",
     "MatrixGame",
     "Monotone",
+    "PDHGFlow",
     "ReflectedFlow",
     "Result",
     "Saddle",
     "Scheme",
     "ShadowFlow",
+    "ShadowPDFlow",
     "Status",
     "TsengFlow",
     "certify",

@@ -1,6 +1,6 @@
 """Named methods. Each returns a scheme for `iterate`; print one to see its formula."""
 
-from discretizations.methods import (
+from discretizations.named_methods import (
     arrow_hurwicz,
     davis_yin,
     douglas_rachford,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, ParamSpec, TypedDict, TypeVar, Unpack
 
 import jax
 
-import discretizations.lyapunov
+import discretizations.lyapunov_on_runs
 from discretizations import iteration
 from discretizations.certificates.certificate import Certificate
 from dynamics import integration
@@ -137,7 +137,7 @@ def _published(function: Callable[P, Plain], convert: Callable[[Plain], Public])
 
 integrate = _published(integration.integrate, Result.of)
 iterate = _published(iteration.iterate, Result.of)
-lyapunov = _published(discretizations.lyapunov.lyapunov, lambda energy: energy)
+lyapunov = _published(discretizations.lyapunov_on_runs.lyapunov, lambda energy: energy)
 compare = _published(comparison.compare, as_comparison)
 sweep = _published(sweeps.sweep, _as_sweep)
 

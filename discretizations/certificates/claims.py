@@ -12,16 +12,15 @@ from discretizations.certificates import statements
 from discretizations.certificates.certificate import Certificate, growth_of, program_of, terms_of
 from discretizations.certificates.notation import Notation
 from discretizations.certificates.transcripts import OPERATORS, Root
-from dynamics import fields
 from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Data, Number, Points
-from dynamics.equations import FlowSpec
+from dynamics.forms.form import AnyMethod
 from dynamics.forms.scalars import Scalar, exact
 from dynamics.forms.symbols import Applied, Atom, Evaluation, Vector
 from dynamics.operators.base import value_near
-from dynamics.operators.counted import Counted, Tally
-from dynamics.runs.specs import Binding, Terms
+from dynamics.operators.counted import Counted
+from dynamics.runs.energies import CONTRACTION, LyapunovFunction, Terms
 from dynamics.runs.states import State
 
 _MOST_TERMS = 8  # that a legend can list
@@ -45,21 +44,12 @@ class Claim(Module):
     products: Data  # V's terms: each is two rows, for ⟨left·w, right·w⟩ in the arguments w
     at_solution: Data  # the arguments, in terms of x̄, B(x̄) and C(x̄)
     gaps: tuple[Gap, ...]
-    growth: float
     decrease: float
     numbers: dict[str, float]
     points: tuple[str, ...] = eqx.field(static=True)
     symbols: tuple[Vector, ...] = eqx.field(static=True)
     roots: tuple[Root, ...] = eqx.field(static=True)
     is_flow: bool = eqx.field(static=True)
-
-    @property
-    def inequality(self) -> str:
-        return statements.inequality(self.is_flow, self.growth, self.decrease)
-
-    @property
-    def may_rise(self) -> bool:
-        return self.growth > (0 if self.is_flow else 1)
 
     def lyapunov(self, s: State, solution: State) -> Points:
         points = {name: getattr(s, name) for name in self.points}
@@ -76,15 +66,6 @@ class Claim(Module):
             rise = _value(T, x + step.reshape(x.shape)) - bar[gap.operator] - (gap.slope @ rest) @ step
             terms[label] = terms.get(label, 0.0) + gap.weight * rise
         return terms
-
-    def dissipation(self, s: State, new: State, V: Number) -> Terms:
-        """The least fall in a step from s, where the value is V."""
-        step = sum(jnp.sum((getattr(new, name) - getattr(s, name)) ** 2) for name in self.points)
-        return {"promised fall": self.decrease * step + (1 - self.growth**2) * V}
-
-    def flow_dissipation(self, s: State, V: Number) -> Terms:
-        """It bounds −½V̇."""
-        return {"promised fall": self.decrease / 2 * jnp.sum(s.dx**2) - self.growth * V}
 
     def floor(self, solution: State, error: Number) -> Array:
         """The round-off of the gaps, if x̄ has this error. At a kink it is of first order in that."""
@@ -121,24 +102,6 @@ def _value(T: Counted, point: Array) -> Number:
     return 0.0 if T.operator.is_set else value_near(T.operator, point, jnp.inf)
 
 
-class Differentiated(State):
-    """A state of a flow, with derivatives of any order from its field."""
-
-    def __init__(self, flow: Binding[FlowSpec], held: Points, t: Number):
-        super().__init__(flow.problem, Tally("V"), flow.spec.scale, held, t)
-        self._flow = flow
-
-    def __getattr__(self, name: str) -> Array:
-        if not name.startswith("d"):
-            return super().__getattr__(name)
-
-        def lower(held: Points) -> Array:
-            return getattr(Differentiated(self._flow, held, self.t), name[1:])
-
-        held = dict(self._held)
-        return jax.jvp(lower, (held,), (self._flow.call(fields.velocity, self.t, held).points,))[1]
-
-
 def _products(certificate: Certificate) -> tuple[np.ndarray, list[str]]:
     """V's terms but the gaps, and their labels. Zeros fill them up, so that their number compiles nothing."""
     say, count = Notation(program_of(certificate), latex=False), len(certificate.P)
@@ -153,16 +116,20 @@ def _products(certificate: Certificate) -> tuple[np.ndarray, list[str]]:
     return np.pad(np.array(rows, float), [(0, max(_MOST_TERMS, count) - len(rows)), (0, 0), (0, 0)]), labels
 
 
-def relabelled(terms: dict[str, np.ndarray], labels: list[str]) -> dict[str, np.ndarray]:
-    """A claim's terms along a run, under the labels that `claim` gave."""
-    found: dict[str, np.ndarray] = {}
-    for n, label in enumerate(labels):
-        found[label] = found.get(label, 0.0) + terms[str(n)]
-    return found | {label: values for label, values in terms.items() if not label.isdigit()}
+def _terms(proved: Claim, method: AnyMethod, s: State, solution: State) -> Terms:
+    return proved.lyapunov(s, solution)
 
 
-def claim(certificate: Certificate) -> tuple[Claim, list[str]]:
-    """The certificate's V and inequality, to evaluate along a run; and the labels of its numbered terms."""
+def _fall(proved: Claim, method: AnyMethod, s: State, *others: State) -> Terms:
+    """The least fall in a step to the next state; for a flow, that of ½V."""
+    if proved.is_flow:
+        return {"by the step": proved.decrease / 2 * jnp.sum(s.dx**2)}
+    step = sum(jnp.sum((getattr(others[0], name) - getattr(s, name)) ** 2) for name in proved.points)
+    return {"by the step": proved.decrease * step}
+
+
+def claim(certificate: Certificate) -> tuple[Claim, LyapunovFunction]:
+    """The certificate's V as numbers, and as a function to evaluate along a run."""
     program, numbers = program_of(certificate), dict[str, float]()
     question = program.question
     # A flow in z̈ has ẋ and ẏ only in their sum, which it holds.
@@ -195,7 +162,6 @@ def claim(certificate: Certificate) -> tuple[Claim, list[str]]:
         products=products,
         at_solution=program.at_solution.astype(float),
         gaps=tuple(gaps),
-        growth=float(growth_of(certificate)),
         decrease=float(certificate.decrease),
         numbers=numbers,
         points=tuple(dict.fromkeys(used)) if question.is_flow else question.held,
@@ -203,4 +169,13 @@ def claim(certificate: Certificate) -> tuple[Claim, list[str]]:
         roots=roots,
         is_flow=question.is_flow,
     )
-    return proved, labels
+    growth = float(growth_of(certificate))
+    contraction = -growth if question.is_flow else 1 - growth**2
+    padding = dict.fromkeys(map(str, range(len(products))))
+    return proved, LyapunovFunction(
+        statements.inequality(question.is_flow, growth, proved.decrease),
+        jax.tree_util.Partial(_terms, proved),
+        jax.tree_util.Partial(_fall, proved),
+        contraction=contraction or None,
+        labels=padding | {str(n): label for n, label in enumerate(labels)} | {"by the step": CONTRACTION},
+    )

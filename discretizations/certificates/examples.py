@@ -15,7 +15,7 @@ from dynamics.equations import Flow
 from dynamics.forms.scalars import written
 from dynamics.operators.base import Operator
 from dynamics.operators.linear import Linear, Zero
-from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.problems.inclusions import Inclusion, problem_of
 
 Matrix = tuple[Exact, Exact]
 _LARGEST_EXPONENT = 690  # past it, a factor is no float
@@ -105,7 +105,7 @@ def holds(example: Example, question: Question) -> bool:
         return False
     true, operators = (
         example_of(question, factors, first, example.fails),
-        splitting(example.problem).operators,
+        problem_of(example.problem).operators,
     )
     if not first.any() or _claims(example) != _claims(true) or set(operators) != set(true.fractions):
         return False

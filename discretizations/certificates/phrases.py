@@ -13,7 +13,7 @@ from discretizations.certificates import rational
 from discretizations.certificates.inequalities import Inequality, Term
 from discretizations.certificates.programs import Name, Program
 from discretizations.certificates.transcripts import Pair
-from discretizations.schemes import graph_pair
+from discretizations.misnamed import graph_pair
 from dynamics.forms.scalars import exact
 from dynamics.forms.symbols import Applied, Vector
 

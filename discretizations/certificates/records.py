@@ -5,27 +5,26 @@ import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from discretizations.certificates import fixed_points, rational
 from discretizations.certificates.classes import Class, Monotone, Region
 from discretizations.certificates.transcripts import EXACTLY, OPERATORS, Pair, Record, Transcript
-from discretizations.schemes import Scheme, SchemeSpec, shifted
+from discretizations.misnamed import check_names
+from discretizations.schemes import Scheme, advance, shifted
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
-from dynamics.equations import Flow, FlowSpec
+from dynamics.equations import Flow
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form, afresh, form_of
 from dynamics.forms.opaque import NotLinear, linearly
 from dynamics.forms.protocols import Acts, P
+from dynamics.forms.reading import Inputs
 from dynamics.forms.replay import replay
 from dynamics.forms.scalars import Scalar, exact, is_number
 from dynamics.forms.symbols import Applied, Atom, Evaluation, Vector
-from dynamics.operators.linear import Linear
-from dynamics.problems.inclusions import Inclusion, splitting
-from dynamics.problems.splittings import INCLUSION
-from dynamics.runs.specs import Spec, spec
-from dynamics.runs.states import Known
+from dynamics.runs.states import Known, first_values
 
 FIXED_PARAMETERS = (
     "Proofs need fixed parameters: no function of t, no t or k, no vector, and no JAX transformation."
@@ -58,23 +57,27 @@ class Question:
     def __init__(self, method: Scheme | Flow, classes: Sequence[Class | None], replayed: bool = True):
         example = "a scheme or a flow, such as methods.shadow_dr(0.3) or ShadowFlow(0.3)"
         checks.instance(method, Scheme | Flow, "scheme", example)
+        method = afresh(method)
         self.method, self.is_flow, name = method, isinstance(method, Flow), method.name
-        self.spec = cast(SchemeSpec | FlowSpec, spec(method))
+        self.form = form_of(method)
         self.classes, self.regions = dict(zip(OPERATORS, [*classes, None], strict=False)), regions(classes)
-        _require_provable(self.spec, "C" in self.regions)
+        _require_provable(self.form, "C" in self.regions)
         for given in (method.parameters, *(vars(members) for members in classes if members)):
             for key, value in given.items():
                 if is_number(value) and value and not 1e-60 <= abs(value) <= 1e60:
                     raise ValueError(f"{key} = {float(value):g} is too extreme for a proof. {OUT_OF_RANGE}")
-        self.scale = exact(self.spec.scale)
+        self.scale = exact(self.form.scale)
         try:
-            if isinstance(self.spec, FlowSpec):
-                self.main, self.step, starts = "x", _equation(self.spec), []
+            if not self.form.indexed:
+                self.main, self.step, starts = "x", _equation(self.form), []
             else:
-                self.spec.check_names()
-                self.main, self.step = self.spec.main, _part("step", self.spec, self.spec.held, replayed)
-                self.start = _part("start", self.spec, ("x", "x_prev"), replayed and self.spec.own_start)
-                starts = [_part("start", self.spec, ("z",), replayed=False)]
+                check_names(self.form)
+                self.main, self.step = (
+                    "x" if "x" in self.form.points else "z",
+                    _part("step", self.form, self.form.points, replayed),
+                )
+                self.start = _part("start", self.form, ("x", "x_prev"), replayed and self.form.own_start)
+                starts = [_part("start", self.form, ("z",), replayed=False)]
         except NotLinear as error:
             raise ValueError(f"{name} cannot be certified. {error}") from None
         self.held = self.step.points
@@ -85,7 +88,7 @@ class Question:
         self.assumptions = self._assumed([self.step, *starts])
 
     def _absent(self) -> list[str]:
-        refused, strong = _refuses_an_a(self.spec), self.regions["A"].mu
+        refused, strong = "A" in self.form.zero, self.regions["A"].mu
         if refused and strong:
             name = self.method.name
             raise ValueError(f"{name} runs only where A = 0, which is not strongly monotone; put mu on B.")
@@ -95,7 +98,7 @@ class Question:
         absent = ["A"] if refused or "A" in silent - used else []
         if used and not {"B", "y", "z"} & {*used, *self.held} and "B" in silent:
             absent.append("B")
-        return [*absent, "C"] if "C" in self.spec.asked and "C" not in self.regions else absent
+        return [*absent, "C"] if "C" in self.form.asked and "C" not in self.regions else absent
 
     def _mended(self) -> tuple[Record, Fraction]:
         if self.is_flow:
@@ -132,7 +135,7 @@ class Question:
     def unit(self) -> Fraction:
         parameters = self.method.parameters
         if {"lam", "h"} & set(parameters):
-            return 1 / exact(parameters.get("lam", self.spec.h))
+            return 1 / exact(parameters.get("lam", self.form.h))
         sizes = [size for region in reversed(self.regions.values()) for size in (region.radius, region.mu)]
         return exact(next((size for size in sizes if 0 < size < np.inf), 1))
 
@@ -201,39 +204,31 @@ def regions(classes: Sequence[Class | None]) -> dict[str, Region]:
     return found
 
 
-def _require_provable(method: SchemeSpec | FlowSpec, with_c: bool) -> None:
+def _require_provable(method: Form, with_c: bool) -> None:
     name = method.name
-    if isinstance(method, SchemeSpec) and method.signature is not INCLUSION:
-        raise ValueError(f"{name} is a primal-dual scheme, and proofs cover only schemes on an Inclusion.")
+    if method.convention is not SHADOW:
+        raise ValueError(f"{name} is a primal-dual method, and proofs cover only methods on an Inclusion.")
     if method.timed or method.vectors or is_traced(method.method):
         raise ValueError(FIXED_PARAMETERS)
-    if isinstance(method, FlowSpec) and "x0" in method.points:
+    if not method.indexed and "x0" in method.points:
         raise ValueError(f"{name} is anchored at x0, and proofs cover only flows that forget their start.")
     if with_c and "C" not in method.asked:
         raise ValueError(f"{name} does not take a third operator; leave C out.")
 
 
-def _refuses_an_a(method: Spec) -> bool:
-    try:
-        method.fitted(splitting(Inclusion(Linear(1.0), Linear(1.0))))
-    except ValueError:
-        return True
-    return False
-
-
-def _start(scheme: SchemeSpec, operators: Sequence[Acts[P]], given: dict[str, P]) -> dict[str, P]:
+def _start(scheme: Form, operators: Sequence[Acts[P]], given: dict[str, P]) -> dict[str, P]:
     named = dict(zip(OPERATORS, operators, strict=True))
-    return scheme.first(operators[:2], Known(named, scheme.scale, given | dict(C=named["C"])))
+    return first_values(scheme, named, Known(named, scheme.scale, given), scheme.points, ())
 
 
-def _step(scheme: SchemeSpec, operators: Sequence[Acts[P]], held: dict[str, P]) -> dict[str, P]:
-    return shifted(scheme.new(operators[:2], held, dict(C=operators[2])), held)
+def _step(scheme: Form, operators: Sequence[Acts[P]], held: dict[str, P]) -> dict[str, P]:
+    return shifted(advance(scheme, Inputs(dict(zip(OPERATORS, operators, strict=True)), held)), held)
 
 
-def _part(part: str, scheme: SchemeSpec, points: Sequence[str], replayed: bool) -> Record:
+def _part(part: str, scheme: Form, points: Sequence[str], replayed: bool) -> Record:
     """What is held after a scheme's "start" or "step". If `replayed`, it must be the same on arrays."""
     what, code = f"The {part} of {scheme.name}", _start if part == "start" else _step
-    symbols, given = scheme.named(lambda name, value: True), {name: Vector.of(name) for name in points}
+    symbols, given = scheme.on_symbols(exact=True), {name: Vector.of(name) for name in points}
     record = Record.of(
         points, lambda log: linearly(what, lambda: code(symbols, [*log.operators.values()], given))
     )
@@ -249,13 +244,17 @@ def _part(part: str, scheme: SchemeSpec, points: Sequence[str], replayed: bool) 
     return record
 
 
-def _equation(flow: FlowSpec) -> Record:
+def _equation(flow: Form) -> Record:
     """A flow's equation, in x, y and their derivatives. z̈ stays whole: ẋ and ẏ may jump where ż does not."""
     points = {d + name: Vector.of(d + name) for d in ("", "d", "dd") for name in "xy"}
     if not {"ddx", "ddy"} & set(flow.points):
         points |= dict(ddx=Vector.of("ddz"), ddy=Vector({}))
     values = EXACTLY | {name: Scalar.of(v) for name, v in flow.method.parameters.items() if is_number(v)}
-    residual = flow.residual()
+    if flow.opaque:
+        raise NotLinear(flow.opaque)
+    residual, *others = flow.residuals()
+    if others:
+        raise NotLinear("It is a system, and proofs cover only one equation.")
 
     def code(log: Transcript) -> dict[str, Vector]:
         return dict(equation=Evaluation(points, log.operators, values)(residual))

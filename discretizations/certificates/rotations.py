@@ -13,7 +13,6 @@ from discretizations.certificates import rational
 from discretizations.certificates.classes import Exact
 from discretizations.certificates.records import Question
 from discretizations.certificates.transcripts import EXACTLY, OPERATORS, Record, Transcript
-from discretizations.schemes import SchemeSpec
 from dynamics.engine.types import Number
 from dynamics.forms.protocols import Acts, P
 from dynamics.forms.scalars import Scalar
@@ -83,9 +82,9 @@ def _modes(question: Question, factors: Factors, matrices: np.ndarray) -> tuple[
 
 
 def _may_hide_modes(question: Question) -> bool:
-    if not isinstance(question.spec, SchemeSpec):
+    if not question.form.indexed:
         return False
-    return question.spec.own_start or not {name.removesuffix("_prev") for name in question.held} <= set("xyz")
+    return question.form.own_start or not {name.removesuffix("_prev") for name in question.held} <= set("xyz")
 
 
 def spectrum(question: Question, factors: Factors) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from dynamics.forms.scalars import written
 def exact_title(question: Question) -> str:
     """The method's title, but with any arrays among its parameters in full."""
     if all(isinstance(value, float) for value in question.method.parameters.values()):
-        return question.spec.title
+        return question.form.title
     return f"{question.method.name} ({_parameters(question, '=')})"
 
 

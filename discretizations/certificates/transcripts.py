@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.derivation import Solves
-from discretizations.schemes import graph_pair
+from discretizations.misnamed import graph_pair
 from dynamics.forms.opaque import refuse
-from dynamics.forms.protocols import P
+from dynamics.forms.protocols import P, Solves
 from dynamics.forms.scalars import Scalar
 from dynamics.forms.symbols import Applied, Atom, Evaluation, Symbolic, Vector
 

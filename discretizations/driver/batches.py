@@ -9,12 +9,12 @@ from jax import Array
 
 from discretizations.driver.loops import steps_between
 from discretizations.driver.stepping import Carry, System, limit_after, move
-from discretizations.schemes import SchemeSpec, shifted
+from discretizations.schemes import shifted
 from dynamics.engine import Number, Points, firmly_typed, paired_loop, select
 from dynamics.runs import rates, status
 from dynamics.runs.batches import Batch, Summary
+from dynamics.runs.binding import Binding
 from dynamics.runs.rates import Glances, Watch
-from dynamics.runs.specs import Binding
 from dynamics.runs.states import State
 from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
 
@@ -26,7 +26,7 @@ Bare = tuple[Points, Array]  # what is held, and its largest size since the last
 
 
 class Member(NamedTuple):
-    scheme: Binding[SchemeSpec]
+    scheme: Binding
     system: System
     start: Carry
 

@@ -6,28 +6,27 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from discretizations.driver import batches, conventions, loops, stepping
+from discretizations.driver import batches, loops, screening, stepping
 from discretizations.driver.stepping import Origin
-from discretizations.schemes import SchemeSpec
 from dynamics import systems
 from dynamics.engine import ArrayLike, Number, Points, entries, hoist
-from dynamics.equations import FlowSpec
+from dynamics.forms.form import Form
 from dynamics.integration import save_times
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.problem import Problem
 from dynamics.runs.batches import Batch, Summary
+from dynamics.runs.binding import Binding, Pins
 from dynamics.runs.ode import batches as flow_batches
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.stepping import at_once
 from dynamics.runs.recording import Recorder
 from dynamics.runs.run import Recorded
-from dynamics.runs.specs import Binding, Pins, Spec
 
 N = TypeVar("N")
 
 
 class Member(NamedTuple):
-    method: FlowSpec | SchemeSpec  # fitted to the problem
-    problem: Splitting
+    method: Form  # fitted to the problem
+    problem: Problem
     start: Points
 
 
@@ -56,7 +55,7 @@ def planned(
     loops.step_count(steps or 0, "steps")
     loops.step_count(save_every or 0, "save_every")
     method.check_schedules(t0, settings.t_end if steps is None else t0 + steps * method.h)
-    if isinstance(method, FlowSpec):
+    if not method.indexed:
         flow, times = systems.bind(method, problem, start), save_times(settings.t_end, None, t0)
         systems.screen(flow, start, times, swept=True)
         settings = settings._replace(stops=systems.stops(flow, start, times, jumps, None))
@@ -64,7 +63,7 @@ def planned(
         raise ValueError("jumps is for the ODE solver of a flow; leave it out for a scheme.")
     elif method.is_users:
         binding = stepping.bind(method, problem, start, Origin(t0))
-        conventions.screen(binding, *stepping.prepare(binding, start, Origin(t0), False))
+        screening.screen(binding, *stepping.prepare(binding, start, Origin(t0), False))
     history = None if save_every is None else loops.Plan(0, steps or 0, save_every, None)
     pins = _pins(member, numbers) if method.is_users else {}
     return Plan(None if steps is None else np.int64(steps), settings, history, pins, t0)
@@ -76,7 +75,7 @@ def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
 
     def bind(numbers: N) -> None:
         method, problem, start = member(numbers)
-        if isinstance(method, FlowSpec):
+        if not method.indexed:
             found.append(systems.bind(method, problem, start).pins)
         else:
             found.append(stepping.bind(method, problem, start, Origin()).pins)
@@ -93,21 +92,21 @@ def run_block(
 
     def scheme(numbers: N) -> batches.Member:
         method, problem, start = member(numbers)
-        assert isinstance(method, SchemeSpec)
+        assert method.indexed
         binding = Binding(method, problem, pins)
         stops = settings.tol is not None
         return batches.Member(binding, *stepping.system_of(binding, start, Origin(t0), stops))
 
     def flow(numbers: N) -> flow_batches.Member:
         method, problem, start = member(numbers)
-        assert isinstance(method, FlowSpec)
+        assert not method.indexed
         binding = Binding(method, problem, pins)
         return flow_batches.Member(
             binding, *systems.system_of(binding, start, settings, jax.numpy.asarray(t0))
         )
 
     def path(numbers: N, saving: loops.Plan) -> Recorded:
-        def x(binding: Binding[Spec], held: Points) -> Recorder:
+        def x(binding: Binding, held: Points) -> Recorder:
             return hoist(lambda t, held: binding.state(held, t).x, 0.0, held)
 
         if stepped:

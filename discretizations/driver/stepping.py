@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from discretizations.schemes import SchemeSpec, shifted
+from discretizations.derivation import Derived
+from discretizations.misnamed import check_names
+from discretizations.schemes import advance, returned, shifted
 from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, select, total_norm
-from dynamics.forms.scalars import TIME
-from dynamics.operators.counted import Counted, Tally
-from dynamics.problems.splittings import Splitting
+from dynamics.forms.form import Form
+from dynamics.forms.reading import Inputs
+from dynamics.operators.counted import Tally
+from dynamics.problems.problem import Problem
 from dynamics.runs import status, stopping
-from dynamics.runs.specs import Binding, Costs, Evaluated
-from dynamics.runs.states import State
+from dynamics.runs.binding import Binding, Costs, Evaluated
+from dynamics.runs.states import State, first_values
 from dynamics.runs.status import GROWTH, INNER_SOLVE_FAILED, RUNNING
 
 
@@ -58,60 +61,52 @@ class System(Record):
         return self.t0 + k * self.h
 
 
-def _offered(problem: Splitting, tally: Tally, k: Array, t: Number) -> dict[str, Array | Counted]:
-    return dict(k=k, t=jnp.asarray(t, float), C=problem.third(tally))
-
-
-def first_points(scheme: SchemeSpec, problem: Splitting, t0: Number, given: Points) -> Evaluated:
+def first_points(scheme: Form, problem: Problem, t0: Number, given: Points) -> Evaluated:
     """What the scheme holds at k = 0."""
-    now, tally = scheme.at(t0), Tally(scheme.name)
-    scheme.check_names()
+    check_names(scheme)
+    now = scheme.at(t0)
+    tally = Tally(scheme.name)
     s = State(problem, tally, now.scale, given, t0)
     if "velocity" in given:
         s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]), t0)
-    held = {
-        name: jnp.asarray(v, float)
-        for name, v in now.first(problem.operands(scheme.signature, tally), s).items()
-    }
-    if "t" in scheme.asked and "t" not in held:  # a step that returns t holds it, from t0 on
-        spare = Tally(scheme.name)
-        operands, offered = (
-            problem.operands(scheme.signature, spare),
-            _offered(problem, spare, jnp.int64(0), t0),
-        )
-        if "t" in jax.eval_shape(lambda: scheme.stepping_from(t0).returned(operands, held, offered)):
+    held = first_values(now, problem.operands(scheme.convention, tally), s, scheme.points, scheme.asked)
+    held = {name: jnp.asarray(point, float) for name, point in held.items()}
+    if "t" in scheme.asked and "t" not in held and scheme.opaque and not isinstance(scheme.method, Derived):
+        inputs = _inputs(scheme, problem, Tally(scheme.name), jnp.int64(0), t0, held)
+        if "t" in jax.eval_shape(lambda: returned(scheme, inputs)):  # it then holds t, from t0 on
             held["t"] = jnp.asarray(t0, float)
     return Evaluated.of(held, tally)
 
 
-def _before(scheme: SchemeSpec, s: State, velocity: Array) -> Points:
+def _inputs(scheme: Form, problem: Problem, tally: Tally, k: Array, t: Number, held: Points) -> Inputs[Array]:
+    return Inputs(problem.operands(scheme.convention, tally), held, jnp.asarray(t, float), k)
+
+
+def _before(scheme: Form, s: State, velocity: Array) -> Points:
     """The points one step before the start."""
     if scheme.moving is None:
         raise ValueError(f"velocity is for a second-order method, and {scheme.name} is not one; drop it.")
     if scheme.moving == "x":
         return dict(x_prev=s.x - scheme.h * velocity)
-    x = s.B.resolvent(z := s.z - scheme.h * velocity, s.lam)
-    return dict(x_prev=x, y_prev=z - x)
+    z = s.z - scheme.h * velocity
+    x = s.B.resolvent(z, s.lam)
+    return dict(x_prev=x, y_prev=z - x, z_prev=z)
 
 
-def one_step(scheme: SchemeSpec, problem: Splitting, k: Array, t: Number, held: Points) -> Evaluated:
+def one_step(scheme: Form, problem: Problem, k: Array, t: Number, held: Points) -> Evaluated:
     """The points that step k computes, from time t."""
     tally = Tally(scheme.name)
-    new = scheme.stepping_from(t).new(
-        problem.operands(scheme.signature, tally), held, _offered(problem, tally, k, t)
-    )
-    new = {name: jnp.asarray(v, float) for name, v in new.items()}
+    new = advance(scheme, _inputs(scheme, problem, tally, k, t, held))
+    new = {name: jnp.asarray(point, float) for name, point in new.items()}
     for name, point in new.items():
         if point.shape != (shape := held[name].shape):
             raise ValueError(
                 f"{scheme.name}.step turns {name} from shape {shape} to {point.shape}; keep its shape."
             )
-    return Evaluated.of(scheme.rescaled(new, t), tally)
+    return Evaluated.of(new, tally)
 
 
-def bind(
-    scheme: SchemeSpec, problem: Splitting, start: Mapping[str, Data], origin: Origin
-) -> Binding[SchemeSpec]:
+def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
     binding = Binding(scheme, problem, {})
     if not scheme.is_users:
         return binding
@@ -122,9 +117,9 @@ def bind(
     return binding.pinning(one_step, jnp.int64(0), 0.0, given)
 
 
-def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> stopping.Reading:
+def _reading(scheme: Form, s: State, held: Points, new: Points) -> stopping.Reading:
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
-    moving = [n for n in new if n != "y" and (n in scheme.signature.plain or jnp.ndim(new[n]))]
+    moving = [n for n in new if n != "y" and (n in scheme.convention.points or jnp.ndim(new[n]))]
     motion, size = total_norm(new[n] - held[n] for n in moving), total_norm(held[n] for n in moving)
     return stopping.Reading(
         s.residual, stopping.resolution(s), motion, motion, s.lam * scheme.h, size + norm(s.y)
@@ -132,11 +127,11 @@ def _reading(scheme: SchemeSpec, s: State, held: Points, new: Points) -> stoppin
 
 
 def system_of(
-    binding: Binding[SchemeSpec], start: Mapping[str, Data], origin: Origin, stops: bool
+    binding: Binding, start: Mapping[str, Data], origin: Origin, stops: bool
 ) -> tuple[System, Carry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
-    scheme, uses = binding.spec, list[Evaluated]()
+    scheme, uses = binding.form, list[Evaluated]()
     t0 = jnp.asarray(origin.t0, float)
     first = binding.call(first_points, t0, given) if origin.k is None else Evaluated(given, {}, ())
     k, limit = jnp.int64(0 if origin.k is None else origin.k), jnp.float64(origin.limit)
@@ -152,19 +147,14 @@ def system_of(
         t0=t0,
         h=scheme.h,
         costs=Costs(first.fixed, each.fixed),
-        momentum=scheme.driven or not set(first.points) <= scheme.signature.plain,
+        momentum=scheme.driven or not set(first.points) <= set(scheme.convention.points),
         timed=scheme.timed,
         bare=not (stops or staged.iterative or staged.uses("pure_callback") or staged.effectful),
         wild=any(T is not None and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
     )
     if system.bare:
         limit = jnp.where(limit < 0, limit_after(first.points, staged(k, first.points).new.points), limit)
-    singular = (
-        scheme.leading.evaluate(
-            scheme.stepping_from(t0).method.parameters | {TIME: t0 + scheme.ahead * scheme.h}
-        )
-        == 0
-    )
+    singular = scheme.rule is not None and scheme.rule.leading.evaluate(scheme.values(t0)) == 0
     code, zero = jnp.where(singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING)), jnp.float64(0)
     peaks = stopping.Peaks(zero, zero) if stops else None
     return system, Carry(k, first.points, dict.fromkeys(each.looped, zero), limit, code, peaks)

@@ -15,7 +15,7 @@ from discretizations.certificates.certificate import Certificate
 from discretizations.certificates.examples import Example
 from discretizations.linearization import Linearization
 from dynamics.operators.sampling import Report
-from dynamics.runs.energies import Lyapunov
+from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.states import State
 from shadowdr.exploring.explorer import Explorer
 from shadowdr.plots.styles import Look

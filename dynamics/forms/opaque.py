@@ -42,8 +42,10 @@ def linearly(what: str, formula: Callable[[], T]) -> T:
     except Exception as error:
         first_line = str(error).partition("\n")[0]
         cause = f"on symbols it raises {type(error).__name__} ({first_line})"
-        if refused or isinstance(error, NotLinear):
-            cause = refused[0] if refused else first_line
+        if refused:
+            cause = refused[0]
+        elif isinstance(error, NotLinear):
+            cause = first_line
         raise NotLinear(
             f"{what} is not linear in its points: {cause}. It may use only +, −, multiplication by a "
             "scalar, B(x) and resolvents; compute any other constant outside, and pass it as a field."

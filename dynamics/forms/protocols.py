@@ -1,5 +1,6 @@
 """All that a formula may do. It then runs alike on arrays, on symbols and on complex numbers."""
 
+from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
 
 from dynamics.engine import Number
@@ -24,3 +25,16 @@ class Acts(Protocol[P]):
 
     def __call__(self, x: P, /) -> P: ...
     def resolvent(self, v: P, lam: Number, /) -> P: ...
+
+
+class LinearMap(Protocol[P]):
+    """A linear map from one kind of point to the same kind."""
+
+    def __call__(self, u: P, /) -> P: ...
+    def adjoint(self, v: P, /) -> P: ...
+
+
+class Solves(Acts[P], Protocol[P]):
+    """An operator that can also find the w with F(w) = 0, for an implicit step."""
+
+    def root(self, F: Callable[[P], P], guess: P, scale: list[P], other: Self, /) -> P: ...

@@ -29,19 +29,21 @@ class Traced:
     """An operator that leaves one mark in a trace for each use."""
 
     def __init__(self, name: str, unknowns: Iterator[tuple[str, Array]], misfits: Points):
-        self.name, self.unknowns, self.misfits = name, unknowns, misfits
+        self.name = name
+        self.unknowns = unknowns
+        self.misfits = misfits
 
-    def _use(self, name: str, point: Array, *step: Number) -> Array:
-        return mark(name, jnp.broadcast_to(point, (_DIMENSION,)), *step)
+    def _use(self, point: Array, *step: Number) -> Array:
+        return mark(self.name, jnp.broadcast_to(point, (_DIMENSION,)), *step)
 
     def __call__(self, x: Array) -> Array:
-        return self._use(self.name, x)
+        return self._use(x)
 
     def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
-        return self._use(self.name, v, lam)
+        return self._use(v, lam)
 
     def adjoint(self, v: Array) -> Array:
-        return self._use(f"{self.name}*", v)
+        return -self._use(-v)  # as `Kinked` has it
 
     def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Traced") -> Array:
         """Nothing is solved: the equation itself is compared, at an arbitrary point."""
@@ -58,6 +60,10 @@ class Kinked:
         self.turn = np.eye(_DIMENSION) - 2 * np.outer(normal, normal) / (normal @ normal)
         self.slopes = _GAINS * rng.uniform(0.2, 1, (2, 1, _DIMENSION))
         self.offset = _GAINS * _SIZES * rng.uniform(-1, 1, _DIMENSION)
+
+    def adjoint(self, v: np.ndarray) -> np.ndarray:
+        """Any other map will do, since no formula relies on what an adjoint is."""
+        return -self(-v)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         u = x @ self.turn
@@ -77,28 +83,37 @@ class _Value(NamedTuple):
 
 def _given(value: Data | float, is_point: bool = False) -> _Value:
     value = np.asarray(value)
-    return _Value(value, abs(value).max(-1, keepdims=True) if is_point else abs(value), is_point)
+    if is_point:
+        return _Value(value, abs(value).max(-1, keepdims=True), True)
+    return _Value(value, abs(value), False)
 
 
 _ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv)
 
 
 def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_Value]) -> list[_Value]:
-    name, on_points = operation.name, any(v.is_point for v in inputs)
+    name = operation.name
+    on_points = any(v.is_point for v in inputs)
     to_float = operation.dtypes == [np.float64]
     if operation.label is not None:
-        T, (point, *step) = operators[operation.label], inputs
+        T = operators[operation.label]
+        point, *step = inputs
         if step:
             return [_Value(T.resolvent(point.value, step[0].value), 2 * (point.size + _SIZES), True)]
         return [_Value(T(point.value), _GAINS * (point.size + _SIZES), True)]
     if to_float and name in _ARITHMETIC:
         a, b = inputs
-        size = a.size + b.size if name in ("add", "sub") else a.size * b.size
-        size = size / b.value**2 if name == "div" else size
+        if name == "mul":
+            size = a.size * b.size
+        elif name == "div":
+            size = a.size * b.size / b.value**2
+        else:
+            size = a.size + b.size
         return [_Value(_ARITHMETIC[name](a.value, b.value), size, on_points)]
     if to_float and name in ("neg", "convert_element_type", "copy"):
         value, size, _ = inputs[0]
-        return [_Value(value * (-1.0 if name == "neg" else 1.0), size * 1.0, on_points)]
+        sign = -1.0 if name == "neg" else 1.0
+        return [_Value(sign * value, 1.0 * size, on_points)]
     if on_points:
         raise NotLinear(f"on arrays it applies {name} to a point")
     with jax.ensure_compile_time_eval():  # anything may be done to parameters
@@ -125,7 +140,7 @@ def replay(
     trials = {name: _SIZES * rng.standard_normal((len(_SIZES), _DIMENSION)) for name in (*points, *unknowns)}
     for i, trial in enumerate(trials.values()):
         trial[:, 0] = trial[::2, 1 + i % (_DIMENSION - 1)] = 0
-    kinked = {name + star: Kinked(rng) for name in operators for star in ("", "*")}
+    kinked = {name: Kinked(rng) for name in operators}
     numbers, rest = split(method)
 
     def on_arrays(numbers: list[Array], arrays: list[Array]) -> Points:
@@ -148,10 +163,11 @@ def replay(
                     raise NotLinear(f"on arrays it gives another {name}")
     except Exception as error:
         first_line = str(error).partition("\n")[0]
-        raised = f"traced as in a run, it raises {type(error).__name__} ({first_line})"
+        cause = f"traced as in a run, it raises {type(error).__name__} ({first_line})"
+        if isinstance(error, NotLinear):
+            cause = str(error)
         raise NotLinear(
-            f"{what} is not the same on arrays as on symbols: "
-            f"{error if isinstance(error, NotLinear) else raised}. "
+            f"{what} is not the same on arrays as on symbols: {cause}. "
             "Let it do one thing whatever the types of its arguments, and branch only on a field that is "
             "equinox.field(static=True)."
         ) from error

@@ -10,14 +10,15 @@ from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
 from dynamics.engine import Number, T
-from dynamics.forms.opaque import NotLinear as NotLinear
 from dynamics.forms.opaque import Symbol, in_formula, refuse
 
 Factor: TypeAlias = "str | Scalar"  # a name, or a sum that cannot be expanded
 Monomial = frozenset[tuple[Factor, Fraction]]  # each factor with its power
 Coefficient: TypeAlias = "Scalar | Fraction | Number"
 _ONE: Monomial = frozenset()
-TIME, COUNT = "_t", "_k"  # t and k in a formula, under names that no parameter can have
+# t and k in a formula, under names that no parameter can have
+TIME = "_t"
+COUNT = "_k"
 
 
 def exact(value: SupportsFloat) -> Fraction:
@@ -74,7 +75,9 @@ class Scalar(Symbol):
 
     @staticmethod
     def of(value: Coefficient) -> "Scalar":
-        return value if isinstance(value, Scalar) else Scalar({_ONE: exact(value)})
+        if isinstance(value, Scalar):
+            return value
+        return Scalar({_ONE: exact(value)})
 
     @staticmethod
     def named(name: Factor, power: Fraction = Fraction(1)) -> "Scalar":
@@ -83,7 +86,9 @@ class Scalar(Symbol):
     @property
     def constant(self) -> Fraction | None:
         """The value, if no parameter is in it."""
-        return self.terms.get(_ONE, Fraction(0)) if set(self.terms) <= {_ONE} else None
+        if set(self.terms) <= {_ONE}:
+            return self.terms.get(_ONE, Fraction(0))
+        return None
 
     def same(self, other: "Scalar") -> bool:
         return self.terms == other.terms
@@ -109,7 +114,9 @@ class Scalar(Symbol):
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, Scalar) or is_number(other)):
             return NotImplemented
-        return not self - other if in_formula() else self.same(Scalar.of(other))
+        if in_formula():
+            return not self - other
+        return self.same(Scalar.of(other))
 
     def _plus(self, other: "Scalar") -> "Scalar":
         return Scalar(self.terms | {m: self.terms.get(m, 0) + c for m, c in other.terms.items()})
@@ -164,23 +171,40 @@ class Scalar(Symbol):
     def __repr__(self) -> str:
         return f"Scalar({self.ordered()})"
 
+    def substituted(self, values: Mapping[str, "Scalar"]) -> "Scalar":
+        """The same with other scalars for some of its parameters."""
+        total = Scalar({})
+        for monomial, c in self.terms.items():
+            term = Scalar.of(c)
+            for factor, power in monomial:
+                if isinstance(factor, Scalar):
+                    term *= factor.substituted(values) ** power
+                else:
+                    term *= values.get(factor, Scalar.named(factor)) ** power
+            total += term
+        return total
+
     @overload
     def evaluate(self, values: Mapping[str, Number]) -> Number: ...
     @overload
     def evaluate(self, values: Mapping[str, "Number | Scalar"]) -> "Number | Scalar": ...
     def evaluate(self, values: Mapping[str, "Number | Scalar"]) -> "Number | Scalar":
         """The value for the given parameters, which may be floats, tracers or scalars."""
-        total: Number | Scalar | None = None
+        terms = []
         symbolic = any(isinstance(value, Scalar) for value in values.values())
         for factors, c in self.ordered():
             term: Number | Scalar = Scalar.of(c) if symbolic else float(c)
             for factor, power in factors:
                 value = factor.evaluate(values) if isinstance(factor, Scalar) else values[factor]
-                if abs(power) != 1:
-                    value = value ** (abs(int(power)) if power.denominator == 1 else abs(float(power)))
+                if power.denominator > 1:
+                    value = value ** abs(float(power))
+                elif abs(power) > 1:
+                    value = value ** abs(int(power))
                 term = term * value if power > 0 else term / value
-            total = term if total is None else total + term
-        return 0.0 if total is None else total
+            terms.append(term)
+        if not terms:
+            return 0.0
+        return functools.reduce(operator.add, terms)
 
 
 class _Bracket(Scalar):

@@ -2,28 +2,29 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Generic, NoReturn
+from typing import Generic, NoReturn, cast
 
 from dynamics.engine import Number
 from dynamics.forms.opaque import Opaque, Symbol, refuse, watching
-from dynamics.forms.opaque import linearly as linearly
-from dynamics.forms.protocols import Acts, P
+from dynamics.forms.protocols import Acts, LinearMap, P
 from dynamics.forms.scalars import Coefficient, Scalar, is_number
+from dynamics.forms.variables import Var
 
 
 @dataclass(frozen=True, eq=False)
 class Applied:
-    """An operator at a point: its resolvent if there is a step, and otherwise its value."""
+    """An operator at a point: its resolvent if there is a step, and otherwise its value or its adjoint's."""
 
     operator: str
     argument: "Vector"
     step: Scalar | None = None
+    adjoint: bool = False
 
     def __hash__(self) -> int:
         return hash((self.operator, self.argument.digest, self.step is None))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Applied) or self.operator != other.operator:
+        if not isinstance(other, Applied) or self.operator != other.operator or self.adjoint != other.adjoint:
             return False
         if self.step is None or other.step is None:
             return self.step is other.step and self.argument.same(other.argument)
@@ -41,6 +42,9 @@ class Vector(Symbol):
     def __init__(self, terms: Mapping[Atom, Scalar]):
         self.terms = {atom: c for atom, c in terms.items() if c.terms}
         self._hash = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
+
+    def __reduce__(self) -> tuple[type["Vector"], tuple[dict[Atom, Scalar]]]:
+        return Vector, (self.terms,)  # another process hashes names otherwise
 
     @staticmethod
     def of(atom: Atom) -> "Vector":
@@ -109,9 +113,12 @@ class Vector(Symbol):
         visit(self)
         return iter(found)
 
-    def inside_operators(self) -> set[Atom]:
-        """The atoms to which some operator is applied."""
-        return {inner for atom in self.terms if isinstance(atom, Applied) for inner in atom.argument.atoms()}
+    def variables(self) -> set[Var]:
+        """Every named point at any depth."""
+        return {Var.read(atom) for atom in self.atoms() if isinstance(atom, str)}
+
+
+Lines = list[tuple[Vector, Vector]]  # equations, each as its left and right side
 
 
 class Symbolic(Opaque):
@@ -120,21 +127,54 @@ class Symbolic(Opaque):
     _kind = "an operator"
 
     def __init__(self, name: str, note: Callable[[Applied], Vector] = Vector.of):
-        self.name, self.note = name, note
+        self.name = name
+        self.note = note
 
-    def _applied(self, x: Vector, step: Scalar | None) -> Vector:
-        atom = Applied(self.name, Vector({}) + x, step)
+    def _applied(self, x: Vector, step: Scalar | None = None, adjoint: bool = False) -> Vector:
+        atom = Applied(self.name, Vector({}) + x, step, adjoint)
         with watching(None):
             return self.note(atom)
 
     def __call__(self, x: Vector) -> Vector:
-        return self._applied(x, None)
+        return self._applied(x)
 
     def resolvent(self, v: Vector, lam: Coefficient = 1.0) -> Vector:
         return self._applied(v, Scalar.of(lam))
 
     def adjoint(self, v: Vector) -> Vector:
-        return Symbolic(f"{self.name}*", self.note)(v)
+        return self._applied(v, adjoint=True)
+
+
+class Substitution:
+    """Rewrites formulas: other vectors for some `points`, and other scalars for some parameters' `values`.
+
+    `use` gives the output for each use of an operator, once its argument is rewritten.
+    """
+
+    def __init__(
+        self,
+        points: Mapping[Var, Vector] | None = None,
+        values: Mapping[str, Scalar] | None = None,
+        use: Callable[[Applied], Vector] = Vector.of,
+    ):
+        self._known: dict[Atom, Vector] = dict((points or {}).items())
+        self._values = values or {}
+        self._use = use
+
+    def __call__(self, vector: Vector) -> Vector:
+        total = Vector({})
+        for atom, c in vector.terms.items():
+            total += self._atom(atom) * c.substituted(self._values)
+        return total
+
+    def _atom(self, atom: Atom) -> Vector:
+        if atom in self._known:
+            return self._known[atom]
+        if not isinstance(atom, Applied):
+            return Vector.of(atom)
+        step = None if atom.step is None else atom.step.substituted(self._values)
+        self._known[atom] = self._use(Applied(atom.operator, self(atom.argument), step, atom.adjoint))
+        return self._known[atom]
 
 
 class Evaluation(Generic[P]):
@@ -144,25 +184,40 @@ class Evaluation(Generic[P]):
         self, points: Mapping[str, P], operators: Mapping[str, Acts[P]], values: Mapping[str, Number | Scalar]
     ):
         self.known: dict[Atom, P] = dict(points.items())
-        self.operators, self.values = operators, values
+        self.operators = operators
+        self.values = values
+
+    def given(self, points: Mapping[Var, P]) -> "Evaluation[P]":
+        """A copy that also knows these points."""
+        copy = Evaluation({}, self.operators, self.values)
+        copy.known = self.known | dict(points.items())
+        return copy
 
     def __call__(self, vector: Vector) -> P:
-        total: P | None = None
-        for atom, c in vector.terms.items():
-            point = self._atom(atom)
-            if c.constant == -1:
-                total = -point if total is None else total - point
-            else:
-                term = point if c.constant == 1 else self._number(c) * point
-                total = term if total is None else total + term
-        return 0.0 * next(iter(self.known.values())) if total is None else total
+        terms = [self._term(atom, c) for atom, c in vector.terms.items()]
+        if not terms:
+            return 0.0 * next(iter(self.known.values()))
+        return sum(terms[1:], terms[0])
 
-    def _number(self, c: Scalar) -> Number:
+    def number(self, c: Scalar) -> Number:
+        """A coefficient's value."""
         # It is a `Scalar` only where the points are symbols, and those take one for a number.
         return c.evaluate(self.values)  # type: ignore[return-value]
 
-    def _atom(self, atom: Atom) -> P:
+    def _term(self, atom: Atom, c: Scalar) -> P:
         if atom not in self.known and isinstance(atom, Applied):
-            T, v = self.operators[atom.operator], self(atom.argument)
-            self.known[atom] = T(v) if atom.step is None else T.resolvent(v, self._number(atom.step))
-        return self.known[atom]
+            self.known[atom] = self._output(atom)
+        if c.constant == 1:
+            return self.known[atom]
+        if c.constant == -1:
+            return -self.known[atom]
+        return self.number(c) * self.known[atom]
+
+    def _output(self, atom: Applied) -> P:
+        T = self.operators[atom.operator]
+        point = self(atom.argument)
+        if atom.adjoint:
+            return cast(LinearMap[P], T).adjoint(point)
+        if atom.step is None:
+            return T(point)
+        return T.resolvent(point, self.number(atom.step))

@@ -6,7 +6,7 @@ import numpy as np
 from dynamics.engine import ArrayLike, Data, Module, changed, checks
 from dynamics.forms.descriptions import short
 from dynamics.operators.base import Operator, require_operator
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.problem import Problem
 
 
 class Inclusion(Module):
@@ -42,16 +42,18 @@ class Inclusion(Module):
             require_operator(C, "C")
             if not C.single_valued:
                 raise ValueError(f"C = {C} is set-valued, but methods evaluate C. Make it A or B instead.")
-        self.A, self.B, self.C, self.name = A, B, C, None if name is None else str(name)
-        self.solution, self.x0, self.z0 = (
-            None if value is None else checks.real_array(value, label)
-            for label, value in dict(solution=solution, x0=x0, z0=z0).items()
-        )
+        self.A = A
+        self.B = B
+        self.C = C
+        self.name = None if name is None else str(name)
+        self.solution = _optional_array(solution, "solution")
+        self.x0 = _optional_array(x0, "x0")
+        self.z0 = _optional_array(z0, "z0")
 
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
         known = "" if self.solution is None else f"\n  solution = {short(self.solution)}"
-        operators = self._splitting().operators
+        operators = self._problem().operators
         lines = "".join(f"\n  {name} = {operator}" for name, operator in operators.items())
         return f"{title}0 ∈ {' + '.join(f'{name}(x)' for name in operators)}{lines}{known}"
 
@@ -59,13 +61,19 @@ class Inclusion(Module):
         """The problem as 0 ∈ A(x) + B(x). Every problem here already is one, so this is itself."""
         return self
 
-    def _splitting(self) -> Splitting:
-        return Splitting(self.A, self.B, C=self.C)
+    def _problem(self) -> Problem:
+        return Problem(self.A, self.B, C=self.C)
 
 
-def splitting(problem: Inclusion) -> Splitting:
-    """All that a driver may ask of a problem."""
-    return problem._splitting()
+def _optional_array(value: ArrayLike | None, name: str) -> Data | None:
+    if value is None:
+        return None
+    return checks.real_array(value, name)
+
+
+def problem_of(problem: Inclusion) -> Problem:
+    """The operators of a user's problem, by name."""
+    return problem._problem()
 
 
 def require_problem(problem: Inclusion) -> Inclusion:
@@ -79,7 +87,8 @@ def begin(
     """The problem made ready for a start, and that start as arrays: x or z, and `others` if given."""
     operators = _laid_out(problem, z0 if x0 is None else x0)
     if x0 is None and z0 is None:
-        x0, z0 = problem.x0, problem.z0
+        x0 = problem.x0
+        z0 = problem.z0
     if (x0 is None) == (z0 is None):
         raise ValueError("Give exactly one start: x0, the shadow point, or z0 = x0 + λB(x0).")
     given = {"x0": x0, "z0": z0, **others}
@@ -102,15 +111,15 @@ def begin(
 
 def like(problem: Inclusion, earlier: Inclusion, x: np.ndarray) -> Inclusion:
     """The problem made ready for a point x of an earlier one."""
-    start = tuple(splitting(earlier).parts(x).values()) or x
+    start = tuple(problem_of(earlier).parts(x).values()) or x
     return _with(problem, _laid_out(problem, start).bound(x.shape, "x0"))
 
 
-def _laid_out(problem: Inclusion, start: ArrayLike | None) -> Splitting:
+def _laid_out(problem: Inclusion, start: ArrayLike | None) -> Problem:
     committed = problem.x0 is not None or problem.solution is not None
-    return splitting(problem).for_start(start, committed)
+    return problem_of(problem).for_start(start, committed)
 
 
-def _with(problem: Inclusion, ready: Splitting) -> Inclusion:
+def _with(problem: Inclusion, ready: Problem) -> Inclusion:
     new = {name: T for name, T in ready.operators.items() if T is not getattr(problem, name)}
     return changed(problem, **new) if new else problem

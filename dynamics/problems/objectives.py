@@ -9,8 +9,8 @@ from jax import Array
 from dynamics.engine import EPS, norm
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
-from dynamics.problems.saddles import Paired
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.problem import Problem
+from dynamics.problems.saddles import SaddleProblem
 
 
 class Value(NamedTuple):
@@ -29,8 +29,10 @@ def _inside(T: Operator, x: Array) -> Array:
     """The nearest point where T's function is finite. A resolvent tends to it as its step shrinks."""
     if T.single_valued:
         return x
-    nearest = Counted(T, "T", Tally("objective")).resolvent(x, 1.0 if T.is_set else 1e-100)
-    return nearest if T.is_set else jnp.where(jnp.isfinite(_value(T, x)), x, nearest)
+    resolvent = Counted(T, "T", Tally("objective")).resolvent
+    if T.is_set:
+        return resolvent(x, 1.0)
+    return jnp.where(jnp.isfinite(_value(T, x)), x, resolvent(x, 1e-100))
 
 
 def _shortening(ball: Operator, w: Array) -> Array:
@@ -52,10 +54,11 @@ def _summed(terms: list[Array], moved: Array) -> Value:
     return Value(stacked.sum(), jnp.abs(stacked).sum(), moved)
 
 
-def objective(problem: Splitting, x: Array) -> Value:
+def objective(problem: Problem, x: Array) -> Value:
     """The sum of the functions of A, B and C; on a saddle, g(u) + f(Ku)."""
-    if isinstance(problem, Paired):
-        (g, f_star), given = problem.A.blocks, problem.parts(x)["u"]
+    if isinstance(problem, SaddleProblem):
+        g, f_star = problem.A.blocks
+        given = problem.parts(x)["u"]
         u = _inside(g, given)
         image = problem.B.K.apply(u).reshape(problem.B.shapes[1])
         return _summed([_value(g, u), _value(f_star.inverse(), image)], norm(u - given))
@@ -63,13 +66,16 @@ def objective(problem: Splitting, x: Array) -> Value:
     return _summed([_value(T, point) for T in problem.operators.values()], norm(point - x))
 
 
-def duality_gap(problem: Paired, x: Array) -> Value:
+def duality_gap(problem: SaddleProblem, x: Array) -> Value:
     """g(u) + f(Ku) + f*(v) + g*(−Kᵀv), which is 0 exactly at a saddle point."""
-    (g, f_star), given, primal = problem.A.blocks, problem.parts(x)["v"], objective(problem, x)
+    g, f_star = problem.A.blocks
+    given = problem.parts(x)["v"]
+    primal = objective(problem, x)
     v = _inside(f_star, given)
     image = problem.B.K.adjoint(v).reshape(problem.B.shapes[0])
     if g.inverse().is_set:  # as in a lasso, whose dual iterates are feasible only in the limit
         factor = _shortening(g.inverse(), -image)
-        v, image = factor * v, factor * image
+        v = factor * v
+        image = factor * image
     dual = _summed([_value(f_star, v), _value(g.inverse(), -image)], norm(v - given))
     return Value(primal.total + dual.total, primal.size + dual.size, jnp.hypot(primal.moved, dual.moved))

@@ -1,15 +1,17 @@
 """Bilinear saddle-point problems, as inclusions in the pair (u, v)."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Self, TypeGuard
+from collections.abc import Sequence
+from typing import Self, TypeGuard, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dynamics.engine import ArrayLike, Data, Points, Shape, changed, checks
+from dynamics.forms.conventions import Convention
 from dynamics.forms.descriptions import short
+from dynamics.forms.protocols import Acts
 from dynamics.matrices import MatrixLike, as_matrix
 from dynamics.operators.base import Operator, require_operator
 from dynamics.operators.calculus import Product, blocks_of, flatten
@@ -18,17 +20,7 @@ from dynamics.operators.coupling import CountedMap, Coupling
 from dynamics.operators.linear import Zero
 from dynamics.operators.sets import Simplex
 from dynamics.problems.inclusions import Inclusion
-from dynamics.problems.splittings import D, Signature, Splitting
-
-PRIMAL_DUAL = Signature(
-    operators=("g", "f_star", "K"),
-    symbols=("g", "f*", "K"),
-    steps=("tau", "sigma"),
-    needed=(("u", "v"),),
-    plain=frozenset({"u", "v", "Ku"}),
-    counts=(),
-    needs="is a primal-dual method, so problem must be a Saddle(g, f_star, K)",
-)
+from dynamics.problems.problem import D, Problem
 
 
 def _is_pair(value: ArrayLike | None) -> TypeGuard[Sequence[ArrayLike]]:
@@ -42,25 +34,31 @@ def _halves(pair: Sequence[ArrayLike], name: str, nan: bool = False) -> list[Dat
     return [checks.real_array(pair[i], f"{letter} in {name}", nan=nan) for i, letter in enumerate("uv")]
 
 
-class Paired(Splitting):
+class SaddleProblem(Problem):
     """A saddle's operators. x holds u and then v, flattened. Until a start is seen, the shapes may be ()."""
 
     A: Product
     B: Coupling
 
-    def offers(self, signature: Signature) -> bool:
+    def offers(self, convention: Convention) -> bool:
         return True
 
-    def operands(self, signature: Signature, tally: Tally) -> tuple[Callable[[Array], Array], ...]:
-        if signature is not PRIMAL_DUAL:
-            return super().operands(signature, tally)
-        g, f_star = self.A.blocks
-        return Counted(g, "g", tally), Counted(f_star, "f_star", tally), CountedMap(self.B, tally)
+    def terms(self, convention: Convention, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
+        if super().offers(convention):
+            return super().terms(convention, shape)
+        g, f_star = zip(self.A.blocks, self.B.shapes, strict=True)
+        return dict(g=g, f_star=f_star)
 
-    def resolvents(self, signature: Signature, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
-        if signature is not PRIMAL_DUAL:
-            return super().resolvents(signature, shape)
-        return dict(zip(("g", "f_star"), zip(self.A.blocks, self.B.shapes, strict=True), strict=True))
+    def operands(self, convention: Convention, tally: Tally) -> dict[str, Acts[Array]]:
+        if super().offers(convention):
+            return super().operands(convention, tally)
+        g, f_star = self.A.blocks
+        return dict(
+            g=Counted(g, "g", tally),
+            f_star=Counted(f_star, "f_star", tally),
+            K=cast(Acts[Array], CountedMap(self.B, tally)),
+            C=Counted(Zero(), "C", tally),
+        )
 
     @property
     def part_shapes(self) -> dict[str, Shape]:
@@ -145,13 +143,16 @@ class Saddle(Inclusion):
             raise ValueError("K has no adjoint, which is needed here; define its rmatvec.")
         shapes = (matrix.shape[1:], matrix.shape[:1]) if matrix.shape else ()
         functions = Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1])
-        paired = Paired(changed(functions, shapes=shapes), Coupling(matrix, shapes))
+        paired = SaddleProblem(changed(functions, shapes=shapes), Coupling(matrix, shapes))
         if _is_pair(x0):
             paired = paired.shaped(x0, "x0")
         elif _is_pair(solution):
             paired = paired.shaped(solution, "solution")
-        self.A, self.B, self.C = paired.A, paired.B, None
-        self.z0, self.name = None, name and str(name)
+        self.A = paired.A
+        self.B = paired.B
+        self.C = None
+        self.z0 = None
+        self.name = name and str(name)
         self.solution = None if solution is None else paired.read(solution, "solution")
         self.x0 = None if x0 is None else paired.read(x0, "x0")
 
@@ -170,8 +171,8 @@ class Saddle(Inclusion):
         parts = f"g = {self.g}\n  f_star = {self.f_star}\n  K = {short(self.B.K)}"
         return f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}"
 
-    def _splitting(self) -> Paired:
-        return Paired(self.A, self.B)
+    def _problem(self) -> SaddleProblem:
+        return SaddleProblem(self.A, self.B)
 
 
 class MatrixGame(Saddle):
@@ -189,7 +190,7 @@ class MatrixGame(Saddle):
 
     def bounds(self, u: ArrayLike, v: ArrayLike) -> tuple[Array, Array]:
         """A lower and an upper bound on the game's value, from the strategies nearest to u and v."""
-        paired = self._splitting().shaped((u, v), "the strategies", committed=True)
+        paired = self._problem().shaped((u, v), "the strategies", committed=True)
         nearest = paired.parts(paired.A.resolvent(paired.read((u, v), "the strategies")))
         return jnp.min(paired.B.K.adjoint(nearest["v"])), jnp.max(paired.B.K.apply(nearest["u"]))
 

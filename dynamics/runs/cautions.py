@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from dynamics.engine import Number, Shape, checks, is_eager
+from dynamics.forms.form import Form
 from dynamics.forms.printing import Printer
 from dynamics.forms.scalars import Scalar
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import is_zero, resolved
-from dynamics.runs.specs import Spec
 
 
 def ignored_operators(
@@ -34,7 +34,7 @@ def _acts_as_zero(operator: Operator, shape: Shape) -> bool:
     return all(np.array_equal(resolved(operator, size * v, 1.0), size * v) for size in (1e-9, 1, -1, 1e15))
 
 
-def require_coefficient(method: Spec, coefficient: Scalar, of: str, t0: float, t_end: float) -> None:
+def require_coefficient(method: Form, coefficient: Scalar, of: str, t0: float, t_end: float) -> None:
     """Refuse a leading coefficient that is 0, or that changes sign in time."""
     if coefficient.constant is not None:
         return

@@ -1,150 +1,167 @@
-"""A Lyapunov quantity along a run, and a method's own terms of it."""
+"""A Lyapunov function, whoever states it, and its terms at one moment of a run."""
 
+import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dynamics.engine import Data, Number, Points
 from dynamics.engine.jaxprs import trace, variables
-from dynamics.engine.pinning import Failed, pin
+from dynamics.engine.pinning import Failed
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import AnyMethod, Form
+from dynamics.forms.overrides import in_force, is_users
 from dynamics.operators.counted import Tally
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.specs import Binding, Pins, Spec, Terms
-from dynamics.runs.states import State
+from dynamics.problems.problem import Problem
+from dynamics.runs.binding import Binding, Evaluated, Pins
+from dynamics.runs.states import Moving, State, state_of
+
+Terms = Number | Mapping[str, Number]  # a quantity, or named terms that add up to it
+Quantity = Callable[..., Terms]  # of the method and some states, as its `lyapunov` and `dissipation` are
+Velocity = Callable[[Form, Problem, Number, Points], Evaluated]
+OWN = "your own method"
+CONTRACTION = "promised fall"  # the label of the share of V by which it must fall
 
 
-class NoLyapunov(ValueError):
-    """There is no quantity to compute: none is proved for the method, or no solution was found."""
+def no_fall(method: AnyMethod, *states: State) -> float:
+    return 0.0
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Lyapunov:
-    """A Lyapunov quantity V along a run, and the inequality that it should obey.
+@dataclass(frozen=True)
+class LyapunovFunction:
+    """A function V and the `inequality` that is claimed of it: by a theorem, by a user or by a certificate.
 
-    - `t`, `values`: V at each saved row. `terms`: its parts, by name.
-    - `slack`: how much room the inequality has; negative where it is violated. A flow has one entry for
-      each row, and a scheme one for the step from each row but the last.
-    - `dissipation`: the terms by which V must fall, laid out as `slack` is.
-    - `allowance`: an estimate of how negative round-off, the solver's error and that of x̄ could make `slack`.
-      In a large history, it is interpolated at most of the rows whose slack is not negative.
-    - `violations`: the rows where `slack` is below that, or from which V rises.
-    - `lemma_slack`: for shadow DR at h = 1, the room in the paper's lemma, which holds for every λ.
-    - `solution`: the x̄ that V measures from, or None if it uses none.
-    - `floor`: the size of V at round-off, or at x̄'s residual.
-    - `note`: None, unless x̄ is short of a solution by more than round-off. Then it says by how much.
-    - `source`: where V came from: "a theorem", "your own method", "your certificate" or "the prover", and
-      after a comma the classes that a proof is for, or what this run lacks of a theorem's hypotheses.
-      It is None in a file that does not say.
+    - `terms(method, s, solution)` gives V. `fall` gives its least fall, as a method's `dissipation` does.
+    - `contraction`: the share of V by which it must fall beyond that. It is negative where V may grow.
+    - `lemma(method, s, new, solution)`: the room in a second inequality, where a theorem has one.
+    - `source`: where it came from.
+    - `unmet(problem)`: why it is not claimed on a problem, if it is not.
+    - `needs_L`: whether `fall` holds B's Lipschitz constant.
+    - `has_margin`: whether `fall` is negative exactly where the step is past its bound.
+    - `labels`: other labels for some terms, since compiled code has one set for all numbers. Terms that get
+      the same one are added, and None drops a term.
     """
 
-    name: str
     inequality: str
-    t: np.ndarray
-    values: np.ndarray
-    terms: dict[str, np.ndarray]
-    slack: np.ndarray
-    dissipation: dict[str, np.ndarray]
-    allowance: np.ndarray
-    violations: np.ndarray
-    solution: np.ndarray | None
-    floor: float
-    lemma_slack: np.ndarray | None = None
-    note: str | None = None
-    source: str | None = None
+    terms: Quantity
+    fall: Quantity = no_fall
+    contraction: float | None = None
+    lemma: Callable[..., Array] | None = None
+    source: str = "a theorem"
+    unmet: Callable[[Problem], str | None] | None = None
+    needs_L: bool = False
+    has_margin: bool = False
+    labels: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
 
-    @property
-    def holds(self) -> bool:
-        """Whether the inequality holds along this run, up to `allowance`. It is observed, not proved."""
-        return not len(self.violations)
-
-    @property
-    def first_violation(self) -> int | None:
-        """The first row at which it fails, or None. With every step saved, that is the index k."""
-        return None if self.holds else int(self.violations[0])
-
-    def __repr__(self) -> str:
-        V = "V" if [*self.terms] == ["V"] else "V = " + " + ".join(self.terms).replace(" + −", " − ")
-        text = (
-            f"{self.name}: {V} goes from {self.values[0]:.3g} to {self.values[-1]:.3g}\n"
-            f"  {self.inequality}: {verdict(self)} on this run"
-        )
-        source = self.source and f"V is from {self.source}."
-        return "\n  ".join(filter(None, [text, source, self.note]))
+    def labelled(self, terms: Mapping[str, Data]) -> dict[str, np.ndarray]:
+        """Terms along a run, under their labels."""
+        found: dict[str, np.ndarray] = {}
+        for name, values in terms.items():
+            if label := self.labels.get(name, name):
+                found[label] = found.get(label, 0.0) + np.asarray(values)
+        return found
 
 
-def verdict(energy: Lyapunov) -> str:
-    if not energy.holds:
-        return f"fails first at t = {energy.t[energy.violations[0]]:g}"
-    return "holds" if energy.note is None else "holds up to x̄'s error"
+def lyapunov_function(method: AnyMethod) -> LyapunovFunction | None:
+    """The V that a method brings: its author's, or else a theorem's, whose fall is for that V alone."""
+    terms = in_force(type(method), "lyapunov")
+    fall = in_force(type(method), "dissipation")
+    if terms is None:
+        return None
+    if fall is not None and is_users(fall):
+        return LyapunovFunction("V falls by at least its dissipation", terms, fall, source=OWN)
+    if is_users(terms):
+        return LyapunovFunction("V does not rise", terms, source=OWN)
+    return method._theorem()  # type: ignore[attr-defined]
+
+
+def squared(v: Array) -> Array:
+    return jnp.sum(v * v)
 
 
 def given_lipschitz(s: State, margin: Callable[[Number], Number]) -> Number:
     """A theorem's margin, as a function of λL. It is 0 if L is unknown, so that V only must not rise."""
-    return 0.0 if s.B.lipschitz is None else margin(s.lam * s.B.lipschitz)
+    if s.B.lipschitz is None:
+        return 0.0
+    return margin(s.lam * s.B.lipschitz)
 
 
-def ordered(terms: Terms, name: str) -> Points:
+def _ordered(terms: Terms, name: str) -> Points:
     """A number, or a dict of them, as a dict whose keys keep their order under JAX."""
-    terms = terms if isinstance(terms, Mapping) else {name: terms}
+    if not isinstance(terms, Mapping):
+        terms = {name: terms}
     if any(jnp.ndim(term) for term in terms.values()):
         raise ValueError(
             f"Each term of the {name} must be one number; sum it over the entries, with jnp.sum."
         )
-    return {f"{i:03}{label}": jnp.asarray(term, float) for i, (label, term) in enumerate(terms.items())}
+    return OrderedDict((label, jnp.asarray(term, float)) for label, term in terms.items())
 
 
-def at_rest(problem: Splitting, s: State, solution: Points) -> State:
+def at_rest(problem: Problem, s: State, solution: Points) -> State:
     """The solution, as V receives it beside the state s."""
     return State(problem, Tally("V"), s.lam, solution)
 
 
-def terms_of_v(spec: Spec, problem: Splitting, t: Number, held: Points, solution: Points) -> Points:
-    s = spec.state(problem, held, t)
-    return ordered(spec.at(t).method.lyapunov(s, at_rest(problem, s, solution)), "V")
+def terms_of_v(
+    form: Form,
+    problem: Problem,
+    V: Quantity,
+    field: Velocity | None,
+    t: Number,
+    held: Points,
+    solution: Points,
+) -> Points:
+    """V's terms at a state. Given a flow's `field`, that state has derivatives too."""
+    s = state_of(form, problem, held, t)
+    if field is not None:
+        s = Moving(form, problem, held, t, lambda t, held: field(form, problem, t, held).points)
+    return _ordered(V(form.at(t).method, s, at_rest(problem, s, solution)), "V")
 
 
 def terms_of_fall(
-    spec: Spec, problem: Splitting, t: Number, held: Points, change: Points, solution: Points
+    form: Form, problem: Problem, fall: Quantity, t: Number, held: Points, change: Points, solution: Points
 ) -> Points:
-    bar = at_rest(problem, spec.state(problem, held, t), solution)
-    return ordered(spec.dissipation(problem, t, held, change, bar), "dissipation")
+    """The terms of V's least fall. `change` is what a scheme holds next, or a flow's velocity."""
+    if form.indexed:
+        states = [state_of(form, problem, held, t), state_of(form, problem, change, t + form.h)]
+    else:
+        states = [Moving(form, problem, held, t, lambda t, held: change)]
+    return _ordered(fall(form.at(t).method, *states, at_rest(problem, states[0], solution)), "dissipation")
 
 
-def _no_fall(
-    spec: Spec, problem: Splitting, t: Number, held: Points, change: Points, solution: Points
-) -> Points:
-    return ordered(0.0, "dissipation")
+def solution_read(binding: Binding, V: LyapunovFunction, held: Mapping[str, Data], x: np.ndarray) -> set[str]:
+    """Which of the solution's x, y and z the traces of V and its fall use."""
 
+    def terms(solution: Points, t: Number, held: Points) -> tuple[Points, Points]:
+        value = binding.call(terms_of_v, V.terms, None, t, held, solution)
+        return value, binding.call(terms_of_fall, V.fall, t, held, held, solution)
 
-def without_fall(binding: Binding[Spec], held: Mapping[str, Data], x: np.ndarray) -> Pins:
-    """The pins of a run, with no dissipation, so that V only must not rise."""
-    examples = binding.spec, binding.problem, 0.0, held, held, dict.fromkeys("xyz", x)
-    return binding.pins | {terms_of_fall.__name__: pin(_no_fall, binding.spec.name, *examples)}
-
-
-def solution_read(binding: Binding[Spec], held: Mapping[str, Data], x: np.ndarray, fall: bool) -> set[str]:
-    """Which of the solution's x, y and z the trace of V uses; or with `fall`, that of the dissipation."""
-
-    def terms(solution: Points, t: Number, held: Points) -> Points:
-        if fall:
-            return binding.call(terms_of_fall, t, held, held, solution)
-        return binding.call(terms_of_v, t, held, solution)
-
-    jaxpr = trace(terms, (dict.fromkeys("xyz", x), np.float64(0), held))[0].jaxpr
+    jaxpr = trace(terms, (dict.fromkeys(SHADOW.points, x), np.float64(0), held))[0].jaxpr
     used = set(variables([*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]))
-    return {name for name, v in zip("xyz", jaxpr.invars, strict=False) if v in used}
+    return {name for name, v in zip(SHADOW.points, jaxpr.invars, strict=False) if v in used}
 
 
-def with_claims(binding: Binding[Spec], held: Points) -> Pins:
+_CLAIMS = (terms_of_v.__name__, terms_of_fall.__name__)
+
+
+def with_claims(binding: Binding, held: Points) -> Pins:
     """The pins of a run, and those of a user's V as it is now. A fault in that must not cost the run."""
-    if not (binding.spec.is_users and binding.spec.inequality):
+    V = lyapunov_function(binding.form.method)
+    if V is None or V.source != OWN:
         return binding.pins
-    solution = dict.fromkeys("xyz", jax.eval_shape(lambda held: binding.state(held).x, held))
+    solution = dict.fromkeys(SHADOW.points, jax.eval_shape(lambda held: binding.state(held).x, held))
     try:
-        binding = binding.pinning(terms_of_v, 0.0, held, solution)
-        return binding.pinning(terms_of_fall, 0.0, held, held, solution).pins
+        binding = binding.pinning(terms_of_v, V.terms, None, 0.0, held, solution)
+        return binding.pinning(terms_of_fall, V.fall, 0.0, held, held, solution).pins
     except Exception as error:
-        return binding.pins | dict.fromkeys([terms_of_v.__name__, terms_of_fall.__name__], Failed.of(error))
+        return binding.pins | dict.fromkeys(_CLAIMS, Failed.of(error))
+
+
+def without_claims(pins: Pins) -> Pins:
+    """The pins of a run, without those of a user's V."""
+    return {name: pinned for name, pinned in pins.items() if name not in _CLAIMS}

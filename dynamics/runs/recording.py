@@ -1,6 +1,7 @@
 """What `record=` and continuing a run mean, and how a result is put together, for both drivers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -25,11 +26,14 @@ from dynamics.engine import (
     split,
 )
 from dynamics.engine.rows import take
+from dynamics.forms.form import AnyMethod, Form, form_of, keeping
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
-from dynamics.problems.inclusions import Inclusion, like, splitting
+from dynamics.problems.inclusions import Inclusion, like, problem_of
 from dynamics.runs import cautions, energies, pacing, status
+from dynamics.runs.binding import Binding
+from dynamics.runs.fitting import fitted
 from dynamics.runs.run import Ledger, Recorded, Rows, Run, columns, ledger, sample
-from dynamics.runs.specs import Binding, Spec, same, spec
+from dynamics.runs.sameness import same
 from dynamics.runs.states import State
 
 Record = Callable[[State], ArrayLike | Mapping[str, ArrayLike]]
@@ -38,7 +42,7 @@ Recorder = Staged[Array | Points]  # of the time and the held points
 WAY_OUT = "It takes the state s, with s.x, s.y, s.z, s.residual and s.t, and must use jax.numpy"
 
 
-def recorder(record: Record | None, binding: Binding[Spec], held: Points) -> Recorder | None:
+def recorder(record: Record | None, binding: Binding, held: Points) -> Recorder | None:
     if record is None:
         return None
     checks.instance(record, Callable, "record", "a function of the state, such as lambda s: s.x[0]")
@@ -72,7 +76,7 @@ def first_time(t0: ScalarLike | None, start: ArrayLike | Run | None) -> Number:
 
 
 def resume(
-    earlier: Run, problem: Inclusion, method: Spec, recording: bool, **others: ArrayLike | None
+    earlier: Run, problem: Inclusion, method: AnyMethod, recording: bool, **others: ArrayLike | None
 ) -> tuple[Inclusion, dict[str, Data]]:
     """The problem, ready to go on from the end of an earlier run, and the points held there."""
     if not is_eager():
@@ -80,35 +84,35 @@ def resume(
     if given := [name for name, value in others.items() if value is not None]:
         raise ValueError(f"x0 is an earlier result, which already fixes the start; drop {given[0]}.")
     problem = like(problem, earlier.problem, earlier.x[0])
-    binding = Binding(method.fitted(splitting(problem)), splitting(problem), {})
+    binding = Binding(fitted(method, problem_of(problem)), problem_of(problem), {})
     anew = "To start anew from its last point, pass result.x[-1]."
-    if not same(earlier.method, binding.spec.method, ledger(earlier).text):
-        title = spec(earlier.method).title
-        raise ValueError(f"x0 is a run of {title}, so it cannot go on as {binding.spec.title}. {anew}")
+    if not same(earlier.method, binding.form.method, ledger(earlier).text):
+        title = form_of(earlier.method).title
+        raise ValueError(f"x0 is a run of {title}, so it cannot go on as {binding.form.title}. {anew}")
     if recording != (earlier.recorded is not None):
         raise ValueError("record must be given for both parts of a continued run, or for neither.")
-    if not _has_same_schedules(earlier, binding.spec):
+    if not _has_same_schedules(earlier, binding.form):
         raise ValueError(f"x0 is a run with another function of t as a parameter. {anew}")
     if not (_has_same_numbers(earlier, binding) and _has_same_columns(earlier, binding)):
         raise ValueError(f"x0 is a run on another problem or with other parameters. {anew}")
     return problem, dict(take(earlier.states, -1))
 
 
-def _has_same_schedules(earlier: Run, method: Spec) -> bool:
+def _has_same_schedules(earlier: Run, method: Form) -> bool:
     """Whether the functions of t agree over the time so far. A loaded run has none to compare."""
-    old = spec(earlier.method)
-    functions = method.varying | method.forcings
+    old = form_of(earlier.method)
+    functions = method.functions
     times = np.linspace(earlier.t[0], earlier.t[-1], 1025)
-    for name, function in (old.varying | old.forcings).items():
-        before = jax.vmap(function.__call__)(times)
-        if name not in functions or not _agree(jax.vmap(functions[name].__call__)(times), before):
+    for name, function in old.functions.items():
+        before = jax.vmap(functools.partial(function))(times)
+        if name not in functions or not _agree(jax.vmap(functools.partial(functions[name]))(times), before):
             return False
     return True
 
 
-def _has_same_numbers(earlier: Run, binding: Binding[Spec]) -> bool:
+def _has_same_numbers(earlier: Run, binding: Binding) -> bool:
     """Whether the operators hold the same numbers. If they are built otherwise, this cannot tell."""
-    old, old_structure = split(splitting(earlier.problem))
+    old, old_structure = split(problem_of(earlier.problem))
     new, new_structure = split(binding.problem)
     return old_structure != new_structure or all(map(_agree, new, old))
 
@@ -117,7 +121,7 @@ def _agree(new: Data | float, old: Data | float) -> bool:
     return np.shape(new) == np.shape(old) and np.allclose(new, old, rtol=1e-13, atol=0, equal_nan=True)
 
 
-def _has_same_columns(earlier: Run, binding: Binding[Spec]) -> bool:
+def _has_same_columns(earlier: Run, binding: Binding) -> bool:
     """Whether the problem and the method give what they gave, at rows from all along the run."""
     rows = np.unique(np.linspace(0, len(earlier.t) - 1, 64).astype(int))
     now = columns(binding, ("feasible", "lam"), earlier.t[rows], take(earlier.states, rows))
@@ -181,23 +185,23 @@ class Outcome:
 
 def assemble(
     problem: Inclusion,
-    binding: Binding[Spec],
+    binding: Binding,
     outcome: Outcome,
     settings: Mapping[str, Number | str | None],
     interrupted: bool,
 ) -> Run:
     """The result, whole; with a warning of what the caller must not miss."""
     t, states, kept = outcome.t, outcome.states, outcome.ledger
-    if binding.spec.is_users:
+    if binding.form.is_users:
         pins = energies.with_claims(binding, jax.eval_shape(lambda: take(states, 0)))
-        kept = dataclasses.replace(kept, pins=pins, text=repr(binding.spec.method) if is_eager() else None)
+        kept = dataclasses.replace(kept, pins=pins, text=repr(keeping(binding.form)) if is_eager() else None)
     if is_eager() and foreign.is_hosted(binding.problem):
         seen = sample(binding, t, states)
         if np.array_equal(seen, sample(binding, t, states), equal_nan=True):  # or else it is stochastic
             kept = dataclasses.replace(kept, sample=seen)
     run = Run(
         problem,
-        binding.spec.method,
+        keeping(binding.form) if binding.form.is_users else binding.form.method,
         t,
         states,
         status.public(outcome.code),

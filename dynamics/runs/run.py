@@ -13,10 +13,11 @@ from jax import Array
 from dynamics.engine import Points, Rest, foreign, is_traced, join, split
 from dynamics.engine.rows import map_rows, take
 from dynamics.forms.descriptions import short
-from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.forms.form import AnyMethod, form_of
+from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs import cautions, status, stopping
-from dynamics.runs.energies import Lyapunov
-from dynamics.runs.specs import AnyMethod, Binding, Pins, Spec, spec
+from dynamics.runs.binding import Binding, Pins
+from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.status import Code, Status, Statuses
 
 COLUMNS = ("x", "y", "z", "feasible", "residual", "lam")
@@ -147,7 +148,7 @@ class Run:
         return None if self._ledger.estimate is None else self._ledger.estimate(self)
 
     def _part(self, name: str) -> np.ndarray:
-        problem = splitting(self.problem)
+        problem = problem_of(self.problem)
         if name not in problem.part_shapes:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
         return problem.parts(self.x)[name] if {"x", "z"} & set(self.states) else self.states[name]
@@ -155,7 +156,7 @@ class Run:
     def _column(self, name: str) -> np.ndarray:
         known = self._columns
         if name == "z" and name not in known and {"x", "y"} <= set(known):
-            return known["x"] + (self.states["y_prev"] if spec(self.method).lagged else known["y"])
+            return known["x"] + (self.states["y_prev"] if form_of(self.method).lagged else known["y"])
         if name not in known:
             binding, then = binding_of(self), self._ledger.sample
             if then is not None and not np.array_equal(
@@ -187,7 +188,7 @@ class Run:
                 parts.append(text(getattr(self, name)[-1]))
             except Exception as error:  # a column is computed when first read, and the run stands without it
                 notes.append(f"It has no {name}: computing it failed ({cause(error)}).")
-        title = spec(self.method).title
+        title = form_of(self.method).title
         ending = f"{title}: {self.status} at t = {self.t[-1]:g} after {self.stats['steps']:,} steps"
         return "\n  ".join([ending, ", ".join([*parts, f"{len(self.t):,} rows saved"]), *notes])
 
@@ -221,24 +222,24 @@ def step_numbers(run: Run) -> np.ndarray:
     return np.rint(int(run.stats["steps"]) * (elapsed / (elapsed[-1] or 1.0)))
 
 
-def binding_of(run: Run) -> Binding[Spec]:
+def binding_of(run: Run) -> Binding:
     """The run's method on its problem, with any user's code as it was then."""
-    return Binding(spec(run.method), splitting(run.problem), ledger(run).pins)
+    return Binding(form_of(run.method), problem_of(run.problem), ledger(run).pins)
 
 
-def columns(binding: Binding[Spec], names: tuple[str, ...], t: np.ndarray, states: Rows) -> Rows:
+def columns(binding: Binding, names: tuple[str, ...], t: np.ndarray, states: Rows) -> Rows:
     with foreign.host_errors():
-        found: Any = map_rows(_read, (Binding(binding.spec, binding.problem, {}), names), (t, states))
+        found: Any = map_rows(_read, (Binding(binding.form, binding.problem, {}), names), (t, states))
     return found  # NumPy, unless it is traced
 
 
-def sample(binding: Binding[Spec], t: np.ndarray, states: Rows) -> np.ndarray:
+def sample(binding: Binding, t: np.ndarray, states: Rows) -> np.ndarray:
     """Some columns at both ends. A projection could hide a change from `feasible` alone."""
     ends = take((t, states), slice(None, None, max(1, len(t) - 1)))
     return np.stack(list(columns(binding, ("x", "y", "feasible"), *ends).values()))
 
 
-def _read(binding: Binding[Spec], names: tuple[str, ...], row: tuple[Array, Points]) -> Points:
+def _read(binding: Binding, names: tuple[str, ...], row: tuple[Array, Points]) -> Points:
     s = binding.state(row[1], row[0])
     found = {name: jnp.asarray(getattr(s, name), float) for name in names if name != "resolution"}
     if "resolution" in names:

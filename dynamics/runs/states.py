@@ -1,32 +1,51 @@
 """One moment of a run."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Generic
 
+import jax
 from jax import Array
 
-from dynamics.engine import Number, norm
+from dynamics.engine import Number, Points, norm
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form
 from dynamics.forms.protocols import Acts, P
+from dynamics.forms.variables import Var
 from dynamics.operators.counted import Counted, Tally
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.problem import Problem
+
+Velocities = Callable[[Number, Points], Points]  # the velocity of the held points, at a time
 
 
 class Known(Generic[P]):
-    """Some held points, of any kind, and the others that follow from them."""
+    """Some held points, of any kind, and the others that follow from them and the operators."""
+
+    A: Acts[P]
+    B: Acts[P]
 
     def __init__(
-        self, operators: Mapping[str, Acts[P]], lam: Number, held: Mapping[str, P], lagged: bool = False
+        self,
+        operators: Mapping[str, Acts[P]],
+        lam: Number,
+        held: Mapping[str, P],
+        t: Number = 0.0,
+        lagged: bool = False,
     ):
-        self.A, self.B, self.lam, self._held, self._lagged = operators["A"], operators["B"], lam, held, lagged
-        self._third = operators.get("C")
+        self.lam = lam
+        self.t = t
+        self._operators = operators
+        self._held = held
+        self._lagged = lagged
+        self.__dict__.update(operators)
         self.__dict__.update(held)  # a point that is held is never computed
 
     def __getattr__(self, name: str) -> P:
         if name.startswith("_"):
             raise AttributeError(name)
-        known = ", ".join(dict.fromkeys([*self._held, "x", "y", "z", "feasible", "residual", "t"]))
-        if name in ("dx", "dy", "dz"):
+        known = ", ".join(dict.fromkeys([*self._held, *SHADOW.points, "feasible", "residual", "t"]))
+        if Var.read(name, SHADOW.points).order:
             known += ". For a velocity that is not among them, write out the equation's right side"
         raise AttributeError(f"The state has no {name!r}; use one of its attributes: {known}")
 
@@ -36,17 +55,21 @@ class Known(Generic[P]):
 
     @cached_property
     def y(self) -> P:
-        return self.z - self.x if "z" in self._held else self.lam * self.B(self.x)
+        if "z" in self._held:
+            return self.z - self.x
+        return self.lam * self.B(self.x)
 
     @cached_property
     def z(self) -> P:
-        return self.x + (self.y_prev if self._lagged else self.y)
+        if self._lagged:
+            return self.x + self.y_prev
+        return self.x + self.y
 
     @cached_property
     def feasible(self) -> P:
         pulled = self.x - self.y
-        if self._third is not None:
-            pulled = pulled - self.lam * self._third(self.x)
+        if "C" in self._operators:
+            pulled = pulled - self.lam * self._operators["C"](self.x)
         return self.A.resolvent(pulled, self.lam)
 
     @cached_property
@@ -60,11 +83,15 @@ class Known(Generic[P]):
 
     @cached_property
     def y_prev(self) -> P:
-        return self.lam * self.B(self.x_prev) if "x_prev" in self._held else self.y
+        if "x_prev" in self._held:
+            return self.lam * self.B(self.x_prev)
+        return self.y
 
     @cached_property
     def z_prev(self) -> P:
-        return self.x_prev + self.y_prev if "x_prev" in self._held else self.z
+        if "x_prev" in self._held:
+            return self.x_prev + self.y_prev
+        return self.z
 
 
 class State(Known[Array]):
@@ -77,20 +104,22 @@ class State(Known[Array]):
 
     A: Counted
     B: Counted
+    C: Counted
 
     def __init__(
         self,
-        problem: Splitting,
+        problem: Problem,
         tally: Tally,
         lam: Number,
         held: Mapping[str, Array],
         t: Number = 0.0,
         lagged: bool = False,
     ):
-        self._problem, self.t, self.C = problem, t, problem.third(tally)
+        self._problem = problem
+        self.__dict__.update(problem.operands(SHADOW, tally))  # with 0 for any that it lacks
         if "x" not in held and "z" not in held:
             held = dict(held, x=problem.joined(dict(held)))
-        super().__init__(problem.counted(tally), lam, held, lagged)
+        super().__init__({name: getattr(self, name) for name in problem.operators}, lam, held, t, lagged)
 
     def __getattr__(self, name: str) -> Array:
         if not name.startswith("_") and name in self._problem.part_shapes:
@@ -100,3 +129,64 @@ class State(Known[Array]):
     @cached_property
     def residual(self) -> Array:
         return norm(self.x - self.feasible) / self.lam
+
+
+def state_of(
+    form: Form, problem: Problem, held: Points, t: Number = 0.0, tally: Tally | None = None
+) -> State:
+    """A method's state at time t. The `tally` counts the evaluations that it takes."""
+    return State(problem, tally or Tally(form.name), form.at(t).scale, held, t, form.lagged)
+
+
+def derivative(
+    var: Var, state_at: Callable[[Number, Points], Known[Array]], field: Velocities, t: Number, held: Points
+) -> Array:
+    """A derivative in time, of any order, of a point of the state."""
+    if var in held or not var.order:
+        return getattr(state_at(t, held), var)
+    lower = functools.partial(derivative, var.derivative(-1), state_at, field)
+    return jax.jvp(lower, (t, held), (1.0, field(t, held)))[1]
+
+
+class Moving(State):
+    """A state of a flow, which also has the derivatives of its points, such as dx, dy and dz."""
+
+    def __init__(self, flow: Form, problem: Problem, held: Points, t: Number, field: Velocities):
+        super().__init__(problem, Tally(flow.name), flow.at(t).scale, held, t)
+
+        def state_at(t: Number, held: Points) -> State:
+            return state_of(flow, problem, held, t)
+
+        self._names = [*held, *SHADOW.points, *problem.part_shapes]
+        self._derivative = lambda var: derivative(var, state_at, field, t, held)
+
+    def __getattr__(self, name: str) -> Array:
+        if not name.startswith("_") and (var := Var.read(name, self._names)).order:
+            return self._derivative(var)
+        return super().__getattr__(name)
+
+
+def first_values(
+    form: Form,
+    operators: Mapping[str, Acts[P]],
+    given: Known[P],
+    names: Iterable[str],
+    optional: Iterable[str],
+) -> dict[str, P]:
+    """The points that a method holds at first, from its `start` or the `given` start of the run.
+
+    Those that are `optional` are held only if `start` returns them.
+    """
+    own = form.method._start(form, operators, given)  # type: ignore[attr-defined]
+
+    def first(var: Var) -> P:
+        if var in own:
+            return own[var]
+        if var.name not in own and hasattr(given, var):
+            return getattr(given, var)
+        if var.shift < 0:
+            return first(var.later())
+        raise ValueError(f"{form.name} holds {var!r}, which has no first value; return it from start.")
+
+    held = [*names, *(name for name in optional if name in own)]
+    return {str(name): first(Var.read(name)) for name in held}

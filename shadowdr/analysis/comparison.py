@@ -9,21 +9,22 @@ import numpy as np
 
 from discretizations.driver.loops import steps_between
 from discretizations.iteration import iterate
-from discretizations.methods import davis_yin, douglas_rachford, shadow_dr
+from discretizations.named_methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
 from dynamics.accuracy import ACCURACY
 from dynamics.engine import EPS, checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
 from dynamics.flows import DavisYinFlow, Flow, ShadowFlow
+from dynamics.forms.form import AnyMethod, form_of
 from dynamics.integration import Elapsed, integrate
 from dynamics.method import Method
 from dynamics.operators.counted import known_steepness
-from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
-from dynamics.runs.energies import verdict
+from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
+from dynamics.runs.fitting import fitted
+from dynamics.runs.lyapunov_values import verdict
 from dynamics.runs.pacing import Interrupted
 from dynamics.runs.recording import Record
 from dynamics.runs.run import Run, step_numbers
-from dynamics.runs.specs import AnyMethod, spec
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
 from shadowdr.display.tables import Tabular
 
@@ -91,7 +92,7 @@ class Overlay(Tabular, Generic[R]):
         runs, rows, notes = all_runs(self), [], list(self._notes)
         for name, result in runs.items():
             residual, failure = column_and_note(result, "residual")
-            steps = f"{result.stats['steps']:,}" if spec(result.method).indexed else ""
+            steps = f"{result.stats['steps']:,}" if form_of(result.method).indexed else ""
             row = dict(method=name, status=str(result.status), steps=steps, residual=f"{residual[-1]:.3g}")
             if self.gaps:
                 row["largest gap"] = f"{self.gaps[name].max():.3g}" if name in self.gaps else ""
@@ -111,7 +112,7 @@ class Overlay(Tabular, Generic[R]):
         if self._flow is None:
             subject, t = "runs", max((run.t for run in self.runs.values()), key=lambda t: t[-1])
         else:
-            subject, t = spec(self._flow.method).title, self._flow.t
+            subject, t = form_of(self._flow.method).title, self._flow.t
         since = f" from t = {t[0]:g}" if t[0] else ""
         return f"{self.problem.name or 'Comparison'}: {subject}{since} up to t = {t[-1]:g}"
 
@@ -122,7 +123,7 @@ def all_runs(overlay: Overlay[R]) -> dict[str, R]:
         return dict(overlay.runs)
     name = flow.method.name
     if name in overlay.runs:
-        name = spec(flow.method).title
+        name = form_of(flow.method).title
     while name in overlay.runs:
         name += " (reference)"
     return {name: flow, **overlay.runs}
@@ -187,7 +188,7 @@ def compare(
     if reference is None and not flows and passed - _COMMON_OPTIONS:
         unused = min(passed - _COMMON_OPTIONS)
         raise ValueError(f"{unused} is for the ODE solver, and with flow=False nothing uses it; drop it.")
-    if x_prev is not None and any(m and spec(m).second_order for m in (reference, *flows.values())):
+    if x_prev is not None and any(m and form_of(m).second_order for m in (reference, *flows.values())):
         raise ValueError(
             "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
         )
@@ -295,7 +296,7 @@ def _require_step(methods: list[Method], lam: ScalarLike, problem: Inclusion) ->
 
 def _shared_times(t0: float, t_end: float, runs: list[Run]) -> Elapsed:
     """501 even times, and that of each iterate, so that gaps need no interpolation."""
-    of_iterates = [step_numbers(run) * spec(run.method).h for run in runs]
+    of_iterates = [step_numbers(run) * form_of(run.method).h for run in runs]
     elapsed = np.concatenate([*of_iterates, np.linspace(0, t_end - t0, 501)])
     order = np.argsort(elapsed)
     apart = np.diff(elapsed[order], prepend=-np.inf) > time_slack(t0, t_end)
@@ -325,7 +326,7 @@ def extent(run: Run) -> float:
 
 def _step_error(run: Run) -> float:
     """The error that the ODE solver was allowed in one step: 0 for a scheme, and inf for a fixed step."""
-    if spec(run.method).indexed:
+    if form_of(run.method).indexed:
         return 0.0
     if run.settings["dt"] is not None:
         return np.inf
@@ -377,7 +378,7 @@ def _just_enough(run_flow: Callable[..., Run], runs: Mapping[str, Run]) -> tuple
 
 def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | None) -> int:
     """How many steps reach `t_end`, if they can be taken and kept."""
-    h = spec(scheme).h
+    h = form_of(scheme).h
     steps = steps_between(t0, t_end, h)
     if steps < 1:
         span = f"t_end − t0 = {t_end - t0:g}" if t0 else f"t_end={t_end:g}"
@@ -421,9 +422,9 @@ def safe_step(problem: Inclusion, h: Number = 1.0) -> float:
 
 def _given_step(methods: list[Method], problem: Inclusion) -> ScalarLike | None:
     for method in methods:
-        fitted = spec(method).fitted(splitting(problem))
-        if {"lam", "tau"} & set(fitted.method.parameters):
-            return fitted.scale
+        form = fitted(method, problem_of(problem))
+        if {"lam", "tau"} & set(form.method.parameters):
+            return form.scale
     return None
 
 
@@ -442,7 +443,7 @@ def labelled(given: Several[T], items: list[T], methods: Sequence[AnyMethod]) ->
         labels = [str(key) for key in given]
     else:
         names = [method.name for method in methods]
-        labels = [m.name if names.count(m.name) == 1 else spec(m).title for m in methods]
+        labels = [m.name if names.count(m.name) == 1 else form_of(m).title for m in methods]
     unique = [label if labels.count(label) == 1 else f"{label} #{i + 1}" for i, label in enumerate(labels)]
     return dict(zip(unique, items, strict=True))
 

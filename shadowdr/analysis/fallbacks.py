@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from discretizations import solutions
-from discretizations.lyapunov import lyapunov
+from discretizations.lyapunov_on_runs import lyapunov
 from dynamics.engine import checks
-from dynamics.problems.inclusions import splitting
-from dynamics.runs.energies import Lyapunov, NoLyapunov
+from dynamics.problems.inclusions import problem_of
+from dynamics.runs.lyapunov_values import Lyapunov, NoLyapunov
 from dynamics.runs.run import Run, cause, ledger
 from shadowdr.display import progress
 
@@ -75,7 +75,7 @@ def solution(
         if isinstance(energy, Lyapunov) and energy.solution is not None:
             return energy.solution, energy.floor**0.5, energy.note
     saved = ledger(result).energy
-    if saved is None and not splitting(result.problem).not_monotone:
+    if saved is None and not problem_of(result.problem).not_monotone:
         try:
             with progress.shown():
                 found = solutions.reference(result, own)
@@ -104,7 +104,7 @@ def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
         return getattr(result, name), None
     except Exception as error:
         note = _failed(result, name, error)
-    parts = splitting(result.problem).part_shapes
+    parts = problem_of(result.problem).part_shapes
     shape: tuple[int, ...]
     if name in ("residual", "lam"):
         shape = ()

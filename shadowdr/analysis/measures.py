@@ -13,9 +13,9 @@ from dynamics.engine import EPS, Points, foreign
 from dynamics.engine.rows import map_rows, take
 from dynamics.engine.types import ArrayLike
 from dynamics.problems import objectives
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import problem_of
 from dynamics.problems.objectives import Value
-from dynamics.runs.energies import NoLyapunov
+from dynamics.runs.lyapunov_values import NoLyapunov
 from dynamics.runs.recording import WAY_OUT, Recorder
 from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
 from dynamics.runs.states import State
@@ -188,7 +188,7 @@ def _evaluated(run: Run, function: Callable[..., Value], x: np.ndarray, what: st
     """The objective or the duality gap at each row of x."""
     try:
         with foreign.host_errors():
-            found = map_rows(function, (splitting(run.problem),), x)
+            found = map_rows(function, (problem_of(run.problem),), x)
     except TypeError as error:
         reason = str(error).partition(", so")[0].rstrip(".")
         raise Unavailable(f"The problem has no {what}: {reason}. {_BY_HAND}") from error
@@ -204,7 +204,7 @@ def _evaluated(run: Run, function: Callable[..., Value], x: np.ndarray, what: st
 
 
 def _duality_gap(run: Run, x: np.ndarray) -> Measured:
-    if not splitting(run.problem).part_shapes:
+    if not problem_of(run.problem).part_shapes:
         raise Unavailable('"duality_gap" is for a Saddle or a MatrixGame; here, plot the "objective_gap".')
     gap = _evaluated(run, objectives.duality_gap, x, "duality gap")
     return _signed(gap.values, gap.floor)._replace(projected=gap.projected)
@@ -227,7 +227,7 @@ def _objective_gap(run: Run, x: np.ndarray, optimum: float | None) -> Measured:
 def _optimum(run: Run) -> tuple[float, float]:
     """The objective at a solution, and an estimate of how far that may be above the least value."""
     remedy = "Pass the optimal value as optimum=."
-    if name := splitting(run.problem).not_monotone:
+    if name := problem_of(run.problem).not_monotone:
         raise Unavailable(f"{name} is not monotone, so a solution need not be a minimum. {remedy}")
     try:
         bar = solutions.reference(run)

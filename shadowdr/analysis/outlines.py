@@ -14,7 +14,7 @@ from dynamics.engine.rows import map_rows
 from dynamics.engine.types import Shape
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run, cause
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason
 from shadowdr.analysis.stand_ins import SavedProblem
@@ -64,7 +64,7 @@ def outlines(result: Run) -> list[np.ndarray]:
     circle = np.c_[np.cos(angles), np.sin(angles)][:, : point.size]
     far = 40 * (np.abs(seen).max() or 1.0) * circle
     traced = []
-    for name, operator in splitting(result.problem).operators.items():
+    for name, operator in problem_of(result.problem).operators.items():
         project = _resolvent(operator, point.shape)
         try:
             if operator.is_set and operator.monotone:

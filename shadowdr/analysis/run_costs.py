@@ -6,8 +6,8 @@ import numpy as np
 
 from discretizations import reruns
 from discretizations.reruns import Unavailable
+from dynamics.forms.form import form_of
 from dynamics.runs.run import Run, ledger, saved_times, step_numbers
-from dynamics.runs.specs import spec
 
 LABELS = dict(
     t="$t$",
@@ -22,7 +22,7 @@ def effort(run: Run, against: str, beside: Iterable[Run]) -> tuple[np.ndarray, s
 
     A flow's steps are those of the schemes `beside` it.
     """
-    is_scheme = spec(run.method).indexed
+    is_scheme = form_of(run.method).indexed
     if against == "t":
         return saved_times(run), None
     if against == "seconds":
@@ -33,7 +33,9 @@ def effort(run: Run, against: str, beside: Iterable[Run]) -> tuple[np.ndarray, s
         return _evaluations(run), None
     if is_scheme:
         return step_numbers(run), None
-    clocks = {(float(other.t[0]), spec(other.method).h) for other in beside if spec(other.method).indexed}
+    clocks = {
+        (float(other.t[0]), form_of(other.method).h) for other in beside if form_of(other.method).indexed
+    }
     if [t0 for t0, _ in clocks] != [run.t[0]]:
         raise Unavailable(
             f"{run.method.name} takes no steps of its own, and no schemes with one h and its t0 are beside "
@@ -45,7 +47,7 @@ def effort(run: Run, against: str, beside: Iterable[Run]) -> tuple[np.ndarray, s
 
 def _evaluations(run: Run) -> np.ndarray:
     work = ledger(run).work
-    if not spec(run.method).indexed:
+    if not form_of(run.method).indexed:
         if work is None:
             raise Unavailable(
                 f"{run.method.name} has no count of evaluations at each time. That takes an explicit "

@@ -1,17 +1,17 @@
 """What a file tells of the method and the problem. These describe the originals, and cannot run."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import numpy as np
 
 from dynamics.engine.types import ArrayLike, Shape
+from dynamics.forms.form import Form
 from dynamics.operators.base import Operator
 from dynamics.operators.calculus import blocks_of
 from dynamics.problems.inclusions import Inclusion
-from dynamics.problems.splittings import D, Splitting
-from dynamics.runs.specs import Spec
+from dynamics.problems.problem import D, Problem
 
 _REFUSAL = "problem is from a loaded result, and only describes the original; pass the real one."
 
@@ -32,21 +32,8 @@ class SavedMethod:
             return self.parameters[name]
         raise AttributeError(f"A loaded method has only its name and parameters, not {name!r}")
 
-    def _spec(self) -> Spec:
-        return (_SavedScheme if self._indexed else _SavedFlow)(self, self._title)
-
-
-class _SavedFlow(Spec):
-    heading: str = eqx.field(static=True)
-    indexed: ClassVar[bool] = False
-
-    @property
-    def title(self) -> str:
-        return self.heading
-
-
-class _SavedScheme(_SavedFlow):
-    indexed: ClassVar[bool] = True
+    def _read(self) -> Form:
+        return Form(self, self._indexed)
 
 
 class SavedProblem(Inclusion):
@@ -73,11 +60,11 @@ class SavedProblem(Inclusion):
     def __repr__(self) -> str:
         return self._text
 
-    def _splitting(self) -> Splitting:
+    def _problem(self) -> Problem:
         return _Layout(self.A, self.B, self._halves)
 
 
-class _Layout(Splitting):
+class _Layout(Problem):
     halves: tuple[Shape, ...] = eqx.field(static=True)
 
     @property

@@ -12,10 +12,10 @@ from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, Data
 from dynamics.flows import Flow
 from dynamics.forms.descriptions import short
+from dynamics.forms.form import form_of
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, begin, require_problem
 from dynamics.runs.run import Run, cause
-from dynamics.runs.specs import spec
 from shadowdr.analysis.comparison import Several
 from shadowdr.analysis.fallbacks import solution
 from shadowdr.exploring import parameters
@@ -192,7 +192,7 @@ class Explorer:
         times = 501 + span + sum(span / plan.low for plan in self._plans.values() if plan.name == "h")
         most = min(times, _MOST_ENTRIES / self._start.size, 2**15 - 1)
         for flow in (self._opening.flow, *self._opening.schemes.values()):
-            if isinstance(flow, Flow) and spec(flow).timed:
+            if isinstance(flow, Flow) and form_of(flow).timed:
                 for power in range(10, int(most).bit_length() + 1):
                     ts = np.linspace(t0, t0 + 1e-3 * span, 2**power)
                     with warnings.catch_warnings(action="ignore"):

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeVar, cast
 
-from discretizations import methods
+from discretizations import named_methods
 from dynamics.engine import checks
 from dynamics.flows import Flow
 from dynamics.method import Method
-from dynamics.problems.inclusions import Inclusion, splitting
-from dynamics.runs.specs import spec
+from dynamics.problems.inclusions import Inclusion, problem_of
+from dynamics.runs.fitting import fitted
 from shadowdr.analysis.comparison import Several, default_flow, read_schemes, safe_step
 from shadowdr.exploring.parameters import movable
 
@@ -57,7 +57,7 @@ def opening_lineup(
         given = _standard_schemes(problem, step or safe_step(problem, common.get("h", 1.0)))
 
     def opened(method: M) -> M:
-        method = cast(M, spec(method).fitted(splitting(problem)).method)  # with any omitted step chosen
+        method = cast(M, fitted(method, problem_of(problem)).method)  # with any omitted step chosen
         values = {name: value for name, value in common.items() if name in movable(method)}
         must_be_used.difference_update(values)
         return method.replace(**values)
@@ -103,14 +103,14 @@ def _safe_or_own_step(problem: Inclusion, h: float, schemes: Mapping[str, Method
 
 def _standard_schemes(problem: Inclusion, lam: float) -> dict[str, Method]:
     if problem.C is not None:
-        return read_schemes(methods.davis_yin(lam))
+        return read_schemes(named_methods.davis_yin(lam))
     if not problem.B.single_valued:
-        return read_schemes(methods.douglas_rachford(lam))
+        return read_schemes(named_methods.douglas_rachford(lam))
     makers = (
-        methods.douglas_rachford,
-        methods.shadow_dr,
-        methods.forward_reflected_backward,
-        methods.tseng,
-        methods.forward_backward,
+        named_methods.douglas_rachford,
+        named_methods.shadow_dr,
+        named_methods.forward_reflected_backward,
+        named_methods.tseng,
+        named_methods.forward_backward,
     )
     return read_schemes([make(lam) for make in makers])

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.lyapunov import needs_prover
-from dynamics.runs.energies import Lyapunov, verdict
+from discretizations.lyapunov_on_runs import needs_prover
+from dynamics.runs.lyapunov_values import Lyapunov, verdict
 from dynamics.runs.run import Run
 from shadowdr.analysis import measures
 from shadowdr.analysis.fallbacks import (

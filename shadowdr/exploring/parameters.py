@@ -13,7 +13,7 @@ from dynamics.forms.descriptions import short
 from dynamics.method import Method
 from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion
-from dynamics.runs.specs import spec
+from dynamics.runs.energies import lyapunov_function
 
 
 class SliderPlan(NamedTuple):
@@ -144,4 +144,4 @@ def variants(method: Method, reaching_zero: list[str]) -> Iterator[Method]:
 
 def _program(method: Method) -> object:
     """A value that is equal for methods which share their compiled code."""
-    return split(method)[1], bool(spec(method).inequality)
+    return split(method)[1], lyapunov_function(method) is not None

@@ -13,7 +13,7 @@ from discretizations.derivation import Derived
 from dynamics import flows
 from dynamics.engine.types import Data
 from dynamics.method import Method
-from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.problems.inclusions import Inclusion, problem_of
 from shadowdr import methods, problems
 from shadowdr.exploring.parameters import movable
 
@@ -52,7 +52,7 @@ class Script:
         """A start or a velocity. `name` is that of the argument, if that still holds it."""
         if name and point.size > _MOST_ENTRIES:
             return self.named(name)
-        parts = [part.tolist() for part in splitting(problem).parts(np.asarray(point)).values()]
+        parts = [part.tolist() for part in problem_of(problem).parts(np.asarray(point)).values()]
         text = repr(tuple(parts) or point.tolist())
         return textwrap.fill(text, 90, subsequent_indent=4 * " ", break_on_hyphens=False)
 

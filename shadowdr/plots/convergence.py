@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from discretizations.reruns import Unavailable
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
+from dynamics.forms.form import form_of
 from dynamics.runs import rates
 from dynamics.runs.rates import Power
-from dynamics.runs.specs import spec
 from shadowdr.analysis import fallbacks, measures, run_costs
 from shadowdr.analysis.comparison import Overlay
 from shadowdr.analysis.measures import Quantity
@@ -144,7 +144,7 @@ def residual(data: Runs, ax: Axes | None = None, *, against: str = "t", legend: 
     """The residual on a log axis, as `curve` draws it; against "evaluations", that of schemes alone."""
     runs = labelled_runs(data)
     if against == "evaluations":
-        runs = {label: run for label, run in runs.items() if spec(run.method).indexed}
+        runs = {label: run for label, run in runs.items() if form_of(run.method).indexed}
     if not runs:
         raise ValueError('residual leaves flows out of a count of evaluations; use curve, or against="t".')
     return curve(runs, "residual", ax, against=against, legend=legend)

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from discretizations.certificates.certificate import Certificate
-from discretizations.lyapunov import lyapunov as energy_of
+from discretizations.lyapunov_on_runs import lyapunov as energy_of
 from dynamics.engine import checks
-from dynamics.runs.energies import Lyapunov
+from dynamics.forms.form import form_of
+from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.run import Run
-from dynamics.runs.specs import spec
 from shadowdr.analysis.comparison import Overlay
 from shadowdr.analysis.fallbacks import Distance, Failure, distance, lyapunov_or_reason
 from shadowdr.plots import canvas, curves, legends, styles, thinning
@@ -140,7 +140,7 @@ def _total_falls(run: Run, energy: Lyapunov) -> dict[str, np.ndarray]:
 
     totals = {}
     for label, rates in energy.dissipation.items():
-        if not spec(run.method).indexed:
+        if not form_of(run.method).indexed:
             totals[f"2∫ {label}"] = 2 * cumulative_trapezoid(rates, energy.t, initial=0)
         elif len(energy.t) == run.stats["steps"] + 1:
             totals[f"Σ {label}"] = np.cumsum(np.append(0, rates))

@@ -10,7 +10,7 @@ from matplotlib.path import Path
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run
 from shadowdr.analysis import outlines
 from shadowdr.analysis.fallbacks import column, column_and_note
@@ -53,7 +53,7 @@ def dimension(run: Run) -> int:
 
 def coordinate_names(run: Run, indices: Iterable[int], of: str = "x") -> list[str]:
     """Names such as x₂ for some entries of a point; on a `Saddle`, those of x are named for u and v."""
-    if of != "x" or not splitting(run.problem).part_shapes:
+    if of != "x" or not problem_of(run.problem).part_shapes:
         return [f"${of}_{{{i + 1}}}$" for i in indices]
     n = column(run, "u")[0].size
     names = []

@@ -15,7 +15,7 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.typing import LineStyleType
 
 from dynamics.engine import checks
-from dynamics.runs.specs import AnyMethod, spec
+from dynamics.forms.form import AnyMethod, form_of
 
 # Okabe and Ito's colours. Markers and dashes differ too, so nothing rests on colour alone.
 BLUE = "#0072B2"
@@ -116,7 +116,7 @@ def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
     dashes = itertools.cycle(_DASHES)
     chosen = {}
     for i, (label, method) in enumerate(methods.items()):
-        is_scheme = spec(method).indexed
+        is_scheme = form_of(method).indexed
         if not colours[i] or reserved[i] in reserved[:i]:
             colours[i] = _least_taken(_COLOURS if is_scheme else _FLOW_COLOURS, colours, method.name)
         if not is_scheme:

@@ -9,7 +9,7 @@ from matplotlib.collections import Collection
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
-from dynamics.runs.specs import AnyMethod
+from dynamics.forms.form import AnyMethod
 from dynamics.runs.status import Status
 from shadowdr.plots import canvas, curves, legends, styles, thinning
 from shadowdr.plots.curves import Curve

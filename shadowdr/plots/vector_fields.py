@@ -8,21 +8,21 @@ from matplotlib.axes import Axes
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import ArrayLike, Number, Points
-from dynamics.equations import FlowSpec
 from dynamics.fields import Field, velocity
 from dynamics.flows import Flow
+from dynamics.forms.form import Form, form_of
 from dynamics.integration import integrate
-from dynamics.problems.inclusions import Inclusion, require_problem, splitting
-from dynamics.problems.splittings import Splitting
+from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
+from dynamics.problems.problem import Problem
+from dynamics.runs.fitting import fitted
 from dynamics.runs.run import Run
-from dynamics.runs.specs import spec
 from shadowdr.analysis import outlines
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, legends, planes, styles
 from shadowdr.plots.styles import SOLUTION, START, Look
 
 
-def _velocity(flow: FlowSpec, problem: Splitting, t: Number, held: Points) -> Points:
+def _velocity(flow: Form, problem: Problem, t: Number, held: Points) -> Points:
     return velocity(flow, problem, t, held).points
 
 
@@ -48,12 +48,14 @@ def field(
     limits = checks.real_array(limits, "limits").ravel()
     if limits.size != 4 or (limits[::2] >= limits[1::2]).any():
         raise ValueError("limits must be (left, right, bottom, top), with left < right and bottom < top.")
-    ready = splitting(require_problem(problem)).bound((2,), "the plane, which is all that a field plot shows")
-    name = Field(spec(flow).fitted(ready), ready).variable
+    ready = problem_of(require_problem(problem)).bound(
+        (2,), "the plane, which is all that a field plot shows"
+    )
+    name = Field(fitted(flow, ready), ready).variable
     ax = canvas.axes(ax)
-    if spec(flow).second_order:
+    if form_of(flow).second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
-    if "x0" in spec(flow).points:
+    if "x0" in form_of(flow).points:
         raise ValueError(f"{flow.name} depends on its start x0, so it has no one field; use phase.")
 
     def run(start: ArrayLike, end: float) -> Run:
@@ -67,7 +69,7 @@ def field(
     across, up = np.meshgrid(*np.linspace(limits[::2], limits[1::2], count).T)
     grid = {name: np.c_[across.ravel(), up.ravel()]}
     with foreign.host_errors():
-        arrows = map_rows(_velocity, (spec(flow), ready, float(t0)), grid)[name]
+        arrows = map_rows(_velocity, (form_of(flow), ready, float(t0)), grid)[name]
     u, v = arrows.T.reshape(2, count, count)
     if kind == "stream":
         ax.streamplot(across, up, u, v, color="0.62", linewidth=0.5, arrowsize=0.6, density=0.9, zorder=1)

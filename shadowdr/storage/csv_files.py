@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from dynamics.engine import checks
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import COLUMNS, Run, saved_times
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.comparison import Overlay, all_runs, time_slack
@@ -60,7 +60,7 @@ def _quantities(result: Run) -> Columns:
     """The columns of a run, but for its times."""
     if result.recorded is not None:
         return _records(result)
-    parts = splitting(result.problem).part_shapes
+    parts = problem_of(result.problem).part_shapes
     names = [*parts, "residual", "lam"] if parts else COLUMNS
     quantities = {name: fallbacks.column(result, name) for name in names}
     if not np.ptp(quantities["lam"]) > 0:

@@ -9,11 +9,11 @@ import numpy as np
 
 from discretizations.certificates.certificate import Certificate
 from dynamics.engine import checks
-from dynamics.problems.inclusions import Inclusion, splitting
+from dynamics.forms.form import AnyMethod, form_of
+from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs import status
-from dynamics.runs.energies import Lyapunov
+from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.run import COLUMNS, Ledger, Run, cause, ledger
-from dynamics.runs.specs import AnyMethod, spec
 from shadowdr.analysis import fallbacks, outlines
 from shadowdr.analysis.comparison import Overlay, flow_of, notes_of
 from shadowdr.analysis.stand_ins import SavedMethod, SavedProblem
@@ -79,13 +79,13 @@ def _describe_method(method: AnyMethod | SavedMethod, text: str | None = None) -
     try:
         text = text or repr(method)
     except Exception as error:  # a step that runs on arrays may still fail on symbols
-        text = f"{spec(method).title}\n  (it has no formula: {cause(error)})"
+        text = f"{form_of(method).title}\n  (it has no formula: {cause(error)})"
     return dict(
         name=method.name,
         parameters={name: _describe_parameter(value) for name, value in method.parameters.items()},
-        title=spec(method).title,
+        title=form_of(method).title,
         text=text,
-        scheme=spec(method).indexed,
+        scheme=form_of(method).indexed,
     )
 
 
@@ -98,7 +98,7 @@ def _describe_parameter(value: object) -> Content:
 
 
 def _describe_problem(problem: Inclusion, drawn: Sequence[np.ndarray] = ()) -> Content:
-    halves = tuple(splitting(problem).part_shapes.values()) or None
+    halves = tuple(problem_of(problem).part_shapes.values()) or None
     return dict(
         name=problem.name, solution=problem.solution, text=repr(problem), halves=halves, outlines=drawn
     )

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from discretizations.driver.blocks import Member
-from discretizations.schemes import Scheme, SchemeSpec
+from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import join, split
 from dynamics.engine.trees import Record
 from dynamics.engine.types import ArrayLike, Data, Points, Shape
-from dynamics.equations import FlowSpec
 from dynamics.flows import Flow
+from dynamics.forms.form import form_of
 from dynamics.forms.scalars import is_number
-from dynamics.problems.inclusions import Inclusion, begin, require_problem, splitting
+from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
+from dynamics.problems.problem import Problem
 from dynamics.problems.saddles import Saddle
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.specs import spec
+from dynamics.runs.fitting import fitted
 
 Over: TypeAlias = Mapping[str, ArrayLike | Sequence[Inclusion]]
 Start: TypeAlias = ArrayLike | None
@@ -39,7 +39,7 @@ class MemberTemplate(Record):
     """What all members of a sweep share."""
 
     method: Flow | Scheme
-    problem: Splitting
+    problem: Problem
     start: Points
     stacked: list[Data]  # for a list of problems, each array of their operators with a leading axis
 
@@ -49,8 +49,7 @@ class MemberTemplate(Record):
         if numbers.problem is not None:
             _, rest = split(problem)
             problem = join([v[numbers.problem] for v in self.stacked], rest)
-        method = spec(self.method.replace(**numbers.parameters)).fitted(problem)
-        assert isinstance(method, FlowSpec | SchemeSpec)
+        method = fitted(self.method.replace(**numbers.parameters), problem)
         return Member(method, problem, self.start | numbers.start)
 
 
@@ -75,7 +74,7 @@ class Grid:
             )
             given = dict.fromkeys(STARTS) | {name: sample}
         ready, starts = zip(*(begin(p, **given, x_prev=x_prev) for p in problems), strict=True)
-        operators = [splitting(p) for p in ready]
+        operators = [problem_of(p) for p in ready]
         _require_alike(method, operators, starts)
 
         self.problem = ready[0]
@@ -155,7 +154,7 @@ def _read_values(method: Flow | Scheme, name: str, given: ArrayLike) -> Data:
     if np.isnan(values).all():
         return values
     ends = [method.replace(**{name: end}) for end in (np.nanmin(values), np.nanmax(values))]
-    if len({spec(end).resolves_b for end in ends if isinstance(end, Scheme)}) > 1:
+    if len({rule.resolves for end in ends if (rule := form_of(end).rule)}) > 1:
         raise ValueError(
             f"At {name} = 0 the scheme is explicit, and elsewhere it is not; sweep that value apart."
         )
@@ -166,7 +165,7 @@ def _read_starts(
     problem: Inclusion, name: str, values: Sequence[ArrayLike], example: Start
 ) -> tuple[Data, ArrayLike]:
     """All the starts as one array, and a finite one. An `example` tells the point's axes from the grid's."""
-    read = splitting(problem).read
+    read = problem_of(problem).read
     if isinstance(problem, Saddle) and isinstance(values[0], tuple):  # pairs (u0, v0)
         return np.stack([read(pair, name) for pair in values]), values[0]
     starts = checks.real_array(values, f"over[{name!r}]", nan=True)
@@ -181,7 +180,7 @@ def _read_starts(
     return starts, known[0]
 
 
-def _require_alike(method: Flow | Scheme, problems: list[Splitting], starts: Sequence[Points]) -> None:
+def _require_alike(method: Flow | Scheme, problems: list[Problem], starts: Sequence[Points]) -> None:
     """Refuse problems that one compiled program cannot run, or that the method cannot."""
     layouts = []
     for i, problem in enumerate(problems):
@@ -192,4 +191,4 @@ def _require_alike(method: Flow | Scheme, problems: list[Splitting], starts: Seq
                 f"Problems 0 and {i} differ in structure. Build them from the same operators with arrays of "
                 "the same shapes (in a function, make what varies a JAX array), or sweep them one by one."
             )
-        spec(method).fitted(problem)
+        fitted(method, problem)

@@ -31,7 +31,7 @@ def members(name, thing):
         value = inspect.getattr_static(cls, attribute, None)
         if attribute[0] != "_":
             is_method = inspect.isfunction(value) or isinstance(value, classmethod)
-            found[f"{name}.{attribute}"] = parameters(getattr(cls, attribute)) if is_method else None
+            found[f"{name}.{attribute}"] = parameters(value.__get__(cls, cls)) if is_method else None
     return found
 
 

@@ -10,6 +10,9 @@ from release.surface import surface
 HERE = Path(__file__).parent
 PAGES = sorted(HERE.glob("*/manual/*.txt"))
 
+# These took `*states`, which had to be the two that they now name.
+NAMED = [f"shadowdr.{flow}Flow.dissipation" for flow in ("Gradient", "Reflected", "Tseng")]
+
 
 def accepts(now, then):
     """Whether every call that fitted the parameters `then` means the same with those of `now`."""
@@ -36,7 +39,7 @@ def test_the_released_names_and_parameters_are_there_in_their_order(release, tod
     if not importlib.util.find_spec("ipympl"):
         released = {name: then for name, then in released.items() if not name.startswith("an_explorer")}
     assert sorted(set(released) - set(today)) == []
-    assert [name for name, then in released.items() if then and not accepts(today[name], then)] == []
+    assert [name for name, then in released.items() if then and not accepts(today[name], then)] == NAMED
 
 
 def test_a_moved_renamed_or_newly_required_parameter_would_be_noticed():

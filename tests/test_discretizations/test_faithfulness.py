@@ -19,8 +19,10 @@ from discretizations.certificates.programs import Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.records import Question
 from dynamics.engine import roots
-from dynamics.problems.inclusions import splitting
-from dynamics.runs.specs import spec
+from dynamics.forms.form import form_of
+from dynamics.problems.inclusions import problem_of
+from dynamics.runs.fitting import caution
+from dynamics.runs.states import state_of
 from shadowdr import Monotone, methods
 from shadowdr import operators as op
 
@@ -219,8 +221,10 @@ def test_no_number_is_rounded_across_a_boundary():
     assert "lam=1/3," in refuted and "0.333333" not in refuted
     assert "h=1.9999999)" in repr(methods.douglas_rachford(1, 1.9999999))
     assert repr(Monotone(1e-9, 1.0000001)) == "Monotone(mu=1e-09, lipschitz=1.0000001)"
-    problem = splitting(sd.Inclusion(op.Zero(), op.Linear(R / 2)))
-    assert re.search(r"lam=0.6666667 .* = 0.666666 \(", spec(methods.shadow_dr(0.6666667)).caution(problem))
+    problem = problem_of(sd.Inclusion(op.Zero(), op.Linear(R / 2)))
+    assert re.search(
+        r"lam=0.6666667 .* = 0.666666 \(", caution(form_of(methods.shadow_dr(0.6666667)), problem)
+    )
 
 
 def test_a_run_saved_under_a_rounded_title_goes_on(tmp_path):
@@ -286,7 +290,9 @@ def v_at(certificate, problem, **held):
 
     def V(held):
         zero = {name: 0 * point for name, point in held.items()}
-        states = (spec(certificate.scheme).state(splitting(problem), points) for points in (held, zero))
+        states = (
+            state_of(form_of(certificate.scheme), problem_of(problem), points) for points in (held, zero)
+        )
         return sum(claim(certificate)[0].lyapunov(*states).values())
 
     return jax.jit(V)({name: 1.0 * point for name, point in held.items()})

@@ -11,9 +11,10 @@ import shadowdr as sd
 from discretizations.certificates.certificate import program_of
 from discretizations.certificates.claims import claim
 from discretizations.certificates.questions import proof
+from dynamics.forms.form import form_of
 from dynamics.forms.symbols import Evaluation
-from dynamics.problems.inclusions import splitting
-from dynamics.runs.specs import spec
+from dynamics.problems.inclusions import problem_of
+from dynamics.runs.states import state_of
 from shadowdr import operators as op
 
 
@@ -216,12 +217,12 @@ def test_the_v_of_a_flow_with_a_third_operator():
 def test_the_v_of_a_scheme_with_a_third_operator():
     p, certificate = with_values_of_c(ThreeOperators(0.5, 0.2, 0.3, 0.2))
     x, x_prev = 3 * np.random.default_rng(0).standard_normal((2, 1, 4))
-    problem, method, (proved, _) = splitting(p.built(x[0])), spec(certificate.scheme), claim(certificate)
+    problem, method, (proved, _) = problem_of(p.built(x[0])), form_of(certificate.scheme), claim(certificate)
 
     @jax.jit
     def value_and_floor(held):
-        bar = method.state(problem, dict(x=jnp.asarray(p.bar)))
-        return sum(proved.lyapunov(method.state(problem, held), bar).values()), proved.floor(bar, 1e-6)
+        bar = state_of(method, problem, dict(x=jnp.asarray(p.bar)))
+        return sum(proved.lyapunov(state_of(method, problem, held), bar).values()), proved.floor(bar, 1e-6)
 
     V, floor = value_and_floor(dict(x=x[0], x_prev=x_prev[0]))
     close(V, p.V(certificate, dict(x=x, x_prev=x_prev))[0], 1e-11)

@@ -6,7 +6,7 @@ import pytest
 from known import BOX, X0, R, close
 
 import shadowdr as sd
-from discretizations import proofs
+from discretizations import proofs_for_runs as proofs
 from discretizations.certificates.certificate import program_of
 from discretizations.memberships import class_of, has_value
 from shadowdr import operators as op

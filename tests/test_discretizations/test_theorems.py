@@ -8,8 +8,11 @@ import pytest
 from known import BOX, X0, R, close, random_monotone
 
 import shadowdr as sd
+from dynamics.forms.form import form_of
 from dynamics.forms.scalars import Scalar
-from dynamics.runs.specs import spec
+from dynamics.forms.symbols import Substitution
+from dynamics.problems.inclusions import problem_of
+from dynamics.runs.energies import lyapunov_function
 from shadowdr import methods, problems
 from shadowdr import operators as op
 
@@ -181,9 +184,19 @@ def test_what_a_theorem_lacks_is_said():
     energy = sd.lyapunov(sd.iterate(methods.tseng(0.5), unknown, X0, 5))
     assert "L is unknown" in energy.source
     close(energy.slack, -np.diff(energy.values))
-    assert "set or a function" in spec(methods.extragradient(0.5)).unmet(
-        problems.counterexample()._splitting()
-    )
+    V = lyapunov_function(methods.extragradient(0.5))
+    assert "set or a function" in V.unmet(problem_of(problems.counterexample()))
+
+
+@pytest.mark.parametrize("theta", [0.5, 3.0])
+def test_theta_shows_wherever_it_is_computed_with(theta):
+    path = sd.integrate(sd.DRFlow(0.3, theta), BOX, X0, 2)
+    energy = sd.lyapunov(path)
+    assert energy.inequality == "½V̇ + ‖ż‖²/θ + θ⟨y − ȳ, x − x̄⟩ ≤ 0"
+    close(energy.dissipation["‖ż‖²/θ"], theta * np.sum((path.feasible - path.x) ** 2, axis=1))
+    run = sd.iterate(sd.discretize(path.method, h=0.5), BOX, X0, 5)
+    steps = np.sum(np.diff(run.z, axis=0) ** 2, axis=1)
+    close(sd.lyapunov(run).dissipation["(2/(θh) − 1)‖Δz‖²"], (4 / theta - 1) * steps)
 
 
 def test_a_subclass_with_its_own_v_inherits_no_dissipation():
@@ -191,7 +204,7 @@ def test_a_subclass_with_its_own_v_inherits_no_dissipation():
         def lyapunov(self, s, solution):
             return jnp.sum((s.x - solution.x) ** 2) / 100
 
-    assert Scaled().dissipation(None, None) == 0 and "⟨" not in spec(Scaled()).inequality
+    assert lyapunov_function(Scaled()).inequality == "V does not rise"
 
 
 # Each coefficient of the identity, times h(2 − h)(2 + h), is a polynomial in h of degree at most 6: the
@@ -221,8 +234,9 @@ class Recorded:
 
 def exact_step(h, lam, A, B, **held):
     """Shadow DR's own step, from its symbols, on arrays of fractions."""
-    method = spec(methods.shadow_dr(float(lam), float(h)))
-    new = method.with_values(lam=Scalar.of(lam), h=Scalar.of(h)).symbolic()
+    updates = form_of(methods.shadow_dr(float(lam), float(h))).updates.points
+    with_numbers = Substitution(values=dict(lam=Scalar.of(lam), h=Scalar.of(h)))
+    new = {name: with_numbers(point) for name, point in updates.items()}
     return {name: exactly(point, held, dict(A=A, B=B)) for name, point in new.items()}
 
 

@@ -81,6 +81,8 @@ def test_an_old_result_keeps_its_step_and_its_formula(tmp_path):
     run = sd.iterate(names["Mine"](), DECAY, steps=4, save_every=2)
     names["a"] = 3.0
     close(sd.lyapunov(run).slack, [3 / 4, 3 / 64])
+    assert "(1/2)B(x[k])" in run.method.formula()
+    assert "3B(x[k])" in sd.iterate(run.method, DECAY, steps=1).method.formula()
     sd.save(run, tmp_path / "run.npz")
     assert "(1/2)B(x[k])" in repr(sd.load(tmp_path / "run.npz").method)
     with pytest.raises(ValueError, match="cannot go on"):

@@ -10,10 +10,10 @@ from jax import Array
 from dynamics.engine import Points, firmly_typed, select
 from dynamics.runs import rates
 from dynamics.runs.batches import Batch, Summary
+from dynamics.runs.binding import Binding
 from dynamics.runs.ode import control, stepping
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.rates import Glances, Watch
-from dynamics.runs.specs import Binding, Spec
 from dynamics.runs.status import RUNNING
 
 _STRIDE = 20  # the most attempts at a step between two looks at the residual
@@ -27,7 +27,7 @@ class Loop(NamedTuple):
 
 
 class Member(NamedTuple):
-    flow: Binding[Spec]
+    flow: Binding
     system: FlowSystem
     start: FlowCarry
 

@@ -16,8 +16,8 @@ from jax import Array
 
 from dynamics.engine import EPS, Data, Number, Points, Record, Staged, firmly_typed, select
 from dynamics.runs import status, stopping
+from dynamics.runs.binding import Costs
 from dynamics.runs.ode import solvers
-from dynamics.runs.specs import Costs
 from dynamics.runs.status import DIVERGED, FINISHED, GROWTH, INNER_SOLVE_FAILED, MAX_STEPS, RUNNING
 
 _FIRST_STEP = 1e-3  # a guess is cheaper than an estimate

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager
-from dynamics.runs.specs import Schedule
+from dynamics.forms.parameters import Schedule
 
 Listener = Callable[[str, float], None]  # of a parameter's name and a time
 _EVEN = np.linspace(0, 1, 8193)

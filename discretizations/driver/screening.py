@@ -5,34 +5,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from discretizations.derivation import DerivedSpec
+from discretizations.derivation import Derived
 from discretizations.driver.stepping import Carry, System
-from discretizations.schemes import SchemeSpec, misnamed, shifted
+from discretizations.misnamed import misnamed
+from discretizations.schemes import advance, shifted
 from dynamics.engine import Number, Points, compiled, is_eager, is_traced
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form
+from dynamics.forms.parameters import singular_start
+from dynamics.forms.reading import Inputs
+from dynamics.forms.variables import Var
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally, is_zero, resolved
 from dynamics.runs import cautions, status
-from dynamics.runs.specs import Binding, singular_start
+from dynamics.runs.binding import Binding
 
 
-def require_solvable(scheme: SchemeSpec, t0: Number, t_end: Number) -> None:
-    if scheme.is_users and is_eager():
-        first = float(t0 + scheme.ahead * scheme.h)
-        cautions.require_coefficient(scheme, scheme.leading, "its newest point", first, float(t_end))
+def require_solvable(scheme: Form, t0: Number, t_end: Number) -> None:
+    if scheme.is_users and scheme.rule and is_eager():
+        cautions.require_coefficient(scheme, scheme.rule.leading, "its newest point", float(t0), float(t_end))
 
 
-def screen(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
+def screen(binding: Binding, system: System, start: Carry) -> None:
     """Warn of an operator that a user's scheme ignores, and refuse a y or z that means something else."""
-    scheme, held = binding.spec, set(start.held)
+    scheme = binding.form
+    held = set(start.held)
     if not scheme.is_users:
         return
     used = [*dict(system.costs.each), *start.work]
     shape = jax.eval_shape(lambda: binding.state(start.held).x).shape
-    cautions.ignored_operators(scheme.name, binding.problem.resolvents(scheme.signature, shape), used)
+    cautions.ignored_operators(scheme.name, binding.problem.terms(scheme.convention, shape), used)
     fresh = scheme.timed and is_eager() and start.k == 0
     if fresh and not _finite(system, start.k, start.held) and _finite(system, start.k + 1, start.held):
         raise singular_start(f"The first step of {scheme.name}", float(system.t0), "k" in scheme.asked)
-    if isinstance(scheme, DerivedSpec) or not is_eager() or not held & {"y", "z"} & scheme.signature.plain:
+    has_named_points = scheme.convention is SHADOW and held & {"y", "z"}
+    if not has_named_points or isinstance(scheme.method, Derived) or not is_eager():
         return
     if held & {"x", "y"}:
         _require_graph(binding, system, start)
@@ -45,23 +52,25 @@ def _finite(system: System, k: Array, held: Points) -> Array:
     return jnp.isfinite(status.size(system.step(k, held).new.points))
 
 
-def _require_graph(binding: Binding[SchemeSpec], system: System, start: Carry) -> None:
+def _require_graph(binding: Binding, system: System, start: Carry) -> None:
     for _ in range(3):
         start, misses = _step_and_misses(binding, system, start)
         for name, miss in misses.items():
             if miss > 1e-6:
-                raise misnamed(binding.spec.name, name)
+                raise misnamed(binding.form.name, name)
 
 
 @compiled
-def _step_and_misses(binding: Binding[SchemeSpec], system: System, c: Carry) -> tuple[Carry, Points]:
+def _step_and_misses(binding: Binding, system: System, c: Carry) -> tuple[Carry, Points]:
     """The next points, and by how much y and z miss their meanings there, relative to their size."""
     c = c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held).new.points, c.held))
     s = binding.state(c.held, system.time(c.k))
-    smooth = binding.problem.B.single_valued
-    off_graph = s.y - s.lam * s.B(s.x) if smooth else s.x - s.B.resolvent(s.x + s.y, s.lam)
+    if binding.problem.B.single_valued:
+        off_graph = s.y - s.lam * s.B(s.x)
+    else:
+        off_graph = s.x - s.B.resolvent(s.x + s.y, s.lam)
     misses = {"y" if "y" in c.held else "z": off_graph}
-    if {"y", "z"} <= set(c.held) and not binding.spec.lagged:
+    if {"y", "z"} <= set(c.held) and not binding.form.lagged:
         misses["z"] = s.z - s.x - s.y
     return c, {name: abs(miss).max() / (abs(s.x).max() + abs(s.y).max()) for name, miss in misses.items()}
 
@@ -75,16 +84,21 @@ class _Watched(Counted):
 
     def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
         self.calls.append((v, lam))
-        return jnp.asarray(resolved(self.operator, v, lam)) if is_eager() else super().resolvent(v, lam)
+        if is_eager():
+            return jnp.asarray(resolved(self.operator, v, lam))
+        return super().resolvent(v, lam)
 
 
-def _require_resolvent(binding: Binding[SchemeSpec], t: Array, start: Carry) -> None:
+def _require_resolvent(binding: Binding, t: Array, start: Carry) -> None:
     """Results take x = J_λB(z), so a step from rest must compute that."""
-    scheme, tally = binding.spec.at(t), Tally(binding.spec.name)
-    held = {name: start.held[name.removesuffix("_prev")] for name in start.held}
-    operators = {name: _Watched(T, name, tally) for name, T in binding.problem.operators.items()}
-    scheme.new([operators["A"], operators["B"]], held, dict(k=start.k, t=t, C=binding.problem.third(tally)))
-    calls, z, lam = operators["B"].calls, held["z"], held.get("lam", scheme.scale)
+    scheme = binding.form.at(t)
+    tally = Tally(scheme.name)
+    held = {name: start.held[Var.read(name).name] for name in start.held}
+    watched = {name: _Watched(T, name, tally) for name, T in binding.problem.operators.items()}
+    advance(scheme, Inputs(binding.problem.operands(SHADOW, tally) | watched, held, t, start.k))
+    calls = watched["B"].calls
+    z = held["z"]
+    lam = held.get("lam", scheme.scale)
     if is_traced(calls):  # inside the step's own loop or branch, where the values cannot be seen
         return
     points = [v for v, step in calls if np.allclose(step, lam, 1e-9, 0)]

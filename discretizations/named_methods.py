@@ -4,16 +4,18 @@ from typing import ClassVar
 
 from discretizations.derivation import discretize
 from discretizations.line_search import Adaptive, Backtracking
-from discretizations.primal_dual import PDHG, ArrowHurwicz, ShadowPD
+from discretizations.primal_dual import ArrowHurwicz
 from discretizations.schemes import Scheme
-from discretizations.theorems import beyond, corrected_fall, squared
+from discretizations.theorems import beyond, corrected_fall
 from dynamics import flows
 from dynamics.engine import ScalarLike
+from dynamics.forms.form import form_of
+from dynamics.forms.parameters import Parameter, Timed
 from dynamics.forms.protocols import Acts, P
-from dynamics.method import Parameter, Timed
 from dynamics.operators.counted import is_gradient
-from dynamics.problems.splittings import Splitting
-from dynamics.runs.specs import Terms, spec
+from dynamics.primal_dual_flows import PDHGFlow, ShadowPDFlow
+from dynamics.problems.problem import Problem
+from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import State
 
 
@@ -89,7 +91,7 @@ class _ProjectedReflectedGradient(Scheme):
     def step(self, A: Acts[P], B: Acts[P], x: P, x_prev: P) -> P:
         return A.resolvent(x - self.lam * B(2 * x - x_prev), self.lam)
 
-    def _caution(self, problem: Splitting) -> str | None:
+    def _caution(self, problem: Problem) -> str | None:
         return beyond(self.name, self.parameters, problem, 2**0.5 - 1, "(√2 − 1)/L")
 
 
@@ -101,22 +103,26 @@ class _Extragradient(Scheme):
         p = A.resolvent(x - self.lam * B(x), self.lam)
         return A.resolvent(x - self.lam * B(p), self.lam)
 
-    def _caution(self, problem: Splitting) -> str | None:
+    def _caution(self, problem: Problem) -> str | None:
         return beyond(self.name, self.parameters, problem, 1.0, "1/L")
 
-    def _inequality(self) -> str | None:
-        return None if spec(self).varying else "V[k+1] + (1 − λ²L²)‖x[k] − p[k]‖² ≤ V[k]"
-
-    def _unmet(self, problem: Splitting) -> str | None:
-        if is_gradient(problem.A):
-            return None
-        return "No theorem here covers extragradient for an A that is not known to be a set or a function."
-
-    def lyapunov(self, s: State, solution: State) -> Terms:
-        return {"‖x − x̄‖²": squared(s.x - solution.x)}
+    lyapunov = flows.distance_in_x
 
     def dissipation(self, s: State, new: State, solution: State) -> Terms:
         return {"(1 − λ²L²)‖x − p‖²": corrected_fall(s)}
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if form_of(self).varying:
+            return None
+        inequality = "V[k+1] + (1 − λ²L²)‖x[k] − p[k]‖² ≤ V[k]"
+        fall = _Extragradient.dissipation
+        return LyapunovFunction(inequality, flows.distance_in_x, fall, unmet=_not_a_function, needs_L=True)
+
+
+def _not_a_function(problem: Problem) -> str | None:
+    if is_gradient(problem.A):
+        return None
+    return "No theorem here covers extragradient for an A that is not known to be a set or a function."
 
 
 def projected_reflected_gradient(lam: Timed) -> Scheme:
@@ -155,22 +161,22 @@ def shadow_dr_adaptive(lam: ScalarLike = 1.0, delta: ScalarLike = 0.3) -> Scheme
     return Adaptive(lam, delta)
 
 
-def pdhg(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
-    """PDHG:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σK(2u⁺ − u)).
+def pdhg(tau: Timed | None = None, sigma: Timed | None = None, h: ScalarLike = 1.0) -> Scheme:
+    """PDHG:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σK(2u⁺ − u)),  relaxed by h.
 
-    For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
-    V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise.
+    The forward step of `PDHGFlow`, for a `Saddle`. It converges if τσ‖K‖² < 1 and 0 < h < 2; an omitted step
+    is chosen to make τσ‖K‖² at most 0.98. V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise.
     """
-    return PDHG(tau, sigma)
+    return discretize(PDHGFlow(tau, sigma), h=h)
 
 
-def shadow_pd(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
-    """Shadow primal-dual:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺) + σK(u⁺ − u).
+def shadow_pd(tau: Timed | None = None, sigma: Timed | None = None, h: ScalarLike = 1.0) -> Scheme:
+    """Shadow primal-dual:  u⁺ = prox_τg(u − τKᵀv),  v⁺ = prox_σf*(v + σKu⁺) + σK(u⁺ − u),  relaxed by h.
 
-    For a `Saddle`. It converges if τσ‖K‖² < 1; an omitted step is chosen to make that 0.98 at most.
-    V = ‖u − ū‖²/τ + ‖v − v̄ − σK(u − ū)‖²/σ does not rise.
+    The forward step of `ShadowPDFlow`, for a `Saddle`. It converges if τσ‖K‖² < (2 − h)², and an omitted step
+    is chosen within that. V = ‖u − ū‖²/τ + ‖v − v̄ − σK(u − ū)‖²/σ does not rise.
     """
-    return ShadowPD(tau, sigma)
+    return discretize(ShadowPDFlow(tau, sigma), h=h)
 
 
 def arrow_hurwicz(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:

@@ -1,15 +1,15 @@
-"""What a driver may ask of a problem."""
+"""A problem, as drivers and formulas see it."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from dynamics.engine import ArrayLike, Data, Points, Record, Shape, checks
+from dynamics.forms.conventions import SHADOW, Convention
+from dynamics.forms.protocols import Acts
 from dynamics.operators import counted
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
@@ -18,40 +18,22 @@ from dynamics.operators.linear import Zero
 D = TypeVar("D", np.ndarray, Array)
 
 
-@dataclass(frozen=True)
-class Signature:
-    """How a step is written for one kind of problem."""
-
-    operators: tuple[str, ...]  # the names of its first arguments
-    symbols: tuple[str, ...]  # the same, in print
-    steps: tuple[str, ...]  # the parameters whose geometric mean is λ
-    needed: tuple[tuple[str, ...], ...]  # it must hold all the points of one of these
-    plain: frozenset[str]  # the points that carry no momentum
-    counts: tuple[str, ...]  # the evaluations that `stats` lists even where there are none
-    needs: str  # what kind of method it is, and so of problem
-
-
-INCLUSION = Signature(
-    operators=("A", "B"),
-    symbols=("A", "B"),
-    steps=("lam",),
-    needed=(("x",), ("z",)),
-    plain=frozenset("xyz"),
-    counts=("B", "resolvent_A", "resolvent_B"),
-    needs="is for an inclusion, so problem must be an Inclusion(A, B)",
-)
-
-
-class Splitting(Record):
-    """A problem's operators, without its name, start or solution, which would only cause recompiling."""
+class Problem(Record):
+    """A problem's operators by name, without its title, start or solution, which would cause recompiling."""
 
     A: Operator
     B: Operator
     C: Operator | None = eqx.field(default=None, kw_only=True)
 
+    optional: ClassVar[tuple[str, ...]] = (
+        "C",
+    )  # a method gets these only by asking, and 0 if they are absent
+
     @property
     def operators(self) -> dict[str, Operator]:
-        return dict(A=self.A, B=self.B) if self.C is None else dict(A=self.A, B=self.B, C=self.C)
+        """The terms of the sum that must hold 0."""
+        terms = dict(A=self.A, B=self.B, C=self.C)
+        return {name: operator for name, operator in terms.items() if operator is not None}
 
     @property
     def stiffness(self) -> float:
@@ -63,24 +45,18 @@ class Splitting(Record):
         """The name of an operator that is marked as not monotone, if there is one."""
         return next((name for name, operator in self.operators.items() if not operator.monotone), None)
 
-    def third(self, tally: Tally) -> Counted:
-        """C, for a method that asks for it. Where there is none, it is 0."""
-        return Counted(self.C or Zero(), "C", tally)
+    def offers(self, convention: Convention) -> bool:
+        """Whether a method that is written in this convention can run on the problem."""
+        return convention.operators == SHADOW.operators
 
-    def counted(self, tally: Tally) -> dict[str, Counted]:
-        return {name: Counted(operator, name, tally) for name, operator in self.operators.items()}
-
-    def offers(self, signature: Signature) -> bool:
-        """Whether a step with this signature can run on the problem."""
-        return signature is INCLUSION
-
-    def operands(self, signature: Signature, tally: Tally) -> tuple[Callable[[Array], Array], ...]:
-        """The first arguments of such a step."""
-        return Counted(self.A, "A", tally), Counted(self.B, "B", tally)
-
-    def resolvents(self, signature: Signature, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
-        """The operators among those, each with the shape of its points, if x has this one."""
+    def terms(self, convention: Convention, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
+        """The operators that such a method must use, each with the shape of its points if x has this one."""
         return {name: (operator, shape) for name, operator in self.operators.items()}
+
+    def operands(self, convention: Convention, tally: Tally) -> dict[str, Acts[Array]]:
+        """All that such a method may be given, by name."""
+        absent = {name: Zero() for name in self.optional if name not in self.operators}
+        return {name: Counted(operator, name, tally) for name, operator in (self.operators | absent).items()}
 
     @property
     def part_shapes(self) -> dict[str, Shape]:

@@ -13,16 +13,17 @@ from discretizations.certificates.records import Question
 from discretizations.certificates.simplification import simplified
 from discretizations.certificates.transcripts import OPERATORS
 from discretizations.memberships import class_of, has_value, is_unchecked
-from discretizations.schemes import Scheme, SchemeSpec
+from discretizations.schemes import Scheme
 from dynamics.engine import foreign
 from dynamics.engine.rows import take
 from dynamics.equations import Flow
+from dynamics.forms.form import afresh, form_of
 from dynamics.forms.scalars import is_number
 from dynamics.forms.symbols import Evaluation
 from dynamics.operators.counted import is_gradient, is_zero, resolved
-from dynamics.problems.inclusions import splitting
+from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run, ledger
-from dynamics.runs.specs import same, spec
+from dynamics.runs.sameness import same
 
 Classes = tuple[Class, Class, Class | None]
 _CHANGED = "Its code may have changed since the run, so no proof is taken to cover it; run it again."
@@ -48,13 +49,13 @@ def _proof(asked: _Asked, classes: Classes) -> Certificate | None:
 
 def certificate_for(result: Run) -> Certificate:
     """A proof that covers this run, or `Unproved`."""
-    method, problem, about = result.method, splitting(result.problem), spec(result.method)
+    method, problem, about = result.method, problem_of(result.problem), form_of(result.method)
     assert isinstance(method, Scheme | Flow)
     if about.timed or about.vectors:
         raise Unproved("The prover takes only fixed parameters; a subclass may define its own V.")
     if name := next((name for name, T in problem.operators.items() if is_unchecked(T)), None):
         raise Unproved(f"The prover was not asked, as {name} has check=False.")
-    text = repr(method)
+    text = repr(afresh(method))
     if about.is_users and ledger(result).text is None:
         raise Unproved("A run made under jax.jit does not keep its formula for a proof; run it outside.")
     if about.is_users and text != ledger(result).text:
@@ -81,7 +82,7 @@ def certificate_for(result: Run) -> Certificate:
 
 def _choices(result: Run) -> list[Classes]:
     """The classes to try. Constants that few proofs need come second: an extreme one spoils a search."""
-    problem, method, shape = splitting(result.problem), spec(result.method), result.x.shape[1:]
+    problem, method, shape = problem_of(result.problem), form_of(result.method), result.x.shape[1:]
     operators = {name: T for name, T in problem.operators.items() if name != "C" or not is_zero(T)}
     # Along a flow V is differentiated, and NumPy code cannot be.
     usable = {name: T.is_set or method.indexed or not foreign.is_hosted(T) for name, T in operators.items()}
@@ -99,10 +100,10 @@ def _choices(result: Run) -> list[Classes]:
 
 def _started_as_proved(result: Run, question: Question) -> bool:
     """Whether the run began on the graphs as the proof has it, for a formula does not show `start`."""
-    method = spec(result.method)
-    if not (isinstance(method, SchemeSpec) and method.own_start):
+    method = form_of(result.method)
+    if not (method.indexed and method.own_start):
         return True
-    held, operators = take(result.states, 0), splitting(result.problem).operators
+    held, operators = take(result.states, 0), problem_of(result.problem).operators
     evaluate, step = Evaluation(held, {}, {}), 1 / float(question.unit)
     size = sum(np.linalg.norm(point) for point in (result.x[0], result.y[0]))
     for name, point, value in (pair for pair in question.known if pair.operator in operators):
@@ -123,15 +124,15 @@ def require_run_of(certificate: Certificate, result: Run) -> None:
         )
     method, proved = result.method, program_of(certificate).question
     live = isinstance(method, Scheme | Flow) and same(method, certificate.scheme, ledger(result).text)
-    if live and spec(method).is_users:
+    if live and form_of(method).is_users:
         now = Question(certificate.scheme, (certificate.A, certificate.B, certificate.C), replayed=False)
         live = now.step == proved.step
     if not live:
         raise ValueError(
-            f"The certificate is for {spec(certificate.scheme).title}, but the result is not a live run "
+            f"The certificate is for {form_of(certificate.scheme).title}, but the result is not a live run "
             f"of it; run {'integrate' if proved.is_flow else 'iterate'}(certificate.scheme, ...)."
         )
-    operators = splitting(result.problem).operators
+    operators = problem_of(result.problem).operators
     for weight, gap in zip(certificate.gaps, program_of(certificate).gaps, strict=True):
         T = operators.get(gap.operator)
         if weight and T is not None and not has_value(T, result.x.shape[1:]):

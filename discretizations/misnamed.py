@@ -1,0 +1,52 @@
+"""Refusing a scheme that means something else by x, y or z, since its residual would be wrong."""
+
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form
+from dynamics.forms.symbols import Applied, Vector
+from dynamics.forms.variables import Var
+
+
+def misnamed(scheme: str, beside_x: str | None) -> ValueError:
+    """The refusal of a y or z that is held beside x, or of a z alone, and has another meaning."""
+    if beside_x is None:
+        return ValueError(
+            f"{scheme} holds z, so results take x = J_λB(z), which its step never computes. Call "
+            "its step size lam; or call the point x, if it is the answer itself."
+        )
+    meaning = "λB(x)" if beside_x == "y" else "x + λB(x)"
+    return ValueError(
+        f"{scheme}.step returns a {beside_x} that is not {meaning} at the new x, which is what that name "
+        "means in results. Call it w, and return it from start."
+    )
+
+
+def graph_pair(atom: Applied) -> tuple[Vector, Vector]:
+    """The point of the operator's graph that one use of it reveals."""
+    output = Vector.of(atom)
+    if atom.step is None:
+        return atom.argument, output
+    return output, (atom.argument - output) / atom.step
+
+
+def check_names(scheme: Form) -> None:
+    """Judge by the formula. A step that has none is judged on arrays, when it runs."""
+    held = set(scheme.points)
+    if not any(held >= set(names) for names in scheme.convention.answers):
+        wanted = ", or ".join(" and ".join(names) for names in scheme.convention.answers)
+        raise ValueError(f"{scheme.name} must take {wanted}; rename its main point.")
+    is_derived = scheme.rule is not None
+    if scheme.convention is not SHADOW or is_derived or not scheme.updates or not held & {"y", "z"}:
+        return
+    new = scheme.updates.points
+    lam = scheme.named_scale
+    uses = [atom for point in new.values() for atom in point.atoms() if isinstance(atom, Applied)]
+    if not held & {"x", "y"}:
+        if Applied("B", Vector.of(Var("z")), lam) not in uses:
+            raise misnamed(scheme.name, None)
+        return
+    beside_x = "y" if "y" in held else "z"
+    if "x" not in held:
+        raise misnamed(scheme.name, beside_x)
+    y = new["y"] if "y" in held else new["z"] - new["x"]
+    if (new["x"], y / lam) not in [graph_pair(atom) for atom in uses if atom.operator == "B"]:
+        raise misnamed(scheme.name, beside_x)

@@ -1,0 +1,126 @@
+"""Flows for a saddle-point problem. They differ only in where the reflection goes."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from dynamics.engine import Number
+from dynamics.equations import Flow
+from dynamics.forms.conventions import PRIMAL_DUAL
+from dynamics.forms.parameters import Parameter, Schedule
+from dynamics.forms.protocols import Acts, LinearMap, P
+from dynamics.method import Method
+from dynamics.problems.problem import Problem
+from dynamics.runs.energies import LyapunovFunction, Terms, squared
+from dynamics.runs.states import State
+
+_SAFETY = 0.99
+
+
+class PrimalDual(Method):
+    """A method with a primal step τ and a dual step σ. One that is omitted is chosen once K is known."""
+
+    tau: Parameter = eqx.field(default=None)
+    sigma: Parameter = eqx.field(default=None)
+
+    @property
+    def _steps_vary(self) -> bool:
+        return isinstance(self.tau, Schedule) or isinstance(self.sigma, Schedule)
+
+    def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
+        if (self.tau is not None and self.sigma is not None) or not problem.offers(PRIMAL_DUAL):
+            return self
+        norm = problem.B.lipschitz
+        if norm is None or self._steps_vary:
+            raise ValueError("tau and sigma must both be given when K is traced or one of them varies.")
+        room = (3 - h - abs(1 - h)) / 2  # the lesser of 1 and 2 − h, also where h is traced
+        step = _SAFETY * room / (norm + (norm == 0))
+        if self.tau is not None:
+            return self.replace(sigma=step**2 / self.tau)
+        if self.sigma is not None:
+            return self.replace(tau=step**2 / self.sigma)
+        return self.replace(tau=step, sigma=step**2 / step)
+
+
+def image(s: State, y: Array) -> Array:
+    """Ku, from the y = λ(K*v, −Ku) of any point (u, v)."""
+    return -y[s.u.size :].reshape(s.v.shape) / s.lam
+
+
+def pdhg_terms(method: Method, s: State, solution: State) -> Terms:
+    steps = method.parameters
+    return {
+        "‖u − ū‖²/τ": squared(s.u - solution.u) / steps["tau"],
+        "‖v − v̄‖²/σ": squared(s.v - solution.v) / steps["sigma"],
+        "−2⟨K(u − ū), v − v̄⟩": -2 * jnp.sum(image(s, s.y - solution.y) * (s.v - solution.v)),
+    }
+
+
+def shadow_pd_terms(method: Method, s: State, solution: State) -> Terms:
+    steps = method.parameters
+    w = s.v - solution.v - steps["sigma"] * image(s, s.y - solution.y)
+    return {
+        "‖u − ū‖²/τ": squared(s.u - solution.u) / steps["tau"],
+        "‖v − v̄ − σK(u − ū)‖²/σ": squared(w) / steps["sigma"],
+    }
+
+
+def shadow_pd_fall(method: Method, du: Array, dv: Array, Kdu: Array, h: Number) -> Array:
+    """(1 − h/2)(‖u̇‖²/τ + ‖ẇ‖²/σ) − ⟨Ku̇, ẇ⟩, where w = v − σKu. It is positive if τσ‖K‖² < (2 − h)²."""
+    steps = method.parameters
+    dw = dv - steps["sigma"] * Kdu
+    return (1 - h / 2) * (squared(du) / steps["tau"] + squared(dw) / steps["sigma"]) - jnp.sum(Kdu * dw)
+
+
+class ShadowPDFlow(PrimalDual, Flow):
+    """The flow  u̇ = p − u,  v̇ − σKu̇ = prox_σf*(v + σKp) − v,  where p = prox_τg(u − τK*v).
+
+    For a `Saddle`. With w = v − σKu, V = ‖u − ū‖²/τ + ‖w − w̄‖²/σ falls if τσ‖K‖² < 4. Its forward step is
+    `methods.shadow_pd`. An omitted step is chosen to make τσ‖K‖² at most 0.98.
+    """
+
+    name: ClassVar[str] = "shadow primal-dual flow"
+
+    def equation(
+        self, g: Acts[P], f_star: Acts[P], K: LinearMap[P], u: P, v: P, du: P, dv: P
+    ) -> list[tuple[P, P]]:
+        p = g.resolvent(u - self.tau * K.adjoint(v), self.tau)
+        q = f_star.resolvent(v + self.sigma * K(p), self.sigma)
+        return [(du, p - u), (dv - self.sigma * K(du), q - v)]
+
+    lyapunov = shadow_pd_terms
+
+    def dissipation(self, s: State, solution: State) -> Terms:
+        return {"‖u̇‖²/τ + ‖ẇ‖²/σ − ⟨Ku̇, ẇ⟩": shadow_pd_fall(self, s.du, s.dv, image(s, s.dy), 0.0)}
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if self._steps_vary:
+            return None
+        inequality = "½V̇ + ‖u̇‖²/τ + ‖ẇ‖²/σ − ⟨Ku̇, ẇ⟩ ≤ 0, with w = v − σKu"
+        return LyapunovFunction(inequality, shadow_pd_terms, ShadowPDFlow.dissipation, has_margin=True)
+
+
+class PDHGFlow(PrimalDual, Flow):
+    """The flow  u̇ = p − u,  v̇ = prox_σf*(v + σK(2p − u)) − v,  where p = prox_τg(u − τK*v).
+
+    For a `Saddle`. V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise if τσ‖K‖² ≤ 1. Its forward
+    step is `methods.pdhg`. An omitted step is chosen to make τσ‖K‖² at most 0.98.
+    """
+
+    name: ClassVar[str] = "PDHG flow"
+
+    def equation(
+        self, g: Acts[P], f_star: Acts[P], K: LinearMap[P], u: P, v: P, du: P, dv: P
+    ) -> list[tuple[P, P]]:
+        p = g.resolvent(u - self.tau * K.adjoint(v), self.tau)
+        q = f_star.resolvent(v + self.sigma * K(2 * p - u), self.sigma)
+        return [(du, p - u), (dv, q - v)]
+
+    lyapunov = pdhg_terms
+
+    def _theorem(self) -> LyapunovFunction | None:
+        if self._steps_vary:
+            return None
+        return LyapunovFunction("V̇ ≤ 0", pdhg_terms)

@@ -1,0 +1,32 @@
+"""Whether two methods are the same, where one may have been loaded from a file."""
+
+import re
+from fractions import Fraction
+
+import numpy as np
+from jax import Array
+
+from dynamics.forms.form import AnyMethod
+from dynamics.forms.scalars import is_number
+
+_NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
+
+
+def same(one: AnyMethod, other: AnyMethod, text: str | None = None) -> bool:
+    """Whether they have the same formula and numbers. `text` is how the first once read."""
+    for name, value in one.parameters.items():
+        is_array = isinstance(value, np.ndarray | Array)  # a title shows only the size of a long vector
+        if is_array and not np.array_equal(value, other.parameters.get(name, ())):
+            return False
+    return _rounded(text or repr(one)) == _rounded(repr(other)) and _numbers(one) == _numbers(other)
+
+
+def _numbers(method: AnyMethod) -> dict[str, float]:
+    numbers = {name: float(value) for name, value in method.parameters.items() if is_number(value)}
+    return dict(h=1.0, inertia=0.0) | numbers  # a file may be from before the method had these
+
+
+def _rounded(text: str) -> str:
+    """The text with its parameters in six digits and without h=1, as old files have them."""
+    text = text.replace(", h=1)", ")")
+    return _NUMBER.sub(lambda number: f"{float(Fraction(number[0])):.6g}", text)
