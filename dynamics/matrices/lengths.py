@@ -21,7 +21,7 @@ def length(x: Data) -> Array:
 def direction(x: Array) -> Array:
     """x/‖x‖, and 0 at 0."""
     x = rescaling(jnp.sum(x * x)) * x
-    return x * (1 / nonzero(norm(x)))
+    return x / nonzero(norm(x))
 
 
 def nonzero(size: Array) -> Array:
