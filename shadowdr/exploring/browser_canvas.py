@@ -16,6 +16,7 @@ class BrowserCanvas(Canvas):
     def __init__(self, figure: Figure):
         self.lock = threading.RLock()
         super().__init__(figure)
+        self.syncing_data_url = False  # while it is set, ipympl sends raw pixels where a PNG should be
         FigureManager(self, 0).resize(*figure.bbox.size)
         for part in ("toolbar_visible", "header_visible", "footer_visible", "resizable"):
             setattr(self, part, False)

@@ -48,6 +48,16 @@ IS_DRAWN = """selector => {
     }
     return Math.min(...coloured) > 100;
 }"""
+# Make each picture take this many milliseconds longer to load, as it may on a busy machine. One that is
+# replaced in that time never loads.
+DELAY_PICTURES = """delay => {
+    const src = window.plainSrc ??= Object.getOwnPropertyDescriptor(HTMLImageElement.prototype, 'src');
+    function set(address) {
+        clearTimeout(this.timer);
+        this.timer = setTimeout(() => src.set.call(this, address), delay);
+    }
+    Object.defineProperty(HTMLImageElement.prototype, 'src', delay ? {...src, set} : src);
+}"""
 # Press a key on a slider. Gives the milliseconds until the picture differs, or null if it never does.
 PRESS = """async ([selector, index, key, patience]) => {
     const canvas = document.querySelector(selector);
@@ -186,12 +196,22 @@ def busy_processors():
         yield
 
 
-def test_it_draws_each_time_that_it_opens_on_a_busy_machine(page):
-    with busy_processors():
-        for _ in range(6):
+@contextlib.contextmanager
+def slow_pictures(page, delay):
+    page.evaluate(DELAY_PICTURES, delay)
+    try:
+        yield
+    finally:
+        page.evaluate(DELAY_PICTURES, 0)
+
+
+@pytest.mark.parametrize("delay", [0, 1500])
+def test_it_draws_each_time_that_it_opens_on_a_busy_machine(page, delay):
+    with busy_processors(), slow_pictures(page, delay):
+        for _ in range(3):
             run(page, "sd.explore(sd.problems.box())")
             wait_for_picture(page)
-            run(page, "pass", 1)  # the frames that were on their way have now arrived
+            run(page, "pass", 1)  # time for any later frame to spoil it
             wait_for_picture(page)
 
 
