@@ -1,11 +1,10 @@
 """Running a scheme."""
 
-import dataclasses
-
 import jax
+import numpy as np
 
-from discretizations.driver import loops, screening, stepping
-from discretizations.driver.loops import Plan
+from discretizations.driver import screening, stepping
+from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count
 from discretizations.driver.stepping import Origin
 from discretizations.schemes import Scheme
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
@@ -15,7 +14,8 @@ from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_p
 from dynamics.runs import recording
 from dynamics.runs.fitting import caution, fitted
 from dynamics.runs.recording import Outcome
-from dynamics.runs.run import Ledger, Run, ledger
+from dynamics.runs.run import Run, ledger
+from dynamics.runs.steppers import Setup
 
 
 @foreign.host_errors()
@@ -66,58 +66,64 @@ def iterate(
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
     problem = require_problem(problem)
     others = dict(x_prev=x_prev, velocity=velocity)
-    plan = Plan(
+    span = Span(
         first=x0.stats["steps"] if isinstance(x0, Run) else 0,
-        steps=loops.step_count(steps, "steps"),
-        every=loops.step_count(save_every, "save_every", 1),
-        tol=None if tol is None else checks.number(tol, "tol", "non-negative"),
+        steps=step_count(steps, "steps"),
+        every=step_count(save_every, "save_every", 1),
     )
+    if tol is not None:
+        tol = checks.number(tol, "tol", "non-negative")
     if isinstance(x0, Run):
         problem, given = recording.resume(x0, problem, scheme, record is not None, z0=z0, **others)
     else:
         problem, given = begin(problem, x0, z0, **others)
     operators = problem_of(problem)
-    method, t0 = fitted(scheme, operators), recording.first_time(t0, x0)
-    t_end = t0 + (plan.first + plan.steps) * method.h
+    method = fitted(scheme, operators)
+    t0 = recording.first_time(t0, x0)
+    t_end = t0 + span.last * method.h
     method.check_schedules(t0, t_end)
     screening.require_solvable(method, t0, t_end)
     if record is None:
-        _require_room(plan, len(method.points) * next(iter(given.values())).size)
+        _require_room(span, len(method.points) * next(iter(given.values())).size)
 
     # Prepare.
-    origin = Origin(t0, float(plan.first), ledger(x0).limit) if isinstance(x0, Run) else Origin(t0)
+    origin = Origin(t0, float(span.first), ledger(x0).limit) if isinstance(x0, Run) else Origin(t0)
     binding = stepping.bind(method, operators, given, origin)
-    system, start = stepping.prepare(binding, given, origin, tol is not None)
+    merged = recording.is_merged(binding, given, record)
+    setup = Setup(stepping.prepare, binding, (given, origin, tol is not None), merged)
+    system, start = setup.begin()
     screening.screen(binding, system, start)
     if recorder := recording.recorder(record, binding, start.held):
-        _require_room(plan, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
+        _require_room(span, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
     known = is_eager() or not is_traced((method, [T.lipschitz for T in (problem.B, problem.C) if T]))
     if known and (warning := caution(method, operators)):
         checks.warn(warning)
 
     # Run.
+    stepper = SchemeStepper(system, np.int64(span.last), tol, record=recorder)
     if is_eager():
-        path = loops.in_pieces(system, recorder, start, plan, progress)
+        path = stepper.in_pieces(start, span, progress, setup)
     else:
-        path = loops.at_once(system, recorder, start, plan)
+        path = stepper.at_once(start, span)
 
     # Assemble.
-    taken = path.ks[-1] - plan.first
+    taken = path.marks[-1] - span.first
     stats = {"steps": taken} | system.costs.total(taken, method.convention.counts)
     stats |= {name: stats.get(name, 0) + count for name, count in path.end.work.items()}
-    stats = {name: int(count) for name, count in stats.items()} if is_eager() else stats
-    ends = None if record is None else (start.held, path.end.held)
-    outcome = Outcome.of(t0 + path.ks * method.h, path.rows, ends, path.code, stats)
+    outcome = Outcome.of(t0 + path.marks * method.h, path, stats, start.held if recorder else None)
     if is_eager():
-        kept = Ledger(work=path.work, setup=sum(system.costs.total(0).values()), limit=float(path.end.limit))
-        outcome = dataclasses.replace(outcome, ledger=kept)
+        outcome = outcome.keeping(
+            work=recording.total_work(path.rows.work),
+            setup=sum(system.costs.total(0).values()),
+            limit=float(path.end.limit),
+        )
     if isinstance(x0, Run):
-        outcome = outcome.after(x0, keep_seam=plan.first % plan.every == 0 or len(path.ks) == 1)
-    settings = dict(tol=plan.tol, save_every=plan.every)
+        outcome = outcome.after(x0, keep_seam=span.first % span.every == 0 or len(path.marks) == 1)
+    settings = dict(tol=tol, save_every=span.every)
     return recording.assemble(problem, binding, outcome, settings, path.interrupted)
 
 
-def _require_room(plan: Plan, floats: int) -> None:
+def _require_room(span: Span, floats: int) -> None:
     remedy = "pass a larger save_every, or keep one number a step with record="
-    rows = plan.steps // plan.every + 2
-    checks.room_for(rows * (floats + 1), f"The history of steps={plan.steps:,}", remedy)
+    rows = span.steps // span.every + 2
+    checks.room_for(rows * (floats + 1), f"The history of steps={span.steps:,}", remedy)

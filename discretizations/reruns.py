@@ -3,13 +3,15 @@
 import dataclasses
 import weakref
 from time import perf_counter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from discretizations.driver import loops, stepping
+from discretizations.driver import stepping
+from discretizations.driver.scheme_stepper import SchemeStepper, Span
 from discretizations.driver.stepping import Origin, Step
 from discretizations.schemes import shifted
 from dynamics import systems
@@ -19,8 +21,9 @@ from dynamics.engine.rows import row_size, take
 from dynamics.forms.form import form_of
 from dynamics.runs.binding import Binding
 from dynamics.runs.ode import control
-from dynamics.runs.ode import stepping as ode
+from dynamics.runs.ode.flow_stepper import FlowStepper
 from dynamics.runs.run import Rows, Run, binding_of, ledger, saved_times, step_numbers
+from dynamics.runs.steppers import Path
 
 _SUM = "Σx"  # no point of a method can have this name
 _sums: weakref.WeakKeyDictionary[Run, np.ndarray] = weakref.WeakKeyDictionary()
@@ -68,11 +71,10 @@ def _points(rows: Rows, index: int) -> Points:
     return jax.device_put(take(rows, index))
 
 
-def _rows(path: loops.Path | ode.Path) -> Rows:
+def _rows(path: Path) -> Rows:
     if path.interrupted:
         raise KeyboardInterrupt
-    assert isinstance(path.rows, dict)
-    return path.rows
+    return cast(Rows, path.rows.values)
 
 
 @foreign.host_errors()
@@ -83,12 +85,12 @@ def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
     if method.indexed:
         scheme, origin = Binding(method, old.problem, old.pins), Origin(t0, 0.0, np.inf)
         ks = step_numbers(run)[rows].astype(int)
-        plan = loops.Plan(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]), None)
+        span = Span(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]))
         system, start = (
             _summing(scheme, held, origin) if summed else stepping.prepare(scheme, held, origin, False)
         )
-        path = loops.in_pieces(system, None, start, plan, False)
-        return take(_rows(path), np.searchsorted(path.ks, ks[ks <= path.ks[-1]]))
+        path = SchemeStepper(system, np.int64(span.last), None).in_pieces(start, span, False)
+        return take(_rows(path), np.searchsorted(path.marks, ks[ks <= path.marks[-1]]))
     assert not method.indexed and isinstance(legs, Refinement)
     flow, wanted = Binding(method, old.problem, old.pins), saved_times(run)[rows]
     parts, before = list[Rows](), 0.0
@@ -97,8 +99,8 @@ def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
         if leg.t_end <= t0:
             continue
         due = wanted[(t0 < wanted) & (wanted <= leg.t_end)]
-        begun = (_integrating if summed else systems.prepare)(flow, held, leg, t0)
-        found = _rows(ode.in_pieces(*begun, leg, None, np.unique([t0, *due, leg.t_end]), False))
+        system, start = (_integrating if summed else systems.prepare)(flow, held, leg, t0)
+        found = _rows(FlowStepper(system, leg).in_pieces(start, np.unique([t0, *due, leg.t_end]), False))
         if summed:
             found[_SUM] += before
             before = found[_SUM][-1]

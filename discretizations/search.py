@@ -238,7 +238,7 @@ def search(problem: Problem, lam: float, start: Point, scale: float, budget: int
         start = Point(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
         problem = Problem(Tied(C), Apart(problem.A, problem.B))
     under_way = _Search(problem, L, lam, start, scale, budget)
-    if not pacing.run_in_pieces(under_way.advance, key, budget, " steps to a solution", None):
+    if not pacing.run_in_pieces(under_way.advance, key, pacing.Course(budget, " steps to a solution", None)):
         raise KeyboardInterrupt
     best = under_way.best._replace(obstacle=under_way.obstacle)
     return best if C is None else best._replace(point=best.point.copy(1), move=best.move.copy(1))

@@ -1,7 +1,7 @@
 """From the error that is wanted to a solver and its tolerances; and the error that was achieved."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import numpy as np
@@ -14,9 +14,10 @@ from dynamics.operators.counted import is_kinked
 from dynamics.problems.inclusions import problem_of
 from dynamics.problems.problem import Problem
 from dynamics.runs.binding import Binding
-from dynamics.runs.ode import solvers, stepping
+from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import Settings
-from dynamics.runs.run import Run, columns, ledger
+from dynamics.runs.ode.flow_stepper import FlowStepper
+from dynamics.runs.run import Rows, Run, columns, ledger
 
 ACCURACY = 1e-7
 LARGE = 50  # unknowns, from which kinks set the cost of a flow
@@ -83,14 +84,16 @@ class Refinement:
         for leg in self.legs:
             saved = np.flatnonzero((t0 < run.t) & (run.t <= leg.t_end))
             times, finer = np.unique([t0, *run.t[saved], leg.t_end]), _finer(leg)
-            path = stepping.in_pieces(*systems.prepare(binding, held, finer, t0), finer, None, times, None)
+            system, start = systems.prepare(binding, held, finer, t0)
+            path = FlowStepper(system, finer).in_pieces(start, times, None)
             if path.interrupted:
                 raise KeyboardInterrupt
-            if path.t[-1] < leg.t_end or not isinstance(path.rows, dict):
+            if path.marks[-1] < leg.t_end:
                 return np.inf  # the finer run has blown up, or failed
-            x = path.rows["x"] if "x" in path.rows else columns(binding, ("x",), path.t, path.rows)["x"]
+            states = cast(Rows, path.rows.values)
+            x = states["x"] if "x" in states else columns(binding, ("x",), path.marks, states)["x"]
             error = max([error, *(np.abs(x[i + 1] - run.x[row]).max() for i, row in enumerate(saved))])
-            t0, held = float(leg.t_end), take(path.rows, -1)
+            t0, held = float(leg.t_end), take(states, -1)
         return float(error)
 
 

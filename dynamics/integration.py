@@ -9,18 +9,19 @@ import numpy as np
 
 from dynamics import systems
 from dynamics.accuracy import ACCURACY, Refinement, SolverOptions, settings_for
-from dynamics.engine import ArrayLike, Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
+from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.forms.conventions import SHADOW
 from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
 from dynamics.runs import recording
 from dynamics.runs.fitting import fitted
-from dynamics.runs.ode import solvers, stepping
+from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import FlowSystem, Settings
-from dynamics.runs.ode.stepping import Ending
+from dynamics.runs.ode.flow_stepper import FlowStepper, confirmed
 from dynamics.runs.recording import Outcome
-from dynamics.runs.run import Ledger, Run, ledger
-from dynamics.runs.status import DIVERGED, MAX_STEPS, Code
+from dynamics.runs.run import Run, ledger
+from dynamics.runs.status import DIVERGED, MAX_STEPS
+from dynamics.runs.steppers import Setup
 
 _POINTS = 501
 
@@ -126,35 +127,45 @@ def integrate(
     binding = systems.bind(method, operators, given)
     systems.screen(binding, given, times)
     settings = settings._replace(stops=systems.stops(binding, given, times, jumps, settings.dt))
-    system, carry = systems.prepare(binding, given, settings, t0)
+    merged = settings.dt is None and recording.is_merged(binding, given, record)
+    setup = Setup(systems.prepare, binding, (given, settings, t0), merged)
+    system, start = setup.begin()
     recorder = recording.recorder(record, binding, system.first)
 
     # Run.
+    stepper = FlowStepper(system, settings, record=recorder)
     if is_eager():
-        path = stepping.in_pieces(system, carry, settings, recorder, times, progress, elapsed)
+        path = stepper.in_pieces(start, times, progress, setup, elapsed)
     else:
-        path = stepping.at_once(system, settings, recorder, times, adjoint)
-    code = _code(system, settings, path.ending)
+        path = stepper.at_once(times, adjoint)
+    end = path.end
+    overflowed = is_eager() and path.code == DIVERGED
+    if settings.dt is not None and (overflowed or not is_eager()):
+        path = path._replace(code=confirmed(system, settings, path.marks[-1] + settings.dt, path.code))
 
     # Assemble.
-    ends = None if record is None else (system.first, path.last)
-    steps, rejected = path.ending.steps, path.ending.rejected
-    counts = _evaluations(system, settings, steps + rejected, path.ending.restarts)
-    outcome = Outcome.of(path.t, path.rows, ends, code, dict(steps=steps, rejected_steps=rejected) | counts)
-    if path.effort is not None:
-        each = _evaluations(system, settings, *path.effort.T)
-        work = np.sum([*each.values()], axis=0) if each else None
-        kept = dataclasses.replace(_ledger(x0, given, outcome, settings), work=work)
-        outcome = dataclasses.replace(outcome, ledger=kept)
+    steps, rejected, restarts = end.steps, end.rejected, end.restarts
+    if is_eager():
+        steps, rejected, restarts = int(steps), int(rejected), int(restarts)
+    stats = dict(steps=steps, rejected_steps=rejected) | _evaluations(
+        system, settings, steps + rejected, restarts
+    )
+    outcome = Outcome.of(path.marks, path, stats, system.first if recorder else None)
+    if is_eager():
+        work = recording.total_work(_evaluations(system, settings, **path.rows.work))
+        outcome = outcome.keeping(work=work, estimate=_refinement(x0, settings, outcome.t[-1]))
+        if len(outcome.t) == 1 and "x" in given and not isinstance(x0, Run):
+            # x0 stands, even if B's resolvent fails there.
+            outcome = outcome.keeping(columns=dict(x=np.asarray(given["x"])[None]))
     if isinstance(x0, Run):
         outcome = outcome.after(x0, keep_seam=True)
     options = dict(tol=settings.tol, rtol=settings.rtol, atol=settings.atol, dt=settings.dt)
     chosen = dict(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps))
     chosen["norm"] = "mean" if settings.averaged else "largest"
     run = recording.assemble(problem, binding, outcome, chosen | options, path.interrupted)
-    if is_eager() and code == MAX_STEPS and (path.t[-1] < times[-1] or path.ending.code == DIVERGED):
-        stopped = f"The ODE solver stopped at t = {path.t[-1]:g}, short of {times[-1]:g}."
-        checks.warn(f"{stopped} {_remedy(settings, path.ending)}")
+    if is_eager() and path.code == MAX_STEPS and (path.marks[-1] < times[-1] or overflowed):
+        stopped = f"The ODE solver stopped at t = {path.marks[-1]:g}, short of {times[-1]:g}."
+        checks.warn(f"{stopped} {_remedy(settings, steps)}")
     return run
 
 
@@ -191,25 +202,19 @@ def _even_times(t0: Number, t_end: Number) -> np.ndarray:
     return np.unique(np.linspace(t0, t_end, _POINTS))  # a late clock may not tell them all apart
 
 
-def _ledger(
-    x0: ArrayLike | Run | None, given: dict[str, Data], outcome: Outcome, settings: Settings
-) -> Ledger:
-    leg = settings._replace(t_end=float(outcome.t[-1]))
-    if isinstance(x0, Run):
-        before = ledger(x0).estimate
-        return Ledger(estimate=Refinement((*before.legs, leg)) if isinstance(before, Refinement) else None)
-    stands = len(outcome.t) == 1 and "x" in given  # x0 does, even if B's resolvent fails there
-    return Ledger(columns=dict(x=np.asarray(given["x"])[None]) if stands else {}, estimate=Refinement((leg,)))
+def _refinement(x0: ArrayLike | Run | None, settings: Settings, t_end: float) -> Refinement | None:
+    """What can repeat the run more finely. A run that goes on from a loaded one has nothing of the kind."""
+    leg = settings._replace(t_end=float(t_end))
+    if not isinstance(x0, Run):
+        return Refinement((leg,))
+    before = ledger(x0).estimate
+    if isinstance(before, Refinement):
+        return Refinement((*before.legs, leg))
+    return None
 
 
-def _code(system: FlowSystem, settings: Settings, ending: Ending) -> Code:
-    if settings.dt is None or (is_eager() and ending.code != DIVERGED):
-        return ending.code
-    return stepping.confirmed(system, settings, ending.t + settings.dt, ending.code)
-
-
-def _remedy(settings: Settings, ending: Ending) -> str:
-    if ending.steps >= settings.max_steps:
+def _remedy(settings: Settings, steps: int) -> str:
+    if steps >= settings.max_steps:
         return (
             "Raise max_steps, ask for less accuracy, or for a stiff problem pass solver=diffrax.Kvaerno5()."
         )

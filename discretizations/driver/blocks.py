@@ -1,27 +1,36 @@
 """One block of a sweep, for a flow or a scheme: all of a sweep that is compiled."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from discretizations.driver import batches, loops, screening, stepping
+from discretizations.driver import screening, stepping
+from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count, steps_between
 from discretizations.driver.stepping import Origin
 from dynamics import systems
-from dynamics.engine import ArrayLike, Number, Points, entries, hoist
+from dynamics.engine import ArrayLike, Number, Points, hoist
 from dynamics.forms.form import Form
 from dynamics.integration import save_times
 from dynamics.problems.problem import Problem
-from dynamics.runs.batches import Batch, Summary
+from dynamics.runs import status
+from dynamics.runs.batches import Pace, Runner, Summary, run_batch
 from dynamics.runs.binding import Binding, Pins
-from dynamics.runs.ode import batches as flow_batches
 from dynamics.runs.ode.control import Settings
-from dynamics.runs.ode.stepping import at_once
-from dynamics.runs.recording import Recorder
-from dynamics.runs.run import Recorded
+from dynamics.runs.ode.flow_stepper import FlowStepper
+from dynamics.runs.status import DIVERGED
 
 N = TypeVar("N")
+_SCHEMES = Pace(
+    to_look=lambda k: jnp.clip(jnp.ceil(0.42 * k), 1, 128),  # two looks whenever k doubles
+    to_glance=lambda k: 2 * (k // 64 + 1),
+    start_weight=1.0,
+)
+_FLOWS = Pace(to_look=lambda k: jnp.clip(k // 4, 1, 20), to_glance=None, start_weight=0.0)
 
 
 class Member(NamedTuple):
@@ -35,9 +44,10 @@ class Plan(NamedTuple):
 
     steps: np.int64 | None
     settings: Settings
-    history: loops.Plan | None  # for a flow, any plan asks for one
+    history: Span | None  # for a flow, any plan asks for one
     pins: Pins
     t0: Number
+    stepped: bool  # whether the method is a scheme
 
 
 def planned(
@@ -52,8 +62,8 @@ def planned(
 ) -> Plan:
     """Check what a single run would, on the `typical` member, and pin users' code as `member` gives it."""
     method, problem, start = typical
-    loops.step_count(steps or 0, "steps")
-    loops.step_count(save_every or 0, "save_every")
+    step_count(steps or 0, "steps")
+    step_count(save_every or 0, "save_every")
     method.check_schedules(t0, settings.t_end if steps is None else t0 + steps * method.h)
     if not method.indexed:
         flow, times = systems.bind(method, problem, start), save_times(settings.t_end, None, t0)
@@ -64,9 +74,9 @@ def planned(
     elif method.is_users:
         binding = stepping.bind(method, problem, start, Origin(t0))
         screening.screen(binding, *stepping.prepare(binding, start, Origin(t0), False))
-    history = None if save_every is None else loops.Plan(0, steps or 0, save_every, None)
+    history = None if save_every is None else Span(0, steps or 0, save_every)
     pins = _pins(member, numbers) if method.is_users else {}
-    return Plan(None if steps is None else np.int64(steps), settings, history, pins, t0)
+    return Plan(None if steps is None else np.int64(steps), settings, history, pins, t0, method.indexed)
 
 
 def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
@@ -84,43 +94,39 @@ def _pins(member: Callable[[N], Member], numbers: N) -> Pins:
     return found[0]
 
 
-def run_block(
-    member: Callable[[N], Member], numbers: N, plan: Plan, point_size: int, stepped: bool
-) -> Summary:
+def run_block(member: Callable[[N], Member], numbers: N, plan: Plan) -> Summary:
     """Run the members that `numbers` lists along its first axis."""
-    steps, settings, history, pins, t0 = plan
+    settings = plan.settings
+    stepped = plan.stepped
+    in_step = plan.steps is not None and settings.tol is None  # no member can stop before the others
 
-    def scheme(numbers: N) -> batches.Member:
+    def runner(numbers: N) -> Runner:
         method, problem, start = member(numbers)
-        assert method.indexed
-        binding = Binding(method, problem, pins)
-        stops = settings.tol is not None
-        return batches.Member(binding, *stepping.system_of(binding, start, Origin(t0), stops))
+        binding = Binding(method, problem, plan.pins)
+        if not stepped:
+            system, carry = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
+            return Runner(binding, FlowStepper(system, settings), carry)
+        system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
+        last = plan.steps
+        if last is None:
+            last = jnp.floor(steps_between(plan.t0, settings.t_end, system.h))
+        stepper = SchemeStepper(system, last, settings.tol, unchecked=in_step and system.bare)
+        code = jnp.where(jnp.isfinite(status.size(carry.held)), carry.code, DIVERGED)
+        return Runner(binding, stepper, stepper.ended(carry._replace(code=code)))
 
-    def flow(numbers: N) -> flow_batches.Member:
-        method, problem, start = member(numbers)
-        assert not method.indexed
-        binding = Binding(method, problem, pins)
-        return flow_batches.Member(
-            binding, *systems.system_of(binding, start, settings, jax.numpy.asarray(t0))
-        )
-
-    def path(numbers: N, saving: loops.Plan) -> Recorded:
-        def x(binding: Binding, held: Points) -> Recorder:
-            return hoist(lambda t, held: binding.state(held, t).x, 0.0, held)
-
+    def history(numbers: N) -> Array:
+        binding, stepper, start = runner(numbers)
+        x = hoist(lambda t, held: binding.state(held, t).x, 0.0, start.held)
         if stepped:
-            binding, system, start = scheme(numbers)
-            saving = saving._replace(tol=settings.tol)
-            return loops.at_once(system, x(binding, start.held), start, saving).rows
-        m, ts = flow(numbers), save_times(settings.t_end, None, t0)
-        return at_once(m.system, settings._replace(max_steps=np.inf), x(m.flow, m.start.held), ts, None).rows
+            path = dataclasses.replace(stepper, record=x, unchecked=False).at_once(start, plan.history)
+        else:
+            path = dataclasses.replace(stepper, record=x).at_once(
+                save_times(settings.t_end, None, plan.t0), None
+            )
+        return path.rows.values
 
-    tiny = point_size <= entries.TINY
-    if stepped:
-        summary = batches.run_schemes(Batch(scheme, numbers, tiny), steps, settings.t_end, settings.tol)
-    else:
-        summary = flow_batches.run_flows(Batch(flow, numbers, tiny), settings)
-    if history is None:
+    pace = _SCHEMES if stepped else _FLOWS
+    summary = run_batch(runner, numbers, pace, plan.steps if in_step else np.inf, settings.tol)
+    if plan.history is None:
         return summary
-    return summary._replace(history=jax.numpy.asarray(jax.vmap(lambda n: path(n, history))(numbers)))
+    return summary._replace(history=jax.vmap(history)(numbers))

@@ -16,7 +16,6 @@ from dynamics.engine.staging import (
     is_eager,
     is_traced,
     join,
-    paired_loop,
     select,
     split,
 )

@@ -6,7 +6,7 @@ Compiled code works on blocks of a fixed number of rows, so that a new length co
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Generic
 
 import jax
@@ -15,12 +15,14 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine.settings import COMPILER_OPTIONS
-from dynamics.engine.staging import Staged, compiled, hoist, is_eager
+from dynamics.engine.staging import Staged, compiled, hoist, is_eager, split
 from dynamics.engine.types import Data, S, T, V
 
 _BLOCK_FLOATS = 2**19
 _BATCH = 48  # rows that share one pass over a large matrix
 _LARGE_MATRIX = 2**16
+_SMALL_DATA = 2**12
+_SMALL_ROW = 2**7
 # In a batch, these would do every row's work for each row, or call a user's code on padding.
 _ROW_BY_ROW = ("while", "cond", "linear_solve", "pure_callback", "ffi_call")
 _FACTORING = ("lu", "cholesky", "triangular_solve", "qr", "geqp3", "eigh", "svd")  # batched LAPACK can hang
@@ -68,28 +70,6 @@ def block_rows(row: T) -> int:
     return max(1, _BLOCK_FLOATS // max(1, row_size(row)))
 
 
-@contextlib.contextmanager
-def spare_block(row: T, rows: int) -> Iterator[list[T]]:
-    """A list with one block to overwrite and replace.
-
-    With a new one each time, the benchmark's steps in the plane take 1.7 times as long.
-    """
-    leaves, structure = jax.tree.flatten(row)
-    spares = _spares(structure, rows, *[(v.shape, v.dtype) for v in leaves])
-    try:
-        slot = spares.pop()
-    except IndexError:
-        slot = [jax.device_put(jax.tree.map(lambda v: np.zeros((rows, *v.shape), v.dtype), row))]
-    yield slot
-    if rows > 2:  # a block for huge rows is not worth its memory
-        spares.append(slot)
-
-
-@functools.lru_cache(maxsize=4)
-def _spares(*kind: Hashable) -> list:
-    return []
-
-
 def blank_rows(row: T, rows: int) -> T:
     """A buffer for `rows` trees like `row`."""
     return jax.tree.map(lambda v: jnp.zeros((rows, *v.shape), v.dtype), row)
@@ -117,9 +97,13 @@ class RowMap(Generic[T, S]):
 
     def __init__(self, function: Callable[..., S], fixed: tuple[V, ...], rows: T):
         first = take(rows, 0)
-        self.staged: Staged[S] = _stage_row(function, fixed, first)
         self.size = min(block_rows(first), 1024)
-        self.batched = self.size > 1 and _gains_by_batches(self.staged)
+        self.function: Callable[[T], S] = jax.tree_util.Partial(function, *fixed)
+        self.batched = False
+        # Small constants are computed again in each pass, which saves compiling a program for them.
+        if sum(map(np.size, split(fixed)[0])) > _SMALL_DATA or row_size(first) > _SMALL_ROW:
+            self.function = staged = _stage_row(function, fixed, first)
+            self.batched = self.size > 1 and _gains_by_batches(staged)
         if self.batched:
             self.size = min(self.size, _BATCH)
 
@@ -144,8 +128,8 @@ class RowMap(Generic[T, S]):
             block = take(rows, np.pad(at, (0, self.size - len(at)), "edge"))
         if self.batched:
             with contextlib.suppress(NotImplementedError):  # a user's primitive may have no rule for batches
-                return _map_batch(self.staged, block)
-        return _map_block(self.staged, block, np.array(len(at)))
+                return _map_batch(self.function, block)
+        return _map_block(self.function, block, np.array(len(at)))
 
 
 def _gains_by_batches(staged: Staged[S]) -> bool:
@@ -168,10 +152,10 @@ def _stage_row(function: Callable[..., S], fixed: tuple[V, ...], row: T) -> Stag
 
 
 @_lightly_compiled
-def _map_block(staged: Staged[S], rows: T, n: Data) -> S:
-    return map_first(staged.__call__, rows, n)
+def _map_block(function: Callable[[T], S], rows: T, n: Data) -> S:
+    return map_first(hoist(lambda row: function(row), take(rows, 0)).__call__, rows, n)
 
 
 @_lightly_compiled
-def _map_batch(staged: Staged[S], rows: T) -> S:
-    return jax.vmap(staged.__call__)(rows)
+def _map_batch(function: Callable[[T], S], rows: T) -> S:
+    return jax.vmap(lambda row: function(row))(rows)

@@ -20,7 +20,7 @@ from dynamics.engine.jaxprs import jaxpr_part, opened, operands, trace, trace_af
 from dynamics.engine.settings import COMPILER_OPTIONS, require_float64
 from dynamics.engine.static_jaxprs import FrozenJaxpr, StaticJaxpr
 from dynamics.engine.trees import Record
-from dynamics.engine.types import Arguments, Data, Number, S, Shape, T
+from dynamics.engine.types import Arguments, Data, S, Shape, T
 
 KEPT_PROGRAMS = 96  # for each compiled function; a program takes some megabytes
 
@@ -101,15 +101,6 @@ def compiled(
 def firmly_typed(tree: T) -> T:
     """The tree without weak types, which would make a loop's second call compile anew."""
     return jax.tree.map(lambda v: jax.lax.convert_element_type(v, jnp.result_type(v)), tree)
-
-
-def paired_loop(to_go: Callable[[T], Number], step: Callable[[T], T], value: T) -> T:
-    """Step while `to_go(value)` is positive. In pairs, points trade places instead of being copied.
-
-    Without this, the benchmark's sweep of runs takes 1.8 times as long.
-    """
-    value = jax.lax.while_loop(lambda v: to_go(v) > 1, lambda v: step(step(v)), value)
-    return jax.lax.while_loop(lambda v: to_go(v) > 0, step, value)
 
 
 def select(condition: Data | bool, chosen: T, other: T) -> T:

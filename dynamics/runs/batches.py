@@ -5,19 +5,21 @@ The loops stand outside `vmap`, with the batch as the last axis, so that XLA vec
 
 import functools
 from collections.abc import Callable
-from typing import Concatenate, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import Arguments, Number, T, entries, hoist
+from dynamics.engine import Number, T, firmly_typed, hoist
 from dynamics.runs import rates, status, stopping
+from dynamics.runs.binding import Binding
+from dynamics.runs.rates import Glances, Watch
 from dynamics.runs.states import State
+from dynamics.runs.status import RUNNING
+from dynamics.runs.steppers import C, S, Stepper
 
 N = TypeVar("N")
-M = TypeVar("M")
-Each = Callable[Concatenate[M, Arguments], T]  # a function of one member
 
 
 class Summary(NamedTuple):
@@ -32,35 +34,94 @@ class Summary(NamedTuple):
     lost: Array  # whether the residual may be mere round-off
     history: Array | None = None
 
-    @staticmethod
-    def of(watch: rates.Watch, s: State, code: Array, tol: Number | None) -> "Summary":
+
+class Pace(NamedTuple):
+    """How often a batch glances at the residual and looks at it, for the fit in `rates.py`."""
+
+    to_look: Callable[[Array], Array]  # after k steps, how many more until the next look
+    to_glance: Callable[[Array], Array] | None  # likewise; without it, there is a glance after each step
+    start_weight: float  # of the start in the fit
+
+
+class Runner(NamedTuple, Generic[S, C]):
+    """One member of a batch."""
+
+    binding: Binding
+    stepper: Stepper[S, C]
+    start: C
+
+    def state(self, c: C) -> State:
+        return self.binding.state(c.held, self.stepper.time(c))
+
+    def begin(self, weight: float) -> tuple[C, Watch, Glances]:
+        s = self.state(self.start)
+        watch = rates.watch(s, weight)
+        return firmly_typed((self.start, watch, rates.no_glances(watch, s, self.stepper.step_length)))
+
+    def step(self, c: C) -> C:
+        return firmly_typed(self.stepper.step(c))
+
+    def glance(self, before: C, c: C, glances: Glances) -> Glances:
+        age = self.stepper.age(c)
+        return firmly_typed(rates.glance(glances, age, self.state(c), age > self.stepper.age(before)))
+
+    def look(self, before: C, c: C, watch: Watch, glances: Glances) -> tuple[C, Watch, Glances]:
+        c = self.stepper.checked(before, c)
+        s = self.state(c)
+        h = self.stepper.step_length
+        error, brisk = self.stepper.noise(c)
+        clear = rates.clear_of(error, c.held, lambda held: self.binding.state(held, s.t))
+        watch = rates.look(watch, glances, 1.0 * self.stepper.age(c), s, clear | brisk, h)
+        return firmly_typed((c, watch, rates.no_glances(watch, s, h)))
+
+    def summary(self, c: C, watch: Watch, tol: Number | None) -> Summary:
+        s = self.state(c)
         lost = stopping.is_lost(s.residual, stopping.resolution(s), watch.first, tol)
-        return Summary(
-            s.x, s.z, s.residual, jnp.asarray(s.t), rates.rate(watch, s), status.public(code), lost
+        return Summary(s.x, s.z, s.residual, s.t, rates.rate(watch, s), status.public(c.code), lost)
+
+
+def run_batch(
+    runner: Callable[[N], Runner[S, C]], numbers: N, pace: Pace, most_steps: Number, tol: Number | None
+) -> Summary:
+    """Run the members that `numbers` lists along its first axis. `runner` makes one from its own."""
+    numbers = jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), numbers)
+
+    def each(method: Callable[..., T], *args: object, axis: int = -1) -> T:
+        return jax.vmap(lambda own, *args: method(runner(own), *args), -1, axis)(numbers, *args)
+
+    def for_loop(method: Callable[..., T], *examples: object) -> Callable[..., T]:
+        """`each`, with every member's constants computed now."""
+        return hoist(functools.partial(each, method), *examples).__call__
+
+    start, watch, glances = each(lambda member: member.begin(pace.start_weight))
+    step = for_loop(Runner.step, start)
+    glance = for_loop(Runner.glance, start, start, glances)
+    look = for_loop(Runner.look, start, start, watch, glances)
+
+    def to_next_look(loop: tuple[Array, C, Watch, Glances]) -> tuple[Array, C, Watch, Glances]:
+        k, before, watch, glances = loop
+        end = jnp.minimum(k + pace.to_look(k), most_steps).astype(int)
+
+        def to_next_glance(loop: tuple[Array, C, Glances]) -> tuple[Array, C, Glances]:
+            k, c, glances = loop
+            if pace.to_glance is None:
+                after = step(c)
+                return k + 1, after, glance(c, after, glances)
+            count = jnp.minimum(pace.to_glance(k), end - k)
+            # Two steps at a time, points trade places instead of being copied. That nearly halves the time.
+            after = jax.lax.fori_loop(0, count // 2, lambda _, c: step(step(c)), c)
+            after = jax.lax.fori_loop(0, count % 2, lambda _, c: step(c), after)
+            return k + count, after, glance(c, after, glances)
+
+        k, c, glances = jax.lax.while_loop(
+            lambda loop: (loop[0] < end) & _any_running(loop[1]), to_next_glance, (k, before, glances)
         )
+        return k, *look(before, c, watch, glances)
+
+    first = jnp.int64(0), start, watch, glances
+    _, end, watch, _ = jax.lax.while_loop(lambda loop: _any_running(loop[1]), to_next_look, first)
+    return each(functools.partial(Runner.summary, tol=tol), end, watch, axis=0)
 
 
-class Batch(Generic[M]):
-    """Applies a function of one member to all members. Tiny points go entry by entry."""
-
-    def __init__(self, member: Callable[[N], M], numbers: N, tiny: bool):
-        """`numbers` has the members along the first axis, and `member` makes one from its own."""
-        leaves, structure = jax.tree.flatten(numbers)
-        self.member = lambda leaves: member(jax.tree.unflatten(structure, leaves))
-        self.numbers, self.tiny = [jnp.moveaxis(v, 0, -1) for v in leaves], tiny
-
-    def __call__(self, function: Each[M, Arguments, T], *args: Arguments.args, **_: Arguments.kwargs) -> T:
-        def one(numbers: list[Array], *args: Arguments.args, **_: Arguments.kwargs) -> T:
-            return function(self.member(numbers), *args, **_)
-
-        return jax.vmap(entries.entrywise(one) if self.tiny else one, -1, -1)(self.numbers, *args, **_)
-
-    def for_loop(
-        self, function: Each[M, Arguments, T], *examples: Arguments.args, **_: Arguments.kwargs
-    ) -> Callable[Arguments, T]:
-        """The same as a function, with each member's constants computed now."""
-        return functools.partial(hoist(lambda *args: self(function, *args, **_), *examples))
-
-    def gathered(self, summary: Summary) -> Summary:
-        """With whole points, and the members along the first axis again."""
-        return jax.vmap(entries.together, in_axes=-1)(summary)
+def _any_running(c: C) -> Array:
+    return jnp.any(c.code == RUNNING)

@@ -1,6 +1,7 @@
 """Running a compiled loop in pieces, so that progress shows and Ctrl-C is heard."""
 
 import contextlib
+import functools
 import signal
 import threading
 import time
@@ -8,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Generic, Self
+from typing import Generic, NamedTuple, Self
 
 from dynamics.engine import T, foreign, trace_checks
 
@@ -16,7 +17,6 @@ Bar = AbstractContextManager[Callable[[float], None]]  # gives a function to rep
 Meter = Callable[[float, str, bool], Bar]  # of the total, its unit, and whether to show at once
 
 _PIECE_SECONDS = 0.15
-_speeds: dict[Hashable, float] = {}  # steps per second, as last seen for each compiled loop
 _meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
@@ -66,23 +66,32 @@ def deferred_interrupt() -> Iterator[list[bool]]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def run_in_pieces(
-    advance: Callable[[int], tuple[int, float, bool]],
-    key: Hashable,
-    total: float,
-    unit: str,
-    progress: bool | None,
-) -> bool:
+class Course(NamedTuple):
+    """What a progress bar shows of a run."""
+
+    length: float
+    unit: str
+    progress: bool | None  # the user's option
+    start: float = 0
+
+
+@functools.lru_cache(maxsize=64)
+def _speed(key: Hashable) -> list[float]:
+    """A place for the steps per second, as last seen for one compiled loop."""
+    return [0.0]
+
+
+def run_in_pieces(advance: Callable[[int], tuple[int, float, bool]], key: Hashable, course: Course) -> bool:
     """Call `advance(budget)`, which gives (steps taken, position, done), until done. False on Ctrl-C."""
-    with deferred_interrupt() as heard, bar(progress, total, unit) as show:
-        while not heard:
-            budget = max(1, int(_speeds.get(key, 0.0) * _PIECE_SECONDS))
+    speed = _speed(key)
+    with deferred_interrupt() as heard, bar(course.progress, course.length, course.unit) as show:
+        while True:
+            budget = max(1, int(speed[0] * _PIECE_SECONDS))
             began = time.perf_counter()
             with foreign.host_errors():
                 taken, position, done = advance(budget)
             if taken == budget or taken > 16:  # a shorter piece times only the cost of the call
-                _speeds[key] = taken / max(time.perf_counter() - began, 1e-6)
-            show(position)
-            if done:
-                return True
-    return False
+                speed[0] = taken / max(time.perf_counter() - began, 1e-6)
+            show(position - course.start)
+            if done or heard:
+                return done

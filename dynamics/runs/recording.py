@@ -1,10 +1,12 @@
 """What `record=` and continuing a run mean, and how a result is put together, for both drivers."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +19,14 @@ from dynamics.engine import (
     Number,
     Points,
     ScalarLike,
-    Staged,
     T,
+    changed,
     checks,
-    compiled,
     foreign,
     is_eager,
     split,
 )
-from dynamics.engine.rows import take
+from dynamics.engine.rows import row_size, take
 from dynamics.forms.form import AnyMethod, Form, form_of, keeping
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
 from dynamics.problems.inclusions import Inclusion, like, problem_of
@@ -35,10 +36,11 @@ from dynamics.runs.fitting import fitted
 from dynamics.runs.run import Ledger, Recorded, Rows, Run, columns, ledger, sample
 from dynamics.runs.sameness import same
 from dynamics.runs.states import State
+from dynamics.runs.steppers import Path, Recorder
 
 Record = Callable[[State], ArrayLike | Mapping[str, ArrayLike]]
-Ends = tuple[Points, Points]  # the first and last states
-Recorder = Staged[Array | Points]  # of the time and the held points
+_SMALL = 16  # entries in a start
+_compiling_little = ContextVar("compiling_little", default=False)
 WAY_OUT = "It takes the state s, with s.x, s.y, s.z, s.residual and s.t, and must use jax.numpy"
 
 
@@ -53,17 +55,21 @@ def recorder(record: Record | None, binding: Binding, held: Points) -> Recorder 
     return foreign.traced(read, "record", foreign.SCALAR, held, returns=None, way_out=WAY_OUT)
 
 
-def row(record: Recorder | None, t: Number, held: Points) -> Array | Points:
-    """What is saved at time t."""
-    return held if record is None else record(t, held)
+@contextlib.contextmanager
+def compiling_little() -> Iterator[None]:
+    """Runs in this block are about to be printed or drawn, so a small one is compiled as a single program."""
+    token = _compiling_little.set(True)
+    try:
+        yield
+    finally:
+        _compiling_little.reset(token)
 
 
-_compiled_row = compiled(row)
-
-
-def saved_row(record: Recorder | None, t: Number, held: Points) -> Array | Points:
-    """The same, outside compiled code."""
-    return held if record is None else _compiled_row(record, float(t), held)
+def is_merged(binding: Binding, start: Mapping[str, Data], record: Record | None) -> bool:
+    """Whether a run's `Setup` is merged into its loop. Users' code needs checks that come between the two."""
+    if not (_compiling_little.get() and is_eager()) or record is not None or binding.form.is_users:
+        return False
+    return row_size(start) <= _SMALL and not foreign.is_hosted(binding.problem)
 
 
 def first_time(t0: ScalarLike | None, start: ArrayLike | Run | None) -> Number:
@@ -149,16 +155,19 @@ class Outcome:
     ledger: Ledger = Ledger()
 
     @staticmethod
-    def of(
-        t: np.ndarray, rows: Recorded, ends: Ends | None, code: status.Code, stats: dict[str, int]
-    ) -> "Outcome":
-        """`ends` is given if the rows are a record."""
-        if ends is None and isinstance(rows, dict):
-            return Outcome(t, rows, code, stats)
-        assert ends is not None
+    def of(t: np.ndarray, path: Path, stats: dict[str, int], first: Points | None) -> "Outcome":
+        """If the path's rows are a record, the `first` points are given."""
+        values, _, found = path.rows
+        kept = Ledger(columns=found)
+        if first is None:
+            return Outcome(t, cast(Rows, values), path.code, stats, ledger=kept)
         stack = np.stack if is_eager() else jnp.stack
-        times, states = jax.tree.map(lambda *v: stack(v), (t[0], ends[0]), (t[-1], ends[1]))
-        return Outcome(times, states, code, stats, rows, t)
+        times, states = jax.tree.map(lambda *v: stack(v), (t[0], first), (t[-1], path.end.held))
+        return Outcome(times, states, path.code, stats, cast(Recorded, values), t, kept)
+
+    def keeping(self, **entries: object) -> "Outcome":
+        """The outcome with these entries in its ledger."""
+        return dataclasses.replace(self, ledger=changed(self.ledger, **entries))
 
     def after(self, earlier: Run, keep_seam: bool) -> "Outcome":
         """The whole of a continued run. The row where its parts meet stays only if asked."""
@@ -183,6 +192,11 @@ class Outcome:
         )
 
 
+def total_work(counts: Mapping[str, Data]) -> np.ndarray | None:
+    """The evaluations of all operators together, if any were counted."""
+    return np.sum([*counts.values()], axis=0) if counts else None
+
+
 def assemble(
     problem: Inclusion,
     binding: Binding,
@@ -199,13 +213,16 @@ def assemble(
         seen = sample(binding, t, states)
         if np.array_equal(seen, sample(binding, t, states), equal_nan=True):  # or else it is stochastic
             kept = dataclasses.replace(kept, sample=seen)
+    stats = outcome.stats
+    if is_eager():
+        stats = {name: int(count) for name, count in stats.items()}
     run = Run(
         problem,
         keeping(binding.form) if binding.form.is_users else binding.form.method,
         t,
         states,
         status.public(outcome.code),
-        outcome.stats,
+        stats,
         settings=settings if is_eager() else None,
         recorded=outcome.recorded,
         recorded_t=outcome.recorded_t,

@@ -239,6 +239,11 @@ def sample(binding: Binding, t: np.ndarray, states: Rows) -> np.ndarray:
     return np.stack(list(columns(binding, ("x", "y", "feasible"), *ends).values()))
 
 
+def missing_columns(binding: Binding, t: Array, held: Points) -> Points:
+    """At one row, each column that is not among the held points."""
+    return _read(binding, tuple(name for name in (*_OF_POINT, *_OF_RESIDUAL) if name not in held), (t, held))
+
+
 def _read(binding: Binding, names: tuple[str, ...], row: tuple[Array, Points]) -> Points:
     s = binding.state(row[1], row[0])
     found = {name: jnp.asarray(getattr(s, name), float) for name in names if name != "resolution"}

@@ -7,7 +7,7 @@ from typing import Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 import diffrax
 import numpy as np
 
-from discretizations.driver.loops import steps_between
+from discretizations.driver.scheme_stepper import steps_between
 from discretizations.iteration import iterate
 from discretizations.named_methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
@@ -23,7 +23,7 @@ from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_p
 from dynamics.runs.fitting import fitted
 from dynamics.runs.lyapunov_values import verdict
 from dynamics.runs.pacing import Interrupted
-from dynamics.runs.recording import Record
+from dynamics.runs.recording import Record, compiling_little
 from dynamics.runs.run import Run, step_numbers
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
 from shadowdr.display.tables import Tabular
@@ -137,6 +137,7 @@ def notes_of(overlay: Overlay[Run]) -> tuple[str, ...]:
     return overlay._notes
 
 
+@compiling_little()
 def compare(
     problem: Inclusion,
     x0: ArrayLike | None = None,

@@ -16,9 +16,10 @@ from dynamics.problems import objectives
 from dynamics.problems.inclusions import problem_of
 from dynamics.problems.objectives import Value
 from dynamics.runs.lyapunov_values import NoLyapunov
-from dynamics.runs.recording import WAY_OUT, Recorder
+from dynamics.runs.recording import WAY_OUT
 from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
 from dynamics.runs.states import State
+from dynamics.runs.steppers import Recorder
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.fallbacks import column
 from shadowdr.analysis.stand_ins import SavedProblem

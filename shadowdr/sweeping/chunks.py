@@ -17,7 +17,6 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from discretizations.driver.blocks import Plan, run_block
-from discretizations.schemes import Scheme
 from dynamics.engine import foreign
 from dynamics.engine.rows import map_first, row_count, take
 from dynamics.engine.staging import compiled
@@ -141,9 +140,7 @@ def fill(
 @compiled
 def _chunk(template: MemberTemplate, plan: Plan, numbers: MemberNumbers, blocks: np.ndarray) -> Summary:
     """Run the first `blocks` blocks on each device. `numbers` has the axes device, block, member."""
-    size = next(iter(template.start.values())).size
-    stepped = isinstance(template.method, Scheme)
-    block = jax.jit(lambda n: run_block(template.member, n, plan, size, stepped))  # so it is traced only once
+    block = jax.jit(lambda n: run_block(template.member, n, plan))  # so it is traced only once
 
     def on_device(numbers: MemberNumbers) -> Summary:
         return take(map_first(block, take(numbers, 0), blocks), None)

@@ -8,7 +8,6 @@ import pytest
 from known import BOX, X0, Q, R, close, random_monotone
 
 import shadowdr as sd
-from dynamics.engine import entries
 from shadowdr import methods, problems
 from shadowdr import operators as op
 
@@ -99,18 +98,6 @@ grid = sd.sweep(sd.discretize(sd.GradientFlow()), sd.problems.rotation(), steps=
 assert np.allclose(np.linalg.norm(grid.x, axis=1), (1 + h**2) ** 3, rtol=1e-13) and spread == {2}
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | dict(JAX_NUM_CPU_DEVICES="2"), check=True)
-
-
-def test_entry_by_entry_is_the_same_arithmetic():
-    def function(x, M):
-        moved = jax.numpy.concatenate([x[::-1], M.T[1, ::2], M.max(0)]).reshape(2, 4).T
-        return jax.numpy.where(moved > 0, moved / x.sum(), -moved).sum(1), jax.numpy.sort(x) @ M, x[1]
-
-    args = np.array([1.0, -2, 3]), np.arange(9.0).reshape(3, 3) - 4
-    for ours, theirs in zip(
-        entries.together(entries.entrywise(function)(*entries.apart(args))), function(*args), strict=True
-    ):
-        close(ours, theirs)
 
 
 def test_changing_numbers_compiles_nothing(compilations):

@@ -1,0 +1,186 @@
+"""Stepping a scheme, and saving every so many of its iterates."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from discretizations.driver.stepping import Carry, System, move
+from discretizations.schemes import shifted
+from dynamics.engine import EPS, Data, Number, Points, ScalarLike, checks, firmly_typed, select
+from dynamics.engine.rows import row_count, set_row, take
+from dynamics.runs import pacing, status, steppers
+from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
+from dynamics.runs.steppers import Path, Piece, SavedRow, Setup, Stepper
+
+
+class Span(NamedTuple):
+    """Which steps a run takes, and which of them it saves."""
+
+    first: int  # the index of the start
+    steps: int
+    every: int
+
+    @property
+    def last(self) -> int:
+        return self.first + self.steps
+
+
+def step_count(value: ScalarLike, name: str, least: int = 0) -> int:
+    """A user's number of steps, checked."""
+    count = checks.count(value, name, least)
+    if count > 10**18:
+        raise ValueError(f"{name} is more than the 10**18 steps that a run can count; pass a smaller number.")
+    return count
+
+
+def steps_between(t0: Number, t_end: Number, h: Number) -> Number:
+    """(t_end − t0)/h, raised by its round-off so that rounding it down loses no step."""
+    return ((t_end - t0) * (1 + 1e-12) + 2 * EPS * t0) / h
+
+
+class SchemeStepper(Stepper[System, Carry]):
+    """A scheme on a problem, to be run until k = `last`, or until it meets `tol`.
+
+    If it is `unchecked`, it steps on past a failure, which is several times faster than being ready to stop.
+    The loop then asks `checked`, which goes back.
+    """
+
+    last: np.int64 | Array
+    tol: Number | None
+    unchecked: bool = eqx.field(static=True, default=False)
+    saves_each: bool = eqx.field(static=True, default=False)  # whether `in_pieces` saves every step
+
+    def step(self, c: Carry) -> Carry:
+        if not self.unchecked:
+            return select(c.code == RUNNING, self.ended(move(self.system, c, self.last, self.tol)), c)
+        new = self.system.step(c.k, c.held).new.points
+        if self.system.wild:  # a limit of 0 makes the next check fail
+            c = c._replace(limit=jnp.where(status.size(new) < c.limit, c.limit, 0.0))
+        return c._replace(k=c.k + 1, held=shifted(new, c.held))
+
+    def ended(self, c: Carry) -> Carry:
+        """The carry, marked if it has reached the end. With `tol`, the next `step` does that."""
+        if self.tol is not None:
+            return c
+        return c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= self.last), FINISHED, c.code))
+
+    def checked(self, before: Carry, after: Carry) -> Carry:
+        if not self.unchecked:
+            return after
+        running = before.code == RUNNING
+        sound = (status.size(after.held) < after.limit) | (after.k == before.k)
+        stopped = before._replace(code=jnp.where(running, DIVERGED, before.code))
+        return select(running & sound, self.ended(after), stopped)
+
+    def age(self, c: Carry) -> Array:
+        return c.k
+
+    def time(self, c: Carry) -> Array:
+        return self.system.time(c.k)
+
+    @property
+    def step_length(self) -> Number:
+        return self.system.h
+
+    def row_at(self, c: Carry) -> SavedRow:
+        row = self.row(self.time(c), c.held, c.work)
+        copies = self._copies(c.held)
+        if not copies:
+            return row
+        return row._replace(values={name: v for name, v in c.held.items() if name not in copies})
+
+    def _copies(self, held: Points) -> dict[str, str]:
+        """The points that need not be saved, as each repeats another from the row above; with that other."""
+        if not self.saves_each or self.record is not None or self.columns is not None:
+            return {}
+        sources = {name: name.removesuffix("_prev") for name in held if name.endswith("_prev")}
+        return {name: source for name, source in sources.items() if source not in sources}
+
+    def noise(self, c: Carry) -> tuple[Points, bool]:
+        precision = 1e-12 if self.system.step.iterative else 1e-14  # an inner solve stops short of round-off
+        return jax.tree.map(lambda v: precision * jnp.abs(v), c.held), False
+
+    def fill(self, c: Carry, block: SavedRow, plan: Data, budget: Array) -> Piece[Carry]:
+        """`plan` has the first k, and `save_every`. A row counts once the run has left it."""
+        first, every = plan
+        start = self.ended(c)
+        stop = jnp.minimum(c.k + budget, self.last + (self.tol is not None))
+
+        def is_before(c: Carry, k: Array) -> Array:
+            return (c.code == RUNNING) & (c.k < k)
+
+        def stride(loop: tuple[Carry, SavedRow, Array]) -> tuple[Carry, SavedRow, Array]:
+            c, block, filled = loop
+            block = set_row(block, filled, self.row_at(c))
+            if self.saves_each:
+                after = self.step(c)
+                return after, block, filled + (after.k - c.k)
+            until = jnp.minimum(stop, (c.k // every + 1) * every)
+            after = jax.lax.while_loop(lambda c: is_before(c, until), lambda c: self.step(c), c)
+            due = (c.k % every == 0) | (c.k == first)
+            return after, block, filled + (due & (after.k > c.k))
+
+        room = row_count(block) - 1
+        after, block, filled = jax.lax.while_loop(
+            lambda loop: is_before(loop[0], stop) & (loop[2] < room), stride, (start, block, jnp.int64(0))
+        )
+        taken = after.k - c.k
+        end = self.checked(start, after)
+        undone = end.k < after.k
+        # Only a single step that is undone tells where the run fails.
+        end = end._replace(code=jnp.where(undone & (taken > 1), RUNNING, end.code))
+        return firmly_typed(Piece(end, block, jnp.where(undone, 0, filled), taken, undone))
+
+    def in_pieces(
+        self, start: Carry, span: Span, progress: bool | None, setup: Setup[System, Carry] | None = None
+    ) -> Path[Carry]:
+        """The whole run."""
+        plan = np.array([span.first, span.every])
+        course = pacing.Course(span.steps, "step", progress, span.first)
+        stepper = dataclasses.replace(self, unchecked=self.system.bare, saves_each=span.every == 1)
+        history, path = steppers.in_pieces(
+            stepper, start, lambda _: plan, span.steps // span.every + 2, course, setup
+        )
+        k = int(path.end.k)
+        ks = np.arange(span.first // span.every * span.every, k, span.every, dtype=float)[: history.count - 2]
+        ks = np.append(np.maximum(ks, span.first), k)
+        rows = history.rows(1)
+        for name, source in stepper._copies(start.held).items():
+            if name not in rows.values:  # a view of the same memory, one row up
+                above = history.rows().values[source]
+                above[0] = start.held[name]
+                rows.values[name] = above[:-1]
+        return path._replace(marks=ks, rows=rows)
+
+    def at_once(self, c: Carry, span: Span) -> Path[Carry]:
+        """The whole run with static shapes, as `jax.grad` needs. If it stops early, rows repeat."""
+
+        def saved(c: Carry) -> tuple[Array, SavedRow]:
+            return c.k, self.row_at(c)
+
+        def stride(length: int, c: Carry, _: None) -> tuple[Carry, tuple[Array, SavedRow]]:
+            def steps(c: Carry) -> Carry:
+                return jax.lax.scan(lambda c, _: (self.step(c), None), c, length=length)[0]
+
+            if length == 1:
+                c = self.step(c)
+            else:
+                c = jax.lax.cond(c.code == RUNNING, steps, lambda c: c, c)
+            return c, saved(c)
+
+        c = self.ended(c)
+        parts = [take(saved(c), None)]
+        for length, repeats in ((span.every, span.steps // span.every), (span.steps % span.every, 1)):
+            if length and repeats:
+                c, part = jax.lax.scan(functools.partial(stride, length), c, length=repeats)
+                parts.append(part)
+        if self.tol is not None:  # the last point is tested by one more pass, which takes no step
+            c = self.step(c)
+        ks, rows = jax.tree.map(lambda *v: jnp.concatenate(v), *parts)
+        return Path(ks, rows, c, c.code)
