@@ -34,7 +34,7 @@ Plain = TypeVar("Plain")
 Public = TypeVar("Public")
 
 
-class Panel(TypedDict, total=False):
+class PanelOptions(TypedDict, total=False):
     """The options of the panels in `shadowdr.plots`."""
 
     legend: bool
@@ -51,15 +51,15 @@ class Panel(TypedDict, total=False):
 
 class _Plotted:
     @overload
-    def plot(self, panel: None = None, **options: Unpack[Panel]) -> Figure: ...
+    def plot(self, panel: None = None, **options: Unpack[PanelOptions]) -> Figure: ...
     @overload
     def plot(  # type: ignore[overload-overlap]
-        self, panel: Literal["animation"], ax: Axes | None = None, **options: Unpack[Panel]
+        self, panel: Literal["animation"], ax: Axes | None = None, **options: Unpack[PanelOptions]
     ) -> FuncAnimation: ...
     @overload
-    def plot(self, panel: str, ax: Axes | None = None, **options: Unpack[Panel]) -> Axes: ...
+    def plot(self, panel: str, ax: Axes | None = None, **options: Unpack[PanelOptions]) -> Axes: ...
     def plot(
-        self, panel: str | None = None, ax: Axes | None = None, **options: Unpack[Panel]
+        self, panel: str | None = None, ax: Axes | None = None, **options: Unpack[PanelOptions]
     ) -> Figure | Axes | FuncAnimation:
         """The figure of four panels; or one, named as in `shadowdr.plots`, and then its axes."""
         from shadowdr.plots.overviews import PANELS, overview

@@ -22,7 +22,7 @@ _NEWTON_CALLS = 4000  # evaluations of F, after which Newton's method gives up
 _MEMORY = 5  # steps that Anderson's extrapolation looks back on
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     """Where a search for a root stands."""
 
     x: Array
@@ -35,10 +35,10 @@ class _Search(NamedTuple):
 def newton(F: Map, v: Array, *, differentiable: bool, rounding: float = EPS) -> Array:
     """The root of `F(x) = x + λB(x) − v`. `rounding` is the relative error of B's values."""
 
-    def search(F: Map, guess: Array) -> _Search:
+    def search(F: Map, guess: Array) -> _RootSearch:
         # Far from the origin B may overflow, and at the origin it may be undefined.
-        here = _Search(guess, F(guess))
-        origin = _Search(0 * guess, F(0 * guess))
+        here = _RootSearch(guess, F(guess))
+        origin = _RootSearch(0 * guess, F(0 * guess))
         start = select((norm(origin.f) < norm(here.f)) | ~jnp.isfinite(norm(here.f)), origin, here)
         return _damped_newton(F, start, norm(guess), differentiable, rounding)
 
@@ -52,7 +52,7 @@ def root(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> Solved:
     """
     scale = jax.lax.stop_gradient(scale)
 
-    def search(F: Map, guess: Array) -> _Search:
+    def search(F: Map, guess: Array) -> _RootSearch:
         F = hoist(F, guess)
         end = _contract(F, guess, scale)
         if differentiable:
@@ -62,7 +62,9 @@ def root(F: Map, guess: Array, scale: Array, *, differentiable: bool) -> Solved:
     return _solved(search, F, guess, differentiable)
 
 
-def _solved(search: Callable[[Map, Array], _Search], F: Map, guess: Array, differentiable: bool) -> Solved:
+def _solved(
+    search: Callable[[Map, Array], _RootSearch], F: Map, guess: Array, differentiable: bool
+) -> Solved:
     """What the search finds, with the derivative from the implicit function theorem if F has one."""
 
     def solve(F: Map, guess: Array) -> Solved:
@@ -74,7 +76,7 @@ def _solved(search: Callable[[Map, Array], _Search], F: Map, guess: Array, diffe
     return solve(F, guess)
 
 
-class _Trial(NamedTuple):
+class _TrialStep(NamedTuple):
     """A fraction of a Newton step, F at its end, and the evaluations so far."""
 
     length: Number
@@ -82,13 +84,15 @@ class _Trial(NamedTuple):
     calls: Number
 
 
-def _damped_newton(F: Map, start: _Search, scale: Array, differentiable: bool, rounding: float) -> _Search:
+def _damped_newton(
+    F: Map, start: _RootSearch, scale: Array, differentiable: bool, rounding: float
+) -> _RootSearch:
     """Newton's method, with each step halved until it lowers ‖F‖. A linearization counts as one call."""
 
     def accepted(x: Array, f: Array) -> Array:
         return norm(f) <= max(ACCEPTED, 100 * rounding) * (norm(x) + scale)
 
-    def step(now: _Search) -> _Search:
+    def step(now: _RootSearch) -> _RootSearch:
         error = norm(now.f)
         if differentiable:
             d = solve_linear(jax.linearize(F, now.x)[1], now.f)
@@ -99,20 +103,20 @@ def _damped_newton(F: Map, start: _Search, scale: Array, differentiable: bool, r
         # Near 0, a B such as exp(x) − 1 keeps the round-off of its terms of size 1.
         close |= (error <= 1e-12) & (norm(d) <= 10 * EPS)
 
-        def too_long(trial: _Trial) -> Array:
+        def too_long(trial: _TrialStep) -> Array:
             lowers = norm(trial.f) <= (1 - 1e-4 * trial.length) * error
             return ~lowers & ~close & (trial.length > 1e-12)
 
-        def halved(trial: _Trial) -> _Trial:
+        def halved(trial: _TrialStep) -> _TrialStep:
             length = trial.length / 2
-            return _Trial(length, F(now.x - length * d), trial.calls + 1)
+            return _TrialStep(length, F(now.x - length * d), trial.calls + 1)
 
-        trial = jax.lax.while_loop(too_long, halved, _Trial(1.0, F(now.x - d), now.calls + 2))
+        trial = jax.lax.while_loop(too_long, halved, _TrialStep(1.0, F(now.x - d), now.calls + 2))
         better = norm(trial.f) < error
         x = jnp.where(better, now.x - trial.length * d, now.x)
         f = jnp.where(better, trial.f, now.f)
         done = ~better | (close & (norm(f) > error / 2)) | (norm(f) <= EPS * norm(x))
-        return _Search(x, f, trial.calls, done, close | accepted(x, f))
+        return _RootSearch(x, f, trial.calls, done, close | accepted(x, f))
 
     limit = start.calls + _NEWTON_CALLS
     return jax.lax.while_loop(lambda now: ~now.done & (now.calls < limit), step, start)
@@ -144,7 +148,7 @@ class _AndersonState(NamedTuple):
     calls: Number = 1.0
 
 
-def _contract(F: Map, guess: Array, scale: Array) -> _Search:
+def _contract(F: Map, guess: Array, scale: Array) -> _RootSearch:
     """Repeat `w ↦ w − F(w)`, which finds the root if that map contracts.
 
     That can be slow, so Anderson's extrapolation is tried, and kept where it lowers ‖F‖.
@@ -172,4 +176,4 @@ def _contract(F: Map, guess: Array, scale: Array) -> _Search:
     start = _AndersonState(guess, F(guess), blank, blank)
     end = jax.lax.while_loop(lambda now: ~now.done & (now.calls < MAX_STEPS), step, start)
     solved = norm(end.f) <= 1e-12 * (norm(end.w) + scale) + 10 * EPS
-    return _Search(end.w, end.f, end.calls, done=solved, solved=solved)
+    return _RootSearch(end.w, end.f, end.calls, done=solved, solved=solved)

@@ -1,6 +1,6 @@
-"""A function with its round-off done otherwise: how far its value then moves shows how far it can be trusted.
+"""Estimating round-off: a function is run again with its last bits disturbed, to see how far its value moves.
 
-Shake 0 changes nothing. Shakes 1, 2, … are fixed, so a verdict is the same each time.
+A shake is one fixed way to disturb them, so a verdict is the same each time. Shake 0 changes nothing.
 """
 
 import itertools
@@ -22,8 +22,9 @@ _PLACES = 251  # the offsets at which a shake's numbers are read
 
 
 def shakes(count: int, size: int) -> np.ndarray:
-    """Numbers in [−1, 1] for points of this size, a row for each shake. Computing them in a compiled
-    function would double the time that it takes to compile.
+    """Numbers in [−1, 1] for points of this size, a row for each shake.
+
+    Computing them in a compiled function would double the time that it takes to compile.
     """
     table = np.random.default_rng(0).uniform(-1, 1, (count + 1, size + _PLACES))
     table[0] = 0
@@ -49,9 +50,10 @@ def shaken(function: Callable[[S], T], points: S, shake: Array) -> T:
     def rule(operation: Operation, operands: list[Data]) -> list[Array]:
         if operation.name not in _SUMS or any(jnp.result_type(v) != jnp.float64 for v in operands):
             return operation.as_traced(operands)
-        # Of a product, the smaller factor is enough, and spares a pass over a matrix.
         by_size = sorted(range(len(operands)), key=lambda i: jnp.size(operands[i]))
-        for i in by_size[:1] if operation.name == "dot_general" else by_size:
+        if operation.name == "dot_general":  # the smaller factor is enough, and spares a pass over a matrix
+            by_size = by_size[:1]
+        for i in by_size:
             operands[i] = operands[i] * (1 + _ROUNDING * _scatter(operands[i], shake, places))
         return [operation.on(*operands)]
 

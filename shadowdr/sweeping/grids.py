@@ -18,7 +18,6 @@ from dynamics.forms.form import form_of
 from dynamics.forms.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
 from dynamics.problems.problem import Problem
-from dynamics.problems.saddles import Saddle
 from dynamics.runs.fitting import fitted
 
 Over: TypeAlias = Mapping[str, ArrayLike | Sequence[Inclusion]]
@@ -154,7 +153,8 @@ def _read_values(method: Flow | Scheme, name: str, given: ArrayLike) -> Data:
     if np.isnan(values).all():
         return values
     ends = [method.replace(**{name: end}) for end in (np.nanmin(values), np.nanmax(values))]
-    if len({rule.resolves for end in ends if (rule := form_of(end).rule)}) > 1:
+    rules = [form_of(end).rule for end in ends]
+    if len({rule.resolves for rule in rules if rule}) > 1:
         raise ValueError(
             f"At {name} = 0 the scheme is explicit, and elsewhere it is not; sweep that value apart."
         )
@@ -165,14 +165,16 @@ def _read_starts(
     problem: Inclusion, name: str, values: Sequence[ArrayLike], example: Start
 ) -> tuple[Data, ArrayLike]:
     """All the starts as one array, and a finite one. An `example` tells the point's axes from the grid's."""
-    read = problem_of(problem).read
-    if isinstance(problem, Saddle) and isinstance(values[0], tuple):  # pairs (u0, v0)
-        return np.stack([read(pair, name) for pair in values]), values[0]
+    operators = problem_of(problem)
+    if isinstance(values, Sequence | np.ndarray) and isinstance(values[0], tuple):
+        laid_out = operators.for_start(values[0], committed=False)
+        if laid_out.part_shapes:  # each tuple has the parts of one start
+            return np.stack([laid_out.read(parts, name) for parts in values]), values[0]
     starts = checks.real_array(values, f"over[{name!r}]", nan=True)
     known = [v for v in (example, problem.x0, problem.z0) if v is not None]
     if not known:
         return starts, np.nan_to_num(starts[0])
-    shape = read(known[0], name).shape
+    shape = operators.read(known[0], name).shape
     if starts.ndim <= len(shape) or starts.shape[starts.ndim - len(shape) :] != shape:
         raise ValueError(
             f"over[{name!r}] has shape {starts.shape}, but a start has shape {shape}; list whole starts."

@@ -85,6 +85,17 @@ def test_primal_dual_steps_follow_the_swept_one():
     close(grid.x[1], sd.iterate(methods.pdhg(0.25), saddle, start, 3).x[-1])
 
 
+def test_starts_as_tuples_are_a_saddle_s_halves_and_an_inclusion_s_entries():
+    K = np.array([[1.0, 2], [0, 1], [1, 0]])
+    pairs = [([3, -1], [0.5, 0, 1]), ([0, 1], [1, 1, 0])]
+    saddle = sd.Saddle(K=lambda u: K @ u)  # which does not tell the sizes
+    grid = sd.sweep(methods.pdhg(0.1, 0.1), saddle, steps=1, over=dict(x0=pairs))
+    for (u, v), x in zip(pairs, grid.x, strict=True):
+        close(x[:2], u - 0.1 * K.T @ v)
+    grid = sd.sweep(SHADOW, BOX, steps=0, over=dict(x0=[(1, 2), (3, 4)]))
+    close(grid.x, [[1, 2], [3, 4]])
+
+
 def test_a_fresh_process_loads_nothing_optional_and_sweeps_on_two_devices():
     script = """
 import sys, numpy as np, shadowdr as sd
