@@ -51,12 +51,13 @@ IS_DRAWN = """selector => {
 # Make each picture take this many milliseconds longer to load, as it may on a busy machine. One that is
 # replaced in that time never loads.
 DELAY_PICTURES = """delay => {
-    const src = window.plainSrc ??= Object.getOwnPropertyDescriptor(HTMLImageElement.prototype, 'src');
-    function set(address) {
-        clearTimeout(this.timer);
-        this.timer = setTimeout(() => src.set.call(this, address), delay);
+    function set(loaded) {
+        this.addEventListener('load', () => {
+            const src = this.src;
+            setTimeout(() => this.src === src && loaded(), delay);
+        });
     }
-    Object.defineProperty(HTMLImageElement.prototype, 'src', delay ? {...src, set} : src);
+    Object.defineProperty(HTMLImageElement.prototype, 'onload', {set, configurable: true});
 }"""
 # Press a key on a slider. Gives the milliseconds until the picture differs, or null if it never does.
 PRESS = """async ([selector, index, key, patience]) => {
@@ -198,11 +199,12 @@ def busy_processors():
 
 @contextlib.contextmanager
 def slow_pictures(page, delay):
-    page.evaluate(DELAY_PICTURES, delay)
+    if delay:
+        page.evaluate(DELAY_PICTURES, delay)
     try:
         yield
     finally:
-        page.evaluate(DELAY_PICTURES, 0)
+        page.evaluate("delete HTMLImageElement.prototype.onload")
 
 
 @pytest.mark.parametrize("delay", [0, 1500])
