@@ -12,6 +12,7 @@ from jax import Array
 from discretizations import proofs_for_runs, solutions
 from discretizations.certificates.certificate import Certificate
 from discretizations.certificates.claims import Claim, claim
+from discretizations.certificates.exact_check import ExactProof
 from discretizations.driver.stepping import one_step
 from discretizations.known_solution import as_given
 from discretizations.schemes import shifted
@@ -67,9 +68,9 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
         raise TypeError("lyapunov takes one finished run; call it outside jax.jit, vmap and grad.")
     if certificate is not None:
         checks.instance(certificate, Certificate, "certificate", "the .certificate of a proved verdict")
-        proofs_for_runs.require_run_of(certificate, result)
+        proof = proofs_for_runs.proof_in(certificate, result)
         _require_monotone(result)
-        return _certified(result, certificate, "your certificate")
+        return _certified(result, proof, "your certificate")
     if (energy := known_lyapunov(result)) is None:
         try:
             energy = _found_anew(result)
@@ -120,10 +121,10 @@ def _found_anew(result: Run) -> Lyapunov:
     if not isinstance(V, str):
         return _by_theorem(result, V)
     try:
-        certificate = proofs_for_runs.certificate_for(result)
+        proof = proofs_for_runs.proof_for(result)
     except proofs_for_runs.Unproved as why:
         raise NoLyapunov(f"{V} {why}") from None
-    return _certified(result, certificate, "the prover")
+    return _certified(result, proof, "the prover")
 
 
 def _reference_for(result: Run, V: LyapunovFunction) -> Reference | None:
@@ -149,15 +150,15 @@ def _by_theorem(result: Run, V: LyapunovFunction) -> Lyapunov:
 
 
 @foreign.host_errors()
-def _certified(result: Run, certificate: Certificate, source: str) -> Lyapunov:
-    proved, V = claim(certificate)
-    V = dataclasses.replace(V, source=f"{source}, for {proofs_for_runs.classes_in(certificate)}")
+def _certified(result: Run, proof: ExactProof, source: str) -> Lyapunov:
+    proved, V = claim(proof)
+    V = dataclasses.replace(V, source=f"{source}, for {proofs_for_runs.classes_in(proof)}")
     problem = problem_of(result.problem)
     reference = solutions.reference(result)
     try:
         energy = _along(result, V, reference)
     except ValueError as error:
-        if proved.is_flow and foreign.is_hosted(problem) and "JVP" in str(error):
+        if proof.program.question.is_flow and foreign.is_hosted(problem) and "JVP" in str(error):
             raise NoLyapunov(
                 f"The V that is proved for {result.method.name} cannot be differentiated through NumPy code; "
                 "write the operators with jax.numpy."

@@ -1,17 +1,18 @@
 """A proof for a finished run: for the method as it ran, on the classes of its problem's operators."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from discretizations.certificates.certificate import Certificate, is_valid, program_of
+from discretizations.certificates.certificate import Certificate, valid_proof
 from discretizations.certificates.classes import Class, Monotone
-from discretizations.certificates.questions import proof
-from discretizations.certificates.records import Question
+from discretizations.certificates.exact_check import ExactProof
+from discretizations.certificates.fixed_points import NotStationary
+from discretizations.certificates.questions import Question
 from discretizations.certificates.simplification import simplified
-from discretizations.certificates.transcripts import OPERATORS
+from discretizations.certificates.verdicts import convergence
 from discretizations.memberships import class_of, has_value, is_unchecked
 from discretizations.schemes import Scheme
 from dynamics.engine import foreign
@@ -19,13 +20,12 @@ from dynamics.engine.rows import take
 from dynamics.equations import Flow
 from dynamics.forms.form import afresh, form_of
 from dynamics.forms.scalars import is_number
-from dynamics.forms.symbols import Evaluation
 from dynamics.operators.counted import is_gradient, is_zero, resolved
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run, ledger
 from dynamics.runs.sameness import same
 
-Classes = tuple[Class, Class, Class | None]
+Classes = tuple[tuple[str, Class], ...]  # by the name of their operator
 _CHANGED = "Its code may have changed since the run, so no proof is taken to cover it; run it again."
 
 
@@ -42,12 +42,14 @@ class _Asked:
 
 
 @functools.lru_cache(maxsize=128)
-def _proof(asked: _Asked, classes: Classes) -> Certificate | None:
-    found = proof(asked.method, *classes)
-    return simplified(found) if found and found.window < 2 else found  # a longer one takes seconds to shorten
+def _proof(asked: _Asked, classes: Classes) -> ExactProof | None:
+    found = convergence(Question(asked.method, dict(classes)))
+    if found and found.program.window < 2:  # a longer one takes seconds to shorten
+        return simplified(found)
+    return found
 
 
-def certificate_for(result: Run) -> Certificate:
+def proof_for(result: Run) -> ExactProof:
     """A proof that covers this run, or `Unproved`."""
     method, problem, about = result.method, problem_of(result.problem), form_of(result.method)
     assert isinstance(method, Scheme | Flow)
@@ -64,20 +66,22 @@ def certificate_for(result: Run) -> Certificate:
     asked, choices = _Asked((type(method), text, numbers), method), _choices(result)
     for classes in choices:
         try:
-            certificate = _proof(asked, classes)
+            proof = _proof(asked, classes)
+        except NotStationary as cause:
+            raise Unproved(f"It cannot be proved, because {cause}.") from None
         except ValueError as refusal:
             reason = str(refusal).removeprefix(f"{method.name} cannot be certified. ")
             raise Unproved(reason.partition(" It may use only")[0]) from None
-        if certificate is None:
+        if proof is None:
             continue
-        question = program_of(certificate).question
+        question = proof.program.question
         for name in question.absent:
             if name in problem.operators and not is_zero(problem.operators[name]):
                 raise Unproved(f"It never uses {name}, so it is proved only for {name} = 0.")
         if not _started_as_proved(result, question):
             raise Unproved(_CHANGED)
-        return certificate
-    raise Unproved(f"The prover found none for {listed(choices[-1])}.")
+        return proof
+    raise Unproved(f"The prover found none for {_listed(dict(choices[-1]))}.")
 
 
 def _choices(result: Run) -> list[Classes]:
@@ -93,7 +97,7 @@ def _choices(result: Run) -> list[Classes]:
             name: class_of(T, function=valued[name], strong=every, bounded=every or name != "A")
             for name, T in operators.items()
         }
-        return found["A"], found["B"], found.get("C")
+        return tuple(found.items())
 
     return list(dict.fromkeys([classes(every=False), classes(every=True)]))
 
@@ -104,10 +108,11 @@ def _started_as_proved(result: Run, question: Question) -> bool:
     if not (method.indexed and method.own_start):
         return True
     held, operators = take(result.states, 0), problem_of(result.problem).operators
-    evaluate, step = Evaluation(held, {}, {}), 1 / float(question.unit)
+    points = np.array([held[var] for var in question.step.points])
+    step = 1 / float(question.unit)
     size = sum(np.linalg.norm(point) for point in (result.x[0], result.y[0]))
-    for name, point, value in (pair for pair in question.known if pair.operator in operators):
-        x, push = evaluate(point), step * evaluate(value)
+    for name, point, value in (site for site in question.known if site.operator in operators):
+        x, push = np.tensordot(np.array([point, step * value], float)[:, : len(points)], points, 1)
         with foreign.host_errors():
             miss = np.linalg.norm(resolved(operators[name], x + push, step) - x)
         if not miss <= 1e-8 * (size + np.linalg.norm(x) + np.linalg.norm(push)):
@@ -115,38 +120,42 @@ def _started_as_proved(result: Run, question: Question) -> bool:
     return True
 
 
-def require_run_of(certificate: Certificate, result: Run) -> None:
-    """Refuse what is no proof; and a result that is loaded, of another method, or of other code."""
-    if not is_valid(certificate):
+def proof_in(certificate: Certificate, result: Run) -> ExactProof:
+    """A certificate's proof. It must be valid, and the result a live run of the code that it is for."""
+    proof = valid_proof(certificate)
+    if proof is None:
         raise ValueError(
             "The certificate is no proof: its numbers do not pass the exact check. Pass one as certify or "
             "rate gave it."
         )
-    method, proved = result.method, program_of(certificate).question
+    method = result.method
+    proved = proof.program.question
     live = isinstance(method, Scheme | Flow) and same(method, certificate.scheme, ledger(result).text)
     if live and form_of(method).is_users:
-        now = Question(certificate.scheme, (certificate.A, certificate.B, certificate.C), replayed=False)
-        live = now.step == proved.step
+        live = Question(certificate.scheme, proved.classes).step.same(proved.step)
     if not live:
         raise ValueError(
             f"The certificate is for {form_of(certificate.scheme).title}, but the result is not a live run "
             f"of it; run {'integrate' if proved.is_flow else 'iterate'}(certificate.scheme, ...)."
         )
     operators = problem_of(result.problem).operators
-    for weight, gap in zip(certificate.gaps, program_of(certificate).gaps, strict=True):
-        T = operators.get(gap.operator)
-        if weight and T is not None and not has_value(T, result.x.shape[1:]):
+    for label, weight in proof.gaps.items():
+        name = proof.program.sites[label].operator
+        if weight and name in operators and not has_value(operators[name], result.x.shape[1:]):
             raise ValueError(
-                f"The certificate's V holds values of {gap.operator}'s function, and {T} has "
-                f"none; give it one, or certify with {gap.operator}=Monotone(...)."
+                f"The certificate's V holds values of {name}'s function, and {operators[name]} has "
+                f"none; give it one, or certify with {name}=Monotone(...)."
             )
+    return proof
 
 
-def listed(classes: Classes) -> str:
-    return ", ".join(f"{name}={c!r}" for name, c in zip(OPERATORS, classes, strict=True) if c is not None)
+def _listed(classes: Mapping[str, Class | None]) -> str:
+    return ", ".join(f"{name}={members!r}" for name, members in classes.items() if members)
 
 
-def classes_in(certificate: Certificate) -> str:
+def classes_in(proof: ExactProof) -> str:
     """Those that it is for, as they would be passed to `certify`."""
-    absent = program_of(certificate).question.absent
-    return listed((Monotone(lipschitz=0) if "A" in absent else certificate.A, certificate.B, certificate.C))
+    question = proof.program.question
+    if "A" in question.absent:
+        return _listed(question.classes | dict(A=Monotone(lipschitz=0)))
+    return _listed(question.classes)

@@ -11,7 +11,7 @@ from shadowdr.startup import import_guard  # noqa: F401  (it must run before the
 
 # isort: split
 from discretizations.certificates.classes import Convex, Monotone
-from discretizations.certificates.questions import certify, rate, step_limit
+from discretizations.certificates.verdicts import certify, rate, step_limit
 from discretizations.derivation import discretize
 from discretizations.linearization import linearize
 from discretizations.schemes import Scheme

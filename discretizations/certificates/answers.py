@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from discretizations.certificates.certificate import Certificate, growth_of, program_of
+from discretizations.certificates.certificate import Certificate, certificate_of
+from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.examples import Example
 from discretizations.certificates.simplification import simplified
 from discretizations.certificates.statements import provisos
@@ -12,12 +13,17 @@ from dynamics.forms.scalars import rounded, written
 
 
 class _Answer:
-    _found: Certificate | None
+    _proof: ExactProof | None
 
     @cached_property
     def certificate(self) -> Certificate | None:
         """The proof, if there is one. It is shortened when first asked for, which can take a few seconds."""
-        return self._found and simplified(self._found)
+        return self._proof and certificate_of(simplified(self._proof))
+
+    def _provided(self) -> str:
+        if self._proof and (assumed := provisos(self._proof.program.question)):
+            return f"; the proof assumes that {', and that '.join(assumed)}"
+        return ""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,13 +32,15 @@ class Verdict(_Answer):
 
     status: str
     _reason: str = ""
-    _found: Certificate | None = None
+    _proof: ExactProof | None = None
     counterexample: Example | None = None
 
     @property
     def reason(self) -> str:
         """What is proved, what fails, or why neither was found."""
-        return self.certificate.statement if self.certificate else self._reason
+        if self.certificate:
+            return self.certificate.statement
+        return self._reason
 
     def __repr__(self) -> str:
         return f"{self.status}: {self.reason}"
@@ -47,13 +55,17 @@ class StepLimit(_Answer):
 
     lower: float
     upper: float
-    _found: Certificate | None
+    _proof: ExactProof | None
     counterexample: Example | None
 
     def __repr__(self) -> str:
-        proved = f"proved at λ = {written(self.lower)}" if self._found else "proved at no λ tried"
-        refuted = f"λ = {written(self.upper)}" if self.counterexample else "no λ tried"
-        return f"{proved}; refuted at {refuted}{_provided(self._found)}"
+        return f"proved at {_step(self.lower)}; refuted at {_step(self.upper)}{self._provided()}"
+
+
+def _step(lam: float) -> str:
+    if 0 < lam < math.inf:
+        return f"λ = {written(lam)}"
+    return "no λ tried"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,21 +77,20 @@ class Rate(_Answer):
 
     lower: float
     upper: float
-    _found: Certificate | None
+    _proof: ExactProof | None
     example: Example
 
     def __repr__(self) -> str:
-        upper = f"at most {written(self.upper)} (proved)" if self._found else "no upper bound was proved"
-        lower = math.floor(self.lower * 1e7 + 1e-6) / 1e7 if 1e-3 < self.lower < 1e3 else rounded(self.lower)
+        lower = rounded(self.lower)
+        if 1e-3 < self.lower < 1e3:
+            lower = str(math.floor(self.lower * 1e7 + 1e-6) / 1e7)
+        upper = "no upper bound was proved"
+        if self._proof:
+            upper = f"at most {written(self.upper)} (proved)"
         bracket = f"at least {lower} (attained), {upper}"
         if self.example.exponent is None:
-            return f"worst-case factor per step: {bracket}{_provided(self._found)}"
+            return f"worst-case factor per step: {bracket}{self._provided()}"
         bracket += f"; its exponent is at least {rounded(self.example.exponent)}"
-        if self._found:
-            bracket += f", at most {written(growth_of(self._found))}"
-        return f"worst-case factor per unit of time: {bracket}{_provided(self._found)}"
-
-
-def _provided(certificate: Certificate | None) -> str:
-    assumed = provisos(program_of(certificate).question) if certificate else []
-    return f"; the proof assumes that {', and that '.join(assumed)}" if assumed else ""
+        if self._proof:
+            bracket += f", at most {written(self._proof.growth)}"
+        return f"worst-case factor per unit of time: {bracket}{self._provided()}"

@@ -1,26 +1,20 @@
-"""A Lyapunov function with its multipliers, and the exact check that makes it a proof."""
+"""A proof as a user holds it: plain numbers that can be printed, saved and checked again."""
 
 import decimal
 import itertools
 import numbers
-import textwrap
 from dataclasses import InitVar, dataclass
 from fractions import Fraction
-from functools import cached_property
 
-import numpy as np
-import scipy.linalg
-
-from discretizations.certificates import rational, statements
+from discretizations.certificates import statements, writing
 from discretizations.certificates.classes import Class
-from discretizations.certificates.inequalities import Inequality, Term, form, scaled
+from discretizations.certificates.exact_check import ExactProof
+from discretizations.certificates.inequalities import matrix_of
 from discretizations.certificates.programs import WINDOWS, Program
-from discretizations.certificates.records import Question
-from discretizations.certificates.writing import Numbers, written_proof
+from discretizations.certificates.questions import Question
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
-from dynamics.forms.printing import tex_text
 from dynamics.forms.scalars import exact
 
 _NO_PROOF = "This is no proof: its numbers do not pass the exact check."
@@ -52,153 +46,111 @@ class Certificate:
     C: Class | None = None
     gaps: tuple[Fraction, ...] = ()
     exponent: Fraction | None = None
-    _found_for: InitVar[Program | None] = None  # `dataclasses.replace` drops it, as it must
-    _shapes: InitVar[tuple[Term, ...]] = ()  # terms in which V is short
+    _source: InitVar[ExactProof | None] = None  # `dataclasses.replace` drops it, as it must
 
-    def __post_init__(self, _found_for: Program | None, _shapes: tuple[Term, ...]) -> None:
-        object.__setattr__(self, "_hints", _shapes)
-        if _found_for is not None:
-            object.__setattr__(self, "_program", _found_for)
+    def __post_init__(self, _source: ExactProof | None) -> None:
+        object.__setattr__(self, "_found", _source)
 
     def recheck(self) -> bool:
         """Whether the proof is valid. It runs and replays the method's code again, and needs no solver."""
-        try:
-            return proves(self, self._read())
-        except Exception:  # whatever cannot be checked is no proof
-            return False
-
-    def _read(self) -> Program:
-        if self.window not in WINDOWS:
-            raise ValueError(f"window must be one of {WINDOWS}.")
-        return Program(Question(self.scheme, (self.A, self.B, self.C)), self.window)
-
-    @cached_property
-    def _program(self) -> Program:
-        return self._read()
+        return _checked(self, None) is not None
 
     @property
     def statement(self) -> str:
         """Exactly what is proved."""
-        if not is_valid(self):
-            return _NO_PROOF
-        return statements.statement(self._program, growth_of(self), self.decrease, self.bound, self.gaps)
-
-    def _written(self, latex: bool) -> str:
-        weights = self.multipliers, self.bound_multipliers
-        constants = map(exact, (growth_of(self), self.decrease, self.bound))
-        return written_proof(self._program, Numbers(terms_of(self), *weights, *constants), latex)
+        proof = valid_proof(self)
+        return statements.statement(proof) if proof else _NO_PROOF
 
     def __repr__(self) -> str:
-        if not is_valid(self):
-            return _NO_PROOF
-        return f"{textwrap.fill(self.statement, 110)}\n\n{self._written(latex=False)}"
+        proof = valid_proof(self)
+        return writing.as_text(proof) if proof else _NO_PROOF
 
     def latex(self) -> str:
         """The proof as LaTeX for a display: the method, V, and the identities that bound it and its fall."""
-        return self._written(latex=True) if is_valid(self) else rf"\text{{{_NO_PROOF}}}"
+        proof = valid_proof(self)
+        return writing.as_latex(proof) if proof else rf"\text{{{_NO_PROOF}}}"
 
     def _repr_latex_(self) -> str | None:
-        if not is_valid(self):
-            return None
-        lines = statements.heading(self._program.question)
-        title = r" \\ ".join(rf"\mathrm{{{tex_text(line)}}}" for line in lines)
-        return rf"$\begin{{array}}{{l}} {title} \\[1ex] {self.latex()} \end{{array}}$"
+        proof = valid_proof(self)
+        return proof and writing.for_jupyter(proof)
 
 
-def program_of(certificate: Certificate) -> Program:
-    """The scheme's steps as they were recorded for the proof."""
-    return certificate._program
-
-
-def terms_of(certificate: Certificate) -> list[Term]:
-    """V as a short sum, on the rows of its program's `now`."""
-    V = _matrix(certificate)
-    plain = itertools.combinations_with_replacement(rational.identity(len(V)), 2)
-    shapes = [*vars(certificate)["_hints"], *(Term(Fraction(1), u, v) for u, v in plain)]
-    weights = rational.solve(np.array([form([term], len(V)).ravel() for term in shapes]).T, V.ravel())
-    assert weights is not None  # the plain products span the symmetric matrices
-    return [t._replace(weight=w * t.weight) for w, t in zip(weights, shapes, strict=True) if w]
-
-
-def is_valid(certificate: Certificate) -> bool:
-    try:
-        return proves(certificate, certificate._program)
-    except Exception:  # whatever cannot be checked is no proof
-        return False
-
-
-def growth_of(certificate: Certificate) -> Fraction:
-    """A scheme's factor, or a flow's exponent."""
-    return certificate.factor if certificate.exponent is None else certificate.exponent
-
-
-def factor_of(exponent: Fraction) -> Fraction:
-    """exp(exponent), rounded up to seven digits, and to no less than 1e-300."""
-    if not exponent:
-        return Fraction(1)
-    fine, coarse = (decimal.Context(digits, decimal.ROUND_CEILING) for digits in (30, 7))
-    value = fine.exp(max(fine.divide(exponent.numerator, exponent.denominator), decimal.Decimal(-690)))
-    return Fraction(coarse.plus(fine.next_plus(value)))  # exp itself rounds to nearest
-
-
-def proves(certificate: Certificate, program: Program) -> bool:
-    """The exact check. No other code is trusted with a proof's numbers."""
-    question, vectors, d = program.question, len(program.arguments), len(program.now)
-    V, growth = _matrix(certificate), _fraction(growth_of(certificate))
-    factor, decrease, bound = map(_fraction, (certificate.factor, certificate.decrease, certificate.bound))
-    if (
-        V.shape != (d, d)
-        or len(certificate.gaps) != d - vectors
-        or len(certificate.P) != vectors
-        or (V != V.T).any()
-    ):
-        return False
-    if question.is_flow == (certificate.exponent is None) or (
-        question.is_flow and factor != factor_of(growth)
-    ):
-        return False
-    assumed = _combined(program.facts, certificate.multipliers)
-    bounding = _combined(program.bounds, certificate.bound_multipliers)
-    if assumed is None or bounding is None or min(factor, bound) <= 0 or decrease < 0:
-        return False
-    excess = V - form(bounding, d)
-    excess[program.main, program.main] -= bound
-    if _rank(excess, vectors) != vectors:
-        return False
-    step = [Term(decrease, row, row) for row in program.step]
-    slack = form(program.fall_of(growth, V) + scaled(Fraction(-1), assumed + step), program.size)
-    if (rank := _rank(slack, program.count)) is None:
-        return False
-    if growth != question.neutral:
-        return True
-    # Without a rate, convergence follows only if nothing but a run at rest leaves no slack.
-    at_rest = not rational.product(slack, program.resting).any()
-    return program.settles and decrease > 0 and at_rest and rank + program.resting.shape[1] == program.count
-
-
-def _matrix(certificate: Certificate) -> np.ndarray:
-    """V, on its vectors and then on the gaps."""
-    P = rational.array([[_fraction(entry) for entry in row] for row in certificate.P])
-    gaps = np.diag(rational.array([*map(_fraction, certificate.gaps)]))
-    return rational.array(scipy.linalg.block_diag(P, gaps))
-
-
-def _rank(matrix: np.ndarray, count: int) -> int | None:
-    """The rank on the first Gram vectors, if the whole is positive semidefinite. Gaps are on its diagonal."""
-    return (
-        None if (matrix.diagonal()[count:] < 0).any() else rational.semidefinite_rank(matrix[:count, :count])
+def certificate_of(proof: ExactProof) -> Certificate:
+    program = proof.program
+    question = program.question
+    count = len(program.arguments)
+    P = matrix_of(proof.V, len(program.now))[:count, :count]
+    return Certificate(
+        question.method,
+        **question.classes,  # type: ignore[arg-type]
+        window=program.window,
+        P=tuple(map(tuple, P)),
+        gaps=tuple(proof.gaps.values()),
+        multipliers=proof.multipliers,
+        bound_multipliers=proof.bound_multipliers,
+        factor=factor_of(proof),
+        exponent=proof.growth if question.is_flow else None,
+        decrease=proof.decrease,
+        bound=proof.bound,
+        _source=proof,
     )
 
 
-def _combined(inequalities: list[Inequality], multipliers: dict[str, Fraction]) -> list[Term] | None:
-    """The weighted sum of known inequalities, or None if a weight is negative or has no inequality."""
-    known = {inequality.label: inequality for inequality in inequalities}
-    if not set(multipliers) <= set(known) or any(weight < 0 for weight in multipliers.values()):
+def factor_of(proof: ExactProof) -> Fraction:
+    """A scheme's growth; or exp of a flow's, rounded up to seven digits, and to no less than 1e-300."""
+    if not proof.program.question.is_flow:
+        return proof.growth
+    if not proof.growth:
+        return Fraction(1)
+    fine = decimal.Context(30, decimal.ROUND_CEILING)
+    value = fine.exp(max(fine.divide(*proof.growth.as_integer_ratio()), decimal.Decimal(-690)))
+    above = fine.next_plus(value)  # exp itself rounds to nearest
+    return Fraction(decimal.Context(7, decimal.ROUND_CEILING).plus(above))
+
+
+def valid_proof(certificate: Certificate) -> ExactProof | None:
+    """A certificate's numbers on the method as it was read for the proof, if they pass the exact check."""
+    return _checked(certificate, vars(certificate)["_found"])
+
+
+def _checked(certificate: Certificate, found: ExactProof | None) -> ExactProof | None:
+    try:
+        proof = found or _parsed(certificate)
+        if proof and proof.holds():
+            return proof
+    except Exception:  # whatever cannot be checked is no proof
+        pass
+    return None
+
+
+def _parsed(certificate: Certificate) -> ExactProof | None:
+    """Its fields, on the method as it reads now."""
+    if certificate.window not in WINDOWS or not isinstance(certificate.window, numbers.Integral):
         return None
-    return [term for label, w in multipliers.items() for term in scaled(_fraction(w), known[label].terms)]
+    question = Question(certificate.scheme, dict(A=certificate.A, B=certificate.B, C=certificate.C))
+    program = Program(question, certificate.window)
+    P = certificate.P
+    pairs = itertools.combinations_with_replacement(range(len(P)), 2)
+    weights = [_fraction(P[i][j]) * (1 + (i != j)) for i, j in pairs] + [*map(_fraction, certificate.gaps)]
+    proof = ExactProof(
+        program,
+        [entry._replace(weight=w) for entry, w in zip(program.entries(), weights, strict=True) if w],
+        {label: _fraction(weight) for label, weight in certificate.multipliers.items()},
+        {label: _fraction(weight) for label, weight in certificate.bound_multipliers.items()},
+        _fraction(certificate.exponent if question.is_flow else certificate.factor),
+        _fraction(certificate.decrease),
+        _fraction(certificate.bound),
+    )
+    # No field may say more than those that were read.
+    meant = certificate_of(proof)
+    given = tuple(tuple(map(_fraction, row)) for row in P), _fraction(certificate.factor)
+    if given == (meant.P, meant.factor) and (question.is_flow or certificate.exponent is None):
+        return proof
+    return None
 
 
-def _fraction(value: Fraction) -> Fraction:
+def _fraction(value: Fraction | None) -> Fraction:
     """The number as the statement prints it. Text that spells a number is not one."""
     checks.instance(value, numbers.Real, "Each number of a certificate", "a fraction")
+    assert value is not None
     return exact(value)

@@ -1,29 +1,40 @@
-"""A certificate's V along a run, from the recorded symbols: the method's own code may have changed since."""
+"""A proof's V along a run, from the recorded rows: the method's own code may have changed since."""
 
-import functools
+from collections.abc import Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from discretizations.certificates import statements
-from discretizations.certificates.certificate import Certificate, growth_of, program_of, terms_of
+from discretizations.certificates.exact_check import ExactProof
+from discretizations.certificates.inequalities import matrix_of
 from discretizations.certificates.notation import Notation
-from discretizations.certificates.transcripts import OPERATORS, Root
+from discretizations.certificates.records import Root
 from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Data, Number, Points
 from dynamics.forms.form import AnyMethod
-from dynamics.forms.scalars import Scalar, exact
-from dynamics.forms.symbols import Applied, Atom, Evaluation, Vector
 from dynamics.operators.base import value_near
 from dynamics.operators.counted import Counted
 from dynamics.runs.energies import CONTRACTION, LyapunovFunction, Terms
 from dynamics.runs.states import State
 
 _MOST_TERMS = 8  # that a legend can list
+
+
+class Definition(Module):
+    """A later point: a sum of others; or an `operator`'s value there, or with a `step` its resolvent.
+
+    With an `equation`, it is the point that makes that 0, and the sum is a guess.
+    """
+
+    weights: dict[str, float]
+    operator: str | None = eqx.field(static=True, default=None)
+    step: float | None = None
+    equation: dict[str, float] | None = None
 
 
 class Gap(Module):
@@ -36,65 +47,82 @@ class Gap(Module):
 
 
 class Claim(Module):
-    """V and its `inequality`. V's arguments are the `symbols`, in the method's `points` and the `roots`.
-
-    The symbols hold names in place of their `numbers`, so that another λ compiles nothing.
-    """
+    """V on the points called `arguments`. Its numbers are data, so that another λ compiles nothing."""
 
     products: Data  # V's terms: each is two rows, for ⟨left·w, right·w⟩ in the arguments w
-    at_solution: Data  # the arguments, in terms of x̄, B(x̄) and C(x̄)
+    at_solution: Data  # the arguments, as rows on the `coordinates` of a solution
     gaps: tuple[Gap, ...]
     decrease: float
-    numbers: dict[str, float]
-    points: tuple[str, ...] = eqx.field(static=True)
-    symbols: tuple[Vector, ...] = eqx.field(static=True)
-    roots: tuple[Root, ...] = eqx.field(static=True)
-    is_flow: bool = eqx.field(static=True)
+    definitions: dict[str, Definition]
+    arguments: tuple[str, ...] = eqx.field(static=True)
+    coordinates: tuple[str, ...] = eqx.field(static=True)
+    held: tuple[str, ...] = eqx.field(static=True)
 
-    def lyapunov(self, s: State, solution: State) -> Points:
-        points = {name: getattr(s, name) for name in self.points}
-        for root in self.roots:
-            points[root.name] = self._solved(root, s, points)
-        evaluate, x = self._evaluation(s, points), solution.x
-        rest = _rest(solution)
-        w = jnp.stack([evaluate(symbol).ravel() for symbol in self.symbols]) - self.at_solution @ rest
+    def terms(self, method: AnyMethod, s: State, solution: State) -> Terms:
+        known: Points = {}
+        rest = self._rest(solution)
+        w = (
+            jnp.stack([self._point(name, s, known).ravel() for name in self.arguments])
+            - self.at_solution @ rest
+        )
         sides = self.products @ w  # all at once: compiling takes longer with each sum
         terms = {str(n): term for n, term in enumerate(jnp.sum(sides[:, 0] * sides[:, 1], axis=1))}
-        bar = self._values(solution, x)
         for gap in self.gaps:
-            T, step, label = getattr(s, gap.operator), gap.point @ w, f"gaps of {gap.operator}'s function"
-            rise = _value(T, x + step.reshape(x.shape)) - bar[gap.operator] - (gap.slope @ rest) @ step
-            terms[label] = terms.get(label, 0.0) + gap.weight * rise
+            T = getattr(s, gap.operator)
+            step = gap.point @ w
+            rise = _value(T, solution.x + step.reshape(s.x.shape)) - _value(T, solution.x)
+            label = f"gaps of {gap.operator}'s function"
+            terms[label] = terms.get(label, 0.0) + gap.weight * (rise - gap.slope @ rest @ step)
         return terms
+
+    def fall(self, method: AnyMethod, s: State, *others: State) -> Terms:
+        """The least fall in a step to the next state; for a flow, that of ½V."""
+        if len(others) == 1:
+            return {"by the step": self.decrease / 2 * jnp.sum(s.dx**2)}
+        step = sum(jnp.sum((getattr(others[0], name) - getattr(s, name)) ** 2) for name in self.held)
+        return {"by the step": self.decrease * step}
 
     def floor(self, solution: State, error: Number) -> Array:
         """The round-off of the gaps, if x̄ has this error. At a kink it is of first order in that."""
-        rest, total = _rest(solution), jnp.zeros(())
         blur = 4 * EPS * (norm(solution.x) + norm(solution.y)) + error
-        at, beside = self._values(solution, solution.x), self._values(solution, solution.x + blur)
+        total = jnp.zeros(())
         for gap in self.gaps:
-            value, moved = at[gap.operator], beside[gap.operator]
-            doubt = 4 * EPS * jnp.abs(value) + jnp.abs(moved - value) + blur * norm(gap.slope @ rest)
-            total += jnp.abs(gap.weight) * doubt
+            T = getattr(solution, gap.operator)
+            value = _value(T, solution.x)
+            moved = _value(T, solution.x + blur)
+            doubt = (
+                4 * EPS * jnp.abs(value)
+                + jnp.abs(moved - value)
+                + blur * norm(gap.slope @ self._rest(solution))
+            )
+            total += abs(gap.weight) * doubt
         return total
 
-    def _values(self, s: State, point: Array) -> dict[str, Number]:
-        """The value of each function that V holds."""
-        return {name: _value(getattr(s, name), point) for name in sorted({g.operator for g in self.gaps})}
+    def _rest(self, solution: State) -> Array:
+        values: Points = dict(x=solution.x, B=solution.y / solution.lam, C=solution.C(solution.x))
+        return jnp.stack([values[name].ravel() for name in self.coordinates])
 
-    def _evaluation(self, s: State, points: Points) -> Evaluation[Array]:
-        return Evaluation(points, {name: getattr(s, name) for name in OPERATORS}, self.numbers)
+    def _point(self, name: str, s: State, known: Points) -> Array:
+        """A point of the state, or a later one, which joins those that are `known`."""
+        if name not in self.definitions:
+            return getattr(s, name)
+        if name not in known:
+            known[name] = self._defined(name, s, known)
+        return known[name]
 
-    def _solved(self, root: Root, s: State, points: Points) -> Array:
-        def misfit(w: Array) -> Array:
-            return self._evaluation(s, points | {root.name: w})(root.equation)
+    def _defined(self, name: str, s: State, known: Points) -> Array:
+        def total(weights: Mapping[str, float], known: Points) -> Array:
+            return sum((c * self._point(other, s, known) for other, c in weights.items()), 0 * s.x)
 
-        return s.B.root(misfit, self._evaluation(s, points)(root.guess), list(points.values()), s.A)
-
-
-def _rest(solution: State) -> Array:
-    """x̄, B(x̄) and C(x̄), as rows."""
-    return jnp.stack([v.ravel() for v in (solution.x, solution.y / solution.lam, solution.C(solution.x))])
+        line = self.definitions[name]
+        point = total(line.weights, known)
+        if equation := line.equation:
+            return s.B.root(lambda w: total(equation, known | {name: w}), point, [s.x, point], s.A)
+        if line.operator is None:
+            return point
+        if line.step is None:
+            return getattr(s, line.operator)(point)
+        return getattr(s, line.operator).resolvent(point, line.step)
 
 
 def _value(T: Counted, point: Array) -> Number:
@@ -102,80 +130,67 @@ def _value(T: Counted, point: Array) -> Number:
     return 0.0 if T.operator.is_set else value_near(T.operator, point, jnp.inf)
 
 
-def _products(certificate: Certificate) -> tuple[np.ndarray, list[str]]:
-    """V's terms but the gaps, and their labels. Zeros fill them up, so that their number compiles nothing."""
-    say, count = Notation(program_of(certificate), latex=False), len(certificate.P)
-    terms = [term for term in terms_of(certificate) if not say.book.is_gap(term, in_v=True)]
-    rows = [[weight * left[:count], right[:count]] for weight, left, right in terms]
-    labels = [say.sum([part]) for part in say.terms(terms, in_v=True)]
-    if len(terms) > _MOST_TERMS:
-        rows, labels = (
-            [[*pair] for pair in zip(np.eye(count), certificate.P, strict=True)],
-            ["⟨w, Pw⟩"] * count,
-        )
-    return np.pad(np.array(rows, float), [(0, max(_MOST_TERMS, count) - len(rows)), (0, 0), (0, 0)]), labels
+def _definitions(proof: ExactProof) -> dict[str, Definition]:
+    """The outputs over V's window, and the points of a scheme's next steps."""
+    step = proof.program.question.step
+
+    def weights(row: np.ndarray, k: int) -> dict[str, float]:
+        return {str(var.later(k)): float(c) for var, c in zip(step.columns, row, strict=True) if c}
+
+    found = {}
+    for k in range(proof.program.window):
+        for var, output in step.outputs.items():
+            if isinstance(output, Root):
+                line = Definition(weights(output.guess, k), equation=weights(output.equation, k))
+            else:
+                line = Definition(weights(output.argument, k), output.operator, float(output.step) or None)
+            found[str(var.later(k))] = line
+        for var, result in step.results.items():
+            if not var.shift:
+                found[str(var.later(k + 1))] = Definition(weights(result, k))
+    return found
 
 
-def _terms(proved: Claim, method: AnyMethod, s: State, solution: State) -> Terms:
-    return proved.lyapunov(s, solution)
-
-
-def _fall(proved: Claim, method: AnyMethod, s: State, *others: State) -> Terms:
-    """The least fall in a step to the next state; for a flow, that of ½V."""
-    if proved.is_flow:
-        return {"by the step": proved.decrease / 2 * jnp.sum(s.dx**2)}
-    step = sum(jnp.sum((getattr(others[0], name) - getattr(s, name)) ** 2) for name in proved.points)
-    return {"by the step": proved.decrease * step}
-
-
-def claim(certificate: Certificate) -> tuple[Claim, LyapunovFunction]:
-    """The certificate's V as numbers, and as a function to evaluate along a run."""
-    program, numbers = program_of(certificate), dict[str, float]()
+def claim(proof: ExactProof) -> tuple[Claim, LyapunovFunction]:
+    """The proof's V as numbers, and as a function to evaluate along a run."""
+    program = proof.program
     question = program.question
-    # A flow in z̈ has ẋ and ẏ only in their sum, which it holds.
-    renamed = dict(dx=Vector.of("dz"), dy=Vector({})) if "ddz" in question.held else {}
-
-    def number(c: Scalar) -> Scalar:
-        numbers[name := f"c{len(numbers)}"] = float(exact(c))
-        return Scalar.named(name)
-
-    @functools.cache
-    def use(atom: Atom) -> Vector:
-        if isinstance(atom, str):
-            return renamed.get(atom, Vector.of(atom))
-        step = None if atom.step is None else number(atom.step)
-        return Vector.of(Applied(atom.operator, unnumbered(atom.argument), step))
-
-    def unnumbered(vector: Vector) -> Vector:
-        return sum((use(atom) * number(c) for atom, c in vector.terms.items()), Vector({}))
-
-    symbols = tuple(map(unnumbered, program.symbols))
-    roots = tuple(Root(name, unnumbered(F), unnumbered(guess)) for name, F, guess in program.roots)
-    used = (atom for symbol in symbols for atom in symbol.atoms() if isinstance(atom, str))
-    gaps = [
-        Gap(float(weight), gap.point.astype(float), question.values[gap.operator].astype(float), gap.operator)
-        for weight, gap in zip(certificate.gaps, program.gaps, strict=True)
-        if weight
-    ]
-    products, labels = _products(certificate)
+    count = len(program.arguments)
+    terms = [term for term in proof.V if term.left[:count].any()]
+    say = Notation(program, latex=False)
+    labels = [say.sum([say.term(term)]) for term in program.value_of(terms)]
+    pairs = [(weight * left, right) for weight, left, right in terms]
+    if len(terms) > _MOST_TERMS:
+        labels = ["⟨w, Pw⟩"] * count
+        pairs = [*zip(np.eye(count, len(program.now)), matrix_of(terms, len(program.now)), strict=False)]
+    products = np.zeros((max(_MOST_TERMS, count), 2, count))  # so that their number compiles nothing
+    products[: len(pairs)] = np.array(pairs)[..., :count]
+    gaps = []
+    for label, weight in proof.gaps.items():
+        if weight:
+            operator, point, _ = program.sites[label]
+            slope = question.solution.sites[operator].value
+            gaps.append(
+                Gap(
+                    float(weight), np.array(program.in_arguments(point), float), slope.astype(float), operator
+                )
+            )
     proved = Claim(
-        products=products,
-        at_solution=program.at_solution.astype(float),
-        gaps=tuple(gaps),
-        decrease=float(certificate.decrease),
-        numbers=numbers,
-        points=tuple(dict.fromkeys(used)) if question.is_flow else question.held,
-        symbols=symbols,
-        roots=roots,
-        is_flow=question.is_flow,
+        products,
+        question.at_rest(program.arguments).astype(float),
+        tuple(gaps),
+        float(proof.decrease),
+        _definitions(proof),
+        tuple(program.arguments),
+        tuple(question.solution.coordinates),
+        question.step.points,
     )
-    growth = float(growth_of(certificate))
-    contraction = -growth if question.is_flow else 1 - growth**2
-    padding = dict.fromkeys(map(str, range(len(products))))
+    contraction = -proof.growth if question.is_flow else 1 - proof.growth**2
+    names = dict.fromkeys(map(str, range(len(products)))) | {str(n): label for n, label in enumerate(labels)}
     return proved, LyapunovFunction(
-        statements.inequality(question.is_flow, growth, proved.decrease),
-        jax.tree_util.Partial(_terms, proved),
-        jax.tree_util.Partial(_fall, proved),
-        contraction=contraction or None,
-        labels=padding | {str(n): label for n, label in enumerate(labels)} | {"by the step": CONTRACTION},
+        statements.inequality(proof),
+        Partial(Claim.terms, proved),
+        Partial(Claim.fall, proved),
+        contraction=float(contraction) or None,
+        labels=names | {"by the step": CONTRACTION},
     )

@@ -1,17 +1,19 @@
 """Classes of operators, as inequalities on pairs of points and as regions of the complex plane."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
+from discretizations.certificates.rational import ONE, ZERO
 from dynamics.engine import checks
 from dynamics.forms.descriptions import call_text
 from dynamics.forms.scalars import exact, written
 
 Weights = tuple[Fraction, Fraction, Fraction]
-Exact = tuple[Fraction, Fraction]  # the real and imaginary part
+ExactComplex = tuple[Fraction, Fraction]  # the real and imaginary part
+_SIGNS: dict[str, checks.Sign] = dict(mu="non-negative", lipschitz="non-negative", cocoercive="positive")
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,15 +32,12 @@ class Monotone:
     cocoercive: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("mu", "lipschitz", "cocoercive"):
-            if (value := getattr(self, name)) is not None or name == "mu":
-                value = checks.number(value, name, "positive" if name == "cocoercive" else "non-negative")
-                object.__setattr__(self, name, value)
-        if not Region(self).contains(exact(self.mu), Fraction(0)):
-            raise ValueError("The class is empty: mu must be at most lipschitz, and at most 1/cocoercive.")
+        _check(self)
 
     def __str__(self) -> str:
-        words = [f"{written(self.mu)}-strongly monotone" if self.mu else "maximally monotone"]
+        words = ["maximally monotone"]
+        if self.mu:
+            words = [f"{written(self.mu)}-strongly monotone"]
         if self.lipschitz is not None:
             words.append(f"{written(self.lipschitz)}-Lipschitz")
         if self.cocoercive is not None:
@@ -46,8 +45,7 @@ class Monotone:
         return " and ".join(words)
 
     def __repr__(self) -> str:
-        values = dict(mu=self.mu or None, lipschitz=self.lipschitz, cocoercive=self.cocoercive)
-        return call_text("Monotone", values)
+        return call_text("Monotone", vars(self) | dict(mu=self.mu or None))
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,92 +60,107 @@ class Convex:
     lipschitz: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "mu", checks.number(self.mu, "mu", "non-negative"))
-        if self.lipschitz is not None:
-            object.__setattr__(self, "lipschitz", checks.number(self.lipschitz, "lipschitz", "non-negative"))
-            if self.mu > self.lipschitz:
-                raise ValueError("The class is empty: mu must be at most lipschitz.")
+        _check(self)
 
     def __str__(self) -> str:
-        convex = f"{written(self.mu)}-strongly convex" if self.mu else "convex"
+        convex = "convex"
+        if self.mu:
+            convex = f"{written(self.mu)}-strongly convex"
         if self.lipschitz is None:
             return f"the subdifferential of a closed {convex} function"
         return f"the {written(self.lipschitz)}-Lipschitz gradient of a {convex} function"
 
     def __repr__(self) -> str:
-        return call_text("Convex", dict(mu=self.mu or None, lipschitz=self.lipschitz))
+        return call_text("Convex", vars(self) | dict(mu=self.mu or None))
 
 
 Class = Monotone | Convex
+
+
+def _check(members: Class) -> None:
+    for name, value in vars(members).items():
+        if value is not None or name == "mu":
+            object.__setattr__(members, name, checks.number(value, name, _SIGNS[name]))
+    if not Region(members).contains(exact(members.mu), ZERO):
+        raise ValueError("The class is empty: mu must be at most lipschitz, and at most 1/cocoercive.")
 
 
 class Region:
     """A class as a proof uses it, and the complex numbers that are in it as scaled rotations of the plane.
 
     - `inequalities`: each is the weights on ‖Δx‖², ⟨Δx, ΔT⟩ and ‖ΔT‖² in a sum that is at least 0.
-    - `curvature`: for functions, those of a sum that is at most f(a) − f(b) − ⟨T(b), a − b⟩.
+    - `curvatures`: for functions, those of sums that are at most f(a) − f(b) − ⟨T(b), a − b⟩, weakest first.
     - `slope`: where the class leaves no choice but ΔT = slope·Δx, that number.
+    - `radius`: a bound on the modulus of those complex numbers, or inf.
     """
 
     def __init__(self, members: Class):
-        self.mu, self.lipschitz, self.symmetric = members.mu, members.lipschitz, isinstance(members, Convex)
-        self.cocoercive = members.cocoercive if isinstance(members, Monotone) else None
-        zero, one, mu = Fraction(0), Fraction(1), exact(self.mu)
-        L, beta = (None if v is None else exact(v) for v in (self.lipschitz, self.cocoercive))
-        self.modulus = mu
-        self.slope = mu if mu == L or (beta is not None and beta * mu == 1) else None
-        self.inequalities: dict[str, Weights] = {"monotone": (-mu, one, zero)}
-        self.curvature: Weights | None = (mu / 2, zero, zero) if self.symmetric else None
-        if self.symmetric and L is not None and mu < L:
-            self.inequalities = {"cocoercive": (-mu * L / (mu + L), one, -1 / (mu + L))}
-            self.curvature = (mu * L / (2 * (L - mu)), -mu / (L - mu), 1 / (2 * (L - mu)))
-        elif L is not None:
-            self.inequalities["Lipschitz"] = (L**2, zero, -one)
-        if beta is not None:
-            self.inequalities["cocoercive"] = (zero, one, -beta)
-        self.centre = 0.5 / self.cocoercive if self.cocoercive else np.inf  # of the cocoercive disc
-        self.radius = min(np.inf if self.lipschitz is None else self.lipschitz, 2 * self.centre)
+        self.mu = members.mu
+        self.symmetric = isinstance(members, Convex)
+        self.cocoercive = vars(members).get("cocoercive")
+        self.radius = math.inf
+        self.slope = None
+        mu = exact(self.mu)
+        self.inequalities: dict[str, Weights] = {"monotone": (-mu, ONE, ZERO)}
+        self.curvatures: dict[str, Weights] = {"convex": (mu / 2, ZERO, ZERO)}
+        if members.lipschitz is not None:
+            L = exact(members.lipschitz)
+            self.radius = members.lipschitz
+            self.inequalities["Lipschitz"] = (L**2, ZERO, -ONE)
+            if mu == L:
+                self.slope = mu
+            elif self.symmetric and mu < L:
+                self.inequalities = {"cocoercive": (-mu * L / (mu + L), ONE, -1 / (mu + L))}
+                spread = 2 * (L - mu)
+                self.curvatures["smooth convex"] = (mu * L / spread, -2 * mu / spread, 1 / spread)
+        if self.cocoercive:
+            beta = exact(self.cocoercive)
+            self.radius = min(self.radius, 1 / self.cocoercive)
+            self.inequalities["cocoercive"] = (ZERO, ONE, -beta)
+            if beta * mu == 1:
+                self.slope = mu
+        self.is_bounded = self.radius < math.inf
+        self.has_gaps = self.symmetric and self.slope is None
 
     def contains(self, real: Fraction, imaginary: Fraction) -> bool:
         if self.symmetric and imaginary:
             return False
         return all(a + b * real + c * (real**2 + imaginary**2) >= 0 for a, b, c in self.inequalities.values())
 
-    def _reals(self, imaginary: float | np.ndarray) -> tuple[float | np.ndarray, float | np.ndarray]:
-        """The range of real parts at an imaginary part, in a bounded class."""
-        high = np.sqrt(np.maximum(self.radius**2 - imaginary**2, 0))
-        if not self.cocoercive:
-            return self.mu, high
-        half = np.sqrt(np.maximum(self.centre**2 - imaginary**2, 0))
-        return np.maximum(self.mu, self.centre - half), np.minimum(high, self.centre + half)
-
-    @cached_property
-    def _height(self) -> float:
-        inside, outside = 0.0, min(self.radius, self.centre)
-        for _ in range(60):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if np.less_equal(*self._reals(middle)) else (inside, middle)
-        return inside
-
     def boundary(self, angle: np.ndarray, unit: float, reach: float) -> np.ndarray:
         """The region's edge, cut at `reach` times `unit` if it has no end. An interval is all edge."""
         if self.symmetric:  # a long interval is crossed most slowly at the size of `unit`
-            length = self.radius - self.mu if np.isfinite(self.radius) else reach * unit
+            length = self.radius - self.mu if self.is_bounded else reach * unit
             along = np.sin(angle / 2) ** 2
             return self.mu + 0j + length * along / (1 + (1 - along) * length / unit)
-        if np.isinf(self.radius):
+        if not self.is_bounded:
             return self.mu + 1j * unit * np.clip(np.tan(angle / 2), -reach, reach)
-        imaginary = self._height * np.sin(angle)
-        return np.where(np.cos(angle) > 0, *self._reals(imaginary)) + 1j * imaginary
+        imaginary = _leg(self.radius, self.mu) * np.sin(angle)
+        left = self.mu
+        right = _leg(self.radius, imaginary)
+        if self.cocoercive:  # that is a disc through 0
+            centre = 0.5 / self.cocoercive
+            highest_at = max(self.mu, min(centre, self.cocoercive * self.radius**2))
+            imaginary = min(_leg(self.radius, highest_at), _leg(centre, highest_at - centre)) * np.sin(angle)
+            left = np.maximum(self.mu, centre - _leg(centre, imaginary))
+            right = np.minimum(_leg(self.radius, imaginary), centre + _leg(centre, imaginary))
+        return np.where(np.cos(angle) > 0, left, right) + 1j * imaginary
 
-    def snapped(self, value: complex, unit: Fraction, limit: int) -> Exact | None:
+    def snapped(self, value: complex, unit: Fraction, limit: int) -> ExactComplex | None:
         """A nearby point with small denominators that is exactly in the region."""
-        if self.radius <= self.mu:
-            return exact(self.mu), Fraction(0)
-        inside = (self.mu + self.radius) / 2 if np.isfinite(self.radius) else value + float(unit)
+        if self.slope is not None:
+            return self.slope, ZERO
+        inside = value + float(unit)
+        if self.is_bounded:
+            inside = (self.mu + self.radius) / 2
         for pull in (0.0, min(1.0, 4 / limit)):
-            moved = value + pull * (inside - value)
-            re, im = (Fraction(v / unit).limit_denominator(limit) * unit for v in (moved.real, moved.imag))
-            if self.contains(re := max(re, exact(self.mu)), im):
-                return re, im
+            moved = (value + pull * (inside - value)) / unit
+            real = max(Fraction(moved.real).limit_denominator(limit) * unit, exact(self.mu))
+            imaginary = Fraction(moved.imag).limit_denominator(limit) * unit
+            if self.contains(real, imaginary):
+                return real, imaginary
         return None
+
+
+def _leg(hypotenuse: float, other: float | np.ndarray) -> float | np.ndarray:
+    return np.sqrt(np.maximum(hypotenuse**2 - other**2, 0))

@@ -7,9 +7,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from discretizations.certificates import rotations
-from discretizations.certificates.classes import Class, Exact
-from discretizations.certificates.records import Question
+from discretizations.certificates import rational
+from discretizations.certificates.classes import Class, ExactComplex
+from discretizations.certificates.questions import DEFAULTS, Question
+from discretizations.certificates.rotations import Rotations
 from discretizations.schemes import Scheme
 from dynamics.equations import Flow
 from dynamics.forms.scalars import written
@@ -17,7 +18,7 @@ from dynamics.operators.base import Operator
 from dynamics.operators.linear import Linear, Zero
 from dynamics.problems.inclusions import Inclusion, problem_of
 
-Matrix = tuple[Exact, Exact]
+Matrix = tuple[tuple[Fraction, Fraction], tuple[Fraction, Fraction]]
 _LARGEST_EXPONENT = 690  # past it, a factor is no float
 
 
@@ -47,7 +48,7 @@ class Example:
     def recheck(self) -> bool:
         """Whether all of that is true, in exact arithmetic. It runs and replays the method's code again."""
         try:
-            return holds(self, Question(self.scheme, self.classes))
+            return _holds(self, Question(self.scheme, dict(zip(DEFAULTS, self.classes, strict=False))))
         except Exception:  # whatever cannot be checked shows nothing
             return False
 
@@ -55,23 +56,31 @@ class Example:
         operators = ", ".join(f"{name} = {_in_full(matrix)}" for name, matrix in self.fractions.items())
         if self.exponent is None:
             run = f"From x0 = {_row(self.x0)} and x_prev = {_row(self.x_prev)}, the iterates"
-            gap, still = abs(self.growth - 1), "neither shrink nor grow"
-            fate = f"scale by {self.growth:.{8 if gap > 1e-6 else 17}g} a step" if gap else None
+            digits = 8 if abs(self.growth - 1) > 1e-6 else 17
+            fate = f"scale by {self.growth:.{digits}g} a step"
+            if self.growth == 1:
+                fate = "neither shrink nor grow"
         else:
-            run, still = f"From x0 = {_row(self.x0)}, the trajectory", "neither shrinks nor grows"
-            fate = f"scales as exp({self.exponent:.8g}·t)" if self.exponent else None
-        if self.steady:
-            return f"{operators}\n{run} {fate or still}."
-        return f"{operators}\n{run} {fate or still + ' geometrically'}, in the long run."
+            run = f"From x0 = {_row(self.x0)}, the trajectory"
+            fate = f"scales as exp({self.exponent:.8g}·t)"
+            if not self.exponent:
+                fate = "neither shrinks nor grows"
+        if not self.steady:
+            if self.growth == 1 and not self.exponent:
+                fate += " geometrically"
+            fate += ", in the long run"
+        return f"{operators}\n{run} {fate}."
 
 
-def _row(entries: np.ndarray | Exact) -> str:
+def _row(entries: np.ndarray | Sequence[Fraction]) -> str:
     return f"[{', '.join(map(written, entries))}]"
 
 
 def _in_full(matrix: Matrix) -> str:
     """Rounded entries could leave the class, or make a problem on which the method converges."""
-    return f"Linear([{', '.join(map(_row, matrix))}])" if any(matrix[0]) else "Zero()"
+    if any(matrix[0]):
+        return f"Linear([{', '.join(map(_row, matrix))}])"
+    return "Zero()"
 
 
 def first_points(example: Example) -> np.ndarray:
@@ -79,49 +88,51 @@ def first_points(example: Example) -> np.ndarray:
     return np.array([complex(real, imaginary) for real, imaginary in (example.x0, example.x_prev)])
 
 
-def example_of(question: Question, factors: Sequence[Exact], first: np.ndarray, fails: bool) -> Example:
+def example_of(rotations: Rotations, factors: Sequence[ExactComplex], first: np.ndarray) -> Example:
     """What the method does from `first`, if its operators multiply by these numbers."""
+    question = rotations.question
     fractions = {name: ((a, -b), (b, a)) for name, (a, b) in zip(question.regions, factors, strict=True)}
-    growth, exponent = rotations.fastest(question, rotations.recurrence(question, factors, first)), None
+    growth = rotations.growth([*map(rational.array, fractions.values())], first)
+    only_solution = any(map(sum, zip(*factors, strict=True)))
+    fails = only_solution and growth >= question.neutral
     if question.is_flow:
-        growth, exponent = math.exp(min(growth, _LARGEST_EXPONENT)), growth
-        steady = rotations.order(question) == 1
+        exponent = growth
+        growth = math.exp(min(exponent, _LARGEST_EXPONENT))
+        steady = len(question.step.results) == 1
     else:
-        sizes = rotations.sizes(question, [complex(*factor) for factor in factors], first, 12)
+        exponent = None
+        norms = rotations.norms([complex(*factor) for factor in factors], first, 12)
         with np.errstate(all="ignore"):
-            steady = np.allclose(sizes[1:] / sizes[:-1], growth, rtol=1e-9, atol=0) or not sizes[1:].any()
-    x0, x_prev = (np.array([v.real, v.imag]) for v in first)
-    T = {name: Linear(np.array(M, float)) if any(M[0]) else Zero() for name, M in fractions.items()}
-    problem = Inclusion(T["A"], T["B"], [0, 0], x0=x0, name="worst case", C=T.get("C"))
+            steady = np.allclose(norms[1:], growth * norms[:-1], rtol=1e-9, atol=0)
+    x0, x_prev = first.view(float).reshape(2, 2)
+    operators = {name: Linear(np.array(M, float)) if any(M[0]) else Zero() for name, M in fractions.items()}
+    problem = Inclusion(**operators, solution=[0, 0], x0=x0, name="worst case")  # type: ignore[arg-type]
     classes = tuple(question.classes.values())
     return Example(problem, x0, x_prev, growth, steady, exponent, fractions, question.method, classes, fails)
 
 
-def holds(example: Example, question: Question) -> bool:
+def _holds(example: Example, question: Question) -> bool:
     """The exact check. Only `steady`, and a flow's `growth` from its exponent, are found in floats."""
-    matrices = [example.fractions[name] for name in question.regions]
-    factors, first = [(Fraction(M[0][0]), Fraction(M[1][0])) for M in matrices], first_points(example)
-    if not all(c.contains(*factor) for c, factor in zip(question.regions.values(), factors, strict=True)):
-        return False
-    true, operators = (
-        example_of(question, factors, first, example.fails),
-        problem_of(example.problem).operators,
+    factors = []
+    for name, region in question.regions.items():
+        real, imaginary = rational.array(example.fractions[name])[:, 0]
+        if not region.contains(real, imaginary):
+            return False
+        factors.append((real, imaginary))
+    first = first_points(example)
+    true = example_of(Rotations(question), factors, first)
+    for claim in ("fractions", "growth", "exponent", "steady"):
+        if getattr(example, claim) != getattr(true, claim):
+            return False
+    problem = example.problem
+    operators = problem_of(problem).operators
+    return bool(
+        first.any()
+        and (true.fails or not example.fails)
+        and np.array([problem.x0, problem.solution]).tolist() == [[*example.x0], [0, 0]]
+        and operators.keys() == true.fractions.keys()
+        and all(_is_matrix(T, true.fractions[name]) for name, T in operators.items())
     )
-    if not first.any() or _claims(example) != _claims(true) or set(operators) != set(true.fractions):
-        return False
-    if not all(_is_matrix(T, true.fractions[name]) for name, T in operators.items()):
-        return False
-    starts = (example.problem.x0, example.x0), (example.problem.solution, np.zeros(2))
-    if not all(given is not None and np.array_equal(given, meant) for given, meant in starts):
-        return False
-    if not example.fails:
-        return True
-    only_solution = any(map(sum, zip(*factors, strict=True)))
-    return only_solution and (true.growth if true.exponent is None else true.exponent) >= question.neutral
-
-
-def _claims(example: Example) -> tuple[dict[str, Matrix], float, float | None, bool]:
-    return example.fractions, example.growth, example.exponent, example.steady
 
 
 def _is_matrix(T: Operator, matrix: Matrix) -> bool:

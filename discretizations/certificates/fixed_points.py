@@ -1,85 +1,102 @@
-"""A method at a solution, where it must stand still.
+"""A method at a solution, where it must stand still."""
 
-A vector at rest is a row of three weights: on x̄, on B(x̄) and on C(x̄).
-"""
-
-import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.transcripts import Record, Root
-from dynamics.forms.scalars import Scalar
-from dynamics.forms.symbols import Applied, Atom, Vector
+from discretizations.certificates.classes import Region
+from discretizations.certificates.records import Record, Root, Site, Use
+from dynamics.forms.variables import Var
 
-POINT = rational.array([1, 0, 0])
-_ROUND_OFF = Fraction(1, 2**49)  # of a sum, relative to its terms: a few roundings of floats
+_ROUND_OFF = 2.0**-49  # of a sum, relative to its terms: a few roundings of floats
 
 
 class NotStationary(Exception):
     """The method does not rest at solutions, so no V can prove that it finds them."""
 
 
-def values(present: Collection[str]) -> dict[str, np.ndarray]:
-    """Each operator's value at rest. They add up to 0, and an operator that is not `present` is 0."""
-    found = {name: rational.zeros(3) for name in "ABC"}
-    first, *others = [name for name in "ABC" if name in present] or ["A"]
-    for name in others:
-        found[name] = rational.identity(3)["ABC".index(name)]
-        found[first] = found[first] - found[name]
-    return found
+class Solution:
+    """A zero of the sum of the operators that are `present`; the others are 0.
 
-
-class Rest:
-    """The vectors of a record at rest, given its points and the operators' values there."""
-
-    def __init__(self, points: Mapping[str, np.ndarray], values: Mapping[str, np.ndarray]):
-        self.points, self.values = dict(points), values
-
-    def atom(self, atom: Atom) -> np.ndarray:
-        if isinstance(atom, str):
-            return self.points[atom]
-        return self.values[atom.operator] if atom.step is None else POINT
-
-    def __call__(self, vector: Vector) -> np.ndarray:
-        return sum((c.constant * self.atom(atom) for atom, c in vector.terms.items()), 0 * POINT)
-
-
-def mended(record: Record, rest: Rest, targets: Mapping[str, np.ndarray]) -> tuple[Record, Fraction]:
-    """The record with its results at their `targets` at rest, and the most that a coefficient had to move.
-
-    In floats, 1 − 0.9 and 0.9 do not add up to 1. If more than such round-off is amiss, nothing is moved.
+    A vector there is a row of weights on the `coordinates`: x̄, and the value of each operator but the first,
+    since the values add up to 0. `point` is x̄, and `sites` has each operator's point and value.
     """
-    moves = [Fraction(0)]
 
-    @functools.cache
-    def use(atom: Atom) -> Atom:
-        if isinstance(atom, str):
-            return atom
-        pushed = 0 if atom.step is None else atom.step.constant * rest.values[atom.operator]
-        return Applied(atom.operator, moved(atom.argument, POINT + pushed), atom.step)
+    def __init__(self, regions: Mapping[str, Region], present: Sequence[str]):
+        self.regions = regions
+        self.coordinates = ["x", *present[1:]]
+        self.point, *others = rational.identity(len(present))
+        self.zero = 0 * self.point
+        values = dict(zip(present, [-sum(others, self.zero), *others], strict=True))
+        self.sites = {name: Site(name, self.point, values.get(name, self.zero)) for name in regions}
 
-    def moved(vector: Vector, target: np.ndarray | None = None) -> Vector:
-        vector = sum((Vector({use(atom): c}) for atom, c in vector.terms.items()), Vector({}))
-        if target is None or not (miss := target - rest(vector)).any():
-            return vector
-        numbers = {atom: c.constant or Fraction(0) for atom, c in vector.terms.items()}
-        atoms = sorted(numbers, key=lambda atom: -numbers[atom].denominator)  # the rounded ones first
-        columns = np.array([rest.atom(atom) for atom in atoms], object).reshape(-1, 3).T
-        size = np.abs(columns) @ np.array([abs(numbers[atom]) for atom in atoms], object)
-        if (np.abs(miss) > _ROUND_OFF * size).any() or (change := rational.solve(columns, miss)) is None:
-            raise NotStationary
-        moves.extend(np.abs(change))
-        return vector + Vector(dict(zip(atoms, map(Scalar.of, change), strict=True)))
+    def differences(self) -> np.ndarray:
+        """As columns, the ways in which the coordinates can differ between two solutions."""
+        unique = any(region.mu for region in self.regions.values())
+        fixed = [self.point] if unique else []
+        for name, region in self.regions.items():
+            may_turn = region.radius and not (unique or region.cocoercive or region.symmetric)
+            if region.is_bounded and not may_turn:
+                fixed.append(self.sites[name].value)
+        return rational.null_space(rational.stacked(fixed, len(self.point)))[0]
 
-    try:
-        for root in record.roots:
-            rest.points[root.name] = rest(root.guess)
-        roots = tuple(Root(name, moved(F, 0 * POINT), moved(guess)) for name, F, guess in record.roots)
-        outputs = tuple(map(use, record.outputs))
-        results = {name: moved(result, targets[name]) for name, result in record.results.items()}
-    except NotStationary:
-        return record, Fraction(0)
-    return Record(record.points, results, outputs, roots, record.evaluated), max(moves)
+    def resting(self, step: Record, known: Sequence[Site], given: Mapping[Var, np.ndarray]) -> np.ndarray:
+        """A row for each column of `step`, where it stands still and has the `given` points."""
+        columns = step.columns
+        conditions = [(columns[var], row) for var, row in given.items()]
+        for site in [*known, *step.sites]:
+            conditions.append((site.point, self.sites[site.operator].point))
+            conditions.append((site.value, self.sites[site.operator].value))
+        still = [result - columns[var] for var, result in step.results.items()]
+        if step.is_flow:
+            still = [row for var, row in columns.items() if var.order]
+        conditions += [(row, self.zero) for row in step.zeros + still]
+        rows, targets = map(np.array, zip(*conditions, strict=True))
+        weights = rational.weights_for(targets.T, rows.T)
+        if weights is None:
+            raise NotStationary("a solution is not always a point of rest for it")
+        return weights.T
+
+    def _followed(self, record: Record, points: Sequence[np.ndarray]) -> np.ndarray:
+        """A row for each column, if the points are these and each use lands on the solution."""
+        rows = np.array([*points, *(self.zero for _ in record.outputs)])
+        for i, output in enumerate(record.outputs.values(), len(points)):
+            if isinstance(output, Root):
+                rows[i] = output.guess @ rows
+            else:
+                rows[i] = output.output(self.sites[output.operator])
+        return rows
+
+    def mended(self, start: Record, step: Record) -> tuple[Record, Fraction]:
+        """The step, so that it stays at a start on the solution; and the most that a coefficient had to move.
+
+        In floats, 1 − 0.9 and 0.9 do not add up to 1. A row that misses by more than that is left as it is.
+        """
+        at_start = self._followed(start, [self.point] * len(start.points))
+        points = {var: start.results[var] @ at_start for var in step.points}
+        rest = self._followed(step, [*points.values()])
+        moves = [rational.ZERO]
+
+        def moved(row: np.ndarray, target: np.ndarray) -> np.ndarray:
+            miss = target - rational.combined(row, rest)
+            if not miss.any() or (abs(miss) > abs(row) @ abs(rest) * _ROUND_OFF).any():
+                return row
+            order = sorted(np.flatnonzero(row), key=lambda i: -row[i].denominator)  # the rounded ones first
+            change = rational.weights_for(miss[None], rest[order])
+            if change is None:
+                return row
+            moves.extend(abs(change[0]))
+            return row + change[0] @ rational.identity(len(row))[order]
+
+        outputs: dict[Var, Use | Root] = {}
+        for var, output in step.outputs.items():
+            if isinstance(output, Root):
+                outputs[var] = output._replace(equation=moved(output.equation, self.zero))
+            else:
+                _, point, value = self.sites[output.operator]
+                outputs[var] = output._replace(argument=moved(output.argument, point + output.step * value))
+        results = {var: moved(result, points[var]) for var, result in step.results.items()}
+        equations = [moved(equation, self.zero) for equation in step.equations]
+        return Record(step.points, outputs, results, equations), max(moves)

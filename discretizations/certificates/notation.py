@@ -6,17 +6,27 @@ from fractions import Fraction
 
 import numpy as np
 
-from discretizations.certificates import rational
-from discretizations.certificates.fixed_points import POINT
 from discretizations.certificates.inequalities import Term
 from discretizations.certificates.phrases import Phrasebook
-from discretizations.certificates.programs import Name, Program
+from discretizations.certificates.programs import Program
+from discretizations.certificates.rational import ONE, ZERO, combined
 from dynamics.forms.printing import Printer
 from dynamics.forms.scalars import Scalar, exact, written
-from dynamics.forms.symbols import Applied, Atom, Vector
+from dynamics.forms.symbols import Applied, Vector
+from dynamics.forms.variables import Var
 
 Part = tuple[Fraction, str]  # a weight, and what it multiplies
-ONE = Fraction(1)
+_FUNCTIONS = dict(A="f", B="g", C="h")
+_SIGNS = {
+    "‖{}‖²": r"\|{}\|^2",
+    "⟨{}, {}⟩": r"\langle {},\, {} \rangle",
+    "({})": r"\bigl({}\bigr)",
+    "{} ∈ {}": r"{} \in {}",
+    "{} ≥ {}": r"{} \ge {}",
+    "{}\u0304": r"\bar{{{}}}",
+    "{}, where {} = ∂{}": r"{}, \quad {} = \partial {}",
+    ", ": r", \quad ",
+}
 
 
 class _Typeset(Printer):
@@ -26,140 +36,143 @@ class _Typeset(Printer):
         return name
 
     def scalar(self, value: Scalar) -> str:
-        text = written(abs(c := exact(value)))
-        if c.denominator % 5 or "/" in text or "e" in text:
+        number = exact(value)
+        text = written(abs(number))
+        if number.denominator % 5 or "/" in text or "e" in text:
             return super().scalar(value)
-        return self._sum([(c < 0, text)])
+        return self._sum([(number < 0, text)])
 
 
 class Notation:
-    """`used` gathers the letters of the barred points and the operators of the gaps that it has written."""
+    """Writes the formulas of a proof. `used` gathers the barred letters and the gaps' operators so far."""
 
     def __init__(self, program: Program, latex: bool):
-        self.program, self.question, self.latex = program, program.question, latex
-        self.book, self.printer = Phrasebook(program), Printer(latex, indexed=not self.question.is_flow)
-        self._typeset, self.used = _Typeset(latex, indexed=False), set[str]()
+        self.program = program
+        self.question = program.question
+        self.latex = latex
+        self.book = Phrasebook(program)
+        self.printer = Printer(latex, indexed=not self.question.is_flow)
+        self.used: set[str] = set()
+        self._typeset = _Typeset(latex, indexed=False)
 
-    def either(self, text: str, latex: str) -> str:
-        return latex if self.latex else text
+    def sign(self, pattern: str, *parts: str) -> str:
+        """A pattern of text, or its LaTeX, with the parts filled in."""
+        if self.latex:
+            pattern = _SIGNS.get(pattern, pattern)
+        return unicodedata.normalize("NFC", pattern.format(*parts))
 
-    def number(self, c: Fraction) -> str:
-        return self._typeset.scalar(Scalar.of(c))
+    def number(self, value: Fraction) -> str:
+        return self._typeset.scalar(Scalar.of(value))
 
     def sum(self, parts: Iterable[Part]) -> str:
-        return self._typeset.vector(sum((Vector.of(text) * c for c, text in parts), Vector({})))
+        return self._typeset.vector(sum((Vector.of(text) * weight for weight, text in parts), Vector({})))
+
+    def minus(self, *texts: str) -> str:
+        """The first, less the others."""
+        return self.sum([(ONE, texts[0]), *((-ONE, text) for text in texts[1:])])
 
     def times(self, weight: Fraction, parts: Sequence[Part]) -> str:
         """A multiple of a sum."""
         inside = self.sum(parts)
         if weight != 1 and (len(parts) > 1 or parts[0][0] != 1):
-            inside = self.either(f"({inside})", rf"\bigl({inside}\bigr)")
+            inside = self.sign("({})", inside)
         return self.sum([(weight, inside)])
 
-    def square(self, text: str) -> str:
-        return self.either(f"‖{text}‖²", rf"\|{text}\|^2")
-
-    def inner(self, left: str, right: str) -> str:
-        return self.either(f"⟨{left}, {right}⟩", rf"\langle {left},\, {right} \rangle")
-
-    def _name(self, name: Name) -> str:
-        base, k = self.book.shown[name]
-        if not self.question.is_flow:
-            return self.printer.at_step("(V)" if base == "V" else base, k)  # V[k] is the Lyapunov function
-        word = self.printer.point(base)
-        dotted = self.printer.point("d" * k + base) if base in ("x", "y", "z") else f"{word}′"
-        return self.either(dotted, rf"\{'d' * k}ot{{{word}}}") if k else word
+    def _points(self, phrase: np.ndarray) -> list[Part]:
+        parts = []
+        for weight, var in zip(phrase, self.book.names, strict=True):
+            if var.name == "V":  # that is the Lyapunov function
+                var = Var("(V)", var.order, var.shift)
+            if weight:
+                parts.append((weight, self.printer.point(var)))
+        return parts
 
     def _bar(self, letter: str) -> str:
         self.used.add(letter)
-        return self.either(unicodedata.normalize("NFC", f"{letter}\u0304"), rf"\bar{{{letter}}}")
+        return self.sign("{}\u0304", letter)
 
-    def _points(self, phrase: np.ndarray) -> list[Part]:
-        return [(c, self._name(name)) for c, name in zip(phrase, self.book.names, strict=True) if c]
-
-    def _at_rest(self, x: Fraction, b: Fraction, c: Fraction) -> list[Part]:
-        """A value at a solution, from its weights on x̄, B(x̄) and C(x̄)."""
-        weights, y = dict(x=x, b=b, c=c), b / self.question.scale
-        if "y" in self.question.held:
-            weights = dict(z=x, c=c) if x == y else dict(x=x, y=y, c=c)
+    def _at_rest(self, row: np.ndarray) -> list[Part]:
+        """A vector at a solution, from its row on the coordinates there."""
+        weights = dict(zip(map(str.lower, self.question.solution.coordinates), row, strict=True))
+        if "b" in weights and Var("y") in self.question.step.points:
+            x = weights.pop("x")
+            y = weights.pop("b") / self.question.scale
+            weights = (dict(z=x) if x == y else dict(x=x, y=y)) | weights
         return [(weight, self._bar(letter)) for letter, weight in weights.items() if weight]
 
-    def vector(self, phrase: np.ndarray) -> str:
-        """A phrase, less its value at a solution."""
-        return self.sum(self._points(phrase) + self._at_rest(*-(phrase @ self.book.at_rest)))
+    def vector(self, phrase: np.ndarray, rests_at: np.ndarray | int = 0) -> str:
+        """A phrase, less its value at a solution, plus another value there."""
+        return self.sum(self._points(phrase) + self._at_rest(rests_at - combined(phrase, self.book.at_rest)))
 
-    def terms(self, terms: Sequence[Term], in_v: bool) -> list[Part]:
-        """Terms on the rows of the program's `now`, or else on its Gram vectors."""
-        program, parts = self.program, []
-        rows = program.now if in_v else rational.identity(program.size)
-        for term, plain in zip(terms, self.book.normal(terms, in_v), strict=True):
-            if self.book.is_gap(term, in_v):
-                parts.append((term.weight, self._gap(term.left @ rows)))
-            else:
-                left, right = self.vector(plain.left), self.vector(plain.right)
-                parts.append((plain.weight, self.square(left) if left == right else self.inner(left, right)))
-        return parts
+    def square(self, phrase: np.ndarray) -> str:
+        return self.sign("‖{}‖²", self.vector(phrase))
 
-    def _gap(self, row: np.ndarray) -> str:
-        sites = ((T, site) for T, graph in self.program.sites.items() for site in graph.values())
-        T, site = next((T, site) for T, site in sites if site.gap is not None and (site.gap == row).all())
-        self.used.add(T)
-        phrase = self.book.spelled(site.point)  # it moves as the point does, but may rest elsewhere than x̄
-        return f"D_{T}({self.sum(self._points(phrase) + self._at_rest(*POINT - phrase @ self.book.at_rest))})"
+    def term(self, term: Term) -> Part:
+        """A term on the Gram vectors."""
+        weight, left, right = self.book.normal(term)
+        if self.book.is_gap(term):
+            label = next(label for label, gap in self.program.gaps.items() if (gap == left).all())
+            operator, point, _ = self.program.sites[label]
+            self.used.add(operator)
+            # The phrase moves as the point does, but may rest elsewhere.
+            rests_at = self.question.solution.sites[operator].point
+            return weight, f"D_{operator}({self.vector(self.book.spelled(point), rests_at)})"
+        if (left == right).all():
+            return weight, self.square(left)
+        return weight, self.sign("⟨{}, {}⟩", self.vector(left), self.vector(right))
 
-    def _recorded(self, vector: Vector) -> list[Part]:
-        """In the order in which the method's author wrote it."""
-        phrases = (self.book.of(Vector({atom: c})) for atom, c in vector.terms.items())
+    def _recorded(self, row: np.ndarray, first: int = 0) -> list[Part]:
+        """A row of the method's record, beginning at some column."""
+        phrases = np.roll(row[:, None] * self.book.columns(), -first, axis=0)
         return [part for phrase in phrases for part in self._points(phrase)]
 
-    def _use(self, left: list[Part], relation: str, T: str, at: str, step: Scalar | None = None) -> str:
+    def _use(self, left: list[Part], pattern: str, operator: str, at: str, step: Fraction = ZERO) -> str:
         lead = abs(left[0][0]) if left else ONE
-        right = self._typeset.atom(Applied(T, Vector.of(at), step))
-        return f"{self.sum((c / lead, text) for c, text in left)} {relation} {self.sum([(1 / lead, right)])}"
-
-    def _text(self, vector: Vector) -> str:
-        return self.sum(self._recorded(vector))
+        right = self._typeset.atom(Applied(operator, Vector.of(at), Scalar.of(step) if step else None))
+        return self.sign(
+            pattern, self.sum((c / lead, text) for c, text in left), self.sum([(1 / lead, right)])
+        )
 
     def method(self) -> Iterator[str]:
         """Its lines with exact numbers, each after those that it needs."""
-        book, record, is_flow = self.book, self.book.record, self.question.is_flow
-        for T, point, value in self.question.known:
-            yield self._use(self._recorded(value), self.either("∈", r"\in"), T, self._text(point))
-        waiting = {} if is_flow else dict(record.results)
-        done, defined = set[Atom](record.points), dict[Vector, str]()
-        for atom in [*book.outputs, "the end"]:
-            for name in [name for name, result in waiting.items() if done >= set(result.terms)]:
-                left, right = self.sum(self._points(book.words[name, 1])), self._text(waiting[name])
-                defined[waiting.pop(name)] = left
-                if left != right:
-                    yield f"{left} = {right}"
-            if isinstance(atom, Applied):
-                at = defined.get(atom.argument) or self._text(atom.argument)
-                yield self._use(self._recorded(Vector.of(atom)), "=", atom.operator, at, atom.step)
-            done.add(atom)
-        for root in record.roots:
-            yield f"{self._text(root.equation)} = 0"
-        for zero in record.results.values() if is_flow else ():
-            still = zero.without(*(name for name in record.points if name.startswith("d")))
-            yield f"{self._text(zero - still)} = {self._text(-still)}"
+        step = self.question.step
+        columns = step.columns
+        for operator, point, value in self.question.known:
+            yield self._use(self._recorded(value), "{} ∈ {}", operator, self.sum(self._recorded(point)))
+        waiting = dict(step.results)
+        defined: dict[tuple[Fraction, ...], str] = {}
+        for done, var in enumerate(columns, 1):
+            if use := step.uses.get(var):
+                at = defined.get(tuple(use.argument)) or self.sum(self._recorded(use.argument))
+                yield self._use(self._recorded(columns[var]), "{} = {}", use.operator, at, use.step)
+            for held, result in [*waiting.items()]:
+                if done >= len(step.points) and not result[done:].any():
+                    left = self.sum(self._points(self.book.words[step.later(held)]))
+                    right = self.sum(self._recorded(waiting.pop(held), first=len(step.points)))
+                    if left != right:
+                        defined[tuple(result)] = left
+                        yield f"{left} = {right}"
+        for zero in step.zeros:
+            moving = zero * [var.order > 0 for var in columns]
+            yield f"{self.sum(self._recorded(moving))} = {self.sum(self._recorded(moving - zero))}"
 
     def solution(self) -> Iterator[str]:
         """What the barred points and the gaps that were `used` stand for."""
-        question, x = self.question, self._bar("x")
-        present = sorted({*question.regions} - {*question.absent})
-        values = {T: self._at_rest(*question.values[T]) for T in present}
-        found = [self._use(value, self.either("∈", r"\in"), T, x) for T, value in values.items()]
+        question = self.question
+        x = self._bar("x")
+        values = {name: self._at_rest(question.solution.sites[name].value) for name in question.present}
+        found = [self._use(value, "{} ∈ {}", name, x) for name, value in values.items()]
         if "z" in self.used:
             found.append(f"{self._bar('z')} = {x} + {self._bar('y')}")
-        yield self.either(", ", r", \quad ").join(found)
-        for T in values:
-            if (slope := question.regions[T].slope) is not None:
-                change = self.sum([(ONE, f"{T}(u)"), (-ONE, f"{T}({x})")])
+        yield self.sign(", ").join(found)
+        for name, value in values.items():
+            slope = question.regions[name].slope
+            if slope is not None:
+                change = self.minus(f"{name}(u)", f"{name}({x})")
                 yield f"{change} = {self.times(slope, [(ONE, 'u'), (-ONE, x)])}"
-        for T, f in zip("ABC", "fgh", strict=True):
-            if T in self.used:
-                gap = [(ONE, f"{f}(u)"), (-ONE, f"{f}({x})")]
-                if values[T]:
-                    gap.append((-ONE, self.inner(self.sum(values[T]), self.sum([(ONE, "u"), (-ONE, x)]))))
-                where = self.either(f", where {T} = ∂{f}", rf", \quad {T} = \partial {f}")
-                yield f"D_{T}(u) = {self.sum(gap)}{where}"
+            if name in self.used:
+                f = _FUNCTIONS[name]
+                gap = self.minus(f"{f}(u)", f"{f}({x})")
+                if value:
+                    gap = self.minus(gap, self.sign("⟨{}, {}⟩", self.sum(value), self.minus("u", x)))
+                yield self.sign("{}, where {} = ∂{}", f"D_{name}(u) = {gap}", name, f)

@@ -1,203 +1,208 @@
-"""Does it converge, up to which step, and how fast?"""
+"""A method with a class for each of its operators: all that a proof or a counterexample begins from."""
 
-import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
-from discretizations.certificates.answers import Rate, StepLimit, Verdict
-from discretizations.certificates.certificate import Certificate, growth_of
-from discretizations.certificates.classes import Class, Monotone
-from discretizations.certificates.counterexamples import Search
-from discretizations.certificates.fixed_points import NotStationary
-from discretizations.certificates.programs import WINDOWS, Program
-from discretizations.certificates.prover import Prover
-from discretizations.certificates.records import FIXED_PARAMETERS, OUT_OF_RANGE, Question, regions
-from discretizations.certificates.statements import exact_title
+from discretizations.certificates import rational, reading
+from discretizations.certificates.classes import Class, Monotone, Region
+from discretizations.certificates.fixed_points import NotStationary, Solution
+from discretizations.certificates.rational import ONE, ZERO
+from discretizations.certificates.records import Record, Site
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
-from dynamics.engine.staging import is_eager
 from dynamics.equations import Flow
+from dynamics.forms.form import afresh, form_of
+from dynamics.forms.scalars import exact, is_number
+from dynamics.forms.variables import Var
 
-_ANY = Monotone()
-
-
-@contextlib.contextmanager
-def _refusing_overflow() -> Iterator[None]:
-    try:
-        with np.errstate(over="raise"):
-            yield
-    except (OverflowError, FloatingPointError):
-        raise ValueError(f"The numbers of this question overflow. {OUT_OF_RANGE}") from None
-
-
-def _asked(method: Scheme | Flow, *classes: Class | None, replayed: bool = True) -> Question:
-    if not is_eager():
-        raise ValueError(FIXED_PARAMETERS)
-    return Question(method, classes, replayed)
+Classes = Mapping[str, Class | None]
+DEFAULTS: Classes = dict(A=Monotone(), B=Monotone(), C=None)
+OUT_OF_RANGE = (
+    "The search works in floating point; change the units, so that the steps and the classes' constants, "
+    "and their products, are nearer to 1."
+)
+_ZERO_OPERATOR = Region(Monotone(lipschitz=0))
 
 
-def _proof(question: Question, windows: Iterable[int]) -> Certificate | None:
-    return next(filter(None, (Prover(Program(question, window)).prove() for window in windows)), None)
+def regions_of(classes: Classes) -> dict[str, Region]:
+    """The classes that a user gave, checked."""
+    regions = {}
+    for name, members in classes.items():
+        if members is not None or DEFAULTS[name]:
+            example = "a class of operators, such as Monotone(lipschitz=1) or Convex()"
+            checks.instance(members, Class, name, example)
+            assert members
+            _require_moderate(vars(members))
+            regions[name] = Region(members)
+    return regions
 
 
-def _searched(question: Question) -> tuple[int, ...]:
-    """The windows for a search of many programs. The last is dear, and adds little for monotone schemes."""
-    functions = any(region.symmetric and region.slope is None for region in question.regions.values())
-    return WINDOWS if functions or question.is_flow else WINDOWS[:2]
+def _require_moderate(numbers: Mapping[str, float]) -> None:
+    for name, value in numbers.items():
+        if is_number(value) and value and not 1e-60 <= abs(value) <= 1e60:
+            raise ValueError(f"{name} = {float(value):g} is too extreme for a proof. {OUT_OF_RANGE}")
 
 
-@_refusing_overflow()
-def proof(method: Scheme | Flow, A: Class, B: Class, C: Class | None = None) -> Certificate | None:
-    """A certificate of convergence, if one is found. No counterexample is sought."""
-    try:
-        return _proof(_asked(method, A, B, C), WINDOWS)
-    except NotStationary as cause:
-        raise ValueError(f"It cannot be proved, because {cause}.") from None
+def typical_size(regions: Iterable[Region]) -> float:
+    """The size of a value of these operators, at a point of size 1, as far as their constants tell."""
+    sizes = [size for region in reversed([*regions]) for size in (region.radius, region.mu)]
+    return next((size for size in sizes if 0 < size < math.inf), 1.0)
 
 
-@_refusing_overflow()
-def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Verdict:
-    """Prove or refute that a scheme, or a flow, converges on every solvable problem in these classes.
+class Question:
+    """A scheme or a flow, and a class for each operator by name. One that can have no verdict is refused.
 
-    "proved" comes with a Lyapunov function, verified in exact arithmetic. "refuted" comes with a linear
-    problem in the plane, checked exactly and by running it. Neither search is complete, so the answer may
-    be "undecided". A float stands for the short fraction that rounds to it, such as 1/3 or 3/10.
-
-    A method that never uses A is judged for A = 0, one that never uses B for B = 0, and one that takes C for
-    C = 0, unless you give that operator a class. A proof for a flow is about the trajectories that exist, and
-    does not show that any does.
+    - `start`, `step`: the records of its start, and of its step or its equation.
+    - `main`: the point whose distance from the solution is bounded.
+    - `regions`: the classes, with 0 for an operator that is `absent`. The others are `present`.
+    - `known`: the sites among its points that are on a graph at all times.
+    - `moved`: the most that a coefficient of `step` was changed, to undo round-off in the method's constants.
+    - `assumptions`: what a proof takes for granted beyond the classes, so that the method is defined.
+    - `neutral`: the growth at which V only must not rise. A scheme's is a factor; a flow's, an exponent.
+    - `unit`: the size of an operator's value that counts as much as a point of size 1.
+    - `speed`: for a flow, about how fast a point of size 1 moves; and 1 for a scheme.
     """
-    question, windows, certificate = _asked(scheme, A, B, C), WINDOWS[1:], None
-    reason = "No quadratic Lyapunov function was found from inequalities between pairs of points"
-    try:
-        certificate = _proof(question, WINDOWS[:1])
-    except NotStationary as cause:
-        windows, reason = (), f"{scheme.name} cannot be proved, because {cause}"
-    search = Search(question)
-    if not certificate and (example := search.counterexample()):
-        meant = ", with the round-off in its constants undone," if question.moved else ""
-        reason = f"{exact_title(question)}{meant} fails on a problem in these classes.\n{example}"
-        return Verdict("refuted", reason, counterexample=example)
-    if certificate := certificate or _proof(question, windows):
-        return Verdict("proved", _found=certificate)
-    seen = "no linear problem in the classes was seen to make it fail."
-    if search.refusal:
-        seen = f"a linear problem fails in exact arithmetic, but no run confirms it. {search.refusal}"
-    return Verdict("undecided", f"{reason}; and {seen}")
 
+    def __init__(self, method: Scheme | Flow, classes: Classes):
+        example = "a scheme or a flow, such as methods.shadow_dr(0.3) or ShadowFlow(0.3)"
+        checks.instance(method, Scheme | Flow, "scheme", example)
+        self.method = afresh(method)
+        self.is_flow = isinstance(method, Flow)
+        self.neutral = ZERO if self.is_flow else ONE
+        self.classes = {**DEFAULTS, **classes}
+        self.regions = regions_of(self.classes)
+        _require_moderate(method.parameters)
+        self.form = form_of(self.method)
+        self.start, step = reading.records(self.form)
+        self.main = next(var for var in map(Var, "xz") if var in step.points)
+        self.scale = exact(self.form.scale)
+        self.known = self._tied(step)
+        self.absent = self._absent({site.operator for site in self.known + step.sites})
+        self.regions |= dict.fromkeys(self.absent, _ZERO_OPERATOR)
+        self.present = [name for name in self.regions if name not in self.absent]
+        self.solution = Solution(self.regions, self.present)
+        self.step, self.moved = self.solution.mended(self.start, step)
+        if not self.is_flow:
+            self.known = self._carried()
+        self.unit = exact(typical_size(self.regions.values()))
+        if {"lam", "h"} & set(method.parameters):
+            self.unit = 1 / exact(method.parameters.get("lam", self.form.h))
+        self._sizes = self._plain_sizes()
+        self.speed = self._speed()
+        self.assumptions = self._assumptions()
 
-def _boundary(
-    passes: Callable[[float], bool | Certificate | None], good: float, bad: float, width: float, digits: int
-) -> float:
-    """Bisect, on short decimals, for the last value that passes."""
-    while abs(good - bad) > width and (middle := float(f"{(good + bad) / 2:.{digits}g}")) not in (good, bad):
-        good, bad = (middle, bad) if passes(middle) else (good, middle)
-    return good
+    def _tied(self, step: Record) -> list[Site]:
+        """In a flow, y ∈ λB(x) by definition."""
+        columns = step.columns
+        if self.is_flow and Var("y") in columns:
+            return [Site("B", columns[Var("x")], columns[Var("y")] / self.scale)]
+        return []
 
+    def _absent(self, used: set[str]) -> list[str]:
+        """The operators that are taken to be 0."""
+        form = self.form
+        taken = [name for name in form.operators if name in (*form.convention.operators, *form.asked)]
+        if self.regions.keys() - taken:
+            raise ValueError(f"{form.name} does not take a third operator; leave C out.")
+        absent = []
+        for name in taken:
+            members = self.classes[name]
+            if name in form.zero and self.regions[name].mu:
+                raise ValueError(
+                    f"{form.name} runs only where {name} = 0, which is not strongly monotone; put mu on B."
+                )
+            # A class that says anything shows that the method was meant to use its operator.
+            says_nothing = members == DEFAULTS[name] or not self.regions[name].radius
+            if members is None or name in form.zero or (says_nothing and name not in used):
+                absent.append(name)
+        if absent == taken:
+            absent.pop()
+        return absent
 
-@_refusing_overflow()
-def step_limit(
-    family: Callable[[float], Scheme | Flow], A: Class = _ANY, B: Class = _ANY, C: Class | None = None
-) -> StepLimit:
-    """Bracket the step at which `family(lam)`, such as `methods.shadow_dr` or `TsengFlow`, stops converging.
+    def _carried(self) -> list[Site]:
+        """The sites that a scheme's start puts among its points, and that each step carries over."""
+        step = self.step
+        first = np.array([self.start.results[var] for var in step.points])
+        known = []
+        for operator, *vectors in self.start.sites:
+            weights = rational.weights_for(np.array(vectors), first)
+            if weights is not None:
+                known.append(Site(operator, *weights).on(np.array([*step.columns.values()])))
+        while True:
+            run = step.unrolled(1, known)
+            after = np.array([run.named[var.later()] for var in step.points])
+            kept = [site for site in known if any(map(site.on(after).same, run.sites))]
+            if len(kept) == len(known):
+                return known
+            known = kept
 
-    λL is searched from 0.0005 to 1000. Each end is a verdict at that one λ; that the steps below `lower`
-    converge too is usual, and is not proved.
-    """
-    checks.instance(
-        family, Callable, "family", "a function from λ to a scheme or a flow, such as methods.shadow_dr"
-    )
-    known, member = list(regions((A, B, C)).values()), functools.cache(family)
+    def _plain_sizes(self) -> dict[str, Fraction]:
+        """Those that are not 1: a value has the size `unit`, and a point that which the start gives it."""
+        sizes = {var.name: self.unit for var, use in self.step.uses.items() if not use.step}
+        values = [var for var, use in self.start.uses.items() if not use.step]
+        at_start = np.array([self.unit if var in values else ONE for var in self.start.columns])
+        for var, row in self.start.results.items():
+            if row.any():
+                sizes[var.name] = max(abs(row) * at_start)
+        return sizes
 
-    @functools.cache
-    def asked(lam: float, replayed: bool = False) -> Question:
-        return _asked(member(lam), A, B, C, replayed=replayed)
+    def _speed(self) -> Fraction:
+        largest: dict[int, Fraction] = {}  # of the equations' terms, by their order
+        for equation in self.step.equations:
+            for var, weight in zip(self.step.columns, equation, strict=True):
+                if weight:
+                    term = abs(weight) * self._sizes.get(var.name, ONE)
+                    largest[var.order] = max(largest.get(var.order, ZERO), term)
+        top = max(largest, default=0)
+        if not top or 0 not in largest:
+            return ONE
+        return rational.power_of_ten((largest[0] / largest[top]) ** (1 / top))
 
-    scales = [c.radius for c in reversed(known)] + [c.mu for c in reversed(known)]
-    unit = 1 / next((v for v in scales if 0 < v < np.inf), 1.0)
-    asked(unit, replayed=True)
-    grid = [float(f"{unit * v:.6g}") for v in (5e-4, 0.01, 0.1, 0.3, 1, 3, 10, 100, 1000)]
+    def size(self, var: Var) -> Fraction:
+        """How large a point is if x is of size 1."""
+        return self._sizes.get(var.name, ONE) * self.speed**var.order
 
-    def diverges(lam: float) -> bool:
-        return Search(asked(lam)).diverges()
+    def at_rest(self, variables: Iterable[Var]) -> np.ndarray:
+        """These points at a solution, as rows on its coordinates. It may raise `NotStationary`."""
+        rows = []
+        for var in variables:
+            rows.append(self.solution.zero if var.order else self._rest[var.name])
+        return np.array(rows)
 
-    upper, example = np.inf, None
-    if coarse := next(filter(diverges, grid), None):
-        below = max((lam for lam in grid if lam < coarse), default=coarse)
-        edge = _boundary(diverges, coarse, below, 5e-5 * min(coarse, 3 * unit), 6)
-        for lam in (edge, float(f"{1.0002 * edge:.6g}"), coarse):
-            if example := Search(asked(lam, replayed=True)).counterexample():
-                upper = lam
-                break
+    @cached_property
+    def _rest(self) -> dict[str, np.ndarray]:
+        used = {site.operator for site in [*self.known, *self.step.sites]}
+        for name in self.present:
+            if name not in used:
+                raise NotStationary(f"it never uses {name}, so a proof is only for {name} = 0")
+        main = self.solution.point + self.offset * self.solution.sites["B"].value
+        rows = self.solution.resting(self.step, self.known, {self.main: main})
+        return {var.name: row for var, row in zip(self.step.columns, rows, strict=True) if not var.order}
 
-    @functools.cache
-    def proved(lam: float) -> Certificate | None:
-        try:
-            return _proof(asked(lam), _searched(asked(lam)))
-        except NotStationary:
-            return None
+    @property
+    def offset(self) -> Fraction:
+        """The c for which the main point rests at x̄ + c·B(x̄)."""
+        return self.scale if self.main == Var("z") else ZERO
 
-    nearest = [float(f"{upper - 2e-4 * min(upper, 3 * unit):.6g}")] if example else []
-    trials = nearest + [lam for lam in reversed(grid) if lam < upper]
-    lower = next(filter(proved, trials), 0.0)
-    if lower and lower != trials[0]:
-        lower = _boundary(proved, lower, trials[trials.index(lower) - 1], 3e-4 * max(lower, unit), 6)
-    if lower:
-        asked(lower, replayed=True)
-    return StepLimit(lower, upper, proved(lower) if lower else None, example)
-
-
-@_refusing_overflow()
-def rate(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Rate:
-    """Bracket the worst factor ρ by which the distance to a solution shrinks, in the long run.
-
-    It is per step for a scheme, and per unit of time for a flow. `lower` is attained on a linear problem, and
-    `upper` is proved in exact arithmetic: ‖x_k − x̄‖ ≤ Cρᵏ, or ‖x(t) − x̄‖ ≤ Cρᵗ. The factor is on the
-    distance, not its square. It is 1 or more unless some operator is strongly monotone.
-    """
-    question = _asked(scheme, A, B, C)
-    example, best = Search(question).slowest(), None
-    lower = example.growth if example.exponent is None else example.exponent
-    for window in _searched(question):
-        try:
-            found = _least_growth(Prover(Program(question, window)), lower, best)
-        except NotStationary:
-            break
-        best = found or best
-        if best and growth_of(best) - lower < 5e-5 * question.speed:
-            break
-    upper = float(best.factor) if best else np.inf
-    return Rate(example.growth, upper, best, example)
-
-
-def _least_growth(search: Prover, lower: float, best: Certificate | None) -> Certificate | None:
-    """A proof of a factor or an exponent as near to `lower` as can be had, if it beats the `best` so far."""
-    known, question = float(growth_of(best)) if best else None, search.program.question
-    neutral, unit = question.neutral, float(question.speed)
-
-    def rounded_up(growth: float) -> Fraction:
-        return Fraction(math.ceil(growth / unit * 1e7), 10**7) * question.speed
-
-    def first_proof(growths: list[Fraction]) -> Certificate | None:
-        useful = (growth for growth in sorted(growths) if known is None or growth < known - 1e-5 * unit)
-        return next(filter(None, map(search.prove, useful)), None)
-
-    def just_above(growth: float) -> list[Fraction]:
-        near = [rounded_up(growth + room * max(unit, abs(growth))) for room in (2e-6, 3e-5)]
-        return [*near, neutral] if lower - 1e-12 * unit <= neutral <= near[-1] else near
-
-    def promising(growth: float) -> bool:
-        return search.promising(rounded_up(growth))
-
-    if found := first_proof(just_above(lower)):
+    def _assumptions(self) -> list[str]:
+        records = [self.step]
+        if not self.is_flow:  # a start from z needs the least
+            records.append(reading.start_from(self.form, (Var("z"),)))
+        evaluated = {use.operator for record in records for use in record.uses.values() if not use.step}
+        found = [
+            f"{name} is single-valued and defined everywhere"
+            for name, region in self.regions.items()
+            if name in evaluated and not region.is_bounded
+        ]
+        if self.step.uses.keys() != self.step.outputs.keys():
+            found.append("the equation of each implicit step has a solution and is solved exactly")
+        if self.moved:
+            found.append(
+                "the method's constants are those meant, for which it rests at a solution "
+                f"(that undoes round-off of about {float(self.moved):.0e})"
+            )
         return found
-    tops = [lower + room * unit for room in (0.01, 0.3, 10)] if known is None else [known - 1e-5 * unit]
-    if (top := next(filter(promising, tops), None)) is None:
-        return None
-    edge = _boundary(promising, top, lower, 2e-6 * unit, 8)
-    growths = [*just_above(edge), rounded_up(edge + 1e-3 * unit), rounded_up(top)]
-    return first_proof([*growths, neutral] if lower <= neutral < edge else growths)

@@ -1,9 +1,17 @@
 """Linear algebra in fractions, on NumPy arrays of objects."""
 
+import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
+
+ZERO = Fraction(0)
+ONE = Fraction(1)
+
+
+def power_of_ten(size: float | Fraction) -> Fraction:
+    return Fraction(10) ** round(math.log10(size))
 
 
 def array(values: np.ndarray | Sequence[Fraction | int] | Sequence[Sequence[Fraction | int]]) -> np.ndarray:
@@ -12,24 +20,31 @@ def array(values: np.ndarray | Sequence[Fraction | int] | Sequence[Sequence[Frac
 
 
 def zeros(*shape: int) -> np.ndarray:
-    return np.full(shape, Fraction(0), object)
+    return np.full(shape, ZERO, object)
 
 
 def identity(n: int) -> np.ndarray:
     matrix = zeros(n, n)
-    np.fill_diagonal(matrix, Fraction(1))
+    np.fill_diagonal(matrix, ONE)
     return matrix
 
 
-def product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    """A product of matrices. Most entries here are 0, and `@` would multiply them all."""
-    for other in others:
-        total = zeros(len(first), other.shape[1])
-        for column, row in zip(first.T, other, strict=True):
-            i, j = np.flatnonzero(column), np.flatnonzero(row)
-            total[np.ix_(i, j)] += np.outer(column[i], row[j])
-        first = total
-    return first
+def stacked(rows: Iterable[np.ndarray], width: int) -> np.ndarray:
+    """A matrix of these rows, of which there may be none."""
+    return np.array([*rows], object).reshape(-1, width)
+
+
+def combined(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A weighted sum of rows. Most entries here are 0, and `@` would multiply them all."""
+    total = zeros(rows.shape[1])
+    for i in weights.nonzero()[0]:
+        filled = rows[i].nonzero()
+        total[filled] += weights[i] * rows[i][filled]
+    return total
+
+
+def product(left: Sequence[np.ndarray] | np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.array([combined(row, right) for row in left], object).reshape(len(left), right.shape[1])
 
 
 def independent(rows: np.ndarray) -> list[int]:
@@ -55,18 +70,18 @@ def echelon(matrix: np.ndarray, order: Iterable[int] | None = None) -> tuple[np.
     return rows[: len(pivots)], pivots
 
 
-def solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """An x with `matrix @ x = target` that uses the earliest columns, or None."""
-    rows, pivots = echelon(np.column_stack([matrix, target]))
-    if matrix.shape[1] in pivots:
+def weights_for(targets: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+    """For each target, the weights on the earliest `rows` that add up to it. None if any is out of reach."""
+    reduced, pivots = echelon(np.vstack([rows, targets]).T)
+    if max(pivots, default=-1) >= len(rows):
         return None
-    x = zeros(matrix.shape[1])
-    x[pivots] = rows[:, -1]
-    return x
+    weights = zeros(len(targets), len(rows))
+    weights[:, pivots] = reduced[:, len(rows) :].T
+    return weights
 
 
 def null_space(equations: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """A basis for the vectors that satisfy the equations, and which of the old ones it keeps."""
+    """As columns, a basis for the vectors that satisfy the equations; and the coordinates that stay free."""
     n = equations.shape[1]
     rows, pivots = echelon(equations, reversed(range(n)))
     free = [i for i in range(n) if i not in pivots]
@@ -79,11 +94,14 @@ def semidefinite_rank(matrix: np.ndarray) -> int | None:
     """The rank of a symmetric matrix if it is positive semidefinite, and otherwise None. By LDLᵀ."""
     rank = 0
     while len(matrix):
-        pivot, row, matrix = matrix[0, 0], matrix[0, 1:], matrix[1:, 1:]
-        if pivot < 0 or (pivot == 0 and any(row)):
+        pivot = Fraction(matrix[0, 0])
+        row = matrix[:1, 1:]
+        matrix = matrix[1:, 1:]
+        if pivot < 0 or (pivot == 0 and row.any()):
             return None
         if pivot > 0:
-            rank, matrix = rank + 1, matrix - product(row[:, None] / Fraction(pivot), row[None])
+            rank += 1
+            matrix = matrix - product(row.T / pivot, row)
     return rank
 
 
@@ -100,7 +118,8 @@ def roots_inside_circle(coefficients: np.ndarray) -> bool:
 def roots_left_of(coefficients: np.ndarray, edge: Fraction) -> bool:
     """Whether each root of a real polynomial, highest power first, has its real part below `edge`."""
     # s = edge + (w − 1)/(w + 1) takes the unit disc onto that half-plane, and w = ∞ to a point outside it.
-    mapped, power = coefficients[:1], array([1])
+    mapped = coefficients[:1]
+    power = array([1])
     for coefficient in coefficients[1:]:
         power = np.convolve(power, array([1, 1]))
         mapped = np.convolve(mapped, array([edge + 1, edge - 1])) + coefficient * power

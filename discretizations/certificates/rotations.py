@@ -3,212 +3,160 @@
 A mode's growth is its factor per step, for a scheme; and for a flow, its exponent.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
 
 from discretizations.certificates import rational
-from discretizations.certificates.classes import Exact
-from discretizations.certificates.records import Question
-from discretizations.certificates.transcripts import EXACTLY, OPERATORS, Record, Transcript
-from dynamics.engine.types import Number
-from dynamics.forms.protocols import Acts, P
-from dynamics.forms.scalars import Scalar
-from dynamics.forms.symbols import Applied, Evaluation, Vector
+from discretizations.certificates.questions import Question
+from discretizations.certificates.records import Site
+from dynamics.forms.scalars import exact
 
 Factors = Sequence[complex | np.ndarray]  # what each operator multiplies by; arrays are many problems at once
 
 
-class _Times:
-    """The operator x ↦ ax."""
+class _Feedback:
+    """Linear equations that give `results` from the first `given` columns, once the operators are linear.
 
-    def __init__(self, a: complex | np.ndarray):
-        self.a = np.asarray(a)[..., None]
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.a * x
-
-    def resolvent(self, v: np.ndarray, lam: Number = 1.0) -> np.ndarray:
-        return v / (1 + float(lam) * self.a)
-
-
-def _matrices(record: Record, factors: Factors) -> np.ndarray:
-    """The matrix from the record's given points to those that it holds, for each problem."""
-    operators, size = dict(zip(OPERATORS, map(_Times, factors), strict=False)), len(record.points)
-    points = dict(zip(record.points, np.eye(size, dtype=complex), strict=True))
-    for name, equation, _ in record.roots:
-        at_0, at_1 = (Evaluation(points | {name: np.full(size, w)}, operators, {})(equation) for w in (0, 1))
-        points[name] = at_0 / (at_0 - at_1)
-    evaluate, shape = Evaluation(points, operators, {}), (*np.broadcast(*factors).shape, size)
-    return np.stack([np.broadcast_to(evaluate(point), shape) for point in record.results.values()], axis=-2)
-
-
-def order(question: Question) -> int:
-    """The highest derivative in a flow's equation."""
-    return max(name.count("d") for name in question.held)
-
-
-def _coefficients(
-    question: Question, operators: Mapping[str, Acts[P]], x: P, values: Mapping[str, Scalar]
-) -> list[P]:
-    """A flow's equation as a polynomial in d/dt, lowest power first. Each coefficient is applied to x."""
-    y = Evaluation(dict(x=x), operators, values)(Vector.of(Applied("B", Vector.of("x"))) * question.scale)
-    points, found = dict(x=x, y=y, z=x + y), []
-    for power in range(order(question) + 1):
-        given = {name: points[name[-1]] if name.count("d") == power else 0 * x for name in question.held}
-        found.append(Evaluation(given, operators, values)(question.step.results["equation"]))
-    return found
-
-
-def _motion(question: Question, factors: Factors) -> np.ndarray:
-    """The matrix of a step; or that from x, and at second order ẋ, to their derivatives."""
-    if not question.is_flow:
-        return _matrices(question.step, factors)
-    operators = dict(zip(OPERATORS, map(_Times, factors), strict=False))
-    *lower, leading = _coefficients(question, operators, np.ones((*np.broadcast(*factors).shape, 1)), {})
-    matrix = np.zeros((*leading.shape, 1), complex) + np.eye(len(lower), k=1)
-    matrix[..., -1, :] = -np.concatenate(lower, axis=-1) / leading
-    return matrix
-
-
-def _modes(question: Question, factors: Factors, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A step's eigenvalues and vectors, with 0 for each mode that no start excites or x does not show."""
-    values, vectors = np.linalg.eig(matrices)
-    excited = np.abs(np.linalg.pinv(vectors) @ _matrices(question.start, factors)).max(-1)
-    shown = np.abs(vectors[..., question.held.index(question.main), :])
-    return np.where(excited * shown > 1e-10, values, 0), vectors
-
-
-def _may_hide_modes(question: Question) -> bool:
-    if not question.form.indexed:
-        return False
-    return question.form.own_start or not {name.removesuffix("_prev") for name in question.held} <= set("xyz")
-
-
-def spectrum(question: Question, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """For each mode that a run can show, how far its growth is above neutral, and how fast it moves.
-
-    Both are in units of the method's speed. Where the next point, or the highest derivative, cannot be
-    solved for, there is no run, and the first is −inf.
+    Their matrix is the first of the `parts`, plus each other one times what its operator multiplies by.
     """
-    with np.errstate(all="ignore"):
-        matrices = _motion(question, factors)
+
+    def __init__(
+        self, names: list[str], sites: list[Site], zeros: list[np.ndarray], results: np.ndarray, given: int
+    ):
+        self.given = given
+        self.results = results
+        width = results.shape[1]
+        self.parts = rational.zeros(1 + len(names), width - given, width)
+        self.parts[0] = rational.stacked([site.value for site in sites] + zeros, width)
+        for i, site in enumerate(sites):
+            self.parts[1 + names.index(site.operator), i] = -site.point
+        self._floats = self.parts.astype(float)
+
+    def matrices(self, factors: Factors) -> np.ndarray:
+        """The complex matrix for each problem; NaN where the equations cannot be solved."""
+        system = np.tensordot(np.stack(np.broadcast_arrays(1 + 0j, *factors), -1), self._floats, 1)
+        system /= abs(system[..., self.given :]).max(-1, keepdims=True, initial=1e-300)
+        known, unknown = np.split(system, [self.given], -1)
+        regular = (abs(np.linalg.det(unknown)) > 0)[..., None, None]
+        solved = np.linalg.solve(np.where(regular, unknown, np.eye(unknown.shape[-1])), -known)
+        direct, indirect = np.split(self.results.astype(float), [self.given], -1)
+        return np.where(regular, direct + indirect @ solved, np.nan)
+
+    def exactly(self, operators: Sequence[np.ndarray]) -> np.ndarray:
+        """The real matrix for these 2 × 2 matrices of fractions. It may raise `ZeroDivisionError`."""
+        plane = rational.identity(2)
+        system = np.sum([*map(np.kron, self.parts, [plane, *operators])], axis=0)
+        basis, free = rational.null_space(system)
+        if free != [*range(2 * self.given)]:
+            raise ZeroDivisionError
+        return rational.product(np.kron(self.results, plane), basis)
+
+
+class Rotations:
+    """The matrices of a method's start, and of its step or its field, for operators that are rotations."""
+
+    def __init__(self, question: Question):
+        self.question = question
+        start = question.start
+        step = question.step
+        sites = step.sites
+        if question.is_flow:
+            # The derivatives of a linear operator's site lie on its graph too.
+            columns = step.columns
+            zero = 0 * step.equations[0]
+            for order in range(3):
+                rows = np.array([columns.get(step.later(var, order), zero) for var in columns])
+                sites += [site.on(rows) for site in question.known if site.on(rows).value.any()]
+        names = [*question.regions]
+        first = np.array([start.results[var] for var in step.results])
+        self._start = _Feedback(names, start.sites, start.zeros, first, len(start.points))
+        self._step = _Feedback(names, sites, step.zeros, np.array([*step.results.values()]), len(first))
+        self._main = [*step.results].index(question.main)
+
+    def _modes(self, factors: Factors, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A step's eigenvalues and vectors, with 0 for each mode that no start excites or x does not show."""
+        values, vectors = np.linalg.eig(matrices)
+        excited = abs(np.linalg.pinv(vectors) @ self._start.matrices(factors)).max(-1)
+        return np.where(excited * abs(vectors[..., self._main, :]) > 1e-10, values, 0), vectors
+
+    @np.errstate(all="ignore")
+    def spectrum(self, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
+        """For each mode that a run can show, how far its growth is above neutral, and how fast it moves.
+
+        Both are in units of the method's speed. Where the next point, or the highest derivative, cannot be
+        solved for, there is no run, and the first is −inf.
+        """
+        question = self.question
+        matrices = self._step.matrices(factors)
         defined = np.isfinite(matrices).all((-2, -1))[..., None]
         matrices = np.where(defined[..., None], matrices, 0)
-        hidden = _may_hide_modes(question)
-        values = _modes(question, factors, matrices)[0] if hidden else np.linalg.eigvals(matrices)
-    growth = values.real if question.is_flow else np.abs(values)
-    neutral, speed = float(question.neutral), float(question.speed)
-    return np.where(defined, (growth - neutral) / speed, -np.inf), np.abs(values - neutral) / speed
+        if question.form.own_start:  # only then can a mode be hidden
+            values, _ = self._modes(factors, matrices)
+        else:
+            values = np.linalg.eigvals(matrices)
+        growth = values.real if question.is_flow else abs(values)
+        neutral = float(question.neutral)
+        speed = float(question.speed)
+        return np.where(defined, (growth - neutral) / speed, -np.inf), abs(values - neutral) / speed
+
+    def starts(self, factors: Factors) -> list[np.ndarray]:
+        """Choices of x0 and x_prev, as complex numbers. The first is nearest to the fastest mode."""
+        choices = [np.ones(2, complex)]
+        if self.question.is_flow:
+            return choices
+        values, vectors = self._modes(factors, self._step.matrices(factors))
+        first = np.linalg.lstsq(self._start.matrices(factors), vectors[:, abs(values).argmax()])[0]
+        if abs(first[0]) > 1e-9:
+            choices.insert(0, (first / first[0]).round(12) + 0.0)
+        return [*choices, np.array([1, 0j])]
+
+    @np.errstate(all="ignore")
+    def norms(self, factors: Factors, first: np.ndarray, steps: int, dt: float = 1.0) -> np.ndarray:
+        """Those of the main point along a run, relative to the first. A flow is seen at intervals of `dt`."""
+        matrix = self._step.matrices(factors)
+        if self.question.is_flow:
+            matrix = scipy.linalg.expm(dt * matrix)
+        path = _path(matrix, self._start.matrices(factors) @ first, steps)[:, self._main]
+        return abs(path / path[0])
+
+    def growth(self, operators: Sequence[np.ndarray], first: np.ndarray) -> float:
+        """That of the run from `first`, rounded down. Floats would lose half the digits of a double root.
+
+        The operators are 2 × 2 matrices of fractions. If the method is not defined for them, it raises
+        `ZeroDivisionError`.
+        """
+        matrix = self._step.exactly(operators)
+        n = len(matrix)
+        state = self._start.exactly(operators) @ [exact(part) for part in first.view(float)]
+        path = _path(matrix, state, 2 * n)[:, 2 * self._main :][:, :2]  # the iterates, or the derivatives
+        # The first dependence among stretches of the path is the least recurrence that it obeys.
+        rows, pivots = rational.echelon(np.array([path[k : k + n].ravel() for k in range(n + 1)]).T)
+        polynomial = rational.array([1, *-rows[::-1, len(pivots)]])
+        high = 2.1 * max((abs(float(c)) ** (1 / k) for k, c in enumerate(polynomial) if k), default=0.0)
+        low = -high if self.question.is_flow else 0.0
+        for _ in range(100):
+            middle = (low + high) / 2
+            if low < self.question.neutral < high:
+                middle = float(self.question.neutral)
+            if middle in (low, high):
+                break
+            if self._roots_below(polynomial, Fraction(middle)):
+                high = middle
+            else:
+                low = middle
+        return low
+
+    def _roots_below(self, polynomial: np.ndarray, growth: Fraction) -> bool:
+        if self.question.is_flow:
+            return rational.roots_left_of(polynomial, growth)
+        return rational.roots_inside_circle(polynomial / [growth**k for k in range(len(polynomial))])
 
 
-def starts(question: Question, factors: Factors) -> list[np.ndarray]:
-    """Choices of x0 and x_prev, as complex numbers. The first is nearest to the mode that grows fastest."""
-    at_rest = np.ones(2, complex)
-    if question.is_flow:
-        return [at_rest]
-    values, vectors = _modes(question, factors, _motion(question, factors))
-    first = np.linalg.lstsq(_matrices(question.start, factors), vectors[:, np.abs(values).argmax()])[0]
-    nearest = [(first / first[0]).round(12) + 0.0] if abs(first[0]) > 1e-9 else []
-    return [*nearest, at_rest, np.array([1, 0j])]
-
-
-def sizes(question: Question, factors: Factors, first: np.ndarray, steps: int, dt: float = 1.0) -> np.ndarray:
-    """The norms of the main point along a run, relative to the first. A flow is seen at intervals of `dt`."""
-    matrix, main = _motion(question, factors), 0
-    if question.is_flow:
-        matrix, path = scipy.linalg.expm(dt * matrix), [first[0] * np.eye(len(matrix))[0]]
-    else:
-        main, path = question.held.index(question.main), [_matrices(question.start, factors) @ first]
-    with np.errstate(all="ignore"):
-        for _ in range(steps):
-            path.append(matrix @ path[-1])
-        return np.abs(np.array(path)[:, main] / path[0][main])
-
-
-def _point(real: float | Scalar, imaginary: float | Scalar) -> Vector:
-    return Vector({"re": Scalar.of(real), "im": Scalar.of(imaginary)})
-
-
-def _product(v: Vector, real: Scalar, imaginary: Scalar) -> Vector:
-    return v * real + _point(-v["im"], v["re"]) * imaginary
-
-
-def _quotient(v: Vector, real: Scalar, imaginary: Scalar) -> Vector:
-    return _product(v, real, -imaginary) / (real**2 + imaginary**2)
-
-
-class _ExactlyTimes:
-    """The operator x ↦ ax, on points with rational coordinates."""
-
-    def __init__(self, a: Exact):
-        self.real, self.imaginary = map(Scalar.of, a)
-
-    def __call__(self, x: Vector) -> Vector:
-        return _product(x, self.real, self.imaginary)
-
-    def resolvent(self, v: Vector, lam: Number | Scalar = 1) -> Vector:
-        return _quotient(v, 1 + self.real * lam, self.imaginary * lam)
-
-    def root(self, F: Callable[[Vector], Vector], *_: "Vector | list[Vector] | _ExactlyTimes") -> Vector:
-        slope = F(_point(0, 0)) - F(_point(1, 0))
-        return _quotient(F(_point(0, 0)), slope["re"], slope["im"])
-
-
-def _iterates(question: Question, operators: Mapping[str, _ExactlyTimes], first: np.ndarray) -> list[Vector]:
-    def after(record: Record, points: dict[str, Vector]) -> dict[str, Vector]:
-        evaluate = record.run(operators, points)
-        return {name: evaluate(result) for name, result in record.results.items()}
-
-    x0, x_prev = (_point(v.real, v.imag) for v in first)
-    path = [after(question.start, dict(x=x0, x_prev=x_prev))]
-    for _ in range(4 * len(path[0])):
-        path.append(after(question.step, path[-1]))
-    return [held[question.main] for held in path]
-
-
-def _derivatives(question: Question, operators: Mapping[str, _ExactlyTimes], x0: complex) -> list[Vector]:
-    """x, ẋ, ẍ, … at t = 0. A flow of second order starts at rest."""
-    *lower, leading = _coefficients(question, operators, _point(1, 0), EXACTLY)
-    path = [_point(x0.real, x0.imag), _point(0, 0)][: len(lower)]
-    while len(path) <= 4 * len(lower):
-        terms = (_product(v, c["re"], c["im"]) for c, v in zip(lower, path[-len(lower) :], strict=True))
-        path.append(_quotient(-sum(terms, _point(0, 0)), leading["re"], leading["im"]))
-    return path
-
-
-def recurrence(question: Question, factors: Sequence[Exact], first: np.ndarray) -> np.ndarray:
-    """The real polynomial whose roots are the modes that the run from `first` shows, exactly.
-
-    It raises ZeroDivisionError if the method is not defined on this problem.
-    """
-    operators = dict(zip(OPERATORS, map(_ExactlyTimes, factors), strict=False))
-    if question.is_flow:
-        path = _derivatives(question, operators, first[0])
-    else:
-        path = _iterates(question, operators, first)
-    # The first dependence among stretches of the path is the least recurrence that it obeys.
-    points, n = Transcript(["re", "im"]).rows(path), len(path) // 2
-    rows, pivots = rational.echelon(np.array([points[k : k + n].ravel() for k in range(n + 1)]).T)
-    return rational.array([1, *-rows[::-1, len(pivots)]])
-
-
-def reaches(question: Question, polynomial: np.ndarray, growth: Fraction) -> bool:
-    """Whether some root has at least this growth. A scheme's must be positive."""
-    if question.is_flow:
-        return not rational.roots_left_of(polynomial, growth)
-    return not rational.roots_inside_circle(polynomial / [growth**k for k in range(len(polynomial))])
-
-
-def fastest(question: Question, polynomial: np.ndarray) -> float:
-    """The largest growth among the roots, rounded down. Floats lose half the digits of a double root."""
-    high = 2.1 * max((abs(float(c)) ** (1 / k) for k, c in enumerate(polynomial) if k), default=0.0)
-    low = -high if question.is_flow else 0.0
-    for _ in range(100):
-        middle = float(question.neutral) if low < question.neutral < high else (low + high) / 2
-        if middle in (low, high):
-            break
-        low, high = (middle, high) if reaches(question, polynomial, Fraction(middle)) else (low, middle)
-    return low
+def _path(matrix: np.ndarray, state: np.ndarray, steps: int) -> np.ndarray:
+    path = [state]
+    for _ in range(steps):
+        path.append(matrix @ path[-1])
+    return np.array(path)

@@ -7,70 +7,79 @@ import scipy.linalg
 import scipy.sparse
 
 
-class System(NamedTuple):
-    """Unknowns u with `equations @ u = 0`, of which the `weights` are at least 0.
+class Semidefinite(NamedTuple):
+    """Unknowns u with `equations @ u = 0`, of which those that `is_weight` marks are at least 0.
 
     Their margin is the least eigenvalue of the matrices Σ uᵢ·block[i].
     """
 
     blocks: list[np.ndarray]
     equations: np.ndarray
-    weights: np.ndarray
+    is_weight: np.ndarray
 
     def margin(self, u: np.ndarray) -> float:
         return float(min(np.linalg.eigvalsh(np.tensordot(u, b, 1)).min(initial=1.0) for b in self.blocks))
 
-    def on(self, columns: np.ndarray) -> "System":
-        """The same for sums of these columns, with weights that are at least 0."""
-        blocks = [np.tensordot(columns.T, block, 1) for block in self.blocks]
-        return System(blocks, self.equations @ columns, np.ones(columns.shape[1], bool))
+    def on(self, kept: np.ndarray) -> "Semidefinite":
+        """The same with only these unknowns."""
+        return Semidefinite([b[kept] for b in self.blocks], self.equations[:, kept], self.is_weight[kept])
 
     def lowest(self, cost: np.ndarray, margin: float, fixed: dict[int, float]) -> np.ndarray | None:
         """The unknowns of least cost that have this margin and the `fixed` values, if there are any."""
         equations = np.vstack([self.equations, np.eye(len(cost))[[*fixed]]])
         targets = np.r_[np.zeros(len(self.equations)), [*fixed.values()]]
         u = _minimum(cost, self._replace(equations=equations), targets, margin)
-        fits = np.abs(equations @ u - targets).max(initial=0) <= 1e-7 * np.abs(u).max(initial=0)
-        return u if fits and self.margin(u) > 0.9 * margin else None
+        fits = abs(equations @ u - targets).max(initial=0) <= 1e-7 * abs(u).max(initial=0)
+        if fits and self.margin(u) > 0.9 * margin:
+            return u
+        return None
 
     def widest(self) -> tuple[np.ndarray, float]:
         """The unknowns with the largest margin, and that margin. The last block sets their scale."""
-        total = np.trace(self.blocks[-1], axis1=1, axis2=2) + 0.01 * self.weights
-        lifted = System(
+        total = np.trace(self.blocks[-1], axis1=1, axis2=2) + 0.01 * self.is_weight
+        with_margin = Semidefinite(
             [np.concatenate([block, -np.eye(block.shape[1])[None]]) for block in self.blocks],
             np.pad(np.vstack([total, self.equations]), ((0, 0), (0, 1))),
-            np.append(self.weights, False),
+            np.append(self.is_weight, False),
         )
-        u = _minimum(-np.eye(len(total) + 1)[-1], lifted, np.eye(len(lifted.equations))[0], 0.0)[:-1]
-        if len(equations := self.equations[_independent(self.equations)]):
-            u -= np.linalg.lstsq(equations, equations @ u)[0]
+        cost = -np.eye(len(total) + 1)[-1]
+        u = _minimum(cost, with_margin, np.eye(len(with_margin.equations))[0], 0.0)[:-1]
+        equations = self.equations[_independent(self.equations)]
+        u -= np.linalg.lstsq(equations, equations @ u)[0]
         return u, self.margin(u)
 
 
-def _minimum(cost: np.ndarray, system: System, targets: np.ndarray, margin: float) -> np.ndarray:
+def _minimum(cost: np.ndarray, system: Semidefinite, targets: np.ndarray, margin: float) -> np.ndarray:
     import clarabel  # on first use, so that importing shadowdr stays quick
 
-    blocks, equations, weights = system
-    kept, count = _independent(equations), len(cost)
-    matrix = np.vstack([equations[kept], -np.eye(count)[weights], *(-_packed(b).T for b in blocks)])
-    matrix[np.abs(matrix) < 1e-15] = 0
-    floors = (-margin * _packed(np.eye(block.shape[1])) for block in blocks)
-    constraints = scipy.sparse.csc_matrix(matrix), np.hstack([targets[kept], 0.0 * weights[weights], *floors])
-    cones = [clarabel.ZeroConeT(len(kept)), clarabel.NonnegativeConeT(int(weights.sum()))]
-    cones += [clarabel.PSDTriangleConeT(block.shape[1]) for block in blocks]
+    count = len(cost)
+    kept = _independent(system.equations)
+    signs = -np.eye(count)[system.is_weight]
+    rows = [system.equations[kept], signs]
+    bounds = [targets[kept], np.zeros(len(signs))]
+    cones = [clarabel.ZeroConeT(len(kept)), clarabel.NonnegativeConeT(len(signs))]
+    for block in system.blocks:
+        rows.append(-_packed(block).T)
+        bounds.append(-margin * _packed(np.eye(block.shape[1])))
+        cones.append(clarabel.PSDTriangleConeT(block.shape[1]))
+    matrix = np.vstack(rows)
+    matrix[abs(matrix) < 1e-15] = 0
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.chordal_decomposition_enable = False, False
+    settings.verbose = settings.chordal_decomposition_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    quadratic = scipy.sparse.csc_matrix((count, count))
-    return np.nan_to_num(clarabel.DefaultSolver(quadratic, cost, *constraints, cones, settings).solve().x)
+    sparse = scipy.sparse.csc_matrix
+    solver = clarabel.DefaultSolver(
+        sparse((count, count)), cost, sparse(matrix), np.hstack(bounds), cones, settings
+    )
+    return np.nan_to_num(solver.solve().x)
 
 
 def _independent(equations: np.ndarray) -> np.ndarray:
     """Which rows to keep, since the solver wants them independent."""
-    if np.abs(equations).max(initial=0) <= 1e-13:
+    if abs(equations).max(initial=0) <= 1e-13:
         return np.zeros(0, int)
     triangle, order = scipy.linalg.qr(equations.T, mode="r", pivoting=True)
-    diagonal = np.abs(triangle.diagonal())
+    diagonal = abs(triangle.diagonal())
     return np.sort(order[: np.count_nonzero(diagonal > max(1e-11 * diagonal[0], 1e-13))])
 
 

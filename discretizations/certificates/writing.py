@@ -1,27 +1,19 @@
-"""A certificate laid out as in a paper: the method, V, and two identities that a reader can expand."""
+"""A proof laid out as in a paper: the method, V, and two identities that a reader can expand."""
 
-from collections.abc import Iterator, Mapping
-from fractions import Fraction
+import textwrap
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.certificates import rational, squares
-from discretizations.certificates.inequalities import Inequality, Term, form, scaled
-from discretizations.certificates.notation import ONE, Notation
-from discretizations.certificates.programs import Program
-from dynamics.forms.scalars import exact
-
-
-class Numbers(NamedTuple):
-    """What a certificate holds, with V as terms on the rows of `Program.now`."""
-
-    V: list[Term]
-    multipliers: Mapping[str, Fraction]
-    bound_multipliers: Mapping[str, Fraction]
-    growth: Fraction
-    decrease: Fraction
-    bound: Fraction
+from discretizations.certificates import squares, statements
+from discretizations.certificates.exact_check import ExactProof, Multipliers, weighted
+from discretizations.certificates.inequalities import Inequality, Term, matrix_of, scaled, square
+from discretizations.certificates.notation import Notation
+from discretizations.certificates.phrases import leading
+from discretizations.certificates.rational import ONE
+from dynamics.forms.printing import tex_text
+from dynamics.forms.variables import Var
 
 
 class _Line(NamedTuple):
@@ -32,124 +24,142 @@ class _Line(NamedTuple):
     reason: str = ""
 
 
-def written_proof(program: Program, numbers: Numbers, latex: bool) -> str:
-    """All of it, from the method on."""
-    say, is_flow = Notation(program, latex), program.question.is_flow
-    body = [*_fall(say, numbers), *_bound(say, numbers)]  # first, since it shows what needs defining
-    lines = [
-        _Line(0, "The flow is" if is_flow else "The method is"),
+def as_text(proof: ExactProof) -> str:
+    rows = [textwrap.fill(statements.statement(proof), 110), ""]
+    for depth, text, reason in _lines(proof, latex=False):
+        rows.append("  " * depth + text)
+        if reason:
+            rows[-1] += f"    [{reason}]"
+    return "\n".join(rows)
+
+
+def as_latex(proof: ExactProof) -> str:
+    rows = []
+    for depth, text, reason in _lines(proof, latex=True):
+        if not depth:
+            text = rf"\text{{{text}}}"
+        elif depth > 1:
+            text = "{}" + text  # so that a leading sign is spaced as a binary one
+        if reason:
+            text += rf" \qquad \text{{({reason})}}"
+        rows.append("& " + r"\quad " * depth + text)
+    return r"\begin{aligned} " + " \\\\\n".join(rows) + r" \end{aligned}"
+
+
+def for_jupyter(proof: ExactProof) -> str:
+    title = r" \\ ".join(
+        rf"\mathrm{{{tex_text(line)}}}" for line in statements.heading(proof.program.question)
+    )
+    return rf"$\begin{{array}}{{l}} {title} \\[1ex] {as_latex(proof)} \end{{array}}$"
+
+
+def _lines(proof: ExactProof, latex: bool) -> list[_Line]:
+    say = Notation(proof.program, latex)
+    body = [*_fall(say, proof), *_bound(say, proof)]  # first, since it shows what needs defining
+    return [
+        _Line(0, "The flow is" if say.question.is_flow else "The method is"),
         *(_Line(1, formula) for formula in say.method()),
         _Line(0, "At the solution,"),
         *(_Line(1, formula) for formula in say.solution()),
         *body,
     ]
-    if not latex:
-        return "\n".join("  " * depth + text + (f"    [{why}]" if why else "") for depth, text, why in lines)
-    rows = []
-    for depth, text, reason in lines:
-        row = r"\quad " * depth + text if depth else rf"\text{{{text}}}"
-        rows.append(rf"& {row} \qquad \text{{({reason})}}" if reason else f"& {row}")
-    return r"\begin{aligned} " + " \\\\\n".join(rows) + r" \end{aligned}"
 
 
-def _fall(say: Notation, numbers: Numbers) -> Iterator[_Line]:
-    program, question, words = say.program, say.question, say.book.words
-    V, terms = say.printer.point("V"), say.terms(numbers.V, in_v=True)
-    after = say.either("V̇", r"\dot{V}") if question.is_flow else say.printer.point("V_next")
+def _fall(say: Notation, proof: ExactProof) -> Iterator[_Line]:
+    program = proof.program
+    V = say.printer.point(Var("V"))
+    after = say.printer.point(say.question.step.later(Var("V")))
+    terms = [say.term(term) for term in program.value_of(proof.V)]
     yield _Line(0, "Take")
     yield _Line(1, f"{V} = {say.sum(terms[:3])}")
     for n in range(3, len(terms), 3):
-        yield _Line(2, say.either("", "{}") + say.sum([(ONE, "0"), *terms[n : n + 3]]).removeprefix("0 "))
+        yield _Line(2, say.sum([(ONE, "0"), *terms[n : n + 3]]).removeprefix("0 "))
     yield _Line(
         0, "Expand both sides to check this. Each line is a square, or at least 0 for the reason given."
     )
-    yield _Line(1, say.sum([(program.pace(numbers.growth), V), (-ONE, after)]))
-    fall = program.fall_of(numbers.growth, form(numbers.V, len(program.now)))
-    yield from _identity(say, fall, program.facts, numbers.multipliers, in_v=False)
-    if numbers.decrease:
-        moves = [words["x", 1]] if question.is_flow else [words[n, 1] - words[n, 0] for n in question.held]
+    yield _Line(1, say.sum([(program.pace(proof.growth), V), (-ONE, after)]))
+    yield from _identity(say, program.fall_of(proof.V, proof.growth), program.facts, proof.multipliers)
+    if proof.decrease:
         yield _Line(0, "The squares add up to at least")
-        yield _Line(1, say.times(numbers.decrease, [(ONE, say.square(say.vector(move))) for move in moves]))
+        yield _Line(1, say.times(proof.decrease, [say.term(square(row)) for row in program.moves]))
 
 
-def _bound(say: Notation, numbers: Numbers) -> Iterator[_Line]:
-    distance = say.square(say.vector(say.book.words[say.question.main, 0]))
-    V, least = say.printer.point("V"), say.either("≥ ", r"\ge ") + say.sum([(numbers.bound, distance)])
-    if numbers.bound_multipliers or len(numbers.V) > 1:
-        yield from [_Line(0, "In the same way,"), _Line(1, V)]
-        yield from _identity(say, numbers.V, say.program.bounds, numbers.bound_multipliers, in_v=True)
-        yield _Line(2, least)
+def _bound(say: Notation, proof: ExactProof) -> Iterator[_Line]:
+    V = say.printer.point(Var("V"))
+    least = say.sum([(proof.bound, say.square(say.book.words[say.question.main]))])
+    if proof.bound_multipliers or len(proof.V) > 1:
+        yield _Line(0, "In the same way,")
+        yield _Line(1, V)
+        value = proof.program.value_of(proof.V)
+        yield from _identity(say, value, proof.program.bounds, proof.bound_multipliers)
+        yield _Line(2, say.sign("{} ≥ {}", "", least).lstrip())
     else:
-        yield from [_Line(0, "And plainly"), _Line(1, f"{V} {least}")]
+        yield _Line(0, "And plainly")
+        yield _Line(1, say.sign("{} ≥ {}", V, least))
 
 
 def _identity(
-    say: Notation, total: list[Term], known: list[Inequality], weights: Mapping[str, Fraction], in_v: bool
+    say: Notation, total: list[Term], facts: list[Inequality], weights: Multipliers
 ) -> Iterator[_Line]:
     """`total` as weighted inequalities, and squares for what remains."""
-    lines, spent = [], []
-    for inequality in known:
-        if weight := exact(weights.get(inequality.label, 0)):
-            size = say.book.size_of(inequality, in_v)
-            parts = [(c / size, text) for c, text in say.terms(inequality.terms, in_v)]
-            lines.append((say.times(weight * size, parts), _reason(say.program, inequality)))
-            spent += scaled(-weight, inequality.terms)
-    lines += [(text, "") for text in _remainder(say, total, spent, in_v)]
-    for n, (text, reason) in enumerate(lines):
-        yield _Line(2, say.either("", "{}") + ("+ " if n else "= ") + text, reason)
+    sign = "= "
+    for fact in facts:
+        if weights.get(fact.label):
+            size = say.book.size_of(fact)
+            parts = [say.term(term) for term in scaled(1 / size, fact.terms)]
+            yield _Line(
+                2, sign + say.times(weights[fact.label] * size, parts), statements.reason(say.question, fact)
+            )
+            sign = "+ "
+    for text in _remainder(say, total, weighted(facts, weights)):
+        yield _Line(2, sign + text)
+        sign = "+ "
 
 
-def _reason(program: Program, inequality: Inequality) -> str:
-    T, kind = inequality.operator, inequality.kind
-    region = program.question.regions[T]
-    if "convex" in kind or (kind == "cocoercive" and region.symmetric):
-        shape = "strongly convex" if region.mu else "convex"
-        reason = f"{T}'s function is {shape}" if kind == "convex" else f"{T}'s function is smooth and {shape}"
-    else:
-        reason = f"{T} is strongly monotone" if kind == "monotone" and region.mu else f"{T} is {kind}"
-    return f"{reason}, between near times" if len(inequality.at) == 1 else reason
-
-
-def _remainder(say: Notation, total: list[Term], spent: list[Term], in_v: bool) -> list[str]:
-    """Of the squares that a few choices of vectors give, the shortest."""
-    program, size = say.program, len(total[0].left)
-    count = len(program.arguments) if in_v else program.count
-    matrix = form(total + spent, size)[:count, :count]
-    seen = [row for term in (total + spent if in_v else spent) for row in (term.left, term.right)]
-    steps = [] if in_v else [*program.step]
-    plain = [*(rational.identity(size) if in_v else program.named.values())]
-
-    def spell(row: np.ndarray) -> np.ndarray:
-        return say.book.speller(in_v)(np.append(row, rational.zeros(size - count)))
-
-    options = []
-    for order in (seen + steps + plain, steps + seen + plain, plain):
-        M, basis = squares.in_basis(matrix, [row[:count] for row in order], spell)
-        texts = [say.vector(phrase) for phrase in basis]
-        options.append((_squares(say, squares.completed(M), texts), _matrix(say, M, texts)))
-    as_squares, as_matrix = (min(forms, key=_length) for forms in zip(*options, strict=True))
-    # The digits of exact squares grow fast with their number.
-    return as_squares if _length(as_squares) < 2 * _length(as_matrix) else as_matrix
+def _remainder(say: Notation, total: list[Term], spent: list[Term]) -> list[str]:
+    """What is left of the total, as squares. Of those that a few choices of vectors give, the shortest."""
+    program = say.program
+    matrix = matrix_of(total + scaled(-ONE, spent), program.size)
+    gaps = [square(gap, gap @ matrix @ gap) for gap in program.gaps.values()]  # the search leaves none over
+    matrix[program.count :] = 0
+    seen = [row for term in spent + total for row in (term.left, term.right)]
+    moves = [*program.moves]
+    plain = [*program.named.values()]
+    as_squares = []
+    as_matrices = []
+    for preferred in (seen + moves + plain, moves + seen + plain, plain):
+        basis = squares.basis_for(matrix, preferred)
+        for row in basis:
+            row /= leading(say.book.spelled(row))
+        M = squares.in_basis(matrix, basis)
+        texts = [say.vector(say.book.spelled(row)) for row in basis]
+        as_squares.append(_squares(say, M, texts))
+        as_matrices.append(_matrix(say, M, texts))
+    shortest = min(as_squares, key=_length)
+    if _length(shortest) > 2 * min(map(_length, as_matrices)):  # the digits of exact squares grow fast
+        shortest = min(as_matrices, key=_length)
+    return shortest + [say.sum([say.term(gap)]) for gap in gaps if gap.weight]
 
 
 def _length(lines: list[str]) -> int:
     return sum(map(len, lines))
 
 
-def _squares(say: Notation, found: list[tuple[Fraction, np.ndarray]], texts: list[str]) -> list[str]:
+def _squares(say: Notation, M: np.ndarray, texts: list[str]) -> list[str]:
     lines = []
-    for weight, row in found:
+    for weight, row in squares.completed(M):
         parts = sorted(((c, text) for c, text in zip(row, texts, strict=True) if c), key=lambda p: p[0] != 1)
         if len(parts) > 1:  # the vectors keep their brackets, so that a reader finds them again
             parts = [(c, f"({text})" if " " in text else text) for c, text in parts]
-        lines.append(say.sum([(weight, say.square(say.sum(parts)))]))
+        lines.append(say.sum([(weight, say.sign("‖{}‖²", say.sum(parts)))]))
     return lines
 
 
 def _matrix(say: Notation, M: np.ndarray, texts: list[str]) -> list[str]:
     rows = [[say.number(c) for c in row] for row in M]
     if say.latex:
-        matrix, column = r" \\ ".join(map(" & ".join, rows)), r" \\ ".join(texts)
+        matrix = r" \\ ".join(map(" & ".join, rows))
+        column = r" \\ ".join(texts)
         return [
             r"\sum M_{ij} \langle u_i, u_j \rangle, \quad "
             rf"u = \begin{{pmatrix}} {column} \end{{pmatrix}} \\ "

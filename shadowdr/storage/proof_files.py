@@ -10,14 +10,14 @@ from typing import NoReturn, TypeAlias
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.certificate import Certificate, growth_of, program_of
-from discretizations.certificates.classes import Convex
+from discretizations.certificates.certificate import Certificate, valid_proof
+from discretizations.certificates.exact_check import Multipliers
 from discretizations.certificates.inequalities import Inequality
-from discretizations.certificates.programs import Name, Program
-from discretizations.certificates.records import Question
+from discretizations.certificates.programs import Program
+from discretizations.certificates.questions import Question
 from discretizations.certificates.statements import exact_title
 from dynamics.forms.scalars import exact
-from dynamics.forms.symbols import Applied, Vector
+from dynamics.forms.variables import Var
 from shadowdr import checker
 
 FORMAT_VERSION = 1
@@ -42,8 +42,9 @@ class SavedProof:
         return checker.verdict(self.text)[1]
 
 
-def _primed(name: Name) -> str:
-    return name[0] + "'" * name[1]
+def _primed(var: Var) -> str:
+    """A point of an earlier step keeps its name; a later one, or a derivative, gets primes."""
+    return Var(var.name, shift=min(var.shift, 0)) + "'" * (var.order + max(var.shift, 0))
 
 
 def _entries(names: Iterable[str], weights: Iterable[Fraction]) -> dict[str, str]:
@@ -55,99 +56,95 @@ def _class(question: Question, name: str) -> Json:
         return dict(kind="zero")
     members = question.classes[name]
     constants = {key: str(exact(value)) for key, value in vars(members).items() if value is not None}
-    return dict(kind="convex" if isinstance(members, Convex) else "monotone", **constants)
+    return dict(kind=type(members).__name__.lower(), **constants)
 
 
-def _method(program: Program) -> Json:
-    question, record = program.question, program.question.step
-    names = record.names | {name: name for name in record.points}
-    if question.is_flow:
-        names |= {name: _primed((name[-1], name.count("d"))) for name in record.points}
+def _method(question: Question) -> Json:
+    step = question.step
 
-    def flat(vector: Vector) -> dict[str, str]:
-        return _entries(map(names.__getitem__, vector.terms), map(exact, vector.terms.values()))
+    def flat(row: np.ndarray) -> dict[str, str]:
+        return _entries(map(_primed, step.columns), row)
 
-    uses: list[Json] = []
-    for atom in (atom for atom in names if isinstance(atom, Applied)):
-        step = {} if atom.step is None else dict(step=str(exact(atom.step)))
-        uses.append({"name": names[atom], "operator": atom.operator, "at": flat(atom.argument), **step})
-    equations = [flat(root.equation) for root in record.roots]
-    for name, result in record.results.items():
-        equations.append(flat(result) if question.is_flow else {f"{name}'": "1"} | flat(-result))
-    if question.is_flow and "ddz" in record.points:
-        equations.append({"z'": "1", "x'": "-1", "y'": "-1"})
+    uses: list[dict[str, Json]] = []
+    for var, use in step.uses.items():
+        uses.append(dict(name=var, operator=use.operator, at=flat(use.argument)))
+        if use.step:
+            uses[-1]["step"] = str(use.step)
+    equations = [flat(zero) for zero in step.zeros]
+    if not step.is_flow:
+        equations += [{f"{var}'": "1"} | flat(-result) for var, result in step.results.items()]
+    positions = [var for var in step.columns if not var.order]
+    at_rest = [_entries(question.solution.coordinates, row) for row in question.at_rest(positions)]
     return {
         "known": [
             dict(operator=T, point=flat(point), value=flat(value)) for T, point, value in question.known
         ],
         "uses": uses,
         "equations": equations,
-        "at_rest": {name: _entries("xBC", row) for (name, k), row in program.at_rest.items() if not k},
+        "at_rest": dict(zip(positions, at_rest, strict=True)),
     }
 
 
 def _sites(program: Program) -> Json:
-    """In V's vectors where that can be done, since only those may be followed in time."""
-    names = list(dict.fromkeys([*program.arguments, *program.named]))
-    columns = np.array([program.named[name] for name in names]).T
-
-    def spelled(row: np.ndarray) -> Json:
-        weights = rational.solve(columns, row)
+    """In V's points where that can be done, since only those may be followed in time."""
+    variables = list(dict.fromkeys([*program.arguments, *program.named]))
+    sites: dict[str, Json] = {}
+    for label, (operator, *vectors) in program.sites.items():
+        weights = rational.weights_for(np.array(vectors), program.rows(variables))
         assert weights is not None
-        return _entries(map(_primed, names), weights)
-
-    return {
-        label: dict(operator=T, point=spelled(site.point), value=spelled(site.value))
-        for T, graph in program.sites.items()
-        for label, site in graph.items()
-    }
+        point, value = (_entries(map(_primed, variables), row) for row in weights)
+        sites[label] = dict(operator=operator, point=point, value=value)
+    return sites
 
 
-def _used(inequalities: list[Inequality], weights: Mapping[str, Fraction]) -> Json:
+def _used(inequalities: list[Inequality], weights: Multipliers) -> Json:
     return [
-        dict(
-            operator=q.operator,
-            kind=q.kind,
-            at=[label.removeprefix("d") for label in q.at],
-            weight=str(exact(weight)),
-        )
-        for q in inequalities
-        if (weight := weights.get(q.label))
+        dict(operator=fact.operator, kind=fact.kind, at=fact.at, weight=str(weights[fact.label]))
+        for fact in inequalities
+        if fact.label in weights
     ]
 
 
 def as_text(certificate: Certificate) -> str:
     """The whole claim with its proof. What the checker would reject is not written."""
-    program = program_of(certificate)
+    proof = valid_proof(certificate)
+    if proof is None:
+        raise _not_saved(certificate.statement)
+    program = proof.program
     question = program.question
-    numbers = dict(growth=growth_of(certificate), decrease=certificate.decrease, bound=certificate.bound)
-    numbers["lam"] = question.scale if question.main == "z" else Fraction(0)
     content: Json = {
         "shadowdr_certificate": FORMAT_VERSION,
         "notes": dict(method=exact_title(question), statement=certificate.statement),
         "kind": "flow" if question.is_flow else "scheme",
-        "classes": {name: _class(question, name) for name in sorted(question.regions)},
-        "method": _method(program),
-        "claim": {
-            "main": question.main,
-            "moving": ["x"] if question.is_flow else question.held,
-            **{name: str(exact(value)) for name, value in numbers.items()},
-        },
-        "window": int(certificate.window),
+        "classes": {name: _class(question, name) for name in question.regions},
+        "method": _method(question),
+        "claim": dict(
+            main=question.main,
+            moving=[question.main] if question.is_flow else question.step.points,
+            growth=str(proof.growth),
+            decrease=str(proof.decrease),
+            bound=str(proof.bound),
+            lam=str(question.offset),
+        ),
+        "window": int(program.window),
         "V": dict(
-            w=[_primed(name) for name in program.arguments],
+            w=[_primed(var) for var in program.arguments],
             P=[[str(exact(entry)) for entry in row] for row in certificate.P],
-            gaps=_entries((gap.site for gap in program.gaps), map(exact, certificate.gaps)),
+            gaps=_entries(proof.gaps, proof.gaps.values()),
         ),
         "sites": _sites(program),
-        "falls_by": _used(program.facts, certificate.multipliers),
-        "bound_by": _used(program.bounds, certificate.bound_multipliers),
+        "falls_by": _used(program.facts, proof.multipliers),
+        "bound_by": _used(program.bounds, proof.bound_multipliers),
     }
     text = _laid_out(content) + "\n"
     valid, report = checker.verdict(text)
     if not valid:
-        raise ValueError(f"The certificate was not saved. {report} Save one as certify or rate gave it.")
+        raise _not_saved(report)
     return text
+
+
+def _not_saved(report: str) -> ValueError:
+    return ValueError(f"The certificate was not saved. {report} Save one as certify or rate gave it.")
 
 
 def _laid_out(value: Json, indent: str = "") -> str:

@@ -11,8 +11,8 @@ from papers import Popov
 
 import shadowdr as sd
 from discretizations.certificates import rational
-from discretizations.certificates.counterexamples import Search
-from discretizations.certificates.records import Question
+from discretizations.certificates.counterexamples import WorstCase
+from discretizations.certificates.questions import Question
 from shadowdr import Monotone, methods, problems
 from shadowdr import operators as op
 
@@ -31,13 +31,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(past the theorem|fails on som
 def test_step_limits(family, limit, L):
     found = sd.step_limit(family, B=Monotone(lipschitz=L))
     assert limit - 5e-4 < found.lower * L < limit <= found.upper * L < limit + 5e-4
-    assert found.certificate.recheck() and found.certificate.scheme.lam == found.lower
+    assert found.certificate.recheck()
+    assert found.certificate.scheme.lam == found.lower
 
 
 def test_limits_at_the_extremes():
     assert sd.step_limit(methods.douglas_rachford, B=LIPSCHITZ).upper == np.inf
     none = sd.step_limit(methods.forward_backward, B=LIPSCHITZ)
-    assert none.lower == 0 and none.upper < 1e-3 and none.certificate is None
+    assert none.lower == 0
+    assert none.upper < 1e-3
+    assert none.certificate is None
 
 
 class Biased(sd.Scheme):
@@ -88,7 +91,8 @@ def test_a_counterexample_is_in_the_class_and_does_what_it_says(lam):
     example = sd.certify(methods.shadow_dr(lam), B=LIPSCHITZ).counterexample
     run = sd.iterate(methods.shadow_dr(lam), example.problem, example.x0, 60, x_prev=example.x_prev)
     np.testing.assert_allclose(np.linalg.norm(run.x, axis=1), example.growth ** np.arange(61), rtol=1e-9)
-    assert example.problem.B.lipschitz <= 1 and example.growth >= (1.1115888 if lam == 0.4 else 1 - 1e-12)
+    assert example.problem.B.lipschitz <= 1
+    assert example.growth >= (1.1115888 if lam == 0.4 else 1 - 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +110,9 @@ def test_a_counterexample_is_in_the_class_and_does_what_it_says(lam):
 def test_rates(scheme, mu, factor):
     found = sd.rate(scheme, Monotone(mu), LIPSCHITZ)
     close([found.lower, found.upper], factor, 1e-5)
-    assert found.lower <= found.upper + 1e-12 and found.certificate.recheck() and (mu or found.upper >= 1)
+    assert found.lower <= found.upper + 1e-12
+    assert found.certificate.recheck()
+    assert mu or found.upper >= 1
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -149,7 +155,9 @@ def test_a_tampered_certificate_fails_without_the_solver(monkeypatch):
         dict(multipliers=good.multipliers | {"invented": Fraction(1)}),
     ]:
         assert not dataclasses.replace(good, **change).recheck(), change
-    assert good.recheck() and "lam = 0.33" in good.statement and r"\langle" in good._repr_latex_()
+    assert good.recheck()
+    assert "lam = 0.33" in good.statement
+    assert r"\langle" in good._repr_latex_()
 
 
 @settings(max_examples=12)
@@ -158,14 +166,15 @@ def test_no_scheme_is_both_proved_and_refuted_and_no_proved_v_rises(lam, h, iner
     scheme, rng = methods.shadow_dr(lam / 100, h / 10, inertia / 100), np.random.default_rng(seed)
     verdict = sd.certify(scheme, B=LIPSCHITZ)
     if verdict.status == "proved":
-        assert Search(Question(scheme, (ANY, LIPSCHITZ))).counterexample() is None
+        assert WorstCase(Question(scheme, dict(B=LIPSCHITZ))).counterexample() is None
         M, z = random_monotone(rng, 3), 1.5 * rng.standard_normal(3)
         solution = np.clip(z, -1, 1)  # z − solution is normal to the box there
         problem = sd.Inclusion(op.Box(-1, 1), op.Linear(M, solution - z - M @ solution), solution)
         run = sd.iterate(scheme, problem, 3 * rng.standard_normal(3), 300, x_prev=rng.standard_normal(3))
         energy = sd.lyapunov(run, verdict.certificate)
         distance = np.sum((run.x - energy.solution) ** 2, axis=1)
-        assert energy.holds and (energy.values >= float(verdict.certificate.bound) * distance - 1e-12).all()
+        assert energy.holds
+        assert (energy.values >= float(verdict.certificate.bound) * distance - 1e-12).all()
 
 
 def test_a_certificate_along_a_run_outside_its_class_fails():
@@ -231,6 +240,7 @@ def test_a_proved_factor_above_one_lets_v_rise_and_another_compiles_nothing(comp
         run = sd.iterate(scheme, found.example.problem, steps=30, x_prev=found.example.x_prev)
         compilations.clear()
         energy = sd.lyapunov(run, found.certificate)
-        assert energy.holds and energy.values[-1] > 100 * energy.values[0]
+        assert energy.holds
+        assert energy.values[-1] > 100 * energy.values[0]
         assert energy.inequality in found.certificate.statement
     assert not compilations

@@ -13,8 +13,8 @@ from papers import Damped, Descent, HeavyBall, Popov
 
 import shadowdr as sd
 from discretizations.certificates import rational
-from discretizations.certificates.counterexamples import Search
-from discretizations.certificates.records import Question
+from discretizations.certificates.counterexamples import WorstCase
+from discretizations.certificates.questions import Question
 from shadowdr import Convex, Monotone, methods
 from shadowdr import operators as op
 
@@ -64,13 +64,15 @@ def matrices(example):
     ],
 )
 def test_rotations_refute_only_where_the_class_has_them(method, monotone, convex):
-    assert Search(Question(method, monotone)).diverges() and not Search(Question(method, convex)).diverges()
+    assert WorstCase(Question(method, dict(zip("AB", monotone, strict=True)))).seems_to_diverge()
+    assert not WorstCase(Question(method, dict(zip("AB", convex, strict=True)))).seems_to_diverge()
     assert sd.certify(method, *convex).status == "proved"
 
 
 def test_a_counterexample_among_functions_is_symmetric():
     example = sd.certify(Descent(2), B=SMOOTH).counterexample
-    assert example.fractions == dict(A=((0, 0), (0, 0)), B=((1, 0), (0, 1))) and example.growth == 1
+    assert example.fractions == dict(A=((0, 0), (0, 0)), B=((1, 0), (0, 1)))
+    assert example.growth == 1
 
 
 def test_the_inside_of_an_interval_is_searched():
@@ -80,7 +82,8 @@ def test_the_inside_of_an_interval_is_searched():
             return x - 10 * B(x)
 
     example = sd.rate(TwoSteps(), B=Convex(0.1, 1)).example  # |(1 − b)(1 − 10b)| is 0 at both ends
-    assert example.fractions["B"][0] == (F(11, 20), 0) and example.growth == pytest.approx(2.025, abs=1e-14)
+    assert example.fractions["B"][0] == (F(11, 20), 0)
+    assert example.growth == pytest.approx(2.025, abs=1e-14)
 
 
 @pytest.mark.parametrize("kappa", [25, 100, 10**4])
@@ -93,7 +96,8 @@ def test_polyaks_tuning_is_not_proved_where_it_is_known_to_cycle(kappa):
 def test_a_third_operator_is_in_the_example():
     example = sd.certify(methods.davis_yin(2.5), C=COCOERCIVE).counterexample
     C = matrices(example)["C"]
-    assert np.linalg.eigvalsh((C + C.T) / 2 - C.T @ C).min() >= 0 and example.recheck()
+    assert np.linalg.eigvalsh((C + C.T) / 2 - C.T @ C).min() >= 0
+    assert example.recheck()
     close(example.problem.C(np.array([1.0, 2.0])), C @ [1, 2])
     assert not dataclasses.replace(example, classes=(ANY, ANY, Monotone(cocoercive=2))).recheck()
 
@@ -101,7 +105,8 @@ def test_a_third_operator_is_in_the_example():
 @pytest.mark.parametrize(("scheme", "B"), [(Descent(1.9), SMOOTH), (Optimistic(0.57), LIPSCHITZ)])
 def test_a_method_that_never_mentions_a_is_judged_without_it(scheme, B):
     verdict = sd.certify(scheme, B=B)
-    assert verdict.status == "proved" and "A be 0" in verdict.reason
+    assert verdict.status == "proved"
+    assert "A be 0" in verdict.reason
     assert not matrices(sd.rate(scheme, B=B).example)["A"].any()
 
 
@@ -145,9 +150,12 @@ def test_a_refuted_flow_fails_as_it_says(flow, B):
     example = sd.certify(flow, B=B).counterexample
     T = matrices(example)
     exponent = scipy.linalg.eigvals(generator(flow, **T)).real.max()
-    assert example.exponent == pytest.approx(exponent, rel=1e-9, abs=1e-14) and example.exponent >= 0
-    assert np.linalg.norm(T["B"], 2) <= B.lipschitz and np.linalg.det(T["A"] + T["B"]) > 0
-    assert example.recheck() and "trajectory" in repr(example)
+    assert example.exponent == pytest.approx(exponent, rel=1e-9, abs=1e-14)
+    assert example.exponent >= 0
+    assert np.linalg.norm(T["B"], 2) <= B.lipschitz
+    assert np.linalg.det(T["A"] + T["B"]) > 0
+    assert example.recheck()
+    assert "trajectory" in repr(example)
 
 
 def test_where_a_flow_is_not_defined_nothing_is_claimed():
@@ -163,12 +171,15 @@ def test_a_flow_that_cannot_be_run_is_not_refuted():
             return ddx + 2 * ddy, -y
 
     verdict = sd.certify(Unsolved(), B=Convex(1, 1))
-    assert verdict.status == "undecided" and "cannot be integrated" in verdict.reason
+    assert verdict.status == "undecided"
+    assert "cannot be integrated" in verdict.reason
 
 
 def test_an_altered_example_fails_its_recheck():
     good = sd.certify(methods.shadow_dr(1 / 3), B=LIPSCHITZ).counterexample
-    assert good.recheck() and good.fractions["A"] == ((0, -3), (3, 0)) and "[[0, -3], [3, 0]]" in repr(good)
+    assert good.recheck()
+    assert good.fractions["A"] == ((0, -3), (3, 0))
+    assert "[[0, -3], [3, 0]]" in repr(good)
     hair, x0 = F(1, 10**30), good.x0
     for change in [
         dict(scheme=methods.shadow_dr(0.3333)),
@@ -196,7 +207,8 @@ def test_of_two_mirror_images_the_same_one_is_always_given(h):
 
 def test_a_slow_example_is_no_counterexample():
     slow = sd.rate(sd.ShadowFlow(0.5), Monotone(mu=1), LIPSCHITZ).example
-    assert slow.recheck() and slow.exponent == pytest.approx(-4 / 15, abs=1e-15)
+    assert slow.recheck()
+    assert slow.exponent == pytest.approx(-4 / 15, abs=1e-15)
     for change in [
         dict(fails=True),
         dict(exponent=-0.26),

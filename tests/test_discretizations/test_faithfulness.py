@@ -13,11 +13,11 @@ import pytest
 from known import BOX, X0, R, close
 
 import shadowdr as sd
-from discretizations.certificates import statements
+from discretizations.certificates.certificate import certificate_of, valid_proof
 from discretizations.certificates.claims import claim
 from discretizations.certificates.programs import Program
 from discretizations.certificates.prover import Prover
-from discretizations.certificates.records import Question
+from discretizations.certificates.questions import Question
 from dynamics.engine import roots
 from dynamics.forms.form import form_of
 from dynamics.problems.inclusions import problem_of
@@ -95,7 +95,8 @@ def with_start(look):
 
 @pytest.mark.parametrize("look", [*LOOKS.values(), *TYPE_TESTS.values()], ids=[*LOOKS, *TYPE_TESTS])
 def test_what_tells_symbols_from_arrays_ends_the_formula_and_the_proof(look):
-    assert "no formula" in repr(with_step(look)) and with_step(look)._repr_latex_() is None
+    assert "no formula" in repr(with_step(look))
+    assert with_step(look)._repr_latex_() is None
     for scheme in (with_step(look), with_start(look)):
         for question in (sd.certify, sd.rate):
             with pytest.raises(ValueError, match="cannot be certified"):
@@ -178,7 +179,8 @@ def test_many_stages_print_in_few_lines(resolvents):
 
     lines = Stages().formula().splitlines()
     names = [line.split(" = ")[0] for line in lines]
-    assert len(set(names)) == len(names) <= 50 and max(map(len, lines)) < 2000
+    assert len(set(names)) == len(names) <= 50
+    assert max(map(len, lines)) < 2000
 
 
 def test_a_statement_names_its_hypotheses():
@@ -188,37 +190,71 @@ def test_a_statement_names_its_hypotheses():
             return z + A.resolvent(x - B(x)) - x
 
     certificate = sd.certify(Evaluating()).certificate
-    assert "B is single-valued" in certificate.statement and "single" in certificate._repr_latex_()
+    assert "B is single-valued" in certificate.statement
+    assert "single" in certificate._repr_latex_()
     assert "B is single-valued" in repr(sd.rate(Evaluating(), Monotone(mu=1)))
     plain = sd.certify(methods.douglas_rachford(1)).reason
-    assert "A + B has a zero" in plain and "single-valued" not in plain and "implicit" not in plain
+    assert "A + B has a zero" in plain
+    assert "single-valued" not in plain
+    assert "implicit" not in plain
     assert "solved exactly" in sd.certify(sd.discretize(sd.ShadowFlow(1), "backward")).reason
     assert "x = J_λB(z)" in certificate.statement
     assert "the same element" in sd.certify(sd.ShadowFlow(1)).reason
 
 
 def test_a_fraction_is_squared_as_a_whole():
-    assert statements.inequality(False, Fraction(6, 7), 0) == "V[k+1] ≤ (6/7)²·V[k]"
+    proof = Prover(Program(Question(Forgetful(), dict(B=sd.Convex(0.5, 1))), 0), Fraction(6, 7)).prove()
+    assert "V[k+1] ≤ (6/7)²·V[k]" in certificate_of(proof).statement
 
 
-def test_a_held_point_is_not_taken_for_the_unknown_of_an_inner_solve():
+def test_a_held_point_is_not_taken_for_an_output_or_a_later_point():
     class Overshooting(sd.Scheme):
         def start(self, A, B, x):
-            return dict(root1=x)
+            return dict(p=x)
 
-        def step(self, A, B, x, root1):
-            w = B.root(lambda w: w + B(w) - x, x, [x], A)
-            return dict(x=3 * root1 - 2 * w, root1=w)
+        def step(self, A, B, x, p):
+            w = B.resolvent(x, 1)
+            return dict(x=3 * p - 2 * w, p=w)
 
     # At B = Id the modes solve r² + r = 3/2, so the run grows by 1.82 a step.
-    question = Question(Overshooting(), (Monotone(), Monotone(mu=1, lipschitz=2)), replayed=False)
-    prover = Prover(Program(question, 0))
-    assert prover.prove(Fraction(9, 5)) is None and prover.prove(Fraction(3))
+    program = Program(Question(Overshooting(), dict(B=Monotone(mu=1, lipschitz=2))), 0)
+    assert Prover(program, Fraction(9, 5)).prove() is None
+    assert Prover(program, Fraction(3)).prove()
+
+    class Ahead(sd.Scheme):
+        def start(self, A, B, x):
+            return dict(x_next=x)
+
+        def step(self, A, B, x, x_next):
+            return dict(x=3 * x - 2 * x_next, x_next=B.resolvent(x, 1))
+
+    with pytest.raises(ValueError, match="_next"):
+        sd.certify(Ahead())
+
+
+class Following(sd.Flow):
+    """A system in which w starts at B(x), and then only follows it."""
+
+    speed: float
+
+    def start(self, A, B, x):
+        return dict(w=B(x))
+
+    def equation(self, A, B, x, w, dx, dw):
+        return [(dx, -w), (dw, self.speed * (B(x) - w))]
+
+
+def test_a_system_is_not_taken_to_stay_on_the_graph_where_it_starts():
+    """At B = R its exponents solve s² + speed·(s + i) = 0, and one lies to the right."""
+    example = sd.certify(Following(1.0), B=LIPSCHITZ).counterexample
+    close(example.exponent, np.roots([1, 1, 1j]).real.max())
+    assert sd.certify(Following(1.0), B=sd.Convex(lipschitz=1)).status == "proved"
 
 
 def test_no_number_is_rounded_across_a_boundary():
     refuted = sd.certify(methods.shadow_dr(1 / 3), B=LIPSCHITZ).reason
-    assert "lam=1/3," in refuted and "0.333333" not in refuted
+    assert "lam=1/3," in refuted
+    assert "0.333333" not in refuted
     assert "h=1.9999999)" in repr(methods.douglas_rachford(1, 1.9999999))
     assert repr(Monotone(1e-9, 1.0000001)) == "Monotone(mu=1e-09, lipschitz=1.0000001)"
     problem = problem_of(sd.Inclusion(op.Zero(), op.Linear(R / 2)))
@@ -293,7 +329,7 @@ def v_at(certificate, problem, **held):
         states = (
             state_of(form_of(certificate.scheme), problem_of(problem), points) for points in (held, zero)
         )
-        return sum(claim(certificate)[0].lyapunov(*states).values())
+        return sum(claim(valid_proof(certificate))[0].terms(None, *states).values())
 
     return jax.jit(V)({name: 1.0 * point for name, point in held.items()})
 
@@ -317,7 +353,7 @@ def test_a_certificate_keeps_the_step_that_it_was_proved_for():
 def test_v_may_look_past_an_inner_solve():
     lam, h, eye = 0.8, 0.5, np.eye(2)
     scheme = sd.discretize(sd.ForwardBackwardFlow(lam), "backward", h=h)
-    certificate = Prover(Program(Question(scheme, (Monotone(), COCOERCIVE)), 1)).prove()
+    certificate = certificate_of(Prover(Program(Question(scheme, dict(B=COCOERCIVE)), 1)).prove())
     certificate = pickle.loads(pickle.dumps(certificate))
     x = np.linalg.solve((1 + h) * eye - h * (1 - lam / 2) * np.linalg.inv(eye + lam * R), X0)
     w = np.array([X0, lam * X0 / 2, x + lam * x / 2, x])

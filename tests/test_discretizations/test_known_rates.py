@@ -42,14 +42,16 @@ def test_half_relaxation_fails_on_its_bound():
 def test_the_step_limit_of_tsengs_flow(L):
     found = sd.step_limit(sd.TsengFlow, B=Monotone(lipschitz=L))
     assert 0.9995 < found.lower * L < 1 < found.upper * L < 1.0005
-    assert found.certificate.recheck() and found.counterexample.recheck()
+    assert found.certificate.recheck()
+    assert found.counterexample.recheck()
 
 
 def test_flows_with_no_limit_and_with_no_step():
     every = sd.step_limit(sd.ReflectedFlow, B=LIPSCHITZ)
     assert (every.lower, every.upper) == (1000, np.inf)
     none = sd.step_limit(sd.ForwardBackwardFlow, B=LIPSCHITZ)
-    assert none.lower == 0 and none.upper < 1e-3
+    assert none.lower == 0
+    assert none.upper < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -74,12 +76,15 @@ def test_factors(method, classes, attained, proved):
     found = sd.rate(method, *classes)
     close(found.lower, attained, 1e-6)
     close(found.upper, proved, 1e-5)
-    assert found.lower <= found.upper and found.example.recheck() and found.certificate.recheck()
+    assert found.lower <= found.upper
+    assert found.example.recheck()
+    assert found.certificate.recheck()
 
 
 def test_a_factor_too_small_for_a_float_has_its_exponent():
     found = sd.rate(sd.GradientFlow(), B=Convex(1e5, 1e6))
-    assert found.example.exponent == -1e5 and -1e5 < found.certificate.exponent < -0.9999e5
+    assert found.example.exponent == -1e5
+    assert -1e5 < found.certificate.exponent < -0.9999e5
     assert "its exponent is at least -100000" in repr(found)
 
 

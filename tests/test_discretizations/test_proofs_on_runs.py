@@ -1,5 +1,7 @@
 """Random methods that are proved keep their certificates on nonlinear problems, as computed in NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,11 @@ import scipy.linalg
 from known import R, close, random_monotone
 
 import shadowdr as sd
-from discretizations.certificates.certificate import program_of
+from discretizations.certificates.certificate import certificate_of, valid_proof
 from discretizations.certificates.claims import claim
-from discretizations.certificates.questions import proof
+from discretizations.certificates.questions import Question
+from discretizations.certificates.verdicts import convergence
 from dynamics.forms.form import form_of
-from dynamics.forms.symbols import Evaluation
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.states import state_of
 from shadowdr import operators as op
@@ -71,6 +73,16 @@ class SecondOrder(sd.Flow):
         dy = self.lam * (B.jacobian(x) @ dx[..., None])[..., 0]
         damping, pull = self.equation(A, B, x, self.lam * B(x), dx, dy, 0)
         return dict(x=dx, dx=pull - damping)
+
+
+def proof(method, A, B, C):
+    found = convergence(Question(method, dict(A=A, B=B, C=C)))
+    return found and certificate_of(found)
+
+
+@functools.cache
+def program_of(certificate):
+    return valid_proof(certificate).program
 
 
 def dot(u, v):
@@ -135,16 +147,33 @@ class Problem:
 
     def V(self, certificate, held):
         program, lam, B = program_of(certificate), certificate.scheme.lam, self.operators["B"]
+        step = program.question.step
 
         def vectors(points):
-            evaluate = Evaluation(points | dict(y=lam * B(points["x"])), self.operators, {})
-            return np.array([evaluate(symbol) for symbol in program.symbols])
+            named = points | dict(y=lam * B(points["x"]))
+
+            def total(row, k):
+                return sum(
+                    float(c) * named[var.later(k)] for var, c in zip(step.columns, row, strict=True) if c
+                )
+
+            for k in range(program.window // 2 if step.is_flow else program.window):
+                for var, (name, argument, size) in step.uses.items():
+                    T, at = self.operators[name], total(argument, k)
+                    named[var.later(k)] = T.resolvent(at, float(size)) if size else T(at)
+                if not step.is_flow:
+                    named["x" + "_next" * (k + 1)] = total(step.results["x"], k)
+            return np.array([named[var] for var in program.arguments])
 
         w = vectors(held) - vectors(dict(x=self.bar, x_prev=self.bar, dx=0 * self.bar))[:, None]
         V = np.einsum("ij,imn,jmn->m", np.array(certificate.P, float), w, w)
-        for weight, gap in zip(certificate.gaps, program.gaps, strict=True):
-            f, step = self.operators[gap.operator].value, np.tensordot(gap.point.astype(float), w, 1)
-            V += float(weight) * (f(self.bar + step) - f(self.bar) - dot(self.slopes[gap.operator], step))
+        for weight, label in zip(certificate.gaps, program.held_gaps, strict=True):
+            name, point, _ = program.sites[label]
+            f, move = (
+                self.operators[name].value,
+                np.tensordot(program.in_arguments(point).astype(float), w, 1),
+            )
+            V += float(weight) * (f(self.bar + move) - f(self.bar) - dot(self.slopes[name], move))
         return V
 
     def slack(self, certificate, held):
@@ -194,14 +223,14 @@ def test_what_is_proved_is_never_violated(family, convex):
             third = classes[2] is not None
             inside.append(min(Problem(rng, convex, third, mu).worst(certificate, rng) for _ in range(3)))
             outside.append(Problem(rng, False, third, L=100).worst(certificate, rng))
-    assert len(inside) >= 2 and min(inside) > -1e-9
+    assert len(inside) >= 2
+    assert min(inside) > -1e-9
     assert min(outside) < -1e-3
 
 
 def with_values_of_c(method):
     certificate = proof(method, *classes_for(type(method), True, 0))
-    weights = zip(certificate.gaps, program_of(certificate).gaps, strict=True)
-    assert any(weight and gap.operator == "C" for weight, gap in weights)
+    assert any(weight and label.startswith("C") for label, weight in valid_proof(certificate).gaps.items())
     return Problem(np.random.default_rng(1), True, True), certificate
 
 
@@ -217,12 +246,16 @@ def test_the_v_of_a_flow_with_a_third_operator():
 def test_the_v_of_a_scheme_with_a_third_operator():
     p, certificate = with_values_of_c(ThreeOperators(0.5, 0.2, 0.3, 0.2))
     x, x_prev = 3 * np.random.default_rng(0).standard_normal((2, 1, 4))
-    problem, method, (proved, _) = problem_of(p.built(x[0])), form_of(certificate.scheme), claim(certificate)
+    problem, method, (proved, _) = (
+        problem_of(p.built(x[0])),
+        form_of(certificate.scheme),
+        claim(valid_proof(certificate)),
+    )
 
     @jax.jit
     def value_and_floor(held):
         bar = state_of(method, problem, dict(x=jnp.asarray(p.bar)))
-        return sum(proved.lyapunov(state_of(method, problem, held), bar).values()), proved.floor(bar, 1e-6)
+        return sum(proved.terms(None, state_of(method, problem, held), bar).values()), proved.floor(bar, 1e-6)
 
     V, floor = value_and_floor(dict(x=x[0], x_prev=x_prev[0]))
     close(V, p.V(certificate, dict(x=x, x_prev=x_prev))[0], 1e-11)

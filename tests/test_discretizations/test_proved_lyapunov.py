@@ -7,7 +7,7 @@ from known import BOX, X0, R, close
 
 import shadowdr as sd
 from discretizations import proofs_for_runs as proofs
-from discretizations.certificates.certificate import program_of
+from discretizations.certificates.certificate import certificate_of
 from discretizations.memberships import class_of, has_value
 from shadowdr import operators as op
 
@@ -33,21 +33,26 @@ def test_classes_hold_their_operators():
     low, high = np.linalg.eigvalsh(M)
     found = class_of(op.Quadratic(M), function=True)
     assert isinstance(found, sd.Convex)
-    assert low * (1 - 1e-4) < found.mu < low and high < found.lipschitz < high * (1 + 1e-4)
+    assert low * (1 - 1e-4) < found.mu < low
+    assert high < found.lipschitz < high * (1 + 1e-4)
     found = class_of(op.Linear(M), function=True)  # it has no value
-    assert isinstance(found, sd.Monotone) and 1 - 2e-4 < found.cocoercive * high < 1
+    assert isinstance(found, sd.Monotone)
+    assert 1 - 2e-4 < found.cocoercive * high < 1
     assert class_of(op.Linear(R), function=True) == sd.Monotone(lipschitz=1)
     assert class_of(op.Linear(np.eye(2) + 1e-9 * R), function=True) == sd.Monotone(0.99999, lipschitz=1)
     assert class_of(op.Zero(), function=True) == sd.Monotone(lipschitz=0)
-    assert has_value(op.L1Norm(), (2,)) and not has_value(op.Custom(lambda x: x)._bind((2,)), (2,))
+    assert has_value(op.L1Norm(), (2,))
+    assert not has_value(op.Custom(lambda x: x)._bind((2,)), (2,))
 
 
 def test_a_scheme_is_proved_up_to_its_limit_and_compiles_once(compilations):
     assert sd.lyapunov(sd.iterate(Descent(1.5), BOWL, steps=30)).holds
     compilations.clear()
     energy = sd.lyapunov(sd.iterate(Descent(1.999), BOWL, steps=30))
-    assert energy.holds and energy.source == "the prover, for A=Monotone(lipschitz=0), B=Convex(lipschitz=1)"
-    assert (np.diff(energy.values) < 0).all() and compilations == []
+    assert energy.holds
+    assert energy.source == "the prover, for A=Monotone(lipschitz=0), B=Convex(lipschitz=1)"
+    assert (np.diff(energy.values) < 0).all()
+    assert compilations == []
     with pytest.raises(ValueError, match="prover found none"):
         sd.lyapunov(sd.iterate(Descent(2.001), BOWL, steps=30))
 
@@ -70,16 +75,18 @@ def test_no_proof_is_attached_to_other_code_or_another_problem():
 
 def test_a_flow_with_function_values_against_numpy():
     path = sd.integrate(Ball(), BOWL, ts=np.linspace(0, 8, 31))
-    energy, certificate = sd.lyapunov(path), proofs.certificate_for(path)
-    program, (weight,) = program_of(certificate), [float(gap) for gap in certificate.gaps if gap]
+    energy, proof = sd.lyapunov(path), proofs.proof_for(path)
+    certificate = certificate_of(proof)
+    program, (weight,) = proof.program, [float(gap) for gap in certificate.gaps if gap]
     X, dx = path.x - BOWL.solution, path.states["dx"]
     named = {("x", 0): X, ("x", 1): dx, ("x", 2): -0.25 * dx - CURVATURE * X}
-    w, dw = (np.array([named[name, k + by] for name, k in program.arguments]) for by in (0, 1))
+    w, dw = (np.array([named[var.name, var.order + by] for var in program.arguments]) for by in (0, 1))
     P = np.array(certificate.P, float)
     close(energy.values, np.einsum("ij,itn,jtn->t", P, w, w) + weight * (X * X) @ CURVATURE / 2, 1e-11)
     rise = 2 * np.einsum("ij,itn,jtn->t", P, w, dw) + weight * (X * dx) @ CURVATURE
     close(energy.slack, -(rise + float(certificate.decrease) * np.sum(dx * dx, 1)) / 2, 1e-11)
-    assert energy.holds and 1e-17 < energy.floor < 1e-12
+    assert energy.holds
+    assert 1e-17 < energy.floor < 1e-12
     assert sd.lyapunov(path, certificate).source.startswith("your certificate")
 
 
@@ -92,7 +99,8 @@ class ProximalPoint(sd.Scheme):
 
 def test_a_method_that_never_uses_b_is_proved_only_for_b_0(tmp_path):
     verdict, scheme = sd.certify(ProximalPoint(2.0)), ProximalPoint(2.0)
-    assert verdict.status == "proved" and "B be 0" in verdict.reason
+    assert verdict.status == "proved"
+    assert "B be 0" in verdict.reason
     sd.save(verdict.certificate, tmp_path / "proof.json")
     assert "B is 0" in repr(sd.load(tmp_path / "proof.json"))
     assert sd.certify(scheme, B=sd.Monotone(lipschitz=1)).status == "refuted"

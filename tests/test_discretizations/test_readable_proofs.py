@@ -14,7 +14,7 @@ import shadowdr as sd
 from discretizations.certificates.inequalities import Term
 from discretizations.certificates.notation import Notation
 from discretizations.certificates.programs import Program
-from discretizations.certificates.records import Question
+from discretizations.certificates.questions import Question
 from shadowdr import Convex, Monotone, methods
 from shadowdr import operators as op
 
@@ -62,7 +62,9 @@ def names(B, lam, **more):
 def check(lines, total, scope):
     """The lines after the first add up to the total exactly, and none is negative."""
     values = [eval(python(line[2:]), scope) for line in lines[1:] if line[0] in "=+"]
-    assert min(values) >= 0 and np.count_nonzero(values) > 1 and sum(values) == total
+    assert min(values) >= 0
+    assert np.count_nonzero(values) > 1
+    assert sum(values) == total
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,8 @@ def test_a_printed_proof_is_short_and_true_along_a_run(scheme, A, B, terms):
         problem = sd.Inclusion(op.Box(-1, 1), op.Linear(R, skew(0 * x0).astype(float)))
         close(sd.iterate(scheme, problem, [-2, 0.5], 6).x, np.array([at["x", k] for k in range(7)], float))
     V = python(" ".join(text["TakeTake"]).partition(" = ")[2])
-    assert V.count("square") + V.count("dot") == terms and certificate.recheck()
+    assert V.count("square") + V.count("dot") == terms
+    assert certificate.recheck()
     for k in range(3):
         now, later = eval(V, shifted(k)), eval(V, shifted(k + 1))
         check(text["Expandgiven."], now - later, shifted(k))
@@ -105,11 +108,9 @@ def test_shadow_dr_gets_the_papers_v():
     assert "V[k] = ‖x[k] + y[k−1] − z̄‖² + (1/3)‖x[k] − x[k−1]‖²\n" in repr(certificate)
     assert len(certificate.multipliers) <= 4
     latex = certificate.latex()
-    assert (
-        r"\|x_{k} + y_{k-1} - \bar{z}\|^2" in latex
-        and latex.isascii()
-        and latex.count("{") == latex.count("}")
-    )
+    assert r"\|x_{k} + y_{k-1} - \bar{z}\|^2" in latex
+    assert latex.isascii()
+    assert latex.count("{") == latex.count("}")
     run = sd.iterate(certificate.scheme, sd.problems.box(), steps=6)
     ours, papers = sd.lyapunov(run, certificate).terms, sd.lyapunov(run).terms
     assert [*ours] == ["‖x[k] + y[k−1] − z̄‖²", "(1/3)‖x[k] − x[k−1]‖²"]
@@ -148,10 +149,11 @@ def test_a_function_is_printed_at_its_own_point_and_no_point_is_called_v():
             return dict(x=p - C(p) - w, w=B(p), V=(x + V) / 2)
 
     # B's class leaves no choice, so the next w moves as p does. It does not rest where p does.
-    program = Program(Question(Ahead(), (ANY, Convex(0.5, 0.5), Convex()), replayed=False), 0)
-    say, gap, p = Notation(program, latex=False), program.sites["C"]["C1"].gap, F([3, -1])
-    ((_, text),) = say.terms([Term(Fraction(1), gap, gap)], in_v=False)
+    program = Program(Question(Ahead(), dict(B=Convex(0.5, 0.5), C=Convex())), 0)
+    say, gap, p = Notation(program, latex=False), program.gaps["C1"], F([3, -1])
+    _, text = say.term(Term(Fraction(1), gap, gap))
     scope = names(None, 1, D_C=lambda u: u, bar_c=PUSH, at={("w", 1): (p - SOLUTION) / 2 - PUSH})
     assert (eval(python(text), scope) == p).all()
     lines = "\n".join(say.method())
-    assert "(V)[k]" in lines and "V[k]" not in lines
+    assert "(V)[k]" in lines
+    assert "V[k]" not in lines

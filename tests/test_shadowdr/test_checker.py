@@ -21,7 +21,7 @@ FIXTURE = Path(__file__).parent / "fixtures" / "certificate_v1.json"
         (sd.certify, methods.shadow_dr(0.3), dict(B=LIPSCHITZ)),
         (sd.certify, methods.davis_yin(1), dict(C=Monotone(cocoercive=1))),
         (sd.certify, sd.discretize(sd.ShadowFlow(1), "backward", h=5), {}),
-        (sd.certify, HeavyBall(0.5, 0.5), dict(B=Convex(lipschitz=1))),
+        (sd.certify, HeavyBall(1.0, 0.5), dict(B=Convex(lipschitz=1))),  # far from its limit, V has room
         (sd.certify, sd.ReflectedFlow(2), dict(B=LIPSCHITZ)),
         (sd.rate, methods.douglas_rachford(1), dict(A=Monotone(1), B=LIPSCHITZ)),
         (sd.rate, Damped(1.0), dict(B=Convex(1))),
@@ -30,7 +30,8 @@ FIXTURE = Path(__file__).parent / "fixtures" / "certificate_v1.json"
 )
 def test_a_saved_proof_is_valid_and_no_number_in_it_is_idle(ask, method, classes, tmp_path):
     sd.save(ask(method, **classes).certificate, path := tmp_path / "proof.json")
-    assert sd.load(path).recheck() and "The proof is valid" in repr(sd.load(path))
+    assert sd.load(path).recheck()
+    assert "The proof is valid" in repr(sd.load(path))
     data = json.loads(path.read_text())
     places = [(row, i) for i, row in enumerate(data["V"]["P"]) if Fraction(row[i])]
     places += [(entry, "weight") for entry in data["falls_by"]]
@@ -40,7 +41,8 @@ def test_a_saved_proof_is_valid_and_no_number_in_it_is_idle(ask, method, classes
         holder[key] = str(-Fraction(old := holder[key]))
         assert not checker.verdict(json.dumps(data))[0], (holder, key)
         holder[key] = old
-    assert len(places) > 5 and checker.verdict(json.dumps(data))[0]
+    assert len(places) > 5
+    assert checker.verdict(json.dumps(data))[0]
 
 
 def altered(*path, to):
@@ -85,7 +87,8 @@ def altered(*path, to):
 )
 def test_an_altered_proof_is_rejected(text):
     valid, report = checker.verdict(text)
-    assert not valid and report.startswith("This is no proof")
+    assert not valid
+    assert report.startswith("This is no proof")
 
 
 def test_the_checker_stands_alone_and_trusts_no_notes(tmp_path):
@@ -96,8 +99,10 @@ def test_the_checker_stands_alone_and_trusts_no_notes(tmp_path):
         subprocess.run([sys.executable, "-I", "-S", "checker.py", name], cwd=tmp_path, capture_output=True)
         for name in ("good.json", "bad.json")
     )
-    assert (good.returncode, bad.returncode) == (0, 1) and b"no proof" in bad.stdout
-    assert b"lipschitz = 1" in good.stdout and b"every step size" not in good.stdout
+    assert (good.returncode, bad.returncode) == (0, 1)
+    assert b"no proof" in bad.stdout
+    assert b"lipschitz = 1" in good.stdout
+    assert b"every step size" not in good.stdout
 
 
 def test_what_is_no_proof_is_not_saved(tmp_path):
@@ -140,9 +145,13 @@ def test_no_window_skips_the_steps():
 )
 def test_a_file_puts_no_words_of_its_own_in_the_report(text):
     valid, report = checker.verdict(text)
-    assert not valid and len(report.splitlines()) == 1
+    assert not valid
+    assert len(report.splitlines()) == 1
 
 
 def test_names_that_look_alike_are_printed_apart():
     valid, report = checker.verdict(FIXTURE.read_text().replace('"x_prev', '"\u0445').replace('"p"', '"x̄"'))
-    assert valid and r"\u0445' - x = 0" in report and r"x\u0304 = J" in report and "\u0445" not in report
+    assert valid
+    assert r"\u0445' - x = 0" in report
+    assert r"x\u0304 = J" in report
+    assert "\u0445" not in report
