@@ -193,7 +193,8 @@ def _method(name: str, values: dict[str, float]) -> sd.Scheme | sd.Flow:
     takes = inspect.signature(found).parameters
     if missing := [n for n, p in takes.items() if p.default is p.empty and n not in values]:
         raise ValueError(f"{name} needs --{missing[0]}; give it a value.")
-    if (unknown := [n for n in values if n not in takes]) and "tau" not in takes:
+    unknown = [n for n in values if n not in takes]
+    if unknown and "tau" not in takes:  # a primal-dual method is refused later, for a better reason
         raise ValueError(f"{name} has no parameter {unknown[0]}; leave out --{unknown[0]}.")
     return found(**{key: value for key, value in values.items() if key in takes})
 

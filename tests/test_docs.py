@@ -15,7 +15,7 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("doc
 @pytest.mark.parametrize("name", PAGES)
 def test_page(name, tmp_path, monkeypatch, capsys):
     if name == "explorer.md":
-        pytest.importorskip("ipympl")
+        pytest.importorskip("ipywidgets")  # importing ipympl would switch the backend
     monkeypatch.chdir(tmp_path)
     text, names = PAGES[name].read_text(encoding="utf-8"), {"__name__": "manual"}
     for block, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.S):

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import ipywidgets as widgets
 
-from shadowdr.exploring.parameters import SliderPlan
 from shadowdr.exploring.slider import Slider, small_print
+from shadowdr.exploring.slider_plans import SliderPlan
 
 
 class Controls:

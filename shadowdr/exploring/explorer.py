@@ -18,7 +18,7 @@ from dynamics.problems.inclusions import Inclusion, begin, require_problem
 from dynamics.runs.run import Run, cause
 from shadowdr.analysis.comparison import Several
 from shadowdr.analysis.fallbacks import solution
-from shadowdr.exploring import parameters
+from shadowdr.exploring import slider_plans
 from shadowdr.exploring.opening import Lineup, opening_lineup
 from shadowdr.exploring.panels import PANELS, Scene, scene_of, status_lines
 from shadowdr.exploring.scripts import Script, quoted
@@ -118,7 +118,7 @@ class Explorer:
                 self._flow_label += " (reference)"
             methods = {self._flow_label: lineup.flow} | methods
         runs = self._runs(self._compare(self._opening)[0])
-        self._plans = parameters.plan_sliders(methods, setup.problem)
+        self._plans = slider_plans.plan_sliders(methods, setup.problem)
         x_bar = solution(next(iter(runs.values())), ())[0]
         self._figure = LiveFigure(runs, x_bar, setup.variable, self._move_start)
         scene = scene_of(runs, self._figure.coordinates)
@@ -127,11 +127,11 @@ class Explorer:
         self._compile_timed_flows()
 
         span = t_end - setup.t0
-        horizon = parameters.SliderPlan(
+        horizon = slider_plans.SliderPlan(
             "horizon", t_end, [], setup.t0 + span / 10, setup.t0 + _LONGEST * span, span / 10
         )
         notes = list(lineup.notes)
-        if fixed := parameters.held_fixed(methods):
+        if fixed := slider_plans.held_fixed(methods):
             notes.append(f"Held fixed: {', '.join(fixed)}")
         self._controls = Controls(self._plans, horizon, notes, lineup.ticked, panels, self._figure.canvas)
         self.widget = self._controls.widget
@@ -176,7 +176,7 @@ class Explorer:
         t_end = max(self._opening.t_end, self._setup.t0 + 2)
         for label, scheme in self._opening.schemes.items():
             zeros = [p.name for p in self._plans.values() if label in p.labels and p.low <= 0 <= p.high]
-            for variant in parameters.variants(scheme, zeros):
+            for variant in slider_plans.variants(scheme, zeros):
                 with contextlib.suppress(Exception):  # it will be refused there, and say why
                     comparison, _ = self._compare(
                         self._opening._replace(schemes={label: variant}, t_end=t_end)

@@ -10,7 +10,7 @@ from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs.fitting import fitted
 from shadowdr.analysis.comparison import Several, default_flow, read_schemes, safe_step
-from shadowdr.exploring.parameters import movable
+from shadowdr.exploring.slider_plans import movable
 
 M = TypeVar("M", bound=Method)
 

@@ -10,12 +10,13 @@ import equinox as eqx
 import numpy as np
 
 from discretizations.derivation import Derived
-from dynamics import flows
 from dynamics.engine.types import Data
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import form_of
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, problem_of
 from shadowdr import methods, problems
-from shadowdr.exploring.parameters import movable
+from shadowdr.exploring.slider_plans import movable
 
 _MOST_ENTRIES = 50  # of a vector that is written out although it could be named
 
@@ -70,16 +71,10 @@ class Script:
             if text := _call(f"sd.methods.{name}", getattr(methods, name), method):
                 return text
         if isinstance(method, Derived):
-            flow = self._built(method.flow)
-            if flow is None:
-                return None
-            arguments = [flow, *map(quoted, dict.fromkeys(method.stencils)), f"h={method.h!r}"]
-            if method.inertia:
-                arguments.append(f"inertia={method.inertia!r}")
-            return f"sd.discretize({', '.join(arguments)})"
+            return self._derived(method)
         kind = type(method)
         name = kind.__name__
-        if getattr(flows, name, None) is kind:
+        if kind.__module__.startswith("dynamics."):  # one of our flows
             return _call(f"sd.{name}", kind, method)
         # Two classes of one name, as a cell that is run twice leaves behind, cannot both go by it.
         if not name.isidentifier() or self.classes.get(name, kind) is not kind:
@@ -87,6 +82,19 @@ class Script:
         if text := _call(name, kind, method):
             self.classes[name] = kind
         return text
+
+    def _derived(self, scheme: Derived) -> str | None:
+        stencils = list(dict.fromkeys(scheme.stencils))
+        has_x_and_y = form_of(scheme).convention is SHADOW and len(scheme.stencils) == 2
+        if len(stencils) > 1 and not has_x_and_y:  # only those two can be given by position
+            return None
+        flow = self._built(scheme.flow)
+        if flow is None:
+            return None
+        arguments = [flow, *map(quoted, stencils), f"h={scheme.h!r}"]
+        if scheme.inertia:
+            arguments.append(f"inertia={scheme.inertia!r}")
+        return f"sd.discretize({', '.join(arguments)})"
 
     def text(self, arguments: list[str], panel: str, indices: list[int] | None) -> PythonCode:
         """The whole code, from the arguments of `compare`. `indices` picks two coordinates of many."""

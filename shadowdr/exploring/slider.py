@@ -8,7 +8,7 @@ import numpy as np
 import traitlets
 
 from shadowdr.display.typed_numbers import read_number, write_number
-from shadowdr.exploring.parameters import SliderPlan, stop
+from shadowdr.exploring.slider_plans import SliderPlan, stop
 
 _NAME = 62  # this and the next three are widths, in pixels
 _BOX = 110

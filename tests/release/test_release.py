@@ -58,6 +58,6 @@ def test_a_moved_renamed_or_newly_required_parameter_would_be_noticed():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
 def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
     if page.stem == "explorer":
-        pytest.importorskip("ipympl")
+        pytest.importorskip("ipywidgets")  # importing ipympl would switch the backend
     monkeypatch.chdir(tmp_path)
     exec(compile(page.read_text(encoding="utf-8"), page.name, "exec"), {"__name__": "manual"})

@@ -12,10 +12,10 @@ from matplotlib.image import imread
 import shadowdr as sd
 from shadowdr import methods, problems
 from shadowdr.analysis.comparison import all_runs
-from shadowdr.exploring import parameters
+from shadowdr.exploring import slider_plans
 from shadowdr.exploring.scripts import Script
 
-pytest.importorskip("ipympl")
+pytest.importorskip("ipywidgets")  # importing ipympl would switch the backend
 
 
 class Damped(sd.Flow):
@@ -155,11 +155,11 @@ def test_which_parameters_get_sliders_and_how_far_they_reach():
         search=methods.shadow_dr_backtracking(2e-6),
         timed=methods.inertial_dr(0.5, lambda t: 3 / t, h=0.01),
     )
-    reach = {key: (k.low, k.high) for key, k in parameters.plan_sliders(chosen, problems.box()).items()}
+    reach = {key: (k.low, k.high) for key, k in slider_plans.plan_sliders(chosen, problems.box()).items()}
     wanted = dict(lam=(1e-7, 8e-6), push=(-0.8, 0), drift=(-1, 1), h=(0.002, 0.04), grow=(1.05, 4.2))
     wanted |= {"lam of timed": (0.025, 2), "delta": (0.015, 0.99), "shrink": (0.035, 0.98)}
     assert reach == {key: pytest.approx(ends) for key, ends in wanted.items()}
-    assert parameters.held_fixed(chosen) == [
+    assert slider_plans.held_fixed(chosen) == [
         "times = 2",
         "exact = True",
         "fixed = 0.5",
@@ -168,9 +168,11 @@ def test_which_parameters_get_sliders_and_how_far_they_reach():
 
 
 def test_each_form_that_a_slider_can_reach_is_compiled_in_advance():
-    forms = parameters.variants(methods.shadow_dr(0.2, h=0.5, inertia=0.1), ["inertia"])
+    forms = slider_plans.variants(methods.shadow_dr(0.2, h=0.5, inertia=0.1), ["inertia"])
     assert [form.name for form in forms] == ["shadow DR"]
-    assert [form.h for form in parameters.variants(methods.forward_reflected_backward(0.2, h=0.5), [])] == [1]
+    assert [form.h for form in slider_plans.variants(methods.forward_reflected_backward(0.2, h=0.5), [])] == [
+        1
+    ]
 
 
 def test_code_writes_out_only_what_it_can_rebuild():
@@ -185,10 +187,14 @@ def test_code_writes_out_only_what_it_can_rebuild():
     assert script.method(Mixed(0.1, exact=False), "") == "Mixed(lam=0.1, exact=False)"
     implicit = sd.discretize(sd.DRFlow(0.5), "backward", h=2)
     assert script.method(implicit, "") == 'sd.discretize(sd.DRFlow(lam=0.5), "backward", h=2.0)'
+    system = sd.ShadowPDFlow(0.5, 0.25)
+    assert script.method(system, "") == "sd.ShadowPDFlow(tau=0.5, sigma=0.25)"
     for name in problems.__all__:
         assert script.problem(getattr(problems, name)()) == f"sd.problems.{name}()"
     assert not script.arguments
     assert script.method(Halved(1.0), "schemes[1]") == "schemes[1].replace(lam=0.5)"
+    mixed = sd.discretize(system, u="backward", v="forward")
+    assert script.method(mixed, "schemes[0]").startswith("schemes[0].replace(")
     assert script.method(sd.ShadowFlow(lambda t: 1 + t), "flow") == "flow"
     assert script.problem(problems.two_lines(0.2)) == "problem"
     assert list(script.arguments) == ["schemes", "flow", "problem"]
