@@ -7,15 +7,15 @@ from discretizations.driver import screening, stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count
 from discretizations.driver.stepping import Origin
 from discretizations.schemes import Scheme
+from dynamics.accuracy import optional_number
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
 from dynamics.equations import Flow
-from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
-from dynamics.runs import recording
+from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
+from dynamics.runs import continuing, recording
 from dynamics.runs.fitting import caution, fitted
-from dynamics.runs.recording import Outcome
 from dynamics.runs.run import Run, ledger
-from dynamics.runs.steppers import Setup
+from dynamics.runs.steppers import Setup, may_merge
 
 
 @foreign.host_errors()
@@ -29,7 +29,7 @@ def iterate(
     x_prev: ArrayLike | None = None,
     tol: ScalarLike | None = None,
     save_every: int = 1,
-    record: recording.Record | None = None,
+    record: recording.RecordFunction | None = None,
     progress: bool | None = None,
     velocity: ArrayLike | None = None,
     t0: ScalarLike | None = None,
@@ -64,39 +64,38 @@ def iterate(
         raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
-    problem = require_problem(problem)
-    others = dict(x_prev=x_prev, velocity=velocity)
+    require_problem(problem)
     span = Span(
         first=x0.stats["steps"] if isinstance(x0, Run) else 0,
         steps=step_count(steps, "steps"),
         every=step_count(save_every, "save_every", 1),
     )
-    if tol is not None:
-        tol = checks.number(tol, "tol", "non-negative")
-    if isinstance(x0, Run):
-        problem, given = recording.resume(x0, problem, scheme, record is not None, z0=z0, **others)
-    else:
-        problem, given = begin(problem, x0, z0, **others)
+    tol = optional_number(tol, "tol", "non-negative")
+    others = dict(z0=z0, x_prev=x_prev, velocity=velocity)
+    problem, given = continuing.start_of(problem, x0, scheme, record is not None, **others)
     operators = problem_of(problem)
-    method = fitted(scheme, operators)
-    t0 = recording.first_time(t0, x0)
-    t_end = t0 + span.last * method.h
-    method.check_schedules(t0, t_end)
-    screening.require_solvable(method, t0, t_end)
+    form = fitted(scheme, operators)
+    t0 = continuing.first_time(t0, x0)
+    t_end = t0 + span.last * form.h
+    form.check_schedules(t0, t_end)
+    screening.require_solvable(form, t0, t_end)
     if record is None:
-        _require_room(span, len(method.points) * next(iter(given.values())).size)
+        _require_room(span, len(form.points) * next(iter(given.values())).size)
 
     # Prepare.
-    origin = Origin(t0, float(span.first), ledger(x0).limit) if isinstance(x0, Run) else Origin(t0)
-    binding = stepping.bind(method, operators, given, origin)
-    merged = recording.is_merged(binding, given, record)
+    origin = Origin(t0)
+    if isinstance(x0, Run):
+        origin = Origin(t0, float(span.first), ledger(x0).limit)
+    binding = stepping.bind(form, operators, given, origin)
+    merged = record is None and may_merge(binding, given)
     setup = Setup(stepping.prepare, binding, (given, origin, tol is not None), merged)
     system, start = setup.begin()
     screening.screen(binding, system, start)
-    if recorder := recording.recorder(record, binding, start.held):
+    recorder = recording.recorder(record, binding, start.held)
+    if recorder:
         _require_room(span, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
-    known = is_eager() or not is_traced((method, [T.lipschitz for T in (problem.B, problem.C) if T]))
-    if known and (warning := caution(method, operators)):
+    known = is_eager() or not is_traced((form, [T.lipschitz for T in (problem.B, problem.C) if T]))
+    if known and (warning := caution(form, operators)):
         checks.warn(warning)
 
     # Run.
@@ -108,19 +107,20 @@ def iterate(
 
     # Assemble.
     taken = path.marks[-1] - span.first
-    stats = {"steps": taken} | system.costs.total(taken, method.convention.counts)
-    stats |= {name: stats.get(name, 0) + count for name, count in path.end.work.items()}
-    outcome = Outcome.of(t0 + path.marks * method.h, path, stats, start.held if recorder else None)
+    stats = {"steps": taken} | system.costs.total(taken, form.convention.counts)
+    for name, count in path.end.work.items():
+        stats[name] = stats.get(name, 0) + count
+    t = t0 + path.marks * form.h
+    first = start.held if recorder else None
+    used = dict(tol=tol, save_every=span.every)
+    run = recording.result(problem, binding, t, path, first, stats, used, path.rows.work)
     if is_eager():
-        outcome = outcome.keeping(
-            work=recording.total_work(path.rows.work),
-            setup=sum(system.costs.total(0).values()),
-            limit=float(path.end.limit),
-        )
+        ledger(run).setup = sum(system.costs.total(0).values())
+        ledger(run).limit = float(path.end.limit)
     if isinstance(x0, Run):
-        outcome = outcome.after(x0, keep_seam=span.first % span.every == 0 or len(path.marks) == 1)
-    settings = dict(tol=tol, save_every=span.every)
-    return recording.assemble(problem, binding, outcome, settings, path.interrupted)
+        run = continuing.joined(x0, run, keep_seam=span.first % span.every == 0 or len(t) == 1)
+    recording.conclude(run, binding, path)
+    return run
 
 
 def _require_room(span: Span, floats: int) -> None:

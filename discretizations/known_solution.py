@@ -12,14 +12,14 @@ from dynamics.violations import Reference
 
 def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
     """The problem's `solution` with its ȳ and z̄, for the `user` that needs it."""
-    problem, lam = problem_of(result.problem), float(result.lam[-1])
+    problem = problem_of(result.problem)
     if result.problem.solution is None:
         raise NoLyapunov(
             f"{user} needs a solution, and none is searched for, as {problem.not_monotone} is not monotone. "
             "Pass the one that you mean to the problem, as solution=."
         )
     x = np.asarray(result.problem.solution)
-    y = _partner(problem, lam, x) if needs_y else 0 * x
+    y = _partner(problem, float(result.lam[-1]), x) if needs_y else 0 * x
     if y is None:
         raise NoLyapunov(
             f"{user} needs the solution's y or z. A and B are set-valued, and y = 0 does not make solution= "
@@ -32,9 +32,12 @@ def _partner(problem: Problem, lam: float, x: np.ndarray) -> np.ndarray | None:
     """ȳ, where an operator fixes it, or where 0 will do, as it does at a point of two sets."""
     if problem.B.single_valued:
         return lam * np.asarray(problem.B(x))
-    pull = 0 * x if problem.C is None else lam * np.asarray(problem.C(x))
+    pull = 0 * x
+    if problem.C is not None:
+        pull = lam * np.asarray(problem.C(x))
     if problem.A.single_valued:
         return -lam * np.asarray(problem.A(x)) - pull
     images = resolved(problem.B, x, lam), resolved(problem.A, x - pull, lam)
-    fixed = all(np.linalg.norm(image - x) <= 1e-6 * np.linalg.norm(x) + 1e-14 for image in images)
-    return 0 * x if fixed else None
+    if all(np.linalg.norm(image - x) <= 1e-6 * np.linalg.norm(x) + 1e-14 for image in images):
+        return 0 * x
+    return None

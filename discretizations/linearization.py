@@ -1,10 +1,10 @@
 """The spectrum of a flow or a scheme at a solution."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
@@ -15,17 +15,16 @@ from discretizations.driver import stepping
 from discretizations.iteration import iterate
 from discretizations.known_solution import as_given
 from discretizations.schemes import Scheme, shifted
-from dynamics import fields, systems
+from dynamics import fields
 from dynamics.engine import ArrayLike, Points, checks, compiled, foreign
 from dynamics.equations import Flow
 from dynamics.forms.form import form_of
 from dynamics.integration import integrate
 from dynamics.operators.counted import Tally
-from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
+from dynamics.problems.inclusions import Inclusion, require_problem
 from dynamics.runs.binding import Binding
-from dynamics.runs.fitting import fitted
+from dynamics.runs.run import binding_of
 
-Move = Callable[[Points], Points]
 _LARGEST = 1000
 
 
@@ -58,8 +57,9 @@ def linearize(
     the solution sits on a kink, since no one matrix then predicts the rate.
     """
     checks.instance(method, Flow | Scheme, "method", "a scheme or a flow")
-    problem, steps = require_problem(problem), isinstance(method, Scheme)
-    if form_of(method).timed or (isinstance(method, Scheme) and "lam" in form_of(method).points):
+    require_problem(problem)
+    form = form_of(method)
+    if form.timed or (form.indexed and "lam" in form.points):
         raise ValueError(
             f"The parameters of {method.name} change along a run; linearize one with fixed values."
         )
@@ -74,24 +74,22 @@ def linearize(
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."
         )
-    bar, error, note = (
-        as_given(run, "linearize") if problem_of(problem).not_monotone else solutions.reference(run)
-    )
+    binding = binding_of(run)
+    if binding.problem.not_monotone:
+        bar, error, note = as_given(run, "linearize")
+    else:
+        bar, error, note = solutions.reference(run)
     if note and problem.solution is None:
         raise ValueError("No solution was found to near round-off, and linearize needs one; pass solution=.")
-    given = dict(x=bar["x"], x_prev=bar["x"]) if problem.B.single_valued else dict(z=bar["z"])
+    given = dict(z=bar["z"])
+    if problem.B.single_valued:
+        given = dict(x=bar["x"], x_prev=bar["x"])
     extent = np.linalg.norm(bar["y"]) + np.linalg.norm(run.z[0] - bar["z"])
     size = np.linalg.norm(bar["x"]) + extent or 1.0
     nudge = 1e-7 * extent + 1e-12 * size + 100 * error  # the distance from the origin adds only round-off
-    operators, points = problem_of(run.problem), jax.device_put(given)
-    if isinstance(method, Scheme):
-        scheme = stepping.bind(fitted(method, operators), operators, points, stepping.Origin())
-        found = _of_scheme(scheme, points, nudge)
-    elif "x0" in form_of(method).points:
-        raise _anchored(method.name)
-    else:
-        found = _of_flow(systems.bind(form_of(method), operators, points), points, nudge)
-    starts, drift, (J, *nearby) = map(np.asarray, found)
+    if form.indexed:
+        binding = stepping.bind(binding.form, binding.problem, given, stepping.Origin())
+    starts, drift, (J, *nearby) = map(np.asarray, _jacobians(binding, jax.device_put(given), nudge))
     if not np.isfinite(J).all() or drift > 1e-6 * size + 1e3 * error:
         raise ValueError(f"{method.name} does not rest at the solution, or has no derivative there.")
     on_kink = not all(np.abs(other - J).max() <= 1e-3 * (1 + np.abs(J).max()) for other in nearby)
@@ -104,47 +102,41 @@ def linearize(
     if np.allclose(basis @ (basis.T @ J @ basis), J @ basis, rtol=0, atol=1e-11):
         J = basis.T @ J @ basis
     values = np.linalg.eigvals(J)
-    speeds = np.abs(values) if steps else np.exp(values.real)
-    per = "step" if steps else "unit of time"
+    if form.indexed:
+        speeds = np.abs(values)
+        per = "step"
+    else:
+        speeds = np.exp(values.real)
+        per = "unit of time"
     return Linearization(values[np.argsort(-speeds)], float(speeds.max()), bar["x"], on_kink, per)
 
 
-def _anchored(name: str) -> ValueError:
-    return ValueError(f"Where {name} rests depends on its start x0; measure its rate by a run.")
-
-
 @compiled
-def _of_scheme(scheme: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
-    def step(held: Points) -> Points:
-        new = scheme.call(stepping.one_step, jax.numpy.int64(0), 0.0, held).points
-        if "x0" in held and "x0" not in new:
-            raise _anchored(scheme.form.name)
-        return shifted(new, held)
-
-    return _jacobians(
-        lambda given: scheme.call(stepping.first_points, 0.0, given).points, step, given, nudge, True
-    )
-
-
-@compiled
-def _of_flow(flow: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
-    def start(given: Points) -> Points:
-        return fields.Field(flow.form, flow.problem).start(0.0, given, Tally(flow.form.name))
-
-    return _jacobians(start, lambda held: flow.call(fields.velocity, 0.0, held).points, given, nudge, False)
-
-
-def _jacobians(
-    start: Move, move: Move, given: Points, nudge: float, steps: bool
-) -> tuple[Array, Array, Array]:
+def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
     """The Jacobian of the start; how far the method moves from it; and its Jacobians there and nearby."""
-    (flat, as_given), (rest, as_held) = ravel_pytree(given), ravel_pytree(start(given))
+    form = binding.form
+    flat, as_given = ravel_pytree(given)
 
-    def moved(v: Array) -> Array:
-        return ravel_pytree(move(as_held(v)))[0]
+    def start(flat: Array) -> Points:
+        if form.indexed:
+            return binding.call(stepping.first_points, 0.0, as_given(flat)).points
+        return fields.Field(form, binding.problem).start(0.0, as_given(flat), Tally(form.name))
+
+    rest, as_held = ravel_pytree(start(flat))
+
+    def move(v: Array) -> Array:
+        """A scheme's next points, or a flow's velocity."""
+        held = as_held(v)
+        if form.indexed:
+            new = binding.call(stepping.one_step, jnp.int64(0), 0.0, held).points
+        else:
+            new = binding.call(fields.velocity, 0.0, held).points
+        if "x0" in held and not (form.indexed and "x0" in new):
+            raise ValueError(f"Where {form.name} rests depends on its start x0; measure its rate by a run.")
+        return ravel_pytree(shifted(new, held))[0]
 
     ways = np.random.default_rng(0).standard_normal((2, rest.size))
     points = rest + nudge * np.vstack([0 * ways[0], ways, -ways])
-    drift = jax.numpy.linalg.norm(moved(rest) - rest if steps else moved(rest))
-    starts = jax.jacfwd(lambda v: ravel_pytree(start(as_given(v)))[0])(flat)
-    return starts, drift, jax.lax.map(jax.jacfwd(moved), points)
+    drift = jnp.linalg.norm(move(rest) - rest if form.indexed else move(rest))
+    starts = jax.jacfwd(lambda flat: ravel_pytree(start(flat))[0])(flat)
+    return starts, drift, jax.lax.map(jax.jacfwd(move), points)

@@ -3,7 +3,6 @@
 import dataclasses
 import weakref
 from time import perf_counter
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +11,17 @@ from jax import Array
 
 from discretizations.driver import stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span
-from discretizations.driver.stepping import Origin, Step
+from discretizations.driver.stepping import Origin, SchemeCarry, SchemeSystem, Step
 from discretizations.schemes import shifted
 from dynamics import systems
-from dynamics.accuracy import Refinement
+from dynamics.accuracy import Legs
 from dynamics.engine import Number, Points, checks, compiled, foreign, hoist
 from dynamics.engine.rows import row_size, take
 from dynamics.forms.form import form_of
 from dynamics.runs.binding import Binding
 from dynamics.runs.ode import control
-from dynamics.runs.ode.flow_stepper import FlowStepper
-from dynamics.runs.run import Rows, Run, binding_of, ledger, saved_times, step_numbers
-from dynamics.runs.steppers import Path
+from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
+from dynamics.runs.run import Rows, Run, binding_of, is_loaded, ledger, saved_times, step_numbers
 
 _SUM = "Σx"  # no point of a method can have this name
 _sums: weakref.WeakKeyDictionary[Run, np.ndarray] = weakref.WeakKeyDictionary()
@@ -39,9 +37,11 @@ def _own(held: Points) -> Points:
 
 
 @compiled
-def _summing(scheme: Binding, held: Points, origin: Origin) -> tuple[stepping.System, stepping.Carry]:
+def _summing(
+    scheme: Binding, held: Points, origin: Origin, has_tol: bool
+) -> tuple[SchemeSystem, SchemeCarry]:
     """The scheme, with one more point that adds up its iterates."""
-    system, start = stepping.system_of(scheme, held, origin, False)
+    system, start = stepping.system_of(scheme, held, origin, has_tol)
 
     def step(k: Array, held: Points) -> Step:
         new = system.step(k, _own(held)).new
@@ -53,98 +53,71 @@ def _summing(scheme: Binding, held: Points, origin: Origin) -> tuple[stepping.Sy
 
 
 @compiled
-def _integrating(
-    flow: Binding, held: Points, settings: control.Settings, t0: Number
-) -> tuple[control.FlowSystem, control.FlowCarry]:
+def _integrating(flow: Binding, held: Points, settings: Settings, t0: Number) -> tuple[FlowSystem, FlowCarry]:
     """The flow, with one more point whose velocity is x."""
-    system, _ = systems.system_of(flow, held, settings, t0)
+    system, _ = systems.system_of(flow, _own(held), settings, t0)
 
     def field(t: Number, held: Points) -> Points:
         return system.field(t, _own(held)) | {_SUM: flow.state(_own(held), t).x}
 
-    first = system.first | {_SUM: jnp.zeros_like(flow.state(system.first, t0).x)}
+    first = system.first | {_SUM: held.get(_SUM, 0.0) + jnp.zeros_like(flow.state(system.first, t0).x)}
     longer = dataclasses.replace(system, field=hoist(field, t0, first), first=first)
     return longer, control.begin(longer, settings)
-
-
-def _points(rows: Rows, index: int) -> Points:
-    return jax.device_put(take(rows, index))
-
-
-def _rows(path: Path) -> Rows:
-    if path.interrupted:
-        raise KeyboardInterrupt
-    return cast(Rows, path.rows.values)
 
 
 @foreign.host_errors()
 def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
     """The held points at some saved rows after the first, from a new run that ends at the last of them."""
-    method, legs, old = form_of(run.method), ledger(run).estimate, binding_of(run)
-    t0, held = float(run.t[0]), _points(run.states, 0)
-    if method.indexed:
-        scheme, origin = Binding(method, old.problem, old.pins), Origin(t0, 0.0, np.inf)
-        ks = step_numbers(run)[rows].astype(int)
-        span = Span(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]))
-        system, start = (
-            _summing(scheme, held, origin) if summed else stepping.prepare(scheme, held, origin, False)
-        )
-        path = SchemeStepper(system, np.int64(span.last), None).in_pieces(start, span, False)
-        return take(_rows(path), np.searchsorted(path.marks, ks[ks <= path.marks[-1]]))
-    assert not method.indexed and isinstance(legs, Refinement)
-    flow, wanted = Binding(method, old.problem, old.pins), saved_times(run)[rows]
-    parts, before = list[Rows](), 0.0
-    for leg in legs.legs:  # a continued run may have changed its solver
-        leg = leg._replace(tol=None, max_steps=np.inf, t_end=float(min(leg.t_end, wanted[-1])))
-        if leg.t_end <= t0:
-            continue
-        due = wanted[(t0 < wanted) & (wanted <= leg.t_end)]
-        system, start = (_integrating if summed else systems.prepare)(flow, held, leg, t0)
-        found = _rows(FlowStepper(system, leg).in_pieces(start, np.unique([t0, *due, leg.t_end]), False))
-        if summed:
-            found[_SUM] += before
-            before = found[_SUM][-1]
-        parts.append(take(found, slice(1, len(due) + 1)))
-        t0, held = float(leg.t_end), _own(_points(found, -1))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    legs = ledger(run).legs
+    if isinstance(legs, Legs):
+        return legs.rerun(run, saved_times(run)[rows], _integrating if summed else systems.prepare)
+    ks = step_numbers(run)[rows].astype(int)
+    span = Span(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]))
+    prepare = _summing if summed else stepping.prepare
+    held = jax.device_put(take(run.states, 0))
+    system, start = prepare(binding_of(run), held, Origin(float(run.t[0]), 0.0, np.inf), False)
+    path = SchemeStepper(system, np.int64(span.last), None).in_pieces(start, span, False)
+    return take(path.states(), np.isin(path.marks, ks))
 
 
 def _can_repeat(run: Run) -> bool:
-    return form_of(run.method).indexed or isinstance(ledger(run).estimate, Refinement)
+    if form_of(run.method).indexed:
+        return not is_loaded(run)
+    return ledger(run).legs is not None
 
 
 def means(run: Run) -> np.ndarray:
     """At each saved time, (x₁ + … + x_k)/k, or a flow's average of x since its start. Row 0 is the start."""
-    t, indexed = saved_times(run), form_of(run.method).indexed
+    t = saved_times(run)
     if len(t) == 1:
         return run.x[:1]
+    indexed = form_of(run.method).indexed
     if indexed and run.recorded is None and len(t) == run.stats["steps"] + 1:
         sums = np.cumsum(run.x[1:], axis=0)
     else:
-        sums = _sums[run] = _sums[run] if run in _sums else _summed_again(run)
+        if run not in _sums:
+            _sums[run] = _summed_again(run, indexed)
+        sums = _sums[run]
     weights = step_numbers(run) if indexed else t - t[0]
     return np.concatenate([run.x[:1], (sums.T / weights[1:]).T])
 
 
-def _summed_again(run: Run) -> np.ndarray:
-    name, count = run.method.name, len(saved_times(run))
+def _summed_again(run: Run, indexed: bool) -> np.ndarray:
+    name = run.method.name
+    count = len(saved_times(run))
     every_step = "Run it with save_every=1 and without record=."
     if not _can_repeat(run):
-        remedy = every_step if form_of(run.method).indexed else "Integrate it anew, outside jax.jit and vmap."
+        remedy = every_step if indexed else "Integrate it anew, outside jax.jit and vmap."
         raise Unavailable(
             f"The mean of {name} needs x between saved rows, and this result cannot be run again. {remedy}"
         )
-    first = take(run.states, 0)
-    checks.room_for(count * (row_size(first) + run.x[0].size), f"The mean of {name}", "save fewer rows")
+    last = take(run.states, -1)
+    checks.room_for(count * (row_size(last) + run.x[0].size), f"The mean of {name}", "save fewer rows")
     found = _again(run, np.arange(1, count), summed=True)
     # A flow takes other steps now, so it agrees only as far as it is accurate.
-    allowed = (1e-6 if form_of(run.method).indexed else 1e-3) * max(
-        np.abs(v).max() for v in run.states.values()
-    )
-    if len(found[_SUM]) < count - 1 or any(
-        np.abs(found[n][-1] - run.states[n][-1]).max() > allowed for n in first
-    ):
-        remedy = every_step if form_of(run.method).indexed else "Integrate it more accurately, or less far."
+    allowed = (1e-6 if indexed else 1e-3) * max(np.abs(rows).max() for rows in run.states.values())
+    if len(found[_SUM]) < count - 1 or any(np.abs(found[n][-1] - last[n]).max() > allowed for n in last):
+        remedy = every_step if indexed else "Integrate it more accurately, or less far."
         raise Unavailable(
             f"{name} was run again for its mean, and ended elsewhere: it may be random or chaotic. {remedy}"
         )

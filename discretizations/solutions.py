@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from discretizations.search import Outcome, Point, least_steps, miss, search
+from discretizations.search import GraphPoint, SearchResult, least_steps, miss, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
 from dynamics.engine.trace_checks import fingerprint
 from dynamics.operators.counted import Tally
@@ -26,9 +26,9 @@ _REMEDY = "and V measures the distance to one. If you know one, pass it as solut
 class _Searched(NamedTuple):
     """A search that was made. It holds a few points, and nothing of the problem."""
 
-    outcome: Outcome | str  # or how it failed
+    outcome: SearchResult | str  # or how it failed
     lam: float
-    start: Point
+    start: GraphPoint
     scale: float
     budget: int
     misses: tuple[str, ...] = ()
@@ -36,13 +36,15 @@ class _Searched(NamedTuple):
     def measured(self, problem: Problem) -> tuple[str, ...]:
         """The residuals at its two ends, to the last bit. A NumPy function may have changed since."""
         ends = [(self.lam, self.start)]
-        if isinstance(self.outcome, Outcome):
+        if isinstance(self.outcome, SearchResult):
             ends += [(self.lam, self.outcome.point), (self.outcome.step, self.outcome.point)]
         return tuple(miss(problem, lam, point)[1].hex() for lam, point in ends)
 
 
 @dataclass
 class _Slot:
+    """Where one problem's search is remembered. Other threads wait for it, and do not repeat it."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
     searched: _Searched | None = None
 
@@ -60,24 +62,30 @@ def reference(result: Run, own: bool = False) -> Reference:
 
     Runs on one problem share an x̄. With `own`, the search goes on from this run's end, whatever others found.
     """
-    problem, lam = problem_of(result.problem), float(result.lam[-1])
+    problem = problem_of(result.problem)
+    lam = float(result.lam[-1])
     first = _row(result, 0)
-    start, scale = first if result.status == "diverged" else _row(result, -1), first.size(lam)
-    given = result.problem.solution is not None
-    point, error = _given(result, start, scale) if given else (start, np.inf)
-    solved, moving = True, ""
-    if not given or error > 100 * EPS * (scale + point.size(lam)):
-        # Allowing for the error of a given one would hide violations. If this fails, it stands as given.
-        outcome = _remembered(result, point, scale, own)
-        if not given:
-            outcome = _usable(outcome, problem, lam, first)
-        if isinstance(outcome, Outcome) and not (given and outcome.drifts):
-            found = miss(problem, lam, outcome.point)
-            if not given or found[1] < error:
-                (point, error), solved = found, outcome.solved
-                moving = f", which last moved by {outcome.move.size(lam):.2g}"
+    scale = first.size(lam)
+    point = first if result.status == "diverged" else _row(result, -1)
+    outcome = None
+    if result.problem.solution is None:
+        outcome = _usable(_remembered(result, point, scale, own), problem, lam, first)
+        point, error = miss(problem, lam, outcome.point)
+    else:
+        point, error = _given(result, point, scale)
+        # Allowing for its error would hide violations, so it is refined. If that fails, it stands as given.
+        if error > 100 * EPS * (scale + point.size(lam)):
+            refined = _remembered(result, point, scale, own)
+            if isinstance(refined, SearchResult) and not refined.drifts:
+                nearer, smaller = miss(problem, lam, refined.point)
+                if smaller < error:
+                    outcome = refined
+                    point = nearer
+                    error = smaller
+    solved = outcome is None or outcome.solved
     note = None
     if not (solved and _at_round_off(problem, lam, point, error, scale)):
+        moving = f", which last moved by {outcome.move.size(lam):.2g}" if outcome else ""
         note = (
             f"V measures from an x̄ with residual {error / lam:.2g}{moving}. That sets V's floor and "
             "allowance, so a smaller violation would not show. A solution may be farther off, or not exist; "
@@ -86,22 +94,24 @@ def reference(result: Run, own: bool = False) -> Reference:
     return Reference(dict(x=point.x, y=lam * point.g, z=point.x + lam * point.g), error, note)
 
 
-def _row(result: Run, row: int) -> Point:
-    return Point(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
+def _row(result: Run, row: int) -> GraphPoint:
+    return GraphPoint(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
 
 
-def _at_round_off(problem: Problem, lam: float, point: Point, error: float, scale: float) -> bool:
+def _at_round_off(problem: Problem, lam: float, point: GraphPoint, error: float, scale: float) -> bool:
     return error <= (1e-11 + 100 * EPS * lam * problem.stiffness) * (scale + point.size(lam))
 
 
-def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
+def _given(result: Run, near: GraphPoint, scale: float) -> tuple[GraphPoint, float]:
     """The problem's `solution`, checked."""
-    problem, lam = problem_of(result.problem), float(result.lam[-1])
-    x, g = np.asarray(result.problem.solution), near.g
+    problem = problem_of(result.problem)
+    lam = float(result.lam[-1])
+    x = np.asarray(result.problem.solution)
+    g = near.g
     if not problem.B.single_valued:
         with foreign.host_errors():
             g = np.asarray(_partner(problem, lam, x, lam * g)) / lam
-    point, error = miss(problem, lam, Point(x, g))
+    point, error = miss(problem, lam, GraphPoint(x, g))
     if not error <= 1e-6 * (scale + point.size(lam)):
         raise NoLyapunov(
             f"The problem's solution= is not one: its residual is {error / lam:.3g}. "
@@ -110,7 +120,7 @@ def _given(result: Run, near: Point, scale: float) -> tuple[Point, float]:
     return point, error
 
 
-def _usable(outcome: Outcome | str, problem: Problem, lam: float, first: Point) -> Outcome:
+def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: GraphPoint) -> SearchResult:
     """The outcome, if V can be measured from it along a run that starts at `first`."""
     if isinstance(outcome, str):
         raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
@@ -118,24 +128,27 @@ def _usable(outcome: Outcome | str, problem: Problem, lam: float, first: Point) 
         raise NoLyapunov(
             f"The problem seems to have no solution: DR's step length settles above 0, {_REMEDY}"
         )
-    far, error = first.minus(outcome.point).size(lam), miss(problem, lam, outcome.point)[1]
+    far = first.minus(outcome.point).size(lam)
+    _, error = miss(problem, lam, outcome.point)
     # Where the point moves far more than its residual suggests, that says nothing of a solution.
     if outcome.solved or outcome.move.size(lam) <= min(1e-2 * far, 1e8 * error + 1e-9 * far):
         return outcome
-    why = "the search was still on its way" if outcome.obstacle is None else outcome.obstacle
+    why = outcome.obstacle or "the search was still on its way"
     raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")
 
 
-def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome | str:
+def _remembered(result: Run, start: GraphPoint, scale: float, own: bool) -> SearchResult | str:
     """The search for this problem, made now if none so far serves this run."""
-    problem, lam = problem_of(result.problem), float(result.lam[-1])
+    problem = problem_of(result.problem)
+    lam = float(result.lam[-1])
     budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
     key = fingerprint((problem, result.problem.solution, start.x.shape))
     with _slots_lock:
         slot = _slot(key + fingerprint(start.x) if own else key)
     with slot.lock:
-        if (old := slot.searched) and old.misses == old.measured(problem):
-            if isinstance(old.outcome, Outcome) and old.outcome.solved:
+        old = slot.searched
+        if old and old.misses == old.measured(problem):
+            if isinstance(old.outcome, SearchResult) and old.outcome.solved:
                 # Its round-off is that of the run that asked, which may have been far larger.
                 point, error = miss(problem, lam, old.outcome.point)
                 fine = old.scale <= 1e3 * scale and _at_round_off(problem, lam, point, error, scale)
@@ -145,7 +158,7 @@ def _remembered(result: Run, start: Point, scale: float, own: bool) -> Outcome |
                 return old.outcome
             else:  # a far longer run pays for going on
                 start = old.outcome.point
-        outcome: Outcome | str
+        outcome: SearchResult | str
         try:
             outcome = search(problem, lam, start, scale, budget, key)
         except Exception as failure:
@@ -169,8 +182,13 @@ def _partner(problem: Problem, lam: Number, x: Data, y: Data) -> Array:
         return s.A.resolvent(pushed - y, lam) - (s.x - y)
 
     improve = hoist(both, y)
-    return jax.lax.while_loop(
-        lambda c: (c[2] < 100_000) & (norm(c[0] - c[1]) > EPS * (norm(x) + norm(pushed - x) + norm(c[0]))),
-        lambda c: (improve(c[0]), c[0], c[2] + 1),
-        (improve(y), y, 0),
-    )[0]
+
+    def still_moves(loop: tuple[Array, Data, int]) -> Array:
+        y, before, count = loop
+        return (count < 100_000) & (norm(y - before) > EPS * (norm(x) + norm(pushed - x) + norm(y)))
+
+    def again(loop: tuple[Array, Data, int]) -> tuple[Array, Data, int]:
+        y, _, count = loop
+        return improve(y), y, count + 1
+
+    return jax.lax.while_loop(still_moves, again, (improve(y), y, 0))[0]

@@ -8,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynamics import systems
-from dynamics.accuracy import ACCURACY, Refinement, SolverOptions, settings_for
+from dynamics.accuracy import ACCURACY, Legs, SolverOptions, settings_for
 from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
-from dynamics.forms.conventions import SHADOW
-from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
-from dynamics.runs import recording
+from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
+from dynamics.runs import continuing, recording
 from dynamics.runs.fitting import fitted
 from dynamics.runs.ode import solvers
-from dynamics.runs.ode.control import FlowSystem, Settings
+from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.flow_stepper import FlowStepper, confirmed
-from dynamics.runs.recording import Outcome
 from dynamics.runs.run import Run, ledger
 from dynamics.runs.status import DIVERGED, MAX_STEPS
-from dynamics.runs.steppers import Setup
+from dynamics.runs.steppers import Setup, may_merge
 
 _POINTS = 501
 
@@ -53,7 +51,7 @@ def integrate(
     solver: diffrax.AbstractSolver | None = None,
     dt: ScalarLike | None = None,
     max_steps: int | None = None,
-    record: recording.Record | None = None,
+    record: recording.RecordFunction | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
     jumps: ArrayLike | None = None,
@@ -106,65 +104,66 @@ def integrate(
     hint = "; a scheme runs under iterate" if hasattr(flow, "step") else ""
     checks.instance(flow, Flow, "flow", f"a flow, such as ShadowFlow(lam=0.3){hint}")
     require_problem(problem)
-    t0 = recording.first_time(t0, x0)
-    t0 = float(x0.t[-1]) if isinstance(x0, Run) else t0
-    elapsed = ts.elapsed if isinstance(ts, Elapsed) else None
-    times = save_times(t_end, ts, t0)
+    t0 = continuing.first_time(t0, x0)
     if isinstance(x0, Run):
-        problem, given = recording.resume(x0, problem, flow, record is not None, z0=z0, velocity=velocity)
-    else:
-        problem, given = begin(problem, x0, z0, velocity=velocity)
-    operators, point = problem_of(problem), next(iter(given.values()))
-    method = fitted(flow, operators)
-    asked = SolverOptions(accuracy, rtol, atol, solver, dt, tol, max_steps)
-    settings = settings_for(asked, operators, point.size, times[-1])
-    method.check_schedules(t0, times[-1])
+        t0 = float(x0.t[-1])
+    times = save_times(t_end, ts, t0)
+    problem, given = continuing.start_of(problem, x0, flow, record is not None, z0=z0, velocity=velocity)
+    operators = problem_of(problem)
+    form = fitted(flow, operators)
+    size = next(iter(given.values())).size
+    options = SolverOptions(accuracy, rtol, atol, solver, dt, tol, max_steps)
+    settings = settings_for(options, operators, size, times[-1])
+    form.check_schedules(t0, times[-1])
     if record is None:
-        remedy = "pass fewer times as ts, or record="
-        checks.room_for(len(times) * point.size, f"Saving {len(times):,} points", remedy)
+        checks.room_for(
+            len(times) * size, f"Saving {len(times):,} points", "pass fewer times as ts, or record="
+        )
 
     # Prepare.
-    binding = systems.bind(method, operators, given)
+    binding = systems.bind(form, operators, given)
     systems.screen(binding, given, times)
     settings = settings._replace(stops=systems.stops(binding, given, times, jumps, settings.dt))
-    merged = settings.dt is None and recording.is_merged(binding, given, record)
+    merged = record is None and dt is None and may_merge(binding, given)
     setup = Setup(systems.prepare, binding, (given, settings, t0), merged)
     system, start = setup.begin()
-    recorder = recording.recorder(record, binding, system.first)
+    stepper = FlowStepper(system, settings, record=recording.recorder(record, binding, system.first))
 
     # Run.
-    stepper = FlowStepper(system, settings, record=recorder)
     if is_eager():
-        path = stepper.in_pieces(start, times, progress, setup, elapsed)
+        path = stepper.in_pieces(
+            start, times, progress, setup, ts.elapsed if isinstance(ts, Elapsed) else None
+        )
     else:
         path = stepper.at_once(times, adjoint)
-    end = path.end
-    overflowed = is_eager() and path.code == DIVERGED
-    if settings.dt is not None and (overflowed or not is_eager()):
+    may_have_diverged = not is_eager() or path.code == DIVERGED
+    if settings.dt is not None and may_have_diverged:
         path = path._replace(code=confirmed(system, settings, path.marks[-1] + settings.dt, path.code))
 
     # Assemble.
-    steps, rejected, restarts = end.steps, end.rejected, end.restarts
-    if is_eager():
-        steps, rejected, restarts = int(steps), int(rejected), int(restarts)
-    stats = dict(steps=steps, rejected_steps=rejected) | _evaluations(
-        system, settings, steps + rejected, restarts
+    steps, rejected, restarts = path.end.counts()
+    stats = dict(steps=steps, rejected_steps=rejected) | stepper.evaluations(steps + rejected, restarts)
+    used = dict(
+        solver=type(settings.solver).__name__,
+        max_steps=max_steps and int(max_steps),
+        norm="mean" if settings.averaged else "largest",
+        tol=settings.tol,
+        rtol=settings.rtol,
+        atol=settings.atol,
+        dt=settings.dt,
     )
-    outcome = Outcome.of(path.marks, path, stats, system.first if recorder else None)
+    work = stepper.evaluations(**path.rows.work) if is_eager() else {}
+    if is_eager() and len(path.marks) == 1 and record is None and "x" in given:
+        path.rows.columns["x"] = np.asarray(given["x"])[None]  # x0 stands, even if B's resolvent fails there
+    first = None if record is None else system.first
+    run = recording.result(problem, binding, path.marks, path, first, stats, used, work)
     if is_eager():
-        work = recording.total_work(_evaluations(system, settings, **path.rows.work))
-        outcome = outcome.keeping(work=work, estimate=_refinement(x0, settings, outcome.t[-1]))
-        if len(outcome.t) == 1 and "x" in given and not isinstance(x0, Run):
-            # x0 stands, even if B's resolvent fails there.
-            outcome = outcome.keeping(columns=dict(x=np.asarray(given["x"])[None]))
+        ledger(run).legs = _legs(x0, settings._replace(t_end=float(run.t[-1])))
     if isinstance(x0, Run):
-        outcome = outcome.after(x0, keep_seam=True)
-    options = dict(tol=settings.tol, rtol=settings.rtol, atol=settings.atol, dt=settings.dt)
-    chosen = dict(solver=type(settings.solver).__name__, max_steps=max_steps and int(max_steps))
-    chosen["norm"] = "mean" if settings.averaged else "largest"
-    run = recording.assemble(problem, binding, outcome, chosen | options, path.interrupted)
-    if is_eager() and path.code == MAX_STEPS and (path.marks[-1] < times[-1] or overflowed):
-        stopped = f"The ODE solver stopped at t = {path.marks[-1]:g}, short of {times[-1]:g}."
+        run = continuing.joined(x0, run, keep_seam=True)
+    recording.conclude(run, binding, path)
+    if is_eager() and path.code == MAX_STEPS and (run.t[-1] < times[-1] or may_have_diverged):
+        stopped = f"The ODE solver stopped at t = {run.t[-1]:g}, short of {times[-1]:g}."
         checks.warn(f"{stopped} {_remedy(settings, steps)}")
     return run
 
@@ -202,14 +201,13 @@ def _even_times(t0: Number, t_end: Number) -> np.ndarray:
     return np.unique(np.linspace(t0, t_end, _POINTS))  # a late clock may not tell them all apart
 
 
-def _refinement(x0: ArrayLike | Run | None, settings: Settings, t_end: float) -> Refinement | None:
-    """What can repeat the run more finely. A run that goes on from a loaded one has nothing of the kind."""
-    leg = settings._replace(t_end=float(t_end))
+def _legs(x0: ArrayLike | Run | None, last: Settings) -> Legs | None:
+    """Those of the whole run. One that goes on from a loaded run has none."""
     if not isinstance(x0, Run):
-        return Refinement((leg,))
-    before = ledger(x0).estimate
-    if isinstance(before, Refinement):
-        return Refinement((*before.legs, leg))
+        return Legs((last,))
+    before = ledger(x0).legs
+    if isinstance(before, Legs):
+        return Legs((*before.settings, last))
     return None
 
 
@@ -230,13 +228,3 @@ def _remedy(settings: Settings, steps: int) -> str:
         "Just ahead, the field jumps or is not finite. Pass jumps= if a parameter jumps there; if B does, "
         "give its resolvent and use DRFlow; or step across with a fixed dt."
     )
-
-
-def _evaluations(system: FlowSystem, settings: Settings, attempts: int, restarts: int) -> dict[str, int]:
-    """Those of each operator. None are given where an implicit solver or an inner loop hides them."""
-    tableau = getattr(settings.solver, "tableau", None)
-    if not (isinstance(settings.solver, diffrax.AbstractERK) and tableau and system.costs):
-        return {}
-    uses = (tableau.num_stages - tableau.fsal) * attempts
-    uses += tableau.fsal * (1 + restarts)  # the last stage is reused, except after a stop
-    return system.costs.total(uses, SHADOW.counts)

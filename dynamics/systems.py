@@ -26,6 +26,7 @@ _SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself
 
 
 def bind(flow: Form, problem: Problem, start: Mapping[str, Data]) -> Binding:
+    """The flow on the problem, with any code of a user's pinned as it is now."""
     binding = Binding(flow, problem, {})
     if not flow.is_users:
         return binding
@@ -43,10 +44,12 @@ def _start(flow: Binding, start: Mapping[str, Data], t: Number) -> tuple[Points,
 
 def screen(binding: Binding, start: Mapping[str, Data], ts: np.ndarray, swept: bool = False) -> None:
     """Look for the slips that a user's own equation can hold. Parameters that are `swept` are not judged."""
-    flow, problem = binding.form, binding.problem
+    flow = binding.form
+    problem = binding.problem
     if not flow.is_users:
         return
-    field, (held, _) = Field(flow, problem), jax.eval_shape(lambda: _start(binding, start, 1.0))
+    field = Field(flow, problem)
+    held, _ = jax.eval_shape(lambda: _start(binding, start, 1.0))
     held = {name: jnp.zeros(point.shape) for name, point in held.items()}
     operators = problem.terms(flow.convention, jax.eval_shape(lambda: binding.state(held).x).shape)
     cautions.ignored_operators(flow.name, operators, field.used(jnp.ones(()), held))
@@ -67,7 +70,8 @@ def stops(
     dt: Number | None,
 ) -> Data | None:
     """The times that no step may cross."""
-    flow, problem = binding.form, binding.problem
+    flow = binding.form
+    problem = binding.problem
     signals = flow.varying | {
         name: _as_signal(f) for name, f in flow.functions.items() if name in flow.vectors
     }
@@ -82,7 +86,8 @@ def stops(
             signals["its equation"] = _as_signal(field)
 
     def on_jump(name: str, t: float) -> None:
-        if name == "lam" and (field := Field(flow, problem)).needs_dy and field.variable == "x":
+        field = Field(flow, problem)
+        if name == "lam" and field.needs_dy and field.variable == "x":
             checks.warn(
                 f"lam jumps at t = {t:g}, so ẏ in {flow.name} holds an impulse there. It is left out, "
                 "and x stays continuous. To have its effect, let lam change over a short time."
@@ -110,7 +115,9 @@ def system_of(
 ) -> tuple[FlowSystem, FlowCarry]:
     """Compute all that is constant along a run, and take its start."""
     given = jax.tree.map(jnp.asarray, start)
-    field, at_start, uses = Field(flow.form, flow.problem), Tally(flow.form.name), list[Evaluated]()
+    field = Field(flow.form, flow.problem)
+    at_start = Tally(flow.form.name)
+    uses: list[Evaluated] = []  # the field's evaluations, as they are traced
     first = field.start(t0, given, at_start)
 
     def speed(t: Number, held: Points) -> Points:
@@ -125,7 +132,8 @@ def system_of(
         whole = total_norm(change.values())
         return stopping.Reading(s.residual, stopping.resolution(s), motion, whole, s.lam, size)
 
-    staged, each = hoist(speed, t0, first), uses[0]
+    staged = hoist(speed, t0, first)
+    each = uses[0]
     resolves = f"resolvent_{flow.form.operators[0]}" in dict(each.fixed)
     has_own_points = any(var.name not in flow.form.convention.points for var in field.highest)
     system = FlowSystem(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from discretizations.driver.stepping import Carry, System, move
+from discretizations.driver.stepping import SchemeCarry, SchemeSystem, growth_limit
 from discretizations.schemes import shifted
 from dynamics.engine import EPS, Data, Number, Points, ScalarLike, checks, firmly_typed, select
 from dynamics.engine.rows import row_count, set_row, take
-from dynamics.runs import pacing, status, steppers
+from dynamics.forms.variables import Var
+from dynamics.runs import pacing, status, steppers, stopping
 from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
-from dynamics.runs.steppers import Path, Piece, SavedRow, Setup, Stepper
+from dynamics.runs.steppers import Piece, SavedRow, Setup, Stepper, Trajectory
 
 
 class Span(NamedTuple):
@@ -44,7 +45,7 @@ def steps_between(t0: Number, t_end: Number, h: Number) -> Number:
     return ((t_end - t0) * (1 + 1e-12) + 2 * EPS * t0) / h
 
 
-class SchemeStepper(Stepper[System, Carry]):
+class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
     """A scheme on a problem, to be run until k = `last`, or until it meets `tol`.
 
     If it is `unchecked`, it steps on past a failure, which is several times faster than being ready to stop.
@@ -56,21 +57,42 @@ class SchemeStepper(Stepper[System, Carry]):
     unchecked: bool = eqx.field(static=True, default=False)
     saves_each: bool = eqx.field(static=True, default=False)  # whether `in_pieces` saves every step
 
-    def step(self, c: Carry) -> Carry:
-        if not self.unchecked:
-            return select(c.code == RUNNING, self.ended(move(self.system, c, self.last, self.tol)), c)
-        new = self.system.step(c.k, c.held).new.points
-        if self.system.wild:  # a limit of 0 makes the next check fail
-            c = c._replace(limit=jnp.where(status.size(new) < c.limit, c.limit, 0.0))
-        return c._replace(k=c.k + 1, held=shifted(new, c.held))
+    def step(self, c: SchemeCarry) -> SchemeCarry:
+        new, reading = self.system.step(c.k, c.held)
+        size = status.size(new.points)
+        work = {name: c.work[name] + new.looped[name] for name in c.work}
+        moved = c._replace(k=c.k + 1, held=shifted(new.points, c.held), work=work)
+        if self.unchecked and self.system.may_overflow:  # a limit of 0 makes the next check fail
+            return moved._replace(limit=jnp.where(size < c.limit, c.limit, 0.0))
+        if self.unchecked:
+            return moved
+        limit = growth_limit(c.limit, c.held, new.points)
+        code = jnp.where(size < limit, RUNNING, status.failure(size, self.system.step.iterative))
+        peaks = c.peaks
+        if reading is not None:
+            peaks = peaks.after(reading)
+            ending = self._verdict(c, reading, peaks)
+            code = jnp.where(ending == RUNNING, code, ending)
+        code = jnp.where(c.code == RUNNING, code, c.code)
+        return self.ended(select(code == RUNNING, moved, c)._replace(limit=limit, code=code, peaks=peaks))
 
-    def ended(self, c: Carry) -> Carry:
+    def _verdict(self, c: SchemeCarry, now: stopping.Reading, peaks: stopping.Peaks) -> Array:
+        def ahead(share: Array) -> stopping.Reading:
+            later = c.k + jnp.ceil(share * (c.k + 1 / self.system.h)).astype(int)
+            return cast(stopping.Reading, self.system.step(later, c.held).reading)
+
+        assert self.tol is not None
+        # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
+        momentum = 3.0 if self.system.momentum else None
+        return stopping.verdict(now, peaks, self.tol, c.k >= self.last, momentum, self.system.timed, ahead)
+
+    def ended(self, c: SchemeCarry) -> SchemeCarry:
         """The carry, marked if it has reached the end. With `tol`, the next `step` does that."""
         if self.tol is not None:
             return c
         return c._replace(code=jnp.where((c.code == RUNNING) & (c.k >= self.last), FINISHED, c.code))
 
-    def checked(self, before: Carry, after: Carry) -> Carry:
+    def checked(self, before: SchemeCarry, after: SchemeCarry) -> SchemeCarry:
         if not self.unchecked:
             return after
         running = before.code == RUNNING
@@ -78,17 +100,17 @@ class SchemeStepper(Stepper[System, Carry]):
         stopped = before._replace(code=jnp.where(running, DIVERGED, before.code))
         return select(running & sound, self.ended(after), stopped)
 
-    def age(self, c: Carry) -> Array:
+    def age(self, c: SchemeCarry) -> Array:
         return c.k
 
-    def time(self, c: Carry) -> Array:
+    def time(self, c: SchemeCarry) -> Array:
         return self.system.time(c.k)
 
     @property
     def step_length(self) -> Number:
         return self.system.h
 
-    def row_at(self, c: Carry) -> SavedRow:
+    def row_at(self, c: SchemeCarry) -> SavedRow:
         row = self.row(self.time(c), c.held, c.work)
         copies = self._copies(c.held)
         if not copies:
@@ -99,23 +121,22 @@ class SchemeStepper(Stepper[System, Carry]):
         """The points that need not be saved, as each repeats another from the row above; with that other."""
         if not self.saves_each or self.record is not None or self.columns is not None:
             return {}
-        sources = {name: name.removesuffix("_prev") for name in held if name.endswith("_prev")}
-        return {name: source for name, source in sources.items() if source not in sources}
+        return {name: str(Var.read(name).later()) for name in held if Var.read(name).shift == -1}
 
-    def noise(self, c: Carry) -> tuple[Points, bool]:
+    def noise(self, c: SchemeCarry) -> tuple[Points, bool]:
         precision = 1e-12 if self.system.step.iterative else 1e-14  # an inner solve stops short of round-off
         return jax.tree.map(lambda v: precision * jnp.abs(v), c.held), False
 
-    def fill(self, c: Carry, block: SavedRow, plan: Data, budget: Array) -> Piece[Carry]:
+    def fill(self, c: SchemeCarry, block: SavedRow, plan: Data, budget: Array) -> Piece[SchemeCarry]:
         """`plan` has the first k, and `save_every`. A row counts once the run has left it."""
         first, every = plan
         start = self.ended(c)
         stop = jnp.minimum(c.k + budget, self.last + (self.tol is not None))
 
-        def is_before(c: Carry, k: Array) -> Array:
+        def is_before(c: SchemeCarry, k: Array) -> Array:
             return (c.code == RUNNING) & (c.k < k)
 
-        def stride(loop: tuple[Carry, SavedRow, Array]) -> tuple[Carry, SavedRow, Array]:
+        def stride(loop: tuple[SchemeCarry, SavedRow, Array]) -> tuple[SchemeCarry, SavedRow, Array]:
             c, block, filled = loop
             block = set_row(block, filled, self.row_at(c))
             if self.saves_each:
@@ -138,12 +159,18 @@ class SchemeStepper(Stepper[System, Carry]):
         return firmly_typed(Piece(end, block, jnp.where(undone, 0, filled), taken, undone))
 
     def in_pieces(
-        self, start: Carry, span: Span, progress: bool | None, setup: Setup[System, Carry] | None = None
-    ) -> Path[Carry]:
+        self,
+        start: SchemeCarry,
+        span: Span,
+        progress: bool | None,
+        setup: Setup[SchemeSystem, SchemeCarry] | None = None,
+    ) -> Trajectory[SchemeCarry]:
         """The whole run."""
         plan = np.array([span.first, span.every])
         course = pacing.Course(span.steps, "step", progress, span.first)
-        stepper = dataclasses.replace(self, unchecked=self.system.bare, saves_each=span.every == 1)
+        stepper = dataclasses.replace(
+            self, unchecked=self.system.may_go_unchecked, saves_each=span.every == 1
+        )
         history, path = steppers.in_pieces(
             stepper, start, lambda _: plan, span.steps // span.every + 2, course, setup
         )
@@ -158,14 +185,14 @@ class SchemeStepper(Stepper[System, Carry]):
                 rows.values[name] = above[:-1]
         return path._replace(marks=ks, rows=rows)
 
-    def at_once(self, c: Carry, span: Span) -> Path[Carry]:
+    def at_once(self, c: SchemeCarry, span: Span) -> Trajectory[SchemeCarry]:
         """The whole run with static shapes, as `jax.grad` needs. If it stops early, rows repeat."""
 
-        def saved(c: Carry) -> tuple[Array, SavedRow]:
+        def saved(c: SchemeCarry) -> tuple[Array, SavedRow]:
             return c.k, self.row_at(c)
 
-        def stride(length: int, c: Carry, _: None) -> tuple[Carry, tuple[Array, SavedRow]]:
-            def steps(c: Carry) -> Carry:
+        def stride(length: int, c: SchemeCarry, _: None) -> tuple[SchemeCarry, tuple[Array, SavedRow]]:
+            def steps(c: SchemeCarry) -> SchemeCarry:
                 return jax.lax.scan(lambda c, _: (self.step(c), None), c, length=length)[0]
 
             if length == 1:
@@ -183,4 +210,4 @@ class SchemeStepper(Stepper[System, Carry]):
         if self.tol is not None:  # the last point is tested by one more pass, which takes no step
             c = self.step(c)
         ks, rows = jax.tree.map(lambda *v: jnp.concatenate(v), *parts)
-        return Path(ks, rows, c, c.code)
+        return Trajectory(ks, rows, c, c.code)

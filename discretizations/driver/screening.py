@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from discretizations.derivation import Derived
-from discretizations.driver.stepping import Carry, System
+from discretizations.driver.stepping import SchemeCarry, SchemeSystem
 from discretizations.misnamed import misnamed
 from discretizations.schemes import advance, shifted
 from dynamics.engine import Number, Points, compiled, is_eager, is_traced
@@ -26,7 +26,7 @@ def require_solvable(scheme: Form, t0: Number, t_end: Number) -> None:
         cautions.require_coefficient(scheme, scheme.rule.leading, "its newest point", float(t0), float(t_end))
 
 
-def screen(binding: Binding, system: System, start: Carry) -> None:
+def screen(binding: Binding, system: SchemeSystem, start: SchemeCarry) -> None:
     """Warn of an operator that a user's scheme ignores, and refuse a y or z that means something else."""
     scheme = binding.form
     held = set(start.held)
@@ -48,11 +48,11 @@ def screen(binding: Binding, system: System, start: Carry) -> None:
 
 
 @compiled
-def _finite(system: System, k: Array, held: Points) -> Array:
+def _finite(system: SchemeSystem, k: Array, held: Points) -> Array:
     return jnp.isfinite(status.size(system.step(k, held).new.points))
 
 
-def _require_graph(binding: Binding, system: System, start: Carry) -> None:
+def _require_graph(binding: Binding, system: SchemeSystem, start: SchemeCarry) -> None:
     for _ in range(3):
         start, misses = _step_and_misses(binding, system, start)
         for name, miss in misses.items():
@@ -61,7 +61,7 @@ def _require_graph(binding: Binding, system: System, start: Carry) -> None:
 
 
 @compiled
-def _step_and_misses(binding: Binding, system: System, c: Carry) -> tuple[Carry, Points]:
+def _step_and_misses(binding: Binding, system: SchemeSystem, c: SchemeCarry) -> tuple[SchemeCarry, Points]:
     """The next points, and by how much y and z miss their meanings there, relative to their size."""
     c = c._replace(k=c.k + 1, held=shifted(system.step(c.k, c.held).new.points, c.held))
     s = binding.state(c.held, system.time(c.k))
@@ -89,7 +89,7 @@ class _Watched(Counted):
         return super().resolvent(v, lam)
 
 
-def _require_resolvent(binding: Binding, t: Array, start: Carry) -> None:
+def _require_resolvent(binding: Binding, t: Array, start: SchemeCarry) -> None:
     """Results take x = J_λB(z), so a step from rest must compute that."""
     scheme = binding.form.at(t)
     tally = Tally(scheme.name)

@@ -1,4 +1,4 @@
-"""One step of a scheme on arrays, and when the run ends."""
+"""A scheme on a problem, made ready to take steps on arrays."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from jax import Array
 
 from discretizations.derivation import Derived
 from discretizations.misnamed import check_names
-from discretizations.schemes import advance, returned, shifted
-from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, select, total_norm
+from discretizations.schemes import advance, returned
+from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, total_norm
 from dynamics.forms.form import Form
 from dynamics.forms.reading import Inputs
 from dynamics.operators.counted import Tally
@@ -30,21 +30,25 @@ class Origin(NamedTuple):
     limit: float = -1.0
 
 
-class Carry(NamedTuple):
+class SchemeCarry(NamedTuple):
+    """All that changes from one step to the next."""
+
     k: Array
     held: Points
     work: Points  # evaluations inside inner loops
     limit: Array  # the size at which it has diverged; negative until the first step has set it
     code: Array
-    peaks: stopping.Peaks | None  # kept only for a stopping test
+    peaks: stopping.Peaks
 
 
 class Step(NamedTuple):
+    """What one step computes."""
+
     new: Evaluated
     reading: stopping.Reading | None  # for the stopping test, of the point that the step leaves
 
 
-class System(Record):
+class SchemeSystem(Record):
     """A scheme on a problem, with all that is constant along the run already computed."""
 
     step: Staged[Step]  # of k and the held points
@@ -53,9 +57,9 @@ class System(Record):
     costs: Costs = eqx.field(static=True)
     momentum: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
-    bare: bool = eqx.field(static=True)  # whether it is harmless to step on past a failure
+    may_go_unchecked: bool = eqx.field(static=True)  # whether it is harmless to step past a failure
     # Without a Lipschitz constant, B may jump to inf and a projection hide that, so each step is looked at.
-    wild: bool = eqx.field(static=True)
+    may_overflow: bool = eqx.field(static=True)
 
     def time(self, k: Array) -> Array:
         return self.t0 + k * self.h
@@ -99,7 +103,8 @@ def one_step(scheme: Form, problem: Problem, k: Array, t: Number, held: Points) 
     new = advance(scheme, _inputs(scheme, problem, tally, k, t, held))
     new = {name: jnp.asarray(point, float) for name, point in new.items()}
     for name, point in new.items():
-        if point.shape != (shape := held[name].shape):
+        shape = held[name].shape
+        if point.shape != shape:
             raise ValueError(
                 f"{scheme.name}.step turns {name} from shape {shape} to {point.shape}; keep its shape."
             )
@@ -107,6 +112,7 @@ def one_step(scheme: Form, problem: Problem, k: Array, t: Number, held: Points) 
 
 
 def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
+    """The scheme on the problem, with any code of a user's pinned as it is now."""
     binding = Binding(scheme, problem, {})
     if not scheme.is_users:
         return binding
@@ -120,73 +126,57 @@ def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Orig
 def _reading(scheme: Form, s: State, held: Points, new: Points) -> stopping.Reading:
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
     moving = [n for n in new if n != "y" and (n in scheme.convention.points or jnp.ndim(new[n]))]
-    motion, size = total_norm(new[n] - held[n] for n in moving), total_norm(held[n] for n in moving)
-    return stopping.Reading(
-        s.residual, stopping.resolution(s), motion, motion, s.lam * scheme.h, size + norm(s.y)
-    )
+    motion = total_norm(new[name] - held[name] for name in moving)
+    size = total_norm(held[name] for name in moving) + norm(s.y)
+    return stopping.Reading(s.residual, stopping.resolution(s), motion, motion, s.lam * scheme.h, size)
 
 
 def system_of(
-    binding: Binding, start: Mapping[str, Data], origin: Origin, stops: bool
-) -> tuple[System, Carry]:
+    binding: Binding, start: Mapping[str, Data], origin: Origin, has_tol: bool
+) -> tuple[SchemeSystem, SchemeCarry]:
     """Compute all that is constant along a run, and take its start."""
-    given = jax.tree.map(jnp.asarray, start)
-    scheme, uses = binding.form, list[Evaluated]()
+    scheme = binding.form
     t0 = jnp.asarray(origin.t0, float)
-    first = binding.call(first_points, t0, given) if origin.k is None else Evaluated(given, {}, ())
-    k, limit = jnp.int64(0 if origin.k is None else origin.k), jnp.float64(origin.limit)
+    first = Evaluated(jax.tree.map(jnp.asarray, start), {}, ())
+    if origin.k is None:
+        first = binding.call(first_points, t0, first.points)
+    k = jnp.int64(0 if origin.k is None else origin.k)
 
     def step(k: Array, held: Points) -> Step:
+        t = t0 + k * scheme.h
+        new = binding.call(one_step, k, t, held)
+        if not has_tol:
+            return Step(new, None)
         # Taken here, the residual shares its resolvent with the step.
-        uses.append(new := binding.call(one_step, k, t := t0 + k * scheme.h, held))
-        return Step(new, _reading(scheme, binding.state(held, t), held, new.points) if stops else None)
+        return Step(new, _reading(scheme, binding.state(held, t), held, new.points))
 
-    staged, each = hoist(step, k, first.points), uses[0]
-    system = System(
+    staged = hoist(step, k, first.points)
+    each = jax.eval_shape(staged.__call__, k, first.points).new
+    system = SchemeSystem(
         step=staged,
         t0=t0,
         h=scheme.h,
         costs=Costs(first.fixed, each.fixed),
         momentum=scheme.driven or not set(first.points) <= set(scheme.convention.points),
         timed=scheme.timed,
-        bare=not (stops or staged.iterative or staged.uses("pure_callback") or staged.effectful),
-        wild=any(T is not None and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
+        may_go_unchecked=not (
+            has_tol or staged.iterative or staged.uses("pure_callback") or staged.effectful
+        ),
+        may_overflow=any(T and T.lipschitz is None for T in (binding.problem.B, binding.problem.C)),
     )
-    if system.bare:
-        limit = jnp.where(limit < 0, limit_after(first.points, staged(k, first.points).new.points), limit)
+    limit = jnp.float64(origin.limit)
+    if system.may_go_unchecked:
+        limit = growth_limit(limit, first.points, staged(k, first.points).new.points)
     singular = scheme.rule is not None and scheme.rule.leading.evaluate(scheme.values(t0)) == 0
-    code, zero = jnp.where(singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING)), jnp.float64(0)
-    peaks = stopping.Peaks(zero, zero) if stops else None
-    return system, Carry(k, first.points, dict.fromkeys(each.looped, zero), limit, code, peaks)
+    code = jnp.where(singular, INNER_SOLVE_FAILED, jnp.int64(RUNNING))
+    zero = jnp.float64(0)
+    peaks = stopping.Peaks(zero, zero)
+    return system, SchemeCarry(k, first.points, dict.fromkeys(each.looped, zero), limit, code, peaks)
 
 
 prepare = compiled(system_of)
 
 
-def limit_after(held: Points, new: Points) -> Array:
-    """The size at which a run has diverged, given its first step."""
-    return jax.lax.stop_gradient(GROWTH * (1 + status.size(held, new)))
-
-
-def move(system: System, c: Carry, last: int | Array, tol: Number | None) -> Carry:
-    """Take a step, unless the run ends here."""
-    (new, now), peaks = system.step(c.k, c.held), c.peaks
-    size = status.size(new.points)
-    limit = jnp.where(c.limit < 0, limit_after(c.held, new.points), c.limit)
-    code = jnp.where(size < limit, RUNNING, status.failure(size, system.step.iterative))
-    if peaks and now and tol is not None:
-
-        def ahead(share: Number) -> stopping.Reading:
-            later = system.step(c.k + jnp.ceil(share * (c.k + 1 / system.h)).astype(int), c.held).reading
-            assert later is not None
-            return later
-
-        peaks = peaks.after(now)
-        # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
-        momentum = 3.0 if system.momentum else None
-        ending = stopping.verdict(now, peaks, tol, c.k >= last, momentum, ahead if system.timed else None)
-        code = jnp.where(ending == RUNNING, code, ending)
-    go = code == RUNNING
-    moved = shifted(new.points, c.held), {name: c.work[name] + new.looped[name] for name in c.work}
-    held, work = select(go, moved, (c.held, c.work))
-    return Carry(c.k + go, held, work, limit, code.astype(jnp.int64), peaks)
+def growth_limit(limit: Array, held: Points, new: Points) -> Array:
+    """The size at which a run has diverged. While that is negative, the step to `new` sets it."""
+    return jnp.where(limit < 0, jax.lax.stop_gradient(GROWTH * (1 + status.size(held, new))), limit)

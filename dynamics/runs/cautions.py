@@ -43,7 +43,8 @@ def require_coefficient(method: Form, coefficient: Scalar, of: str, t0: float, t
         values = np.asarray(jax.vmap(lambda t: coefficient.evaluate(method.values(t)))(times))
     else:
         values = np.array([coefficient.evaluate(method.values(t0))])
-    if len(vanishing := np.flatnonzero(values * values[0] <= 0)):
+    vanishing = np.flatnonzero(values * values[0] <= 0)
+    if len(vanishing):
         when = f" by t = {times[vanishing[0]]:g}" if method.timed else ""
         written = Printer(latex=False, indexed=False).scalar(coefficient)
         raise ValueError(

@@ -28,7 +28,9 @@ def metered(meter: Meter) -> Iterator[None]:
 
 
 def bar(progress: bool | None, total: float, unit: str) -> Bar:
-    if progress is False or (meter := _meter.get()) is None:
+    """A progress bar on the present meter; or one that shows nothing, if none is wanted."""
+    meter = _meter.get()
+    if progress is False or meter is None:
         return contextlib.nullcontext(lambda position: None)
     return meter(total, unit, bool(progress))
 

@@ -31,7 +31,8 @@ class Sums(NamedTuple):
     @property
     def slope(self) -> Array:
         """Of the line that fits r against t best."""
-        t, r = self.t / self.weight, self.r / self.weight
+        t = self.t / self.weight
+        r = self.r / self.weight
         return (self.tr - self.t * r) / (self.tt - self.t * t)
 
 
@@ -76,7 +77,7 @@ def no_glances(w: Watch, s: State, h: Number = 1.0) -> Glances:
 def glance(g: Glances, t: Array, s: State, moved: Array | bool) -> Glances:
     """Note the residual at time t, if the run has `moved` since the last glance."""
     more = g._replace(number=g.number + 1, times=g.times + t, product=g.product * (s.residual * g.scale))
-    return Glances(*select(moved & (s.residual > g.floor), more[:3], g[:3]), g.scale, g.floor)
+    return select(moved & (s.residual > g.floor), more, g)
 
 
 def _round_off(s: State, size: Array, h: Number) -> Array:
@@ -92,7 +93,8 @@ def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> A
         uneven = np.random.default_rng(0).uniform(0.5, 1.5, point.shape)
         return point + error * (uneven * np.random.default_rng(1).choice([-1, 1], point.shape))
 
-    s, other = state(held), state(jax.tree.map(moved, held, error))
+    s = state(held)
+    other = state(jax.tree.map(moved, held, error))
     gap = s.x - s.feasible
     return norm(gap) > _CLEAR * norm(other.x - other.feasible - gap)
 
@@ -143,9 +145,11 @@ def power(
     t, first = np.unique(np.log(x[kept]), return_index=True)
     if len(t) < 6:
         return None
-    r, middle = np.log(values[kept][first]), np.clip(np.searchsorted(t, (t[0] + t[-1]) / 2), 2, len(t) - 3)
+    r = np.log(values[kept][first])
+    middle = np.clip(np.searchsorted(t, (t[0] + t[-1]) / 2), 2, len(t) - 3)
     whole, early, late = (_sums(t[i] - t[0], r[i]) for i in (np.s_[:], np.s_[: middle + 1], np.s_[middle:]))
-    slope, ends = float(whole.slope), t[[0, -1]]
+    slope = float(whole.slope)
+    ends = t[[0, -1]]
     heights = whole.r / whole.weight + slope * (ends - t[0] - whole.t / whole.weight)
     steady = abs(early.slope - late.slope) <= 0.1 + 0.25 * abs(slope)
     return Power(slope, np.exp(ends), np.exp(heights), bool(steady))

@@ -1,9 +1,9 @@
 """The one type that flows and schemes return."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,13 @@ Rows = dict[str, np.ndarray]
 Recorded = np.ndarray | Rows
 
 
-@dataclass(frozen=True, eq=False)
+class Repeatable(Protocol):
+    """What can integrate a flow again."""
+
+    def error(self, run: "Run") -> float: ...
+
+
+@dataclass(eq=False)
 class Ledger:
     """What drivers and files keep with a run, beyond what users read."""
 
@@ -40,7 +46,7 @@ class Ledger:
     setup: int | None = None  # a scheme's evaluations before its first step
     limit: float = -1.0  # the size at which a scheme counts as diverged, once known
     energy: Lyapunov | str | None = None  # from a file: its Lyapunov quantity, or why it has none
-    estimate: Callable[["Run"], float] | None = None  # of a flow's error
+    legs: Repeatable | None = None  # for a flow that can be integrated again
 
 
 @jax.tree_util.register_pytree_node_class
@@ -82,9 +88,16 @@ class Run:
         recorded_t: np.ndarray | None = None,
         ledger: Ledger | None = None,
     ):
-        self.problem, self.method, self.t, self.states, self.stats = problem, method, t, states, stats
-        self.settings, self.recorded, self.recorded_t = dict(settings or {}), recorded, recorded_t
-        self._code, self._ledger = code, ledger or Ledger()
+        self.problem = problem
+        self.method = method
+        self.t = t
+        self.states = states
+        self.stats = stats
+        self.settings = dict(settings or {})
+        self.recorded = recorded
+        self.recorded_t = recorded_t
+        self._code = code
+        self._ledger = ledger or Ledger()
         self._columns = {name: states[name] for name in COLUMNS if name in states} | self._ledger.columns
 
     @classmethod
@@ -145,23 +158,26 @@ class Run:
         It is found when first read, by a finer run that takes a few times as long. It is None for a scheme,
         for a loaded result, and for one that a JAX transformation has made.
         """
-        return None if self._ledger.estimate is None else self._ledger.estimate(self)
+        if self._ledger.legs is None:
+            return None
+        return self._ledger.legs.error(self)
 
     def _part(self, name: str) -> np.ndarray:
         problem = problem_of(self.problem)
         if name not in problem.part_shapes:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
-        return problem.parts(self.x)[name] if {"x", "z"} & set(self.states) else self.states[name]
+        if {"x", "z"} & set(self.states):
+            return problem.parts(self.x)[name]
+        return self.states[name]
 
     def _column(self, name: str) -> np.ndarray:
         known = self._columns
-        if name == "z" and name not in known and {"x", "y"} <= set(known):
-            return known["x"] + (self.states["y_prev"] if form_of(self.method).lagged else known["y"])
         if name not in known:
-            binding, then = binding_of(self), self._ledger.sample
-            if then is not None and not np.array_equal(
-                then, sample(binding, self.t, self.states), equal_nan=True
-            ):
+            if name == "z" and {"x", "y"} <= set(known):
+                return known["x"] + (self.states["y_prev"] if form_of(self.method).lagged else known["y"])
+            binding = binding_of(self)
+            then = self._ledger.sample
+            if then is not None and not np.array_equal(then, sample(binding, self), equal_nan=True):
                 raise RuntimeError(
                     f".{name} is computed when first read, and a NumPy function of the problem now gives "
                     "other values than during the run. Read it before changing what the function uses."
@@ -182,7 +198,8 @@ class Run:
     def __repr__(self) -> str:
         if is_traced(self.t) or not isinstance(self.status, status.Status):
             return f"Result of {self.method.name} under a JAX transformation"
-        parts, notes = [], []
+        parts = []
+        notes = []
         for name, text in dict(x=lambda v: f"x = {short(v)}", residual="residual {:.3g}".format).items():
             try:
                 parts.append(text(getattr(self, name)[-1]))
@@ -196,7 +213,9 @@ class Run:
         # Once batched, the columns could no longer be computed, so they all go along.
         known = {name: self._column(name) for name in COLUMNS}
         numbers, rest = split((self.problem, self.method, self._ledger.pins))
-        code = np.int64(self._code) if isinstance(self._code, int) else self._code
+        code = self._code
+        if isinstance(code, int):
+            code = np.int64(code)
         return (numbers, known, self.recorded, self.recorded_t, self.t, self.states, code, self.stats), rest
 
     @classmethod
@@ -208,7 +227,13 @@ class Run:
 
 
 def ledger(run: Run) -> Ledger:
+    """What drivers and files keep with the run."""
     return run._ledger
+
+
+def is_loaded(run: Run) -> bool:
+    """Whether the run is from a file, and so only describes its method and problem."""
+    return ledger(run).energy is not None
 
 
 def saved_times(run: Run) -> np.ndarray:
@@ -228,14 +253,14 @@ def binding_of(run: Run) -> Binding:
 
 
 def columns(binding: Binding, names: tuple[str, ...], t: np.ndarray, states: Rows) -> Rows:
+    """Compute these columns at each row. They are NumPy arrays, unless they are traced."""
     with foreign.host_errors():
-        found: Any = map_rows(_read, (Binding(binding.form, binding.problem, {}), names), (t, states))
-    return found  # NumPy, unless it is traced
+        return cast(Rows, map_rows(_read, (Binding(binding.form, binding.problem, {}), names), (t, states)))
 
 
-def sample(binding: Binding, t: np.ndarray, states: Rows) -> np.ndarray:
+def sample(binding: Binding, run: Run) -> np.ndarray:
     """Some columns at both ends. A projection could hide a change from `feasible` alone."""
-    ends = take((t, states), slice(None, None, max(1, len(t) - 1)))
+    ends = take((run.t, run.states), slice(None, None, max(1, len(run.t) - 1)))
     return np.stack(list(columns(binding, ("x", "y", "feasible"), *ends).values()))
 
 

@@ -87,7 +87,9 @@ class Statuses(Record):
         return map(decode, self.code)
 
     def __repr__(self) -> str:
-        return "<traced status>" if is_traced(self.code) else str(np.array(names(self.code), dtype=str))
+        if is_traced(self.code):
+            return "<traced status>"
+        return str(np.array(names(self.code), dtype=str))
 
 
 def decode(code: Code) -> Status | Statuses:
@@ -98,4 +100,5 @@ def decode(code: Code) -> Status | Statuses:
 
 
 def encode(status: str) -> int:
+    """The code of a status."""
     return _MEMBERS.index(Status(status))

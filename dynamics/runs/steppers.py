@@ -4,9 +4,11 @@ A `Stepper` has the one function that takes a step. `in_pieces` repeats it for o
 many, and each kind of stepper's `at_once` where JAX transforms the run.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,14 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, select
-from dynamics.engine.rows import History, blank_rows, block_rows, set_row, take
+from dynamics.engine import Data, Number, Points, Record, Staged, compiled, foreign, hoist, is_eager, select
+from dynamics.engine.rows import History, blank_rows, block_rows, row_size, set_row, take
 from dynamics.runs import pacing
 from dynamics.runs.binding import Binding
-from dynamics.runs.run import missing_columns
+from dynamics.runs.run import Rows, missing_columns
 from dynamics.runs.status import MAX_STEPS, RUNNING, Code
 
 Recorder = Staged[Array | Points]  # `record=`, as a function of t and the held points
+_SMALL = 16  # entries in a start
+_MOST_ROWS = 2**15  # in one piece; a larger block takes longer to clear than it saves
+_merging = ContextVar("merging", default=False)
 
 
 class HasPoints(Protocol):
@@ -92,7 +97,7 @@ class Stepper(Record, Generic[S, C]):
 
     def block_size(self, row: SavedRow) -> int:
         """How many rows one piece may save."""
-        return min(block_rows(row), 32768)
+        return min(block_rows(row), _MOST_ROWS)
 
     def noise(self, c: C) -> tuple[Points, Array | bool]:
         """The error that each held entry may have, and whether the run surely moves by more than that."""
@@ -102,9 +107,6 @@ class Stepper(Record, Generic[S, C]):
     def step_length(self) -> Number:
         """A scheme's h. The shorter it is, the sooner round-off halts the state."""
         return 1.0
-
-    def with_system(self, system: S | None, columns: Staged[Points] | None = None) -> Self:
-        return dataclasses.replace(self, system=system, columns=columns)
 
 
 class Setup(Record, Generic[S, C]):
@@ -127,7 +129,24 @@ class Setup(Record, Generic[S, C]):
         return jax.eval_shape(self.__call__) if self.merged else self()
 
 
-class Path(NamedTuple, Generic[C]):
+@contextlib.contextmanager
+def merging_setups() -> Iterator[None]:
+    """The runs in this block will be printed or drawn, so each small one is to compile a single program."""
+    token = _merging.set(True)
+    try:
+        yield
+    finally:
+        _merging.reset(token)
+
+
+def may_merge(binding: Binding, start: Mapping[str, Data]) -> bool:
+    """Whether a run's `Setup` may be merged. Users' methods need checks between the setup and the loop."""
+    if not (_merging.get() and is_eager()) or binding.form.is_users:
+        return False
+    return row_size(start) <= _SMALL and not foreign.is_hosted(binding.problem)
+
+
+class Trajectory(NamedTuple, Generic[C]):
     """What a loop leaves."""
 
     marks: np.ndarray  # each row's t for a flow, and its k for a scheme
@@ -136,9 +155,15 @@ class Path(NamedTuple, Generic[C]):
     code: Code
     interrupted: bool = False
 
+    def states(self) -> Rows:
+        """The held points at each row, of a run that has no record and must not be cut short."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        return cast(Rows, self.rows.values)
+
 
 @compiled
-def _piece(
+def _take_piece(
     stepper: Stepper[S, C], setup: Setup[S, C] | None, carry: C, plan: Data, progress: Data
 ) -> tuple[C, SavedRow, Array]:
     budget, begun = progress
@@ -146,7 +171,7 @@ def _piece(
         system, start = setup()
         carry = select(begun > 0, carry, start)
         columns = hoist(lambda t, held: missing_columns(setup.binding, t, held), 0.0, start.held)
-        stepper = stepper.with_system(system, columns)
+        stepper = dataclasses.replace(stepper, system=system, columns=columns)
     example = jax.eval_shape(stepper.row_at, carry)
     piece = stepper.fill(carry, blank_rows(example, stepper.block_size(example) + 1), plan, budget)
     end = piece.carry
@@ -163,7 +188,7 @@ def in_pieces(
     capacity: int,
     course: pacing.Course,
     setup: Setup[S, C] | None,
-) -> tuple[History[SavedRow], Path[C]]:
+) -> tuple[History[SavedRow], Trajectory[C]]:
     """Run to the end, with a bar and an ear for Ctrl-C. `plan(n)` says what to save after n rows.
 
     The history has a spare row on top, and at the bottom the row where the run stopped. The path has that one
@@ -171,19 +196,20 @@ def in_pieces(
     """
     key = jax.tree.structure(stepper)
     if setup is not None and setup.merged:
-        stepper = stepper.with_system(None)
+        stepper = dataclasses.replace(stepper, system=None)  # type: ignore[arg-type]
         carry = jax.device_put(jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), carry))
     else:
         setup = None
     history: History[SavedRow] | None = None
     count = 0
     most = 2**62
-    time = code = 0.0
+    time = 0.0
+    code = RUNNING
 
     def advance(budget: int) -> tuple[int, float, bool]:
         nonlocal carry, history, count, most, time, code
         progress = np.array([min(budget, most), history is not None])
-        carry, block, report = _piece(stepper, setup, carry, plan(count), progress)
+        carry, block, report = _take_piece(stepper, setup, carry, plan(count), progress)
         filled, taken, undone, code, age, time = np.asarray(report).tolist()
         if undone:  # close in on the step that failed
             most = int(taken) // 2
@@ -195,6 +221,8 @@ def in_pieces(
         return int(taken), age, code != RUNNING
 
     completed = pacing.run_in_pieces(advance, key, course)
+    if not completed:
+        code = MAX_STEPS
     assert history is not None
     last = history.rows(history.count - 1)
-    return history, Path(np.array([time]), last, carry, int(code) if completed else MAX_STEPS, not completed)
+    return history, Trajectory(np.array([time]), last, carry, int(code), not completed)

@@ -62,15 +62,16 @@ def verdict(
     tol: Number,
     at_end: Array,
     momentum: float | None,
-    ahead: Callable[[Array], Reading] | None,
+    timed: bool,
+    ahead: Callable[[Array], Reading],
 ) -> Array:
     """The code with which the run ends here, or `RUNNING`.
 
     With `momentum`, the motion left must not be able to raise the residual past so many times `tol`. For a
-    method that depends on time, `ahead(share)` reads the same points at a later time.
+    method that is `timed`, `ahead(share)` reads the same points at a later time.
     """
     met = (now.residual <= tol) & _is_at_rest(now, peaks, tol, momentum)
-    if ahead is not None:
+    if timed:
         met = jax.lax.cond(met, lambda: _stays_at_rest(now, tol, ahead), lambda: False)
     code = jnp.where(met, CONVERGED, jnp.where(at_end, MAX_STEPS, RUNNING))
     lost = is_lost(now.residual, now.resolution, now.residual, tol)

@@ -23,8 +23,9 @@ from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_p
 from dynamics.runs.fitting import fitted
 from dynamics.runs.lyapunov_values import verdict
 from dynamics.runs.pacing import Interrupted
-from dynamics.runs.recording import Record, compiling_little
+from dynamics.runs.recording import RecordFunction
 from dynamics.runs.run import Run, step_numbers
+from dynamics.runs.steppers import merging_setups
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
 from shadowdr.display.tables import Tabular
 
@@ -60,7 +61,10 @@ class Overlay(Tabular, Generic[R]):
     def __init__(
         self, flow: R | None, runs: dict[str, R], gaps: dict[str, np.ndarray], _notes: tuple[str, ...] = ()
     ):
-        self._flow, self._runs, self._gaps, self._notes = flow, runs, gaps, _notes
+        self._flow = flow
+        self._runs = runs
+        self._gaps = gaps
+        self._notes = _notes
 
     @property
     def flow(self) -> R:
@@ -89,11 +93,13 @@ class Overlay(Tabular, Generic[R]):
         return runs[checks.one_of(name, runs, "name")]
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
-        runs, rows, notes = all_runs(self), [], list(self._notes)
-        for name, result in runs.items():
+        rows = []
+        notes = list(self._notes)
+        for name, result in all_runs(self).items():
             residual, failure = column_and_note(result, "residual")
-            steps = f"{result.stats['steps']:,}" if form_of(result.method).indexed else ""
-            row = dict(method=name, status=str(result.status), steps=steps, residual=f"{residual[-1]:.3g}")
+            row = dict(method=name, status=str(result.status), steps="", residual=f"{residual[-1]:.3g}")
+            if form_of(result.method).indexed:
+                row["steps"] = f"{result.stats['steps']:,}"
             if self.gaps:
                 row["largest gap"] = f"{self.gaps[name].max():.3g}" if name in self.gaps else ""
             if result.recorded is None:
@@ -110,16 +116,19 @@ class Overlay(Tabular, Generic[R]):
 
     def _title(self) -> str:
         if self._flow is None:
-            subject, t = "runs", max((run.t for run in self.runs.values()), key=lambda t: t[-1])
+            subject = "runs"
+            t = max((run.t for run in self.runs.values()), key=lambda t: t[-1])
         else:
-            subject, t = form_of(self._flow.method).title, self._flow.t
+            subject = form_of(self._flow.method).title
+            t = self._flow.t
         since = f" from t = {t[0]:g}" if t[0] else ""
         return f"{self.problem.name or 'Comparison'}: {subject}{since} up to t = {t[-1]:g}"
 
 
 def all_runs(overlay: Overlay[R]) -> dict[str, R]:
     """Any flow, under a name that no other run has, and then the others."""
-    if (flow := flow_of(overlay)) is None:
+    flow = flow_of(overlay)
+    if flow is None:
         return dict(overlay.runs)
     name = flow.method.name
     if name in overlay.runs:
@@ -130,6 +139,7 @@ def all_runs(overlay: Overlay[R]) -> dict[str, R]:
 
 
 def flow_of(overlay: Overlay[R]) -> R | None:
+    """Its flow, or None if it was made with flow=False."""
     return overlay._flow
 
 
@@ -137,7 +147,7 @@ def notes_of(overlay: Overlay[Run]) -> tuple[str, ...]:
     return overlay._notes
 
 
-@compiling_little()
+@merging_setups()
 def compare(
     problem: Inclusion,
     x0: ArrayLike | None = None,
@@ -150,7 +160,7 @@ def compare(
     z0: ArrayLike | None = None,
     x_prev: ArrayLike | None = None,
     t0: ScalarLike = 0.0,
-    record: Record | None = None,
+    record: RecordFunction | None = None,
     **options: Unpack[Options],
 ) -> Overlay[Run]:
     """Run a flow and some schemes from one start at the time `t0`, up to `t_end`.
@@ -399,26 +409,33 @@ def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | Non
 
 
 def default_flow(problem: Inclusion, lam: ScalarLike) -> Flow:
+    """The flow that `compare` takes if it is given none."""
     return ShadowFlow(lam) if problem.C is None else DavisYinFlow(lam)
 
 
 def safe_step(problem: Inclusion, h: Number = 1.0) -> float:
     """90% of shadow DR's limit on λ, or with a C half of Davis–Yin's; 1 if there is no limit."""
+    over_relaxed = 1 < h < 2
     if problem.C is not None:
-        if (steep := known_steepness(problem.C)) is None:
+        steepness = known_steepness(problem.C)
+        share = 2 - h if over_relaxed else 1
+        if steepness is None:
             raise ValueError(
                 f"lam has no safe default, as C = {problem.C} is not known to be cocoercive. Pass lam; or "
                 "give a Custom C its lipschitz=, with value= if it is a gradient, or else with mu=."
             )
-        return float(f"{(2 - h if 1 < h < 2 else 1) / steep:.3g}") if steep else 1.0
-    L = problem.B.lipschitz
-    if not problem.B.single_valued or L == 0:
+    elif not problem.B.single_valued:
         return 1.0
-    if L is None:
+    elif problem.B.lipschitz is None:
         raise ValueError(
             "lam has no safe default, as B has no known Lipschitz constant; pass lam, or lipschitz=."
         )
-    return float(f"{0.9 * ((2 - h) / (2 + h) if 1 < h < 2 else 1 / 3) / L:.3g}")
+    else:
+        steepness = float(problem.B.lipschitz)
+        share = 0.9 * ((2 - h) / (2 + h) if over_relaxed else 1 / 3)
+    if not steepness:
+        return 1.0
+    return float(f"{share / steepness:.3g}")
 
 
 def _given_step(methods: list[Method], problem: Inclusion) -> ScalarLike | None:
@@ -430,7 +447,9 @@ def _given_step(methods: list[Method], problem: Inclusion) -> ScalarLike | None:
 
 
 def read_schemes(schemes: Several[Method]) -> dict[str, Method]:
-    schemes = [schemes] if isinstance(schemes, Method) else schemes
+    """A user's `schemes`, checked, by label."""
+    if isinstance(schemes, Method):
+        schemes = [schemes]
     checks.instance(schemes, Iterable, "schemes", "a list of schemes")
     methods = list(schemes.values() if isinstance(schemes, Mapping) else schemes)
     for one in methods:

@@ -50,3 +50,16 @@ def test_a_problem_without_a_solution_says_so_and_plots():
 def test_a_name_stays_text_in_html():
     page = sd.compare(BOX, t_end=2, schemes={"<b>$x$": methods.shadow_dr(0.3)})._repr_html_()
     assert "<b>" not in page and "&lt;b&gt;" in page and "$x$" not in page
+
+
+@pytest.mark.parametrize("A", [op.Box(-2, [1, 2]), op.Ball(1.5)], ids=["box", "ball"])
+def test_the_first_cell_compiles_little(A, compilations):
+    """One program for each run and each V, one to check x̄, one for A's outline, and one to search for x̄."""
+    sd.integrate(sd.GradientFlow(), problems.rotation(), t_end=0)  # diffrax compiles two operations, once
+    for solution, most in [([-0.25, -0.5], 8), (None, 1)]:
+        problem = sd.Inclusion(A, BOX.B, solution, x0=X0)
+        compilations.clear()
+        comparison = sd.compare(problem)
+        str(comparison)
+        comparison.plot()
+        assert len(compilations) <= most, compilations

@@ -5,7 +5,7 @@ The solver counts the time elapsed since t0, so that its steps do not depend on 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from dynamics.engine import EPS, Data, Number, Points, Record, Staged, firmly_typed, select
+from dynamics.engine import EPS, Data, Number, Points, Record, Staged, firmly_typed, is_traced, select
 from dynamics.runs import status, stopping
 from dynamics.runs.binding import Costs
 from dynamics.runs.ode import solvers
@@ -72,6 +72,11 @@ class FlowCarry(NamedTuple):
     limit: Array  # the size at which it has diverged
     peaks: stopping.Peaks
     code: Array
+
+    def counts(self) -> list[int]:
+        """The steps, rejections and restarts. They are plain numbers unless they are traced."""
+        counts = [self.steps, self.rejected, self.restarts]
+        return cast(list[int], counts) if is_traced(counts) else list(map(int, counts))
 
 
 def clock(system: FlowSystem, settings: Settings, elapsed: Array) -> Array:
@@ -226,9 +231,7 @@ def _verdict(
     now = read(system.t0 + elapsed, held)
     peaks = peaks.after(now)
     momentum = 1.0 if system.momentum else None
-    return stopping.verdict(
-        now, peaks, settings.tol, at_end, momentum, ahead if system.timed else None
-    ), peaks
+    return stopping.verdict(now, peaks, settings.tol, at_end, momentum, system.timed, ahead), peaks
 
 
 def _why_stuck(system: FlowSystem, settings: Settings, c: FlowCarry, new: Points) -> Array:
@@ -263,11 +266,10 @@ class Controller(diffrax.AbstractStepSizeController):
         error: Points | None,
         order: Number | Data,
         before: FlowCarry,
-    ) -> tuple[Array, Array, Array, Array | bool, FlowCarry, diffrax.RESULTS]:
+    ) -> tuple[Array, Array, Array, Array, FlowCarry, diffrax.RESULTS]:
         after, keep = decide(self.system, self.settings, before._replace(held=held), new, error or {})
         running = before.code == RUNNING
         after = select(running, after._replace(held={}), before)
         results = diffrax.RESULTS
         outcome = results.where(after.code == RUNNING, results.successful, results.event_occurred)
-        jumped = False if self.settings.stops is None else after.jumped
-        return keep & running, after.elapsed, after.step_end, jumped, after, outcome
+        return keep & running, after.elapsed, after.step_end, after.jumped, after, outcome

@@ -12,11 +12,12 @@ from jax import Array
 
 from dynamics.engine import Data, Number, Points, compiled, firmly_typed, select
 from dynamics.engine.rows import row_count, set_row, take
+from dynamics.forms.conventions import SHADOW
 from dynamics.runs import pacing, status, steppers
 from dynamics.runs.ode import control
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
-from dynamics.runs.steppers import Path, Piece, SavedRow, Setup, Stepper
+from dynamics.runs.steppers import Piece, SavedRow, Setup, Stepper, Trajectory
 
 _MOST_ROWS = 1024  # in one piece
 
@@ -92,7 +93,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         progress: bool | None,
         setup: Setup[FlowSystem, FlowCarry] | None = None,
         elapsed: np.ndarray | None = None,
-    ) -> Path[FlowCarry]:
+    ) -> Trajectory[FlowCarry]:
         """The whole run, saved at `ts`. `elapsed` may have the same times, counted exactly from the first."""
         if elapsed is None:
             elapsed = ts - ts[0]
@@ -106,7 +107,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
             t = np.append(t, path.marks)
         return path._replace(marks=t, rows=take(history.rows(1), slice(len(t))))
 
-    def at_once(self, ts: Data, adjoint: diffrax.AbstractAdjoint | None) -> Path[FlowCarry]:
+    def at_once(self, ts: Data, adjoint: diffrax.AbstractAdjoint | None) -> Trajectory[FlowCarry]:
         """The whole run in one call that JAX can transform. One that stops early repeats its last row."""
         t0 = self.system.t0
         elapsed = jnp.where(ts < t0, 0.0, ts - t0)
@@ -132,7 +133,17 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         end = solution.controller_state._replace(held=take(solution.ys[1], 0))
         final = self.time(end), self.row_at(end).values
         t, values = jax.vmap(lambda row: select(row[0] < final[0], row, final))((ts, solution.ys[0]))
-        return Path(t, SavedRow(values, {}, {}), end, end.code)
+        return Trajectory(t, SavedRow(values, {}, {}), end, end.code)
+
+    def evaluations(self, attempts: int, restarts: int) -> dict[str, int]:
+        """Those of each operator. None are given where an implicit solver or an inner loop hides them."""
+        solver = self.settings.solver
+        if not isinstance(solver, diffrax.AbstractERK) or self.system.costs is None:
+            return {}
+        tableau = solver.tableau
+        uses = (tableau.num_stages - tableau.fsal) * attempts
+        uses += tableau.fsal * (1 + restarts)  # the last stage is reused, except after a stop
+        return self.system.costs.total(uses, SHADOW.counts)
 
 
 def _effort(c: FlowCarry) -> Points:

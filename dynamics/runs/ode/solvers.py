@@ -1,7 +1,6 @@
 """Which of diffrax's solvers can integrate a flow, and how each is made ready."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from dynamics.engine import Data, Points, checks, select
+from dynamics.engine import Data, Number, Points, checks, select
 from dynamics.runs import status
 
 Time = float | Data
@@ -20,8 +19,10 @@ _FINDER: Finder = optimistix.Newton(rtol=0.0, atol=0.0)
 
 
 def name_of(solver: Solver) -> str:
-    inner = f"({name_of(solver.solver)})" if isinstance(solver, diffrax.AbstractWrappedSolver) else ""
-    return type(solver).__name__ + inner
+    """The solver's class, and that of any solver that it wraps."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return f"{type(solver).__name__}({name_of(solver.solver)})"
+    return type(solver).__name__
 
 
 def is_implicit(solver: Solver) -> bool:
@@ -40,7 +41,7 @@ def admit(solver: Solver, fixed_step: bool) -> None:
         raise ValueError(f"solver={name_of(solver)} needs steps of one length; use it alone, and pass dt.")
 
 
-def ready(solver: Solver, rtol: Any, atol: Any, fixed_step: bool) -> "Guarded":
+def ready(solver: Solver, rtol: Number, atol: Number, fixed_step: bool) -> "Guarded":
     """The solver with an error estimate if it needs one, and with tolerances for its own equations."""
 
     def is_finder(part: Solver | Finder) -> bool:
@@ -71,7 +72,7 @@ class Guarded(diffrax.AbstractWrappedSolver):
     def error_order(self, terms: diffrax.ODETerm) -> Time | None:
         return self.solver.error_order(terms)
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: Points, args: None) -> Any:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: Points, args: None) -> object:
         return self.solver.init(terms, t0, t1, y0, args)
 
     def func(self, terms: diffrax.ODETerm, t0: Time, y0: Points, args: None) -> Points:
@@ -84,9 +85,9 @@ class Guarded(diffrax.AbstractWrappedSolver):
         t1: Time,
         y0: Points,
         args: None,
-        state: Any,
+        state: object,
         jumped: Data | bool,
-    ) -> tuple[Points, Points, dict[str, Array], Any, Any]:
+    ) -> tuple[Points, Points, dict[str, Array], object, diffrax.RESULTS]:
         new, error, dense, state, outcome = self.solver.step(terms, t0, t1, y0, args, state, jumped)
         if error is None:
             error = jax.tree.map(jnp.zeros_like, new)
@@ -105,9 +106,11 @@ def with_differences(field: Callable[[Array, Points], Points]) -> Callable[[Arra
 
     @differenced.defjvp
     def _(primals: tuple[Array, Points], tangents: tuple[Array, Points]) -> tuple[Points, Points]:
-        (t, held), way = primals, tangents[1]
+        t, held = primals
+        _, way = tangents
         reach = 1e-7 * (1e-3 + status.size(held)) / (status.size(way) + 1e-100)
-        here, there = field(t, held), field(t, jax.tree.map(lambda v, d: v + reach * d, held, way))
+        here = field(t, held)
+        there = field(t, jax.tree.map(lambda v, d: v + reach * d, held, way))
         return here, jax.tree.map(lambda a, b: (b - a) / reach, here, there)
 
     return differenced

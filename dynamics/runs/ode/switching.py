@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager
+from dynamics.engine import ArrayLike, Data, Number, checks, compiled, is_eager, select
 from dynamics.forms.parameters import Schedule
 
 Listener = Callable[[str, float], None]  # of a parameter's name and a time
@@ -34,7 +34,9 @@ def stops(
 
     `on_jump` hears of the first jump of each parameter.
     """
-    given = np.empty(0) if jumps is None or _is_empty(jumps) else checks.real_array(jumps, "jumps").ravel()
+    given: Data = np.empty(0)
+    if jumps is not None and not _is_empty(jumps):
+        given = checks.real_array(jumps, "jumps").ravel()
     if not signals and not len(given):
         return None
     xp = np if is_eager() else jnp
@@ -43,8 +45,10 @@ def stops(
     sample = ts[np.minimum(np.arange(2 ** max(10, (len(ts) - 1).bit_length())), len(ts) - 1)]
     for name, schedule in signals.items():
         found = Features(*map(xp.asarray, _features(schedule, sample)))
-        if is_eager() and (first := found.jumps[found.jumps > ts[0] + 1e-12].min(initial=np.inf)) < ts[-1]:
-            on_jump(name, float(first))
+        if is_eager():
+            first = found.jumps[found.jumps > ts[0] + 1e-12].min(initial=np.inf)
+            if first < ts[-1]:
+                on_jump(name, float(first))
         if dt is None:
             times += found
             continue
@@ -58,7 +62,9 @@ def stops(
 
 
 def _is_empty(times: ArrayLike) -> bool:
-    return not len(times) if isinstance(times, Sequence) else getattr(times, "size", 1) == 0
+    if isinstance(times, Sequence):
+        return not times
+    return getattr(times, "size", 1) == 0
 
 
 def _caution_skipped(
@@ -85,7 +91,8 @@ def _caution_skipped(
 def _features(schedule: Schedule, ts: Data) -> Features:
     schedule, ts = jax.lax.stop_gradient((schedule, ts))
     samples = [ts, ts[0] + (ts[-1] - ts[0]) * _EVEN, ts[0] + (ts[-1] - ts[0]) * _EARLY]
-    left, right = jnp.concatenate([t[:-1] for t in samples]), jnp.concatenate([t[1:] for t in samples])
+    left = jnp.concatenate([t[:-1] for t in samples])
+    right = jnp.concatenate([t[1:] for t in samples])
     return Features(_jumps(schedule, left, right), jnp.concatenate([_turns(schedule, t) for t in samples]))
 
 
@@ -98,10 +105,7 @@ def _jumps(schedule: Schedule, left: Array, right: Data) -> Array:
         middle = (left + right) / 2
         between = value(middle)
         early = jnp.abs(between - before) >= jnp.abs(after - between)
-        return tuple(
-            jnp.where(early, a, b)
-            for a, b in [(left, middle), (middle, right), (before, between), (between, after)]
-        )
+        return select(early, (left, middle, before, between), (middle, right, between, after))
 
     first = value(left), value(right)
     _, right, before, after = jax.lax.fori_loop(0, 56, halve, (left, right, *first))
@@ -113,7 +117,8 @@ def _jumps(schedule: Schedule, left: Array, right: Data) -> Array:
 def _turns(schedule: Schedule, t: Data) -> Array:
     """The times at which the sampled slope, or curvature, changes sign."""
     values = jax.vmap(schedule.__call__)(t)
-    rises, spans = jnp.diff(values), jnp.diff(t)
+    rises = jnp.diff(values)
+    spans = jnp.diff(t)
     bends = (rises[1:] * spans[:-1] - rises[:-1] * spans[1:]) / (spans[1:] + spans[:-1])
 
     def sign(v: Array) -> Array:
