@@ -10,15 +10,17 @@ from dynamics import fields
 from dynamics.engine import Points, S, T, total_norm
 from dynamics.engine.roundoff import displaced, shaken, shakes
 from dynamics.engine.rows import RowMap, map_rows
+from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import form_of
 from dynamics.lyapunov import Claimed, Row
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.binding import Binding
 from dynamics.runs.energies import LyapunovFunction
 from dynamics.runs.lyapunov_values import Lyapunov
-from dynamics.runs.run import Run, binding_of
+from dynamics.runs.run import Rows, Run, binding_of
 
 Reader = Callable[[Claimed, Array, T, Points], Row]  # of the claim, the time, the points and the solution
+Reach = float | np.ndarray  # how far points may be off: one number, or one for each row
 _SHAKES = 8
 _MARGIN = 3  # a few shakes find the usual error, and not the worst
 _SAMPLED_FLOATS = 2**15  # of a longer history, only some rows that pass are shaken
@@ -54,7 +56,8 @@ def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
     t = np.asarray(result.t)
     settings = result.settings
     gaps = np.maximum(np.diff(t, prepend=t[0]), np.diff(t, append=t[-1]))
-    if dt := settings.get("dt"):  # no tolerance was kept, so allow what a solver of order one would lose
+    dt = settings.get("dt")
+    if dt:  # no tolerance was kept, so allow what a solver of order one would lose
         fixed = (binding_of(result), float(dt))
         return 0 * t, np.maximum(gaps, dt) * np.nan_to_num(map_rows(_bend, fixed, (t, result.states)))
     size = sum(np.abs(rows).reshape(len(t), -1).max(1) for rows in result.states.values())
@@ -65,27 +68,53 @@ def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
     return local * (t > t[0]), (30 + 3 * steps) * local
 
 
-def judge(
-    result: Run, V: LyapunovFunction, claim: Claimed, read: Reader[S], points: T, reference: Reference | None
-) -> Lyapunov:
-    """V along the run. `read` gives it at one row of the `points`. It may need no `reference`.
+class _Readings:
+    """V at each row of a run, and its error: how far it moves when it is read again with other round-off."""
 
-    The errors of V and of its slack are estimated by reading again, with the points moved as far as they are
-    in doubt, and with other round-off inside V.
-    """
-    t = np.asarray(result.t)
+    def __init__(self, read: Reader[S], claim: Claimed, solution: Rows, t: np.ndarray, points: T):
+        self.t = t
+        self.points = points
+        unshaken = self._inputs(0.0, 0.0, 0)
+        fixed = (read, claim, solution, shakes(_SHAKES, solution["x"].size))
+        self.reader: RowMap[tuple[object, ...], Row] = RowMap(_shaken_row, fixed, unshaken)
+        self.rows = self.reader(unshaken)
+
+    def _inputs(self, reach: Reach, doubt: Reach, shake: int) -> tuple[object, ...]:
+        zeros = np.zeros(len(self.t))
+        return self.t, self.points, zeros + reach, zeros + doubt, np.full(len(zeros), shake, np.uint32)
+
+    def error(
+        self, name: str, reach: Reach, doubt: Reach, wanted: Callable[[np.ndarray, int], np.ndarray]
+    ) -> np.ndarray:
+        """The error of a field of `Row`, if the points are off by `reach` and the solution by `doubt`.
+
+        It grows with more and more shakes, at the rows that `wanted(error so far, shake)` still asks for.
+        """
+        found = np.full(len(self.t), 1e-300)
+        for shake in range(1, _SHAKES + 1):
+            at = np.flatnonzero(wanted(found, shake))
+            # V may be infinite next to the run, as an indicator is. Then only its round-off can be had.
+            for scale in (1, 0):
+                if not len(at):
+                    break
+                again = self.reader(self._inputs(scale * reach, scale * doubt, shake), at)
+                change = _MARGIN * np.abs(getattr(again, name) - getattr(self.rows, name)[at])
+                found[at] = np.maximum(found[at], np.nan_to_num(change, posinf=0))
+                at = at[~np.isfinite(change)]
+        return found
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _violations(
+    result: Run, readings: _Readings, size: np.ndarray, reference: Reference, may_rise: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row fails, and how negative its slack may be. `size` is that of its points and of x̄."""
+    t = readings.t
+    slack = np.asarray(readings.rows.slack)
     form = form_of(result.method)
-    may_rise = (V.contraction or 0) < 0
-    solution, error, note = reference or Reference(dict.fromkeys("xyz", np.zeros_like(result.x[0])), 0.0)
-    unshaken = (t, points, 0.0 * t, 0.0 * t, np.zeros(len(t), np.uint32))
-    reader: RowMap[tuple[np.ndarray, T, np.ndarray, np.ndarray, np.ndarray], Row]
-    reader = RowMap(_shaken_row, (read, claim, solution, shakes(_SHAKES, solution["x"].size)), unshaken)
-    rows = reader(unshaken)
-    values = np.asarray(rows.value)
-    slack = np.asarray(rows.slack)
-    size = np.asarray(rows.size) + sum(np.linalg.norm(solution[name]) for name in "xy")
     stiffness = 1 + float(np.max(result.lam)) * problem_of(result.problem).stiffness
     drift = 2e-14 * stiffness * size + 1e-15 * size[0]  # a point's own round-off, and that of the data
+    doubt = drift + 2 * reference.error
     gaps = np.diff(t, append=t[-1])
     if form.indexed:
         gaps = gaps / form.h
@@ -93,67 +122,58 @@ def judge(
         gathered = drift * gaps / 100
     else:
         local, gathered = _solver_error(result)
+    count = min(len(t), max(12, _SAMPLED_FLOATS // reference.points["x"].size))
+    sampled = np.isin(np.arange(len(t)), np.linspace(0, len(t) - 1, count).round())
 
-    everywhere = np.arange(len(t))
-    count = min(len(t), max(12, _SAMPLED_FLOATS // solution["x"].size))
-    sampled = np.isin(everywhere, np.linspace(0, len(t) - 1, count).round())
+    def rises(error: np.ndarray) -> np.ndarray:
+        falls = np.diff(readings.rows.value) <= error[:-1] + error[1:]
+        return np.append(~falls, False) & (not may_rise)
 
-    def noise(
-        name: str, reach: np.ndarray, doubt: np.ndarray, wanted: Callable[[np.ndarray, int], np.ndarray]
-    ) -> np.ndarray:
-        """The error of a quantity, from more and more shakes at the rows that still need them."""
-        found = np.full(len(t), 1e-300)
-        for shake in range(1, _SHAKES + 1):
-            if len(at := everywhere[wanted(found, shake)]):
-                # V may be infinite next to the run, as an indicator is. Then only its round-off can be had.
-                for scale in (1, 0):
-                    again = reader((t, points, scale * reach, scale * doubt, unshaken[-1] + shake), at)
-                    change = _MARGIN * np.abs(getattr(again, name) - getattr(rows, name)[at])
-                    found[at] = np.maximum(found[at], np.nan_to_num(change, posinf=0))
-                    if not len(at := at[~np.isfinite(change)]):
-                        break
-        return found
+    def beside_rises(error: np.ndarray) -> np.ndarray:
+        return rises(error) | np.roll(rises(error), 1)
 
-    def rises(noise: np.ndarray) -> np.ndarray:
-        return np.append(~(np.diff(values) <= noise[:-1] + noise[1:]), False)
-
-    def beside_rises(noise: np.ndarray) -> np.ndarray:
-        return rises(noise) | np.roll(rises(noise), 1)
-
-    def short(allowed: np.ndarray, shake: int) -> np.ndarray:
+    def falls_short(allowed: np.ndarray, shake: int) -> np.ndarray:
         return (slack < -allowed) | (sampled & (shake <= 2))
 
-    with np.errstate(invalid="ignore", over="ignore"):
-        doubt = drift + 2 * error
-        creep = 0.0 * t
-        allowance = noise("slack", drift + local, doubt, short)
-        ends = 0.0 * t
-        if not may_rise:
-            ends = noise("value", drift + gathered, doubt, lambda found, _: beside_rises(found))
-        # The method does not rest at x̄, but leaves it by `error` in each step or unit of time. V may gain
-        # as much as it would by such a move of x̄, though the slack itself hardly feels that move.
-        if note or (error > drift).any():
+    allowance = readings.error("slack", drift + local, doubt, falls_short)
+    of_values = readings.error("value", drift + gathered, doubt, lambda found, _: beside_rises(found))
+    # The method does not rest at x̄, but leaves it by its error in each step or unit of time. V may gain as
+    # much as it would by such a move of x̄, though the slack itself hardly feels that move.
+    if reference.note or (reference.error > drift).any():
 
-            def unexplained(found: np.ndarray, shake: int) -> np.ndarray:
-                return short(allowance + found, shake) | (beside_rises(ends + gaps * found) & (not may_rise))
+        def unexplained(found: np.ndarray, shake: int) -> np.ndarray:
+            return falls_short(allowance + found, shake) | beside_rises(of_values + gaps * found)
 
-            creep = noise("value", 0.0 * t, 0.0 * t + 2 * error, unexplained)
+        creep = readings.error("value", 0.0, 2 * reference.error, unexplained)
         allowance += creep
-        failed = ~(slack >= -allowance)
-        if not may_rise:
-            failed |= rises(ends + gaps * creep)
-        # A row that passes with no allowance gets that of its neighbours, which decides nothing.
-        between = np.exp(np.interp(t, t[sampled], np.log(allowance[sampled])))
-        allowance = np.where(sampled | ~(slack >= 0), allowance, between)
+        of_values += gaps * creep
+    failed = ~(slack >= -allowance) | rises(of_values)
+    # A row that passes with no allowance gets that of its neighbours, which decides nothing.
+    between = np.exp(np.interp(t, t[sampled], np.log(allowance[sampled])))
+    return failed, np.where(sampled | ~(slack >= 0), allowance, between)
+
+
+def judge(
+    result: Run, V: LyapunovFunction, claim: Claimed, read: Reader[S], points: T, reference: Reference | None
+) -> Lyapunov:
+    """V along the run. `read` gives it at one row of the `points`. It may need no `reference`."""
+    t = np.asarray(result.t)
+    form = form_of(result.method)
+    measured_from = reference or Reference(dict.fromkeys(SHADOW.points, np.zeros_like(result.x[0])), 0.0)
+    solution, error, note = measured_from
+    readings = _Readings(read, claim, solution, t, points)
+    rows = readings.rows
+    size = np.asarray(rows.size) + np.linalg.norm(solution["x"]) + np.linalg.norm(solution["y"])
+    failed, allowance = _violations(result, readings, size, measured_from, may_rise=(V.contraction or 0) < 0)
     end = -1 if form.indexed else None  # a scheme's last row has no step from it
     has_lemma = rows.lemma is not None and np.isfinite(rows.lemma).any()
     return Lyapunov(
         result.method.name,
         V.inequality,
         t,
-        values,
+        np.asarray(rows.value),
         V.labelled(rows.terms),
-        slack[:end],
+        np.asarray(rows.slack)[:end],
         {label: fall[:end] for label, fall in V.labelled(rows.dissipation).items()},
         allowance[:end],
         np.flatnonzero(failed[:end]),
