@@ -37,7 +37,7 @@ def test_a_panel_goes_on_the_users_axes():
     comparison, (figure, ax) = sd.compare(BOX), plt.subplots()
     assert comparison.plot("phase", ax=ax) is ax and figure.axes == [ax]
     close(ax.lines[2].get_xydata(), comparison["shadow DR"].x)
-    close(np.abs(ax.patches[0].get_xy()).max(1), 1)
+    close(np.abs(ax.patches[0].get_path().vertices).max(1), 1)
 
 
 def test_a_problem_without_a_solution_says_so_and_plots():
