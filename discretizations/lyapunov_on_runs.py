@@ -56,7 +56,7 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
 
     **The prover's classes** are `Convex` for a set or a function with a value, and otherwise `Monotone`, with
     `.lipschitz` rounded up and `.mu` down to five digits. It gives no V if the method ignores an operator
-    that is not 0; if a matrix has `check=False`; or if your formula has changed since the run, or ran under
+    that is not 0, or if your formula has changed since the run, or ran under
     `jax.jit`. In its inequality, s is all the held points.
 
     **The search** for a solution uses only resolvents, so it needs no constants. It takes about as many steps

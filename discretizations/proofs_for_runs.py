@@ -13,11 +13,11 @@ from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.questions import Question
 from discretizations.certificates.simplification import simplified
 from discretizations.certificates.verdicts import convergence
-from discretizations.memberships import class_of, has_value, is_unchecked
+from discretizations.memberships import class_of, has_value
 from discretizations.schemes import Scheme
 from dynamics.engine import foreign
-from dynamics.engine.rows import take
 from dynamics.equations import Flow
+from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import afresh, form_of
 from dynamics.forms.scalars import is_number
 from dynamics.operators.counted import is_gradient, is_zero, resolved
@@ -51,20 +51,20 @@ def _proof(asked: _Asked, classes: Classes) -> ExactProof | None:
 
 def proof_for(result: Run) -> ExactProof:
     """A proof that covers this run, or `Unproved`."""
-    method, problem, about = result.method, problem_of(result.problem), form_of(result.method)
+    method = result.method
+    form = form_of(method)
     assert isinstance(method, Scheme | Flow)
-    if about.timed or about.vectors:
+    if form.timed or form.vectors:
         raise Unproved("The prover takes only fixed parameters; a subclass may define its own V.")
-    if name := next((name for name, T in problem.operators.items() if is_unchecked(T)), None):
-        raise Unproved(f"The prover was not asked, as {name} has check=False.")
     text = repr(afresh(method))
-    if about.is_users and ledger(result).text is None:
+    if form.is_users and ledger(result).text is None:
         raise Unproved("A run made under jax.jit does not keep its formula for a proof; run it outside.")
-    if about.is_users and text != ledger(result).text:
+    if form.is_users and text != ledger(result).text:
         raise Unproved(_CHANGED)
     numbers = tuple(float(value) for value in method.parameters.values() if is_number(value))
-    asked, choices = _Asked((type(method), text, numbers), method), _choices(result)
-    for classes in choices:
+    asked = _Asked((type(method), text, numbers), method)
+    # Constants that few proofs need come second, since an extreme one spoils a search.
+    for classes in dict.fromkeys([_classes(result, every=False), _classes(result, every=True)]):
         try:
             proof = _proof(asked, classes)
         except NotStationary as cause:
@@ -72,52 +72,42 @@ def proof_for(result: Run) -> ExactProof:
         except ValueError as refusal:
             reason = str(refusal).removeprefix(f"{method.name} cannot be certified. ")
             raise Unproved(reason.partition(" It may use only")[0]) from None
-        if proof is None:
-            continue
-        question = proof.program.question
-        for name in question.absent:
-            if name in problem.operators and not is_zero(problem.operators[name]):
-                raise Unproved(f"It never uses {name}, so it is proved only for {name} = 0.")
-        if not _started_as_proved(result, question):
-            raise Unproved(_CHANGED)
-        return proof
-    raise Unproved(f"The prover found none for {_listed(dict(choices[-1]))}.")
+        if proof:
+            _require_covered(result, proof.program.question)
+            return proof
+    raise Unproved(f"The prover found none for {_listed(dict(classes))}.")
 
 
-def _choices(result: Run) -> list[Classes]:
-    """The classes to try. Constants that few proofs need come second: an extreme one spoils a search."""
-    problem, method, shape = problem_of(result.problem), form_of(result.method), result.x.shape[1:]
-    operators = {name: T for name, T in problem.operators.items() if name != "C" or not is_zero(T)}
-    # Along a flow V is differentiated, and NumPy code cannot be.
-    usable = {name: T.is_set or method.indexed or not foreign.is_hosted(T) for name, T in operators.items()}
-    valued = {name: usable[name] and is_gradient(T) and has_value(T, shape) for name, T in operators.items()}
-
-    def classes(every: bool) -> Classes:
-        found = {
-            name: class_of(T, function=valued[name], strong=every, bounded=every or name != "A")
-            for name, T in operators.items()
-        }
-        return tuple(found.items())
-
-    return list(dict.fromkeys([classes(every=False), classes(every=True)]))
+def _classes(result: Run, every: bool) -> Classes:
+    """Those of the problem's operators, with `every` constant that is known, or only the usual ones."""
+    found = []
+    for name, T in problem_of(result.problem).operators.items():
+        if name in SHADOW.operators or not is_zero(T):
+            # Along a flow V is differentiated, and NumPy code cannot be.
+            usable = T.is_set or isinstance(result.method, Scheme) or not foreign.is_hosted(T)
+            function = usable and is_gradient(T) and has_value(T, result.x.shape[1:])
+            found.append((name, class_of(T, function=function, strong=every, bounded=every or name != "A")))
+    return tuple(found)
 
 
-def _started_as_proved(result: Run, question: Question) -> bool:
-    """Whether the run began on the graphs as the proof has it, for a formula does not show `start`."""
-    method = form_of(result.method)
-    if not (method.indexed and method.own_start):
-        return True
-    held, operators = take(result.states, 0), problem_of(result.problem).operators
-    points = np.array([held[var] for var in question.step.points])
+@foreign.host_errors()
+def _require_covered(result: Run, question: Question) -> None:
+    """The absent operators must be 0, and the run must have begun on the graphs as the proof has it."""
+    operators = problem_of(result.problem).operators
+    for name in question.absent:
+        if name in operators and not is_zero(operators[name]):
+            raise Unproved(f"It never uses {name}, so it is proved only for {name} = 0.")
+    if question.is_flow or not question.form.own_start:
+        return
+    # A formula does not show `start`, so only the first row can tell that it has changed.
+    points = np.array([result.states[var][0] for var in question.step.points])
     step = 1 / float(question.unit)
-    size = sum(np.linalg.norm(point) for point in (result.x[0], result.y[0]))
-    for name, point, value in (site for site in question.known if site.operator in operators):
-        x, push = np.tensordot(np.array([point, step * value], float)[:, : len(points)], points, 1)
-        with foreign.host_errors():
+    for name, point, value in question.known:
+        if name in operators:
+            x, push = np.tensordot(np.array([point, step * value], float)[:, : len(points)], points, 1)
             miss = np.linalg.norm(resolved(operators[name], x + push, step) - x)
-        if not miss <= 1e-8 * (size + np.linalg.norm(x) + np.linalg.norm(push)):
-            return False
-    return True
+            if not miss <= 1e-8 * np.linalg.norm([result.x[0], result.y[0], x, push]):
+                raise Unproved(_CHANGED)
 
 
 def proof_in(certificate: Certificate, result: Run) -> ExactProof:

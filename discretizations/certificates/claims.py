@@ -1,4 +1,4 @@
-"""A proof's V along a run, from the recorded rows: the method's own code may have changed since."""
+"""A proof's V along a run, from its tables: the method's own code may have changed since."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,7 @@ from discretizations.certificates import statements
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import matrix_of
 from discretizations.certificates.notation import Notation
-from discretizations.certificates.records import Root
+from discretizations.certificates.tables import Root
 from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Data, Number, Points

@@ -7,7 +7,7 @@ import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.certificates.classes import Region
-from discretizations.certificates.records import Record, Root, Site, Use
+from discretizations.certificates.tables import Root, Site, Table, Use
 from dynamics.forms.variables import Var
 
 _ROUND_OFF = 2.0**-49  # of a sum, relative to its terms: a few roundings of floats
@@ -42,7 +42,7 @@ class Solution:
                 fixed.append(self.sites[name].value)
         return rational.null_space(rational.stacked(fixed, len(self.point)))[0]
 
-    def resting(self, step: Record, known: Sequence[Site], given: Mapping[Var, np.ndarray]) -> np.ndarray:
+    def resting(self, step: Table, known: Sequence[Site], given: Mapping[Var, np.ndarray]) -> np.ndarray:
         """A row for each column of `step`, where it stands still and has the `given` points."""
         columns = step.columns
         conditions = [(columns[var], row) for var, row in given.items()]
@@ -59,17 +59,17 @@ class Solution:
             raise NotStationary("a solution is not always a point of rest for it")
         return weights.T
 
-    def _followed(self, record: Record, points: Sequence[np.ndarray]) -> np.ndarray:
+    def _followed(self, table: Table, points: Sequence[np.ndarray]) -> np.ndarray:
         """A row for each column, if the points are these and each use lands on the solution."""
-        rows = np.array([*points, *(self.zero for _ in record.outputs)])
-        for i, output in enumerate(record.outputs.values(), len(points)):
+        rows = np.array([*points, *(self.zero for _ in table.outputs)])
+        for i, output in enumerate(table.outputs.values(), len(points)):
             if isinstance(output, Root):
                 rows[i] = output.guess @ rows
             else:
                 rows[i] = output.output(self.sites[output.operator])
         return rows
 
-    def mended(self, start: Record, step: Record) -> tuple[Record, Fraction]:
+    def mended(self, start: Table, step: Table) -> tuple[Table, Fraction]:
         """The step, so that it stays at a start on the solution; and the most that a coefficient had to move.
 
         In floats, 1 − 0.9 and 0.9 do not add up to 1. A row that misses by more than that is left as it is.
@@ -99,4 +99,4 @@ class Solution:
                 outputs[var] = output._replace(argument=moved(output.argument, point + output.step * value))
         results = {var: moved(result, points[var]) for var, result in step.results.items()}
         equations = [moved(equation, self.zero) for equation in step.equations]
-        return Record(step.points, outputs, results, equations), max(moves)
+        return Table(step.points, outputs, results, equations), max(moves)

@@ -121,8 +121,8 @@ class Notation:
             return weight, self.square(left)
         return weight, self.sign("⟨{}, {}⟩", self.vector(left), self.vector(right))
 
-    def _recorded(self, row: np.ndarray, first: int = 0) -> list[Part]:
-        """A row of the method's record, beginning at some column."""
+    def _in_order(self, row: np.ndarray, first: int = 0) -> list[Part]:
+        """A row of the method's table, beginning at some column."""
         phrases = np.roll(row[:, None] * self.book.columns(), -first, axis=0)
         return [part for phrase in phrases for part in self._points(phrase)]
 
@@ -138,23 +138,23 @@ class Notation:
         step = self.question.step
         columns = step.columns
         for operator, point, value in self.question.known:
-            yield self._use(self._recorded(value), "{} ∈ {}", operator, self.sum(self._recorded(point)))
+            yield self._use(self._in_order(value), "{} ∈ {}", operator, self.sum(self._in_order(point)))
         waiting = dict(step.results)
         defined: dict[tuple[Fraction, ...], str] = {}
         for done, var in enumerate(columns, 1):
             if use := step.uses.get(var):
-                at = defined.get(tuple(use.argument)) or self.sum(self._recorded(use.argument))
-                yield self._use(self._recorded(columns[var]), "{} = {}", use.operator, at, use.step)
+                at = defined.get(tuple(use.argument)) or self.sum(self._in_order(use.argument))
+                yield self._use(self._in_order(columns[var]), "{} = {}", use.operator, at, use.step)
             for held, result in [*waiting.items()]:
                 if done >= len(step.points) and not result[done:].any():
                     left = self.sum(self._points(self.book.words[step.later(held)]))
-                    right = self.sum(self._recorded(waiting.pop(held), first=len(step.points)))
+                    right = self.sum(self._in_order(waiting.pop(held), first=len(step.points)))
                     if left != right:
                         defined[tuple(result)] = left
                         yield f"{left} = {right}"
         for zero in step.zeros:
             moving = zero * [var.order > 0 for var in columns]
-            yield f"{self.sum(self._recorded(moving))} = {self.sum(self._recorded(moving - zero))}"
+            yield f"{self.sum(self._in_order(moving))} = {self.sum(self._in_order(moving - zero))}"
 
     def solution(self) -> Iterator[str]:
         """What the barred points and the gaps that were `used` stand for."""

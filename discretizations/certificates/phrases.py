@@ -60,7 +60,7 @@ class Phrasebook:
                     self._learn(difference)
 
     def columns(self, k: int = 0) -> np.ndarray:
-        """The phrase for each column of the method's record, k steps later."""
+        """The phrase for each column of the method's table, k steps later."""
         return np.array([self.words[var.later(k)] for var in self.program.question.step.columns])
 
     def _learn(self, phrase: np.ndarray) -> np.ndarray:

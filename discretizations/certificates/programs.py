@@ -24,7 +24,7 @@ from discretizations.certificates.inequalities import (
 )
 from discretizations.certificates.questions import Question
 from discretizations.certificates.rational import ONE, combined, power_of_ten
-from discretizations.certificates.records import Site
+from discretizations.certificates.tables import Site
 from dynamics.forms.variables import Var
 
 WINDOWS: tuple[int, ...] = (0, 1, 2)

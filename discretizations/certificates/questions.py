@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from discretizations.certificates import rational, reading
+from discretizations.certificates import rational, tabulation
 from discretizations.certificates.classes import Class, Monotone, Region
 from discretizations.certificates.fixed_points import NotStationary, Solution
 from discretizations.certificates.rational import ONE, ZERO
-from discretizations.certificates.records import Record, Site
+from discretizations.certificates.tables import Site, Table
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
@@ -56,7 +56,7 @@ def typical_size(regions: Iterable[Region]) -> float:
 class Question:
     """A scheme or a flow, and a class for each operator by name. One that can have no verdict is refused.
 
-    - `start`, `step`: the records of its start, and of its step or its equation.
+    - `start`, `step`: the tables of its start, and of its step or its equation.
     - `main`: the point whose distance from the solution is bounded.
     - `regions`: the classes, with 0 for an operator that is `absent`. The others are `present`.
     - `known`: the sites among its points that are on a graph at all times.
@@ -77,7 +77,7 @@ class Question:
         self.regions = regions_of(self.classes)
         _require_moderate(method.parameters)
         self.form = form_of(self.method)
-        self.start, step = reading.records(self.form)
+        self.start, step = tabulation.tables(self.form)
         self.main = next(var for var in map(Var, "xz") if var in step.points)
         self.scale = exact(self.form.scale)
         self.known = self._tied(step)
@@ -95,7 +95,7 @@ class Question:
         self.speed = self._speed()
         self.assumptions = self._assumptions()
 
-    def _tied(self, step: Record) -> list[Site]:
+    def _tied(self, step: Table) -> list[Site]:
         """In a flow, y ∈ λB(x) by definition."""
         columns = step.columns
         if self.is_flow and Var("y") in columns:
@@ -189,10 +189,10 @@ class Question:
         return self.scale if self.main == Var("z") else ZERO
 
     def _assumptions(self) -> list[str]:
-        records = [self.step]
+        tables = [self.step]
         if not self.is_flow:  # a start from z needs the least
-            records.append(reading.start_from(self.form, (Var("z"),)))
-        evaluated = {use.operator for record in records for use in record.uses.values() if not use.step}
+            tables.append(tabulation.start_from(self.form, (Var("z"),)))
+        evaluated = {use.operator for table in tables for use in table.uses.values() if not use.step}
         found = [
             f"{name} is single-valued and defined everywhere"
             for name, region in self.regions.items()

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from discretizations.certificates import rational
 from discretizations.certificates.questions import Question
-from discretizations.certificates.records import Site
+from discretizations.certificates.tables import Site
 from dynamics.forms.scalars import exact
 
 Factors = Sequence[complex | np.ndarray]  # what each operator multiplies by; arrays are many problems at once

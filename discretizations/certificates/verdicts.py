@@ -17,8 +17,8 @@ from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.questions import OUT_OF_RANGE, Question, regions_of, typical_size
-from discretizations.certificates.reading import FIXED_PARAMETERS
 from discretizations.certificates.statements import exact_title
+from discretizations.certificates.tabulation import FIXED_PARAMETERS
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import is_eager

@@ -62,7 +62,7 @@ class Unrolled(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Table:
     """A scheme's start or step, or a flow's equation. Its rows are on the `points` and then the `outputs`.
 
     - `results`: what each point of a start is, or each point of a step becomes. For a flow, the derivatives
@@ -99,7 +99,7 @@ class Record:
         columns = self.columns
         return [use.site(columns[var]) for var, use in self.uses.items()]
 
-    def same(self, other: "Record") -> bool:
+    def same(self, other: "Table") -> bool:
         with np.printoptions(threshold=sys.maxsize):  # fractions print in full
             return repr(self) == repr(other)
 

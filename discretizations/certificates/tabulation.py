@@ -1,4 +1,4 @@
-"""From a method's `Form` to the records of its start and its step, with its parameters as exact numbers."""
+"""From a method's `Form` to the tables of its start and its step, with its parameters as exact numbers."""
 
 import dataclasses
 import itertools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.records import Record, Root, Use
+from discretizations.certificates.tables import Root, Table, Use
 from discretizations.misnamed import check_names
 from discretizations.schemes import advance, shifted
 from dynamics.engine.staging import is_traced
@@ -28,7 +28,7 @@ FIXED_PARAMETERS = (
 _GIVEN = (Var("x"), Var("x", shift=-1))  # what a run starts from
 
 
-def records(form: Form) -> tuple[Record, Record]:
+def tables(form: Form) -> tuple[Table, Table]:
     """The start, and the step or the equation. A method that can have no verdict is refused."""
     if form.convention is not SHADOW:
         raise ValueError(f"{form.name} is a primal-dual method, and proofs cover only those on an Inclusion.")
@@ -49,7 +49,7 @@ def records(form: Form) -> tuple[Record, Record]:
         raise ValueError(f"{form.name} cannot be certified. It divides by a parameter that is 0.") from None
 
 
-def start_from(form: Form, given: tuple[Var, ...]) -> Record:
+def start_from(form: Form, given: tuple[Var, ...]) -> Table:
     """The first value of each point. A flow starts at rest, unless its `start` says otherwise."""
 
     def first(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
@@ -62,12 +62,12 @@ def start_from(form: Form, given: tuple[Var, ...]) -> Record:
     return _run(starting, f"The start of {form.name}", first, confirmed=form.own_start and given == _GIVEN)
 
 
-def _step(scheme: Form) -> Record:
+def _step(scheme: Form) -> Table:
     if any(var.shift > 0 for var in scheme.points):
         raise NotLinear("A name that ends in _next stands for a later point; call it something else.")
     if scheme.updates:
         held: dict[str, Vector] = {var: Vector.of(var) for var in scheme.points}
-        return _record(scheme, scheme.points, shifted(scheme.updates.points, held))
+        return _table(scheme, scheme.points, shifted(scheme.updates.points, held))
     if scheme.rule and len(scheme.rule.implicit) > 1:
         raise NotLinear("Its step is implicit in several unknowns at once.")
 
@@ -78,7 +78,7 @@ def _step(scheme: Form) -> Record:
     return _run(scheme, f"The step of {scheme.name}", after, confirmed=not scheme.rule)
 
 
-def _run(form: Form, what: str, code: Callable[[Form, Inputs], dict], confirmed: bool) -> Record:
+def _run(form: Form, what: str, code: Callable[[Form, Inputs], dict], confirmed: bool) -> Table:
     """What `code` makes of the form's points. If `confirmed`, it must make the same of arrays."""
     roots = {}
 
@@ -95,10 +95,10 @@ def _run(form: Form, what: str, code: Callable[[Form, Inputs], dict], confirmed:
         raise NotLinear("It is not linear in its points: it holds a number, such as a counter or a step.")
     if confirmed:
         confirm(form, what, code, results)
-    return _record(form, form.points, results, roots=roots)
+    return _table(form, form.points, results, roots=roots)
 
 
-def _equation(flow: Form) -> Record:
+def _equation(flow: Form) -> Table:
     """A flow's equations. Its first points are those that determine the others."""
     if flow.opaque:
         raise NotLinear(flow.opaque)
@@ -116,16 +116,16 @@ def _equation(flow: Form) -> Record:
     others |= {var.derivative() for var in state}
     others |= {Var(var.name, order) for var in others if var.name != "z" for order in range(var.order)}
     points = dict.fromkeys([*state, *sorted(others, key=lambda var: (var.order, var.name))])
-    return _record(flow, tuple(points), {var: Vector.of(var.derivative()) for var in state}, equations)
+    return _table(flow, tuple(points), {var: Vector.of(var.derivative()) for var in state}, equations)
 
 
-def _record(
+def _table(
     form: Form,
     points: tuple[Var, ...],
     results: Mapping[str, Vector],
     equations: Sequence[Vector] = (),
     roots: Mapping[Var, tuple[Vector, Vector]] = {},
-) -> Record:
+) -> Table:
     """Formulas as rows, with a name for each use of an operator: p, q, … for resolvents; b, b2, … for B."""
     parameters = form.method.parameters.items()
     numbers = Substitution(values={name: Scalar.of(value) for name, value in parameters if is_number(value)})
@@ -145,7 +145,7 @@ def _record(
                 raise NotLinear("A resolvent's step is not positive.")
             outputs[var] = Use(atom.operator, row(atom.argument), exact(atom.step or 0))
     rows = {Var.read(var): row(numbers(result)) for var, result in results.items()}
-    return Record(points, outputs, rows, [row(numbers(equation)) for equation in equations])
+    return Table(points, outputs, rows, [row(numbers(equation)) for equation in equations])
 
 
 def _new_name(letters: str, taken: Sequence[Var]) -> Var:
