@@ -24,7 +24,9 @@ class Controls:
         names = [plan.name for plan in plans.values()]
         self.sliders = {}
         for key, plan in plans.items():
-            caption = ", ".join(plan.labels) if names.count(plan.name) > 1 else ""
+            caption = ""
+            if names.count(plan.name) > 1:  # say whose it is
+                caption = ", ".join(plan.labels)
             self.sliders[key] = Slider(plan, caption)
         self.horizon = Slider(horizon)
         self.boxes = {label: _checkbox(label, value) for label, value in ticked.items()}

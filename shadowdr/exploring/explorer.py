@@ -64,9 +64,10 @@ def explore(
     t_end = checks.number(t_end, "t_end", "positive")
     t0 = checks.number(t0, "t0", "non-negative")
     lineup = opening_lineup(ready, flow, schemes, lam, h)
-    variable = "x" if "x" in start else "z"
-    setup = _Setup(problem, ready, variable, x0 is None and z0 is None, start.get("velocity"), t0)
-    return Explorer(setup, lineup, start[variable], t_end)
+    first_velocity = start.pop("velocity", None)
+    variable, point = start.popitem()
+    setup = _Setup(problem, ready, variable, x0 is None and z0 is None, first_velocity, t0)
+    return Explorer(setup, lineup, point, t_end)
 
 
 class _Setup(NamedTuple):
@@ -273,7 +274,10 @@ class Explorer:
             f"    {quoted(label)}: {script.method(scheme, self._lineup.origins[label])},\n"
             for label, scheme in schemes.items()
         )
-        arguments.append(f"schemes={{\n{entries}}}" if entries else "schemes=[]")
+        if entries:
+            arguments.append(f"schemes={{\n{entries}}}")
+        else:
+            arguments.append("schemes=[]")
         if setup.velocity is not None:
             arguments.append(f"velocity={script.point(setup.velocity, setup.problem, 'velocity')}")
         if setup.t0:

@@ -138,7 +138,9 @@ class LiveFigure:
         start = self._points(next(iter(runs.values())), self.variable)[:1]
         self.start.set_data(*start.T)
         box = axis_limits.around_paths(paths, _diverged(runs), np.r_[start, self.landmarks])
-        before = None if self.backdrop is None else np.array(self.backdrop.plane)
+        before = None
+        if self.backdrop:
+            before = np.array(self.backdrop.plane)
         return axis_limits.with_margins(box, self.plane.bbox.size, before).tolist()
 
     def _move_curves(self, panel: Panel, times: tuple[float, float]) -> None:

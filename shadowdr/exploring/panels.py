@@ -55,7 +55,9 @@ def status_lines(scene: Scene, notes: list[str]) -> list[str]:
         if not lines or isinstance(energy, Failure):
             remarks.append(remark(energy))
         residual = column_and_note(run, "residual")[0][-1]
-        claim = "no V is shown" if isinstance(energy, str) else f"inequality {verdict(energy)}"
+        claim = "no V is shown"
+        if not isinstance(energy, str):
+            claim = f"inequality {verdict(energy)}"
         lines.append(f"{label}: {run.status}, residual {residual:.2g}, {claim}")
     return [line for line in dict.fromkeys([*lines, *notes, *remarks]) if line]
 
