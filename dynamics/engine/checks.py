@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine.staging import is_eager, is_traced, is_tracer
+from dynamics.engine.staging import is_eager, is_traced
 from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape, T
 
 Sign = Literal["positive", "non-negative"] | None
@@ -40,7 +40,7 @@ def real_array(value: ArrayLike, name: str, *, infinite: bool = False, nan: bool
         raise ValueError(f"{name} is ragged; give all its rows the same length.") from None
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; stack its real and imaginary parts into a real array.")
-    if is_tracer(array):
+    if is_traced(array):
         return array.astype(float)
     unmasked(array, name)  # a frame shows its missing entries only now
     kind = array.dtype.kind
@@ -138,7 +138,7 @@ def count(value: ScalarLike, name: str, least: int = 0) -> int:
     """A whole number, also when written as 1e6."""
     if type(value) is int and value >= least:
         return value
-    if is_tracer(value):
+    if is_traced(value):
         raise TypeError(f"{name} sets a shape, so it cannot be traced; pass a Python int, or mark it static.")
     unmasked(value, name)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:

@@ -39,11 +39,6 @@ class History(Generic[T]):
         self.columns = [np.empty((capacity, *v.shape), v.dtype) for v in leaves]
         self.count = 0
 
-    def append(self, row: T) -> None:
-        for column, value in zip(self.columns, jax.tree.leaves(row), strict=True):
-            column[self.count] = np.asarray(value)
-        self.count += 1
-
     def extend(self, block: T, count: int) -> None:
         """Add the first `count` rows of a block."""
         for column, values in zip(self.columns, jax.tree.leaves(block), strict=True):

@@ -6,7 +6,7 @@ the library's own code, and `freeze` of a user's.
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from dynamics.engine.static_jaxprs import FrozenJaxpr, StaticJaxpr
 from dynamics.engine.trees import Record
 from dynamics.engine.types import Arguments, Data, S, Shape, T
 
-KEPT_PROGRAMS = 96  # for each compiled function; a program takes some megabytes
+KEPT_PROGRAMS = 64  # for each compiled function; a program takes some megabytes
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -40,14 +40,9 @@ def is_eager() -> bool:
     return core.get_opaque_trace_state() == _TOP_LEVEL
 
 
-def is_tracer(value: T) -> bool:
-    """Whether this is an array that is unknown until JAX runs it."""
-    return isinstance(value, jax.core.Tracer)
-
-
 def is_traced(tree: T) -> bool:
-    """Whether any value in the tree is a tracer."""
-    return any(map(is_tracer, jax.tree.leaves(tree)))
+    """Whether any value in the tree is unknown until JAX runs it."""
+    return any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(tree))
 
 
 class Rest(NamedTuple, Generic[T]):
@@ -73,7 +68,7 @@ def join(numbers: Iterable[Data | float | jax.ShapeDtypeStruct], rest: Rest[T]) 
 def compiled(
     function: Callable[Arguments, T], compiler_options: Mapping[str, int] = COMPILER_OPTIONS
 ) -> Callable[Arguments, T]:
-    """`jax.jit` with floats and arrays traced and all else static. Keyword arguments are overwritten.
+    """`jax.jit` with floats and arrays traced and all else static. It takes no keyword arguments.
 
     `equinox.filter_jit` would hold Python floats static, and costs more than a small run takes.
     """
@@ -82,20 +77,20 @@ def compiled(
     # JAX keeps a function's programs for as long as the function lives, so each gets a function of its own.
     @functools.lru_cache(maxsize=KEPT_PROGRAMS)
     def jitted(rest: Rest, shapes: tuple[Shape, ...], outermost: bool) -> Callable[..., T]:
-        def call(numbers: list[Array], donated: dict[str, S]) -> T:
-            return plain(*join(numbers, rest), **donated)
+        def call(numbers: list[Array]) -> T:
+            return plain(*join(numbers, rest))
 
         call.__name__ = function.__name__
-        return jax.jit(call, donate_argnums=1, compiler_options=dict(compiler_options) if outermost else None)
+        return jax.jit(call, compiler_options=dict(compiler_options) if outermost else None)
 
     @functools.wraps(function)
-    def run(*args: Arguments.args, **donated: Arguments.kwargs) -> T:
+    def run(*args: object) -> T:
         numbers, rest = split(args)
         firm = [np.float64(v) if isinstance(v, float) else v for v in numbers]  # a weak type would recompile
         shapes = tuple([v.shape for v in firm])
-        return jitted(rest, shapes, is_eager())(firm, donated)
+        return jitted(rest, shapes, is_eager())(firm)
 
-    return run
+    return cast(Callable[Arguments, T], run)
 
 
 def firmly_typed(tree: T) -> T:

@@ -10,12 +10,12 @@ from dynamics.engine.jaxprs import Atom, jaxpr_part, trace
 from dynamics.engine.types import Data, Number, S, T, V
 
 _MARK = core.Primitive("mark")
-_MARK.def_abstract_eval(lambda like, *others, label: like)
+_MARK.def_abstract_eval(lambda like, *others, mark_label: like)
 
 
 def mark(label: str, like: Array, *others: Number) -> Array:
     """Leave in a trace an operation that only a walk can give a meaning. Its value is shaped as `like`."""
-    return _MARK.bind(like, *others, label=label)
+    return _MARK.bind(like, *others, mark_label=label)
 
 
 class Operation:
@@ -25,17 +25,15 @@ class Operation:
         self._equation = equation
         self._within = within
         self.name = equation.primitive.name
-        self.params = equation.params
-        self.label: str | None = self.params["label"] if equation.primitive is _MARK else None
-        self.shapes = [getattr(v.aval, "shape", (0,)) for v in (*equation.invars, *equation.outvars)]
+        self.label: str | None = equation.params.get("mark_label")
         self.dtypes = [getattr(v.aval, "dtype", None) for v in equation.outvars]
 
     def on(self, *operands: Data) -> Array:
-        """A simple operation, on operands of any shape."""
-        return self._equation.primitive.bind(*operands, **self.params)
+        """Do a simple operation on any operands, also where the trace has a literal or one operand twice."""
+        return self._equation.primitive.bind(*operands, **self._equation.params)
 
     def as_traced(self, operands: Sequence[Data]) -> list[Array]:
-        """Any operation, on operands like those that were traced."""
+        """Do any operation, on operands like those that were traced."""
         equation = self._equation
         given = {v: x for v, x in zip(equation.invars, operands, strict=True) if isinstance(v, core.Var)}
         alone = jaxpr_part(self._within, given, [equation], equation.outvars)
@@ -51,7 +49,9 @@ def walk(jaxpr: core.Jaxpr, inputs: Sequence[V], rule: Rule[V], lift: Lift[V]) -
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Atom) -> V:
-        return lift(atom.val) if isinstance(atom, core.Literal) else known[atom]
+        if isinstance(atom, core.Literal):
+            return lift(atom.val)
+        return known[atom]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
