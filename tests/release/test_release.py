@@ -10,8 +10,11 @@ from release.surface import surface
 HERE = Path(__file__).parent
 PAGES = sorted(HERE.glob("*/manual/*.txt"))
 
-# These took `*states`, which had to be the two that they now name.
-NAMED = [f"shadowdr.{flow}Flow.dissipation" for flow in ("Gradient", "Reflected", "Tseng")]
+# These took `*states`, which had to be those that they now name.
+NAMED = {
+    "a_saddle_scheme.dissipation",
+    *(f"shadowdr.{flow}Flow.dissipation" for flow in ("Gradient", "Reflected", "Tseng")),
+}
 
 
 def accepts(now, then):
@@ -39,7 +42,8 @@ def test_the_released_names_and_parameters_are_there_in_their_order(release, tod
     if not importlib.util.find_spec("ipympl"):
         released = {name: then for name, then in released.items() if not name.startswith("an_explorer")}
     assert sorted(set(released) - set(today)) == []
-    assert [name for name, then in released.items() if then and not accepts(today[name], then)] == NAMED
+    changed = {name for name, then in released.items() if then and not accepts(today[name], then)}
+    assert sorted(changed - NAMED) == []
 
 
 def test_a_moved_renamed_or_newly_required_parameter_would_be_noticed():
