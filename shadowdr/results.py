@@ -128,8 +128,9 @@ def _published(function: Callable[P, Plain], convert: Callable[[Plain], Public])
             with progress.shown():
                 return convert(function(*args, **kwargs))
         except pacing.Interrupted as stop:
-            part = Result.of(stop.result) if isinstance(stop.result, Run) else convert(stop.result)
-            raise pacing.Interrupted(part) from None
+            if isinstance(stop.result, Run):
+                raise pacing.Interrupted(Result.of(stop.result)) from None
+            raise pacing.Interrupted(convert(stop.result)) from None
 
     published.__module__ = __name__  # where pickle will look for it
     return published

@@ -69,7 +69,9 @@ def unmasked(value: ArrayLike, name: str) -> None:
 def precision(value: ArrayLike) -> float:
     """The relative round-off that data came with: SINGLE if any of it is a float narrower than float64."""
     dtypes = [dtype for part in _parts(value) for dtype in _dtypes(part)]
-    return SINGLE if re.search("float(32|16)", str(dtypes).lower()) else DOUBLE
+    if re.search("float(32|16)", str(dtypes).lower()):
+        return SINGLE
+    return DOUBLE
 
 
 def _dtypes(part: ArrayLike | str | bytes) -> list[np.dtype]:
@@ -182,8 +184,10 @@ def one_of(value: str, known: Iterable[str], name: str) -> str:
     if isinstance(value, str) and value in known:
         return value
     close = difflib.get_close_matches(str(value), known, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"Unknown {name} {value!r}; choose from {', '.join(known)}.{hint}")
+    message = f"Unknown {name} {value!r}; choose from {', '.join(known)}."
+    if close:
+        message += f" Did you mean {close[0]!r}?"
+    raise ValueError(message)
 
 
 def instance(value: T, kind: object, name: str, example: str) -> None:

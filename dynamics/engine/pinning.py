@@ -38,7 +38,9 @@ class Failed(Record):
     def of(error: Exception) -> "Failed":
         # Other libraries' exceptions may hold tracers, which must not be kept.
         kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
-        return Failed(kind, str(error.args[0] if len(error.args) == 1 else error))
+        if len(error.args) == 1:  # a KeyError would add quotes to it
+            return Failed(kind, str(error.args[0]))
+        return Failed(kind, str(error))
 
     def __call__(self, *args: object) -> NoReturn:
         raise self.kind(self.message)

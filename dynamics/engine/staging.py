@@ -81,7 +81,9 @@ def compiled(
             return plain(*join(numbers, rest))
 
         call.__name__ = function.__name__
-        return jax.jit(call, compiler_options=dict(compiler_options) if outermost else None)
+        if outermost:
+            return jax.jit(call, compiler_options=dict(compiler_options))
+        return jax.jit(call)  # JAX takes no options inside another transformation
 
     @functools.wraps(function)
     def run(*args: object) -> T:

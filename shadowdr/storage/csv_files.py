@@ -44,14 +44,17 @@ def _write(path: files.PathLike, quantities: Columns) -> None:
 
 
 def _cell(value: np.generic) -> str:
-    return str(int(value) if isinstance(value, np.bool_) else value)
+    if isinstance(value, np.bool_):
+        return str(int(value))
+    return str(value)
 
 
 def _records(result: Run) -> Columns:
     """What `record=` saved, under names that differ from each other and from "t"."""
     records = {str(key): rows for key, rows in fallbacks.records(result).items()}
-    renamed_t = headers.unused("recorded_time" if "recorded_t" in records else "recorded_t", records)
-    labelled = {renamed_t if label == "t" else label: rows for label, rows in records.items()}
+    new_name = "recorded_time" if "recorded_t" in records else "recorded_t"
+    renamed = dict(t=headers.unused(new_name, records))
+    labelled = {renamed.get(label, label): rows for label, rows in records.items()}
     names = headers.names(labelled, reserved=["t"])
     return {name or headers.unused("column", labelled): labelled[label] for label, name in names.items()}
 
@@ -61,7 +64,9 @@ def _quantities(result: Run) -> Columns:
     if result.recorded is not None:
         return _records(result)
     parts = problem_of(result.problem).part_shapes
-    names = [*parts, "residual", "lam"] if parts else COLUMNS
+    names: tuple[str, ...] = COLUMNS
+    if parts:
+        names = *parts, "residual", "lam"
     quantities = {name: fallbacks.column(result, name) for name in names}
     if not np.ptp(quantities["lam"]) > 0:
         del quantities["lam"]

@@ -55,9 +55,11 @@ def save(
             archives.write(file, "result", _describe_run(data, lyapunov))
         elif isinstance(data, Outcomes):
             archives.write(file, "sweep", _describe_sweep(data))
+        elif flow_of(data) is None:
+            archives.write(file, "runs", _describe_comparison(data, None, lyapunov))
         else:
-            kind = "runs" if flow_of(data) is None else "comparison"
-            archives.write(file, kind, _describe_comparison(data, lyapunov))
+            flow = _describe_run(data.flow, lyapunov)
+            archives.write(file, "comparison", _describe_comparison(data, flow, lyapunov))
 
 
 def read(path: files.PathLike) -> Run | Overlay[Run] | Outcomes | SavedProof:
@@ -141,8 +143,7 @@ def _describe_lyapunov(energy: Lyapunov | str) -> dict[str, Content]:
     return dict(lyapunov=fields, lyapunov_source=source)
 
 
-def _describe_comparison(overlay: Overlay[Run], lyapunov: bool) -> Content:
-    flow = None if flow_of(overlay) is None else _describe_run(overlay.flow, lyapunov)
+def _describe_comparison(overlay: Overlay[Run], flow: Content, lyapunov: bool) -> Content:
     runs = {name: _describe_run(run, lyapunov) for name, run in overlay.runs.items()}
     return dict(flow=flow, runs=runs, gaps=overlay.gaps, notes=notes_of(overlay))
 
@@ -167,7 +168,9 @@ def _rebuild(archive: Archive) -> Run | Overlay[Run] | Outcomes:
     if kind == "result":
         return _rebuild_run(tree, versions)
     runs = {name: _rebuild_run(run, versions) for name, run in tree["runs"].items()}
-    flow = None if kind == "runs" else _rebuild_run(tree["flow"], versions)
+    flow = None
+    if kind == "comparison":
+        flow = _rebuild_run(tree["flow"], versions)
     return Overlay(flow, runs, tree["gaps"], tuple(tree["notes"]))
 
 

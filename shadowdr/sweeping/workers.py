@@ -39,7 +39,9 @@ def check(executor: Executor | DaskClient | None) -> None:
 def hired(executor: Executor | DaskClient | None, job: SweepJob) -> Iterator[Workers]:
     """Workers for the job. A user's executor is left running."""
     devices = len(jax.devices())
-    threads = 1 if devices > 1 or job.hosted else _cores()
+    threads = _cores()
+    if devices > 1 or job.hosted:
+        threads = 1
     with contextlib.ExitStack() as cleanup:
         if executor is None:
             executor = ThreadPoolExecutor(threads)
