@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+from jax import Array
 
 from discretizations import theorems
 from discretizations.differences import differenced, solved_step
@@ -113,8 +114,12 @@ class Derived(Scheme):
     @property
     def stencils(self) -> tuple[str, ...]:
         """Those of x and y; in a system, of each unknown."""
-        convention = self._form.convention
-        return tuple(stencil for name, stencil in self._choice if convention is not SHADOW or name != "z")
+        stencils = dict(self._choice)
+        if self._form.convention is SHADOW:
+            del stencils["z"]
+            if len(stencils) > 2 and stencils["y"] == stencils["x"]:
+                del stencils["y"]
+        return tuple(stencils.values())
 
     @property
     def _known(self) -> theorems.Theorem:
@@ -169,6 +174,12 @@ class Derived(Scheme):
         if in_formula():
             refuse("its flow has no formula")
         return nonlinear_step(form_of(self.flow), dict(self._choice), self.h, given)  # type: ignore
+
+    def _answer(self, form: Form, given: Inputs[Array]) -> Array:
+        return self.flow._answer(dataclasses.replace(form, method=self.flow), given)
+
+    def _exercise(self, form: Form, given: Inputs[Array]) -> None:
+        self.flow._exercise(form_of(self.flow), given)
 
     def _start(self, form: Form, operators: Mapping[str, Acts[P]], given: Known[P]) -> dict[str, P]:
         own = self.flow._start(form, operators, given)

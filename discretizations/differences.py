@@ -134,12 +134,13 @@ def solved_step(scheme: Form, given: Inputs[P], values: Mapping[str, Number]) ->
 
 
 def _on_symbols(scheme: Form) -> dict[str, Vector]:
-    names = [*map(Var, [*scheme.method.parameters, "h", "inertia"])]
+    names = [*map(Var, [*scheme.method.parameters, "h", "inertia", TIME])]
     names += [Var(name, shift=1) for name in scheme.functions]
-    values = {var: Vector.of(var) if var.name in scheme.vectors else Scalar.named(var) for var in names}
+    values: dict[str, Vector | Scalar] = {var: Scalar.named(var) for var in names}
+    values |= {var: Vector.of(var) for var in names if var.name in scheme.vectors}
     operators = {name: Symbolic(name) for name in scheme.operators}
     given = Inputs(operators, {point: Vector.of(point) for point in scheme.points})
-    return solved_step(scheme, given, values | {TIME: Scalar.named(TIME)})  # type: ignore[arg-type]
+    return solved_step(scheme, given, cast(Mapping[str, Number], values))
 
 
 def _implicit_lines(flow: Form, rule: Rule) -> Lines:

@@ -1,5 +1,6 @@
 """Refusing a scheme that means something else by x, y or z, since its residual would be wrong."""
 
+from dynamics.engine import Points
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.symbols import Applied, Vector
@@ -11,12 +12,13 @@ def misnamed(scheme: str, beside_x: str | None) -> ValueError:
     if beside_x is None:
         return ValueError(
             f"{scheme} holds z, so results take x = J_λB(z), which its step never computes. Call "
-            "its step size lam; or call the point x, if it is the answer itself."
+            "its step size lam; or, if A's resolvent comes first, swap A and B; or define answer, to say "
+            "which point is x."
         )
     meaning = "λB(x)" if beside_x == "y" else "x + λB(x)"
     return ValueError(
         f"{scheme}.step returns a {beside_x} that is not {meaning} at the new x, which is what that name "
-        "means in results. Call it w, and return it from start."
+        "means in results. Call it w, and return it from start; or define answer."
     )
 
 
@@ -33,7 +35,7 @@ def check_names(scheme: Form) -> None:
     held = set(scheme.points)
     if not any(held >= set(names) for names in scheme.convention.answers):
         wanted = ", or ".join(" and ".join(names) for names in scheme.convention.answers)
-        raise ValueError(f"{scheme.name} must take {wanted}; rename its main point.")
+        raise ValueError(f"{scheme.name} must take {wanted}; rename its main point, or define answer.")
     is_derived = scheme.rule is not None
     if scheme.convention is not SHADOW or is_derived or not scheme.updates or not held & {"y", "z"}:
         return
@@ -50,3 +52,11 @@ def check_names(scheme: Form) -> None:
     y = new["y"] if "y" in held else new["z"] - new["x"]
     if (new["x"], y / lam) not in [graph_pair(atom) for atom in uses if atom.operator == "B"]:
         raise misnamed(scheme.name, beside_x)
+
+
+def check_shapes(scheme: Form, held: Points) -> None:
+    """Refuse a y or z of another shape than x."""
+    if scheme.convention is SHADOW and "x" in held:
+        for name in {"y", "z"} & set(held):
+            if held[name].shape != held["x"].shape:
+                raise misnamed(scheme.name, name)

@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
+from discretizations.admm import ADMM
 from discretizations.derivation import discretize
 from discretizations.line_search import Adaptive, Backtracking
-from discretizations.primal_dual import ArrowHurwicz
+from discretizations.primal_dual import ArrowHurwicz, PrimalDualStep
 from discretizations.schemes import Scheme
 from discretizations.theorems import beyond, corrected_fall
 from dynamics import flows
@@ -166,8 +167,11 @@ def pdhg(tau: Timed | None = None, sigma: Timed | None = None, h: ScalarLike = 1
 
     The forward step of `PDHGFlow`, for a `Saddle`. It converges if τσ‖K‖² < 1 and 0 < h < 2; an omitted step
     is chosen to make τσ‖K‖² at most 0.98. V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise.
+
+    On a saddle with a smooth term C it is Condat–Vũ, whose u-step also takes −τC(u). For the gradient of an
+    L-smooth function that converges if 1/τ − σ‖K‖² > L/(2(2 − h)), and an omitted step is chosen within that.
     """
-    return discretize(PDHGFlow(tau, sigma), h=h)
+    return PrimalDualStep(PDHGFlow(tau, sigma), h)
 
 
 def shadow_pd(tau: Timed | None = None, sigma: Timed | None = None, h: ScalarLike = 1.0) -> Scheme:
@@ -176,7 +180,7 @@ def shadow_pd(tau: Timed | None = None, sigma: Timed | None = None, h: ScalarLik
     The forward step of `ShadowPDFlow`, for a `Saddle`. It converges if τσ‖K‖² < (2 − h)², and an omitted step
     is chosen within that. V = ‖u − ū‖²/τ + ‖v − v̄ − σK(u − ū)‖²/σ does not rise.
     """
-    return discretize(ShadowPDFlow(tau, sigma), h=h)
+    return PrimalDualStep(ShadowPDFlow(tau, sigma), h)
 
 
 def arrow_hurwicz(tau: Timed | None = None, sigma: Timed | None = None) -> Scheme:
@@ -185,3 +189,22 @@ def arrow_hurwicz(tau: Timed | None = None, sigma: Timed | None = None) -> Schem
     For a `Saddle`. It has no reflection, and can fail to converge. Omitted steps are as in `pdhg`.
     """
     return ArrowHurwicz(tau, sigma)
+
+
+def admm(rho: Timed) -> Scheme:
+    """ADMM:  u⁺ = argmin g(u) + (ρ/2)‖Ku − w + v/ρ‖²,  w⁺ = prox_{f/ρ}(Ku⁺ + v/ρ),  v⁺ = v + ρ(Ku⁺ − w⁺).
+
+    For a `Saddle`, from w = Ku. It converges for every ρ > 0. The u-step is a resolvent of g where K*K is a
+    multiple of the identity. Otherwise g must be quadratic or 0, and the step takes one factorization: of K
+    if g is a multiple of ‖u − c‖², and else of a dense matrix, for at most 5,000 unknowns.
+    """
+    return ADMM(rho)
+
+
+def malitsky_tam(lam: Timed, h: ScalarLike = 0.5) -> Scheme:
+    """Malitsky and Tam's splitting of n operators, which holds n − 1 points:  zᵢ⁺ = zᵢ + h·(xᵢ₊₁ − xᵢ).
+
+    For `Inclusion([A1, ..., An])`, with one resolvent of each a step. Its `.flow` defines the xᵢ. It
+    converges for maximally monotone operators, every λ > 0 and 0 < h < 1.
+    """
+    return discretize(flows.MalitskyTamFlow(lam), h=h)

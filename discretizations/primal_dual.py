@@ -1,10 +1,15 @@
-"""Primal-dual methods that are not derived from a flow."""
+"""Schemes for a saddle, with a primal and a dual step."""
 
 from typing import ClassVar
 
+from discretizations.derivation import Choice, Derived
 from discretizations.schemes import Scheme
+from dynamics.equations import Flow
+from dynamics.forms.parameters import Timed
 from dynamics.forms.protocols import Acts, LinearMap, P
 from dynamics.primal_dual_flows import PrimalDual
+
+_FORWARD = (("u", "forward"), ("v", "forward"))
 
 
 class ArrowHurwicz(PrimalDual, Scheme):
@@ -17,3 +22,18 @@ class ArrowHurwicz(PrimalDual, Scheme):
         u = g.resolvent(u - self.tau * K.adjoint(v), self.tau)
         Ku = K(u)
         return dict(u=u, Ku=Ku, v=f_star.resolvent(v + self.sigma * Ku, self.sigma))
+
+
+class PrimalDualStep(Derived):
+    """The forward step of a built-in primal-dual flow. Its `start` and `step` name their arguments."""
+
+    def __init__(self, flow: Flow, h: Timed, inertia: Timed = 0.0, choice: Choice = _FORWARD):
+        super().__init__(flow, h, inertia, choice)
+
+    # Its step is no new formula, so it keeps what is known of the derived one.
+    name = Derived.name
+    lyapunov = Derived.lyapunov
+    start = ArrowHurwicz.start
+
+    def step(self, g: Acts[P], f_star: Acts[P], K: Acts[P], u: P, v: P, Ku: P) -> dict[str, P]:  # type: ignore[override]
+        return super().step(g, f_star, K, u=u, v=v, Ku=Ku)

@@ -5,8 +5,10 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 
+from jax import Array
+
 from dynamics.engine import Number
-from dynamics.forms.conventions import convention_of
+from dynamics.forms.conventions import PRIMAL_DUAL, SHADOW, convention_of
 from dynamics.forms.form import Form, Updates
 from dynamics.forms.opaque import NotLinear
 from dynamics.forms.overrides import defines, is_users, placeholder
@@ -32,12 +34,14 @@ class Scheme(Method):
     A step may also ask for its index `k`, the time `t` = t0 + k·h, the start `x0`, and a third operator `C`.
     It does not return those; one that `start` returns is a point of its own.
 
+    `answer(self, A, B, ...)` returns x from the points that it names; x, y and z then mean nothing special.
+
     A step that uses only +, −, multiplication by a scalar, `B(x)` and resolvents also prints as a formula,
     and can be certified. A step that begins `(self, g, f_star, K, u, v, ...)` runs on a `Saddle`.
 
     A field that is annotated `float` may be given a function of t. A changed global variable or helper
-    function is seen, and compiles anew; an earlier result keeps its own. A step that gives x, y or z another
-    meaning is refused.
+    function is seen, and compiles anew; an earlier result keeps its own. Without `answer`, a step that gives
+    x, y or z another meaning is refused.
     """
 
     @placeholder
@@ -52,7 +56,7 @@ class Scheme(Method):
     def _read_code(self) -> Form:
         if not defines(type(self), "step"):
             self.step()
-        convention = convention_of(arguments(type(self).step))
+        convention = convention_of(arguments(type(self).step), defines(type(self), "answer"))
         names = arguments(type(self).step)[len(convention.operators) :]
         form = Form(
             self,
@@ -73,6 +77,9 @@ class Scheme(Method):
             return dataclasses.replace(form, updates=_updates(form))
         except NotLinear as why:
             return dataclasses.replace(form, opaque=str(why))
+
+    def _exercise(self, form: Form, given: Inputs[Array]) -> None:
+        self._advance(form, given)
 
     def _advance(self, form: Form, given: Inputs[P]) -> dict[str, P]:
         held = given.points
@@ -130,7 +137,7 @@ def _started(scheme: Form) -> set[str]:
 
     def names(symbols: Form, given: Inputs[Vector]) -> set[str]:
         assert isinstance(symbols.method, Scheme)
-        points = {name: Vector.of(Var(name)) for name in scheme.convention.points}
+        points = {name: Vector.of(Var(name)) for name in (*SHADOW.points, *PRIMAL_DUAL.points)}
         start = Known(given.operators, symbols.scale, points, given.t)
         return set(symbols.method._start(symbols, given.operators, start))
 

@@ -268,7 +268,7 @@ def search(
     if C is not None:
         x, g = start
         start = GraphPoint(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
-        problem = Problem(Tied(C), Apart(problem.A, problem.B))
+        problem = Problem(Tied(C), Apart((problem.A, problem.B)))
     under_way = _Rounds(problem, L, lam, start, scale, budget)
     if not pacing.run_in_pieces(under_way.advance, key, pacing.Course(budget, " steps to a solution", None)):
         raise KeyboardInterrupt

@@ -12,7 +12,10 @@ from jax import Array
 from discretizations.search import GraphPoint, SearchResult, least_steps, miss, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
 from dynamics.engine.trace_checks import fingerprint
+from dynamics.forms.conventions import SHADOW
+from dynamics.operators.calculus.copies import Apart, Tied
 from dynamics.operators.counted import Tally
+from dynamics.operators.linear import Zero
 from dynamics.problems.inclusions import problem_of
 from dynamics.problems.problem import Problem
 from dynamics.runs.lyapunov_values import NoLyapunov
@@ -63,6 +66,8 @@ def reference(result: Run, own: bool = False) -> Reference:
     Runs on one problem share an x̄. With `own`, the search goes on from this run's end, whatever others found.
     """
     problem = problem_of(result.problem)
+    if problem.is_list:
+        return _on_copies(result, problem)
     lam = float(result.lam[-1])
     first = _row(result, 0)
     scale = first.size(lam)
@@ -92,6 +97,24 @@ def reference(result: Run, own: bool = False) -> Reference:
             "if you know one to more digits, pass it as solution=."
         )
     return Reference(dict(x=point.x, y=lam * point.g, z=point.x + lam * point.g), error, note)
+
+
+def _on_copies(result: Run, problem: Problem) -> Reference:
+    """The same for a list of operators, from a search in which each has a copy of the point."""
+    lam = float(result.lam[-1])
+    x = result.x[0 if result.status == "diverged" else -1]
+    terms = [T for name, (T, _) in problem.terms(SHADOW, x.shape).items() if name not in problem.optional]
+    copied = Problem(Tied(problem.C or Zero()), Apart(tuple(terms)))
+    start = GraphPoint(np.stack([x] * len(terms)), np.zeros((len(terms), *x.shape)))
+    scale = _row(result, 0).size(lam)
+    outcome = search(copied, lam, start, scale, least_steps(copied, start.x.size), fingerprint(copied))
+    point, error = miss(copied, lam, outcome.point)
+    if not outcome.solved:
+        raise NoLyapunov("No solution was found for this list of operators, and V measures from one.")
+    bar = point.copy(-1)
+    if result.problem.solution is not None:  # there may be many, and the user has chosen
+        bar = bar._replace(x=np.asarray(result.problem.solution))
+    return Reference(dict(x=bar.x, y=lam * bar.g, z=bar.x + lam * bar.g), error)
 
 
 def _row(result: Run, row: int) -> GraphPoint:

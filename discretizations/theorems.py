@@ -299,7 +299,31 @@ def _shadow_pd(values: Values) -> LyapunovFunction:
 
 
 def _pdhg(values: Values) -> LyapunovFunction:
-    return LyapunovFunction("V[k+1] ≤ V[k]", primal_dual_flows.pdhg_terms)
+    return LyapunovFunction("V[k+1] ≤ V[k]", primal_dual_flows.pdhg_terms, unmet=flows.not_cocoercive)
+
+
+def _condat_vu_bound(name: str, values: Values, problem: Problem) -> str | None:
+    """Condat's theorem, where C is the gradient of a function, with the Lipschitz constant L."""
+    C = problem.C
+    norm = problem.B.lipschitz
+    h = values["h"]
+    if h >= 2 or norm is None or C is None or not C.lipschitz or not is_symmetric(C):
+        return _coupling_bound(name, values, problem)
+    room = 1 / values["tau"] - values["sigma"] * norm**2
+    if room > C.lipschitz / (2 * (2 - h)):
+        return None
+    return (
+        f"tau={written(values['tau'])} and sigma={written(values['sigma'])} are past the theorem for {name}, "
+        f"which needs 1/τ − σ‖K‖² > L/(2(2 − h)) = {rounded(float(C.lipschitz) / (2 * (2 - h)), up=True)}, "
+        f"with C's L, but it is {room:.6g}. It runs, but may diverge."
+    )
+
+
+def _malitsky_tam_bound(name: str, values: Values, problem: Problem) -> str | None:
+    if values["h"] < 1:
+        return None
+    given = f"h={written(values['h'])}"
+    return f"{given} is past the theorem for {name}, which needs h < 1. It runs, but may diverge."
 
 
 _DR = Theorem("DR", _relaxation_bound, _dr)
@@ -319,8 +343,10 @@ _KNOWN: dict[tuple[type[Flow], str], Theorem] = {
     (flows.GradientFlow, "forward"): Theorem("gradient descent", _gradient_descent_bound),
     (flows.GradientFlow, "backward"): Theorem("proximal point", lyapunov=_proximal_point),
     (flows.InertialDRFlow, "backward"): Theorem("inertial DR"),
+    (flows.MalitskyTamFlow, "forward"): Theorem("Malitsky–Tam", _malitsky_tam_bound),
     (primal_dual_flows.ShadowPDFlow, "forward"): Theorem("shadow primal-dual", _shadow_pd_bound, _shadow_pd),
     (primal_dual_flows.PDHGFlow, "forward"): Theorem("PDHG", _coupling_bound, _pdhg),
+    (primal_dual_flows.CondatVuFlow, "forward"): Theorem("Condat–Vũ", _condat_vu_bound, _pdhg),
 }
 
 

@@ -15,6 +15,7 @@ from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.ode.flow_stepper import FlowStepper
 from dynamics.runs.run import Rows, Run, binding_of, columns
+from dynamics.runs.states import resumed
 
 ACCURACY = 1e-7
 _LARGE = 50  # unknowns, from which kinks set the cost of a flow
@@ -92,7 +93,7 @@ class Legs(NamedTuple):
             if leg.t_end <= t0:
                 continue
             due = times[(t0 < times) & (times <= leg.t_end)]
-            system, start = prepare(binding_of(run), held, leg, t0)
+            system, start = prepare(binding_of(run), resumed(held), leg, t0)
             path = FlowStepper(system, leg).in_pieces(start, np.unique([t0, *due, leg.t_end]), False)
             parts.append(take(path.states(), np.isin(path.marks, due)))
             if path.marks[-1] < leg.t_end:
@@ -111,9 +112,7 @@ class Legs(NamedTuple):
         states = Legs(tuple(map(_finer, self.settings))).rerun(run, times)
         if any(len(rows) < len(times) for rows in states.values()):
             return np.inf  # the finer run has blown up, or failed
-        x = states.get("x")
-        if x is None:
-            x = columns(binding_of(run), ("x",), times, states)["x"]
+        x = columns(binding_of(run), ("x",), times, states)["x"]
         return float(np.abs(x - run.x[later]).max())
 
 

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from dynamics.engine import checks, split
+from dynamics.engine import Points, checks, split
 from dynamics.forms.conventions import Convention, convention_of
 from dynamics.forms.form import Form
 from dynamics.forms.opaque import NotLinear
@@ -18,9 +19,11 @@ from dynamics.forms.parameters import Schedule, is_array_type
 from dynamics.forms.protocols import Acts, P
 from dynamics.forms.reading import Inputs, arguments, call, confirm, on_symbols
 from dynamics.forms.rules import Unknowns
-from dynamics.forms.symbols import Vector
+from dynamics.forms.scalars import is_key
+from dynamics.forms.symbols import Evaluation, Vector
 from dynamics.forms.variables import ANCHOR, Var
 from dynamics.method import Method
+from dynamics.runs.states import Known
 
 _OFFERED = ("t", "C")
 
@@ -38,8 +41,10 @@ class Flow(Method):
     list with a pair for each. `start(self, A, B, x, ...)` returns their first values in a dict. An equation
     that begins `(self, g, f_star, K, u, v, ...)` runs on a `Saddle`.
 
+    `answer(self, A, B, ...)` returns x from the unknowns that it names; x, y and z then mean nothing special.
+
     An equation that is linear in its points has a formula, and may have its derivatives anywhere. Any other
-    JAX code runs too, if the highest derivative stands alone on the left.
+    JAX code runs too, if the highest derivative stands alone on the left, or there with a matrix before it.
 
     A function of t is read once, when the flow is made. With λ(t), ẏ includes λ̇B(x).
     """
@@ -65,7 +70,7 @@ class Flow(Method):
     def _read_code(self) -> Form:
         if not defines(type(self), "equation"):
             self.equation()
-        convention = convention_of(arguments(type(self).equation))
+        convention = convention_of(arguments(type(self).equation), defines(type(self), "answer"))
         names = arguments(type(self).equation)[len(convention.operators) :]
         points = _points(self.name, convention, [name for name in names if name not in _OFFERED])
         has_own_points = any(point.name not in convention.points and point != ANCHOR for point in points)
@@ -89,11 +94,24 @@ class Flow(Method):
             return dataclasses.replace(form, opaque=str(why))
         return dataclasses.replace(form, equations=equations)
 
+    def _exercise(self, form: Form, given: Inputs[Array]) -> None:
+        s = Known(given.operators, form.at(given.t).scale, given.points)
+        points: Points = {}
+        for var in form.points:
+            is_unknown = var.order and var not in given.points
+            points[var] = 0 * getattr(s, var.name) if is_unknown else getattr(s, var)
+        if form.opaque:
+            sides(form.at(given.t), given._replace(points=points))
+        values = form.values(given.t)
+        evaluate = Evaluation(points | form.vectors_among(values), given.operators, values)
+        for left, right in form.equations:
+            evaluate(left - right)
+
 
 def _is_vector(value: Any) -> bool:
     if isinstance(value, Schedule):
         return value.is_vector
-    return hasattr(value, "__array__") and np.ndim(value) > 0
+    return hasattr(value, "__array__") and not is_key(value) and np.ndim(value) > 0
 
 
 def _gives_vector(value: Any) -> bool:
@@ -115,7 +133,12 @@ def _points(flow: str, convention: Convention, names: list[str]) -> tuple[Var, .
         if name not in (*known, ANCHOR):
             label = f"argument of {flow}.equation (an unknown of your own needs its derivative, d{name}):"
             checks.one_of(name, dict.fromkeys([*known, ANCHOR, *_OFFERED]), label)
-    return tuple(Var.read(name, unknowns) for name in names)
+    points = tuple(Var.read(name, unknowns) for name in names)
+    taken = {convention.unknown(point.name) for point in points}
+    if points and not any(taken >= set(names) for names in convention.answers):
+        wanted = " and ".join(convention.answers[0])
+        raise ValueError(f"{flow}.equation must take {wanted}; or define answer, to say which point that is.")
+    return points
 
 
 def sides(flow: Form, given: Inputs[P]) -> list[tuple[P, P]]:

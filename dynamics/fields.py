@@ -16,7 +16,7 @@ from dynamics.nonlinear_equations import right_sides, shaped, stated_derivatives
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
 from dynamics.problems.problem import Problem
 from dynamics.runs.binding import Evaluated
-from dynamics.runs.states import State, first_values, state_of
+from dynamics.runs.states import RESUMED, State, first_values, named_state, naming_shapes, real_point
 
 _CARRIED = 16  # up to so many unknowns, a product with B costs less than a second point
 _DX = Var("x", 1)
@@ -115,15 +115,16 @@ class Field:
         flow = self.flow
         if "velocity" in given and not self.second_order:
             raise ValueError(f"velocity is for a second-order flow, and {flow.name} is not one; drop it.")
-        s = state_of(flow, self.problem, given, t, tally)
+        s = named_state(flow, self.problem, given, t, tally)
         names = [var.name for var in self.highest]
         velocities = [Var(var.name, 1) for var in self.highest if var.order == 2]
-        held = {name: given[name] for name in names if name in given}
-        if len(held) < len(names):  # or else it goes on from an earlier run, and `start` has had its say
+        if RESUMED in given:
+            held = {name: getattr(s, name) for name in names}
+        else:
             held = first_values(
                 flow.at(t), self.problem.operands(flow.convention, tally), s, names, velocities
             )
-        held = {name: jnp.asarray(point, float) for name, point in held.items()}
+        held = {name: real_point(flow, name, point).astype(float) for name, point in held.items()}
         for var in velocities:
             held.setdefault(var, given.get(var, given.get("velocity", jnp.zeros_like(held[var.name]))))
         if self.rule and len(names) == 1:
@@ -162,7 +163,7 @@ class Field:
 
     def _solved(self, rule: rules.Rule, t: Number, held: Points, tally: Tally) -> dict[Var, Array]:
         flow = self.flow
-        s = state_of(flow, self.problem, held, t, tally)
+        s = named_state(flow, self.problem, held, t, tally)
         tangent = Tangent(flow, s)
         # As arrays, so that a coefficient of 0 gives a status and not an exception.
         values = {n: jnp.asarray(v) if isinstance(v, float) else v for n, v in flow.values(t).items()}
@@ -174,7 +175,8 @@ class Field:
             points[_DY] = tangent.partner(held[_DX])
         evaluate = Evaluation(points, self.problem.operands(flow.convention, tally), values)
         zeros = {var: jnp.zeros_like(held[var.name]) for var in self.highest}
-        found = rules.solve(rule, evaluate, tangent, zeros, list(points.values()))
+        with naming_shapes(flow, held):
+            found = rules.solve(rule, evaluate, tangent, zeros, list(points.values()))
         return found | {var: shaped(flow, found[var], var, held[var.name]) for var in self.highest}
 
 
@@ -194,6 +196,12 @@ def _in_z(residuals: list[Vector], unknowns: rules.Unknowns) -> tuple[list[Vecto
     points |= {Var("y", order): Vector({}) for order in (1, 2)}
     renamed = [Var("z", var.order) if var.name == "x" else var for var in unknowns]
     return list(map(Substitution(points), residuals)), dict.fromkeys(renamed)
+
+
+def first_state(flow: Form, problem: Problem, t: Number, given: Points) -> Evaluated:
+    """A flow's state at the start, and the evaluations that it took."""
+    tally = Tally(flow.name)
+    return Evaluated.of(Field(flow, problem).start(t, given, tally), tally)
 
 
 def velocity(flow: Form, problem: Problem, t: Number, held: Points) -> Evaluated:

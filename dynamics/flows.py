@@ -1,5 +1,6 @@
 """Flows. Each states its equation once, with the derivatives in it."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from dynamics.forms.form import is_one
 from dynamics.forms.parameters import Parameter, Schedule
 from dynamics.forms.protocols import Acts, P
 from dynamics.method import Method
-from dynamics.operators.counted import known_steepness, steepness
+from dynamics.operators.counted import Counted, is_zero, known_steepness, steepness
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms, given_lipschitz, squared
 from dynamics.runs.states import State
@@ -131,7 +132,7 @@ def not_cocoercive(problem: Problem) -> str | None:
     if problem.C is None or known_steepness(problem.C) is not None:
         return None
     return (
-        "Davis–Yin has a Lyapunov quantity only for a cocoercive C, and this one is not known to be: that "
+        "A theorem gives a Lyapunov quantity only for a cocoercive C, and this one is not known to be: that "
         "takes a Lipschitz constant, and a gradient or a strongly monotone C."
     )
 
@@ -237,3 +238,35 @@ class InertialDRFlow(Flow):
 
     def equation(self, A: Acts[P], B: Acts[P], x: P, z: P, dz: P, ddz: P) -> tuple[P, P]:
         return ddz + self.gamma * dz, A.resolvent(2 * x - z, self.lam) - x
+
+
+class MalitskyTamFlow(Flow):
+    """The flow  żᵢ = xᵢ₊₁ − xᵢ  of n − 1 points, for a list of n operators with the resolvents Jᵢ.
+
+    Here x₁ = J₁(z₁), xᵢ = Jᵢ(zᵢ − zᵢ₋₁ + xᵢ₋₁) and xₙ = Jₙ(x₁ + xₙ₋₁ − zₙ₋₁), and the answer is x₁.
+    Each zᵢ starts at x0. A B that is not 0 joins the end of the list.
+    """
+
+    lam: Parameter
+    name: ClassVar[str] = "Malitsky–Tam flow"
+
+    def start(self, A: Sequence[Counted], B: Counted, x0: Array) -> dict[str, list[Array]]:
+        return dict(z=[x0] * (len(_listed(A, B)) - 1))
+
+    def equation(self, A: Sequence[Counted], B: Counted, z: Array, dz: Array) -> tuple[Array, Array]:
+        first, *middle, last = _listed(A, B)
+        x = [first.resolvent(z[0], self.lam)]
+        for i, T in enumerate(middle, 1):
+            x.append(T.resolvent(z[i] - z[i - 1] + x[-1], self.lam))
+        x.append(last.resolvent(x[0] + x[-1] - z[-1], self.lam))
+        return dz, jnp.diff(jnp.stack(x), axis=0)
+
+    def answer(self, A: Sequence[Counted], B: Counted, z: Array) -> Array:
+        return A[0].resolvent(z[0], self.lam)
+
+
+def _listed(A: Sequence[Counted], B: Counted) -> list[Counted]:
+    operators = list(A)
+    if len(operators) == 1 or not is_zero(B.operator):
+        operators.append(B)
+    return operators

@@ -18,6 +18,7 @@ from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.flow_stepper import FlowStepper, confirmed
 from dynamics.runs.run import Run, ledger
+from dynamics.runs.states import resumed
 from dynamics.runs.status import DIVERGED, MAX_STEPS
 from dynamics.runs.steppers import Setup, may_merge
 
@@ -109,6 +110,8 @@ def integrate(
         t0 = float(x0.t[-1])
     times = save_times(t_end, ts, t0)
     problem, given = continuing.start_of(problem, x0, flow, record is not None, z0=z0, velocity=velocity)
+    if isinstance(x0, Run):
+        given = resumed(given)
     operators = problem_of(problem)
     form = fitted(flow, operators)
     size = next(iter(given.values())).size

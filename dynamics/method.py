@@ -5,6 +5,8 @@ import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+from jax import Array
+
 from dynamics.engine import Module, Number, Rest, changed, checks, fields_of, filled, join, split
 from dynamics.forms.descriptions import call_text
 from dynamics.forms.form import Form, form_of, is_one
@@ -13,9 +15,9 @@ from dynamics.forms.overrides import is_users, placeholder
 from dynamics.forms.parameters import SIGNS, is_array_type, read_parameter
 from dynamics.forms.printing import tex_text
 from dynamics.forms.protocols import Acts, P
-from dynamics.forms.reading import arguments
+from dynamics.forms.reading import Inputs, arguments, call
 from dynamics.forms.scalars import Scalar
-from dynamics.forms.symbols import Vector
+from dynamics.forms.symbols import LISTED, Vector
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import Known, State
@@ -25,6 +27,7 @@ class Method(Module):
     """A flow or a scheme. Its fields are its parameters, and it holds no problem."""
 
     name: ClassVar[str]
+    _why_no_formula: ClassVar[str] = "not linear in its points"
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
         return super().__new__(filled(cls))
@@ -78,8 +81,9 @@ class Method(Module):
     def __repr__(self) -> str:
         try:
             lines = self.formula().splitlines()
-        except NotLinear:
-            lines = ["(not linear in its points, so it has no formula)"]
+        except NotLinear as why:
+            reason = LISTED if LISTED in str(why) else self._why_no_formula
+            lines = [f"({reason}, so it has no formula)"]
         return "\n  ".join([self._title, *lines])
 
     def _repr_latex_(self) -> str | None:
@@ -121,6 +125,14 @@ class Method(Module):
         start = type(self).start  # type: ignore[attr-defined]
         leading = [operators[name] for name in form.convention.operators]
         return dict(start(self, *leading, **{n: getattr(given, n) for n in arguments(start)[len(leading) :]}))
+
+    def _answer(self, form: Form, given: Inputs[Array]) -> Array:
+        """What its own `answer` returns."""
+        return call(form.at(given.t), type(self).answer, given)  # type: ignore[attr-defined]
+
+    def _exercise(self, form: Form, given: Inputs[Array]) -> None:
+        """Use the operators as its formula does at these points, with any unknown derivative taken as 0."""
+        raise NotImplementedError
 
     def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
         """The method with the parameters that were left to be chosen, for the problem and the time step."""

@@ -1,7 +1,12 @@
 """Equations that are not linear in their points. Each must state its highest derivative outright."""
 
+import dataclasses
+import operator
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +16,6 @@ from dynamics.forms.form import Form
 from dynamics.forms.opaque import NotLinear
 from dynamics.forms.protocols import Acts
 from dynamics.forms.reading import Inputs
-from dynamics.forms.symbols import Vector
 from dynamics.forms.variables import Var
 from dynamics.runs.states import Known, derivative
 
@@ -27,7 +31,8 @@ def _refusal(flow: Form, error: Exception | None = None) -> NotLinear:
         seen = f" Here it raises {type(error).__name__} ({first_line})."
     return NotLinear(
         f"{why_not_linear(flow)} It can then run only as JAX code with each highest derivative, but that of "
-        f"y, alone on the left and nowhere else, as in `return ddx, -jnp.linalg.norm(dx) * dx - B(x)`.{seen}"
+        f"y, alone on the left or behind a matrix there, and nowhere else, as in "
+        f"`return ddx, -jnp.linalg.norm(dx) * dx - B(x)`.{seen}"
     )
 
 
@@ -46,12 +51,45 @@ def stated_derivatives(flow: Form) -> list[Var]:
     return stated
 
 
+@dataclass(frozen=True, eq=False)
+class _Highest:
+    """Stands for a highest derivative. A row of it or a matrix times it may be taken, and nothing else."""
+
+    var: Var
+    point: Array
+    row: int | None = None
+    mass: Array | None = None
+    __array_ufunc__ = None  # NumPy then defers to `__rmatmul__`
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, row: int) -> "_Highest":
+        if self.row is not None or self.mass is not None:
+            raise TypeError(f"it indexes {self.var} twice")
+        row = range(len(self))[operator.index(row)]
+        return _Highest(self.var, self.point[row], row)
+
+    def __rmatmul__(self, matrix: Array) -> "_Highest":
+        mass = jnp.asarray(matrix) if self.mass is None else matrix @ self.mass
+        return dataclasses.replace(self, mass=mass)
+
+    def solved(self, flow: Form, right: Array) -> Array:
+        """Its value, if this is the right side of its equation."""
+        right = shaped(flow, jnp.asarray(right, float), self.var, self.point)
+        if self.mass is None:
+            return right
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(self.mass), right)
+
+
+Stated = list[tuple[_Highest, Array]]
+
+
 def right_sides(
     flow: Form, operators: Mapping[str, Acts[Array]], t: Number, held: Points
 ) -> dict[Var, Array]:
     """The value of each highest derivative, from the flow's own code."""
-    # A symbol stands for each, so that any other use of it is seen.
-    symbols = {var: Vector.of(var) for var in stated_derivatives(flow)}
+    symbols = {var: _Highest(var, held[var.name]) for var in stated_derivatives(flow)}
 
     def state_at(t: Number, held: Points) -> Known[Array]:
         return Known(operators, flow.at(t).scale, held)
@@ -60,7 +98,7 @@ def right_sides(
         return {name: held.get(Var(name, 1), 0 * point) for name, point in held.items()}
 
     s = state_at(t, held)
-    points: dict[str, Array | Vector] = dict(symbols.items())
+    points: dict[str, Array | _Highest] = dict(symbols.items())
     for point in flow.points:
         if not point.order:
             points[point] = getattr(s, point)
@@ -68,13 +106,24 @@ def right_sides(
             points[point] = derivative(point, state_at, velocity, t, held)
     try:
         pairs = sides(flow.at(t), Inputs(operators, points, jnp.asarray(t, float)))
-        values = {id(left): jnp.asarray(right, float) for left, right in pairs}
+        if not all(isinstance(left, _Highest) for left, _ in pairs):
+            raise TypeError("a left side is more than that")
+        values = {(left.var, left.row): left.solved(flow, right) for left, right in cast(Stated, pairs)}
     except (TypeError, AttributeError) as error:
         raise _refusal(flow, error) from error
-    unknown_names(flow, len(pairs))
-    if set(values) != set(map(id, symbols.values())):
-        raise _refusal(flow)
-    return {var: shaped(flow, values[id(symbol)], var, held[var.name]) for var, symbol in symbols.items()}
+    found = {}
+    for var, symbol in symbols.items():
+        by_rows = (var, None) not in values and symbol.point.ndim
+        wanted = [(var, row) for row in range(len(symbol))] if by_rows else [(var, None)]
+        if not all(key in values for key in wanted):
+            raise ValueError(
+                f"{flow.name}.equation has no equation for {var}, or for a row of it; add a pair."
+            )
+        parts = [values.pop(key) for key in wanted]
+        found[var] = jnp.stack(parts) if by_rows else parts[0]
+    if values or len(pairs) > len({(left.var, left.row) for left, _ in cast(Stated, pairs)}):
+        raise ValueError(f"{flow.name}.equation has two equations for one derivative; drop one.")
+    return found
 
 
 def shaped(flow: Form, value: Array, derivative: Var, point: Array) -> Array:

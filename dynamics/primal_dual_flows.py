@@ -1,22 +1,32 @@
 """Flows for a saddle-point problem. They differ only in where the reflection goes."""
 
-from typing import ClassVar, Self
+import dataclasses
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import Number
+from dynamics.engine import Number, is_traced
 from dynamics.equations import Flow
+from dynamics.flows import not_cocoercive
 from dynamics.forms.conventions import PRIMAL_DUAL
 from dynamics.forms.parameters import Parameter, Schedule
 from dynamics.forms.protocols import Acts, LinearMap, P
 from dynamics.method import Method
+from dynamics.operators.counted import known_steepness
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms, squared
 from dynamics.runs.states import State
 
 _SAFETY = 0.99
+
+
+def _room(h: Number) -> Number:
+    """The lesser of 1 and 2 − h, by which a relaxation past 1 shrinks the steps. It works on a traced h."""
+    if not is_traced(h) and h >= 2:
+        raise ValueError(f"No tau and sigma are safe at h={h:g}; choose h below 2, or give both.")
+    return (3 - h - cast(Number, abs(1 - h))) / 2
 
 
 class PrimalDual(Method):
@@ -35,8 +45,7 @@ class PrimalDual(Method):
         norm = problem.B.lipschitz
         if norm is None or self._steps_vary:
             raise ValueError("tau and sigma must both be given when K is traced or one of them varies.")
-        room = (3 - h - abs(1 - h)) / 2  # the lesser of 1 and 2 − h, also where h is traced
-        step = _SAFETY * room / (norm + (norm == 0))
+        step = _SAFETY * _room(h) / (norm + (norm == 0))
         if self.tau is not None:
             return self.replace(sigma=step**2 / self.tau)
         if self.sigma is not None:
@@ -102,11 +111,21 @@ class ShadowPDFlow(PrimalDual, Flow):
         return LyapunovFunction(inequality, shadow_pd_terms, ShadowPDFlow.dissipation, has_margin=True)
 
 
+def _pdhg(
+    flow: PrimalDual, g: Acts[P], f_star: Acts[P], K: LinearMap[P], u: P, v: P, du: P, dv: P, descended: P
+) -> list[tuple[P, P]]:
+    """PDHG's equations, where u has `descended` along any smooth term."""
+    p = g.resolvent(descended - flow.tau * K.adjoint(v), flow.tau)
+    q = f_star.resolvent(v + flow.sigma * K(2 * p - u), flow.sigma)
+    return [(du, p - u), (dv, q - v)]
+
+
 class PDHGFlow(PrimalDual, Flow):
     """The flow  u̇ = p − u,  v̇ = prox_σf*(v + σK(2p − u)) − v,  where p = prox_τg(u − τK*v).
 
     For a `Saddle`. V = ‖u − ū‖²/τ + ‖v − v̄‖²/σ − 2⟨K(u − ū), v − v̄⟩ does not rise if τσ‖K‖² ≤ 1. Its forward
-    step is `methods.pdhg`. An omitted step is chosen to make τσ‖K‖² at most 0.98.
+    step is `methods.pdhg`. An omitted step is chosen to make τσ‖K‖² at most 0.98. With a smooth term C,
+    p also takes the step −τC(u), as in Condat–Vũ.
     """
 
     name: ClassVar[str] = "PDHG flow"
@@ -114,9 +133,7 @@ class PDHGFlow(PrimalDual, Flow):
     def equation(
         self, g: Acts[P], f_star: Acts[P], K: LinearMap[P], u: P, v: P, du: P, dv: P
     ) -> list[tuple[P, P]]:
-        p = g.resolvent(u - self.tau * K.adjoint(v), self.tau)
-        q = f_star.resolvent(v + self.sigma * K(2 * p - u), self.sigma)
-        return [(du, p - u), (dv, q - v)]
+        return _pdhg(self, g, f_star, K, u, v, du, dv, u)
 
     lyapunov = pdhg_terms
 
@@ -124,3 +141,46 @@ class PDHGFlow(PrimalDual, Flow):
         if self._steps_vary:
             return None
         return LyapunovFunction("V̇ ≤ 0", pdhg_terms)
+
+    def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
+        if type(self) is PDHGFlow and problem.C is not None and problem.offers(PRIMAL_DUAL):
+            return cast(Self, CondatVuFlow(self.tau, self.sigma)._completed(problem, h))
+        return super()._completed(problem, h)
+
+
+class CondatVuFlow(PDHGFlow):
+    """What `PDHGFlow` becomes on a saddle with a smooth term: p = prox_τg(u − τ(K*v + C(u)))."""
+
+    name: ClassVar[str] = "Condat–Vũ flow"
+
+    def equation(  # type: ignore[override]
+        self, g: Acts[P], f_star: Acts[P], K: LinearMap[P], C: Acts[P], u: P, v: P, du: P, dv: P
+    ) -> list[tuple[P, P]]:
+        return _pdhg(self, g, f_star, K, u, v, du, dv, u - self.tau * C(u))
+
+    lyapunov = pdhg_terms
+
+    def _theorem(self) -> LyapunovFunction | None:
+        V = super()._theorem()
+        return V and dataclasses.replace(V, unmet=not_cocoercive)
+
+    def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
+        """An omitted step keeps 1/τ − σ‖K‖² above 1/(2β(2 − h)), for a β-cocoercive C."""
+        if (self.tau is not None and self.sigma is not None) or problem.C is None:
+            return super()._completed(problem, h)
+        norm = problem.B.lipschitz
+        steepness = None if is_traced(problem.C) else known_steepness(problem.C)
+        if norm is None or steepness is None or self._steps_vary:
+            raise ValueError(
+                "tau and sigma must both be given, unless K's norm and a cocoercive C's are known."
+            )
+        norm += norm == 0
+        pull = steepness / _room(h)
+        if self.tau is None:
+            sigma = _SAFETY / norm if self.sigma is None else self.sigma
+            return self.replace(tau=_SAFETY / (sigma * norm**2 + pull), sigma=sigma)
+        if not is_traced(self.tau) and self.tau * pull >= 2:
+            raise ValueError(
+                f"tau={self.tau:g} leaves no sigma that is safe with this C; choose it below {2 / pull:g}."
+            )
+        return self.replace(sigma=_SAFETY * (1 / self.tau - pull / 2) / norm**2)

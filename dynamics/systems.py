@@ -12,15 +12,15 @@ from dynamics.engine import checks, compiled, foreign, hoist, is_eager, total_no
 from dynamics.engine.rows import row_size
 from dynamics.engine.staging import freeze
 from dynamics.engine.types import ArrayLike, Data, Number, Points
-from dynamics.fields import Field, velocity
+from dynamics.fields import Field, first_state, velocity
 from dynamics.forms.form import Form
 from dynamics.forms.parameters import Schedule, singular_start
-from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs import cautions, status, stopping
 from dynamics.runs.binding import Binding, Costs, Evaluated
 from dynamics.runs.ode import control, switching
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
+from dynamics.runs.states import RESUMED
 
 _SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself searched for jumps
 
@@ -30,15 +30,23 @@ def bind(flow: Form, problem: Problem, start: Mapping[str, Data]) -> Binding:
     binding = Binding(flow, problem, {})
     if not flow.is_users:
         return binding
+    if RESUMED not in start:
+        binding = binding.pinning(first_state, 0.0, jax.tree.map(jnp.asarray, start))
+    held = jax.eval_shape(lambda: _first(binding, start, jnp.ones(())).points)
+    return binding.pinning(velocity, 0.0, held).pinning_answer(held)
+
+
+def _first(flow: Binding, start: Mapping[str, Data], t: Number) -> Evaluated:
     given = jax.tree.map(jnp.asarray, start)
-    held = jax.eval_shape(lambda: Field(flow, problem).start(jnp.ones(()), given, Tally(flow.name)))
-    return binding.pinning(velocity, 0.0, held)
+    if RESUMED in given:  # the pin is for a fresh start, and no user's code runs here
+        return first_state(flow.form, flow.problem, t, given)
+    return flow.call(first_state, t, given)
 
 
 @compiled
 def _start(flow: Binding, start: Mapping[str, Data], t: Number) -> tuple[Points, Array]:
     """The first state, and whether the field is finite there."""
-    held = Field(flow.form, flow.problem).start(t, jax.tree.map(jnp.asarray, start), Tally(flow.form.name))
+    held = _first(flow, start, t).points
     return held, jnp.isfinite(status.size(flow.call(velocity, t, held).points))
 
 
@@ -114,11 +122,10 @@ def system_of(
     flow: Binding, start: Mapping[str, Data], settings: Settings, t0: Number
 ) -> tuple[FlowSystem, FlowCarry]:
     """Compute all that is constant along a run, and take its start."""
-    given = jax.tree.map(jnp.asarray, start)
     field = Field(flow.form, flow.problem)
-    at_start = Tally(flow.form.name)
     uses: list[Evaluated] = []  # the field's evaluations, as they are traced
-    first = field.start(t0, given, at_start)
+    at_start = _first(flow, start, t0)
+    first = at_start.points
 
     def speed(t: Number, held: Points) -> Points:
         uses.append(flow.call(velocity, t, held))
@@ -134,7 +141,7 @@ def system_of(
 
     staged = hoist(speed, t0, first)
     each = uses[0]
-    resolves = f"resolvent_{flow.form.operators[0]}" in dict(each.fixed)
+    resolves = any(name.startswith(f"resolvent_{flow.form.operators[0]}") for name, _ in each.fixed)
     has_own_points = any(var.name not in flow.form.convention.points for var in field.highest)
     system = FlowSystem(
         field=staged,
@@ -146,7 +153,7 @@ def system_of(
         singular=jnp.asarray(field.leading.evaluate(flow.form.values(t0)) == 0),
         momentum=field.second_order or has_own_points or flow.form.driven or "x0" in first,
         timed=flow.form.timed,
-        costs=None if each.looped else Costs(tuple(at_start.fixed.items()), each.fixed),
+        costs=None if each.looped else Costs(at_start.fixed, each.fixed),
     )
     return system, control.begin(system, settings)
 

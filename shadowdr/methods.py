@@ -1,6 +1,7 @@
 """Named methods. Each returns a scheme for `iterate`; print one to see its formula."""
 
 from discretizations.named_methods import (
+    admm,
     arrow_hurwicz,
     davis_yin,
     douglas_rachford,
@@ -8,6 +9,7 @@ from discretizations.named_methods import (
     forward_backward,
     forward_reflected_backward,
     inertial_dr,
+    malitsky_tam,
     pdhg,
     projected_reflected_gradient,
     shadow_dr,
@@ -18,6 +20,7 @@ from discretizations.named_methods import (
 )
 
 __all__ = [
+    "admm",
     "arrow_hurwicz",
     "davis_yin",
     "douglas_rachford",
@@ -25,6 +28,7 @@ __all__ = [
     "forward_backward",
     "forward_reflected_backward",
     "inertial_dr",
+    "malitsky_tam",
     "pdhg",
     "projected_reflected_gradient",
     "shadow_dr",

@@ -30,6 +30,8 @@ _GIVEN = (Var("x"), Var("x", shift=-1))  # what a run starts from
 
 def tables(form: Form) -> tuple[Table, Table]:
     """The start, and the step or the equation. A method that can have no verdict is refused."""
+    if form.convention.has_answer:
+        raise ValueError(f"{form.name} defines answer, and proofs cover only methods that hold x or z.")
     if form.convention is not SHADOW:
         raise ValueError(f"{form.name} is a primal-dual method, and proofs cover only those on an Inclusion.")
     if form.timed or form.vectors or is_traced(form.method):

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from discretizations.derivation import Derived
-from discretizations.misnamed import check_names
+from discretizations.driver.integers import typed_points, with_traced_integers
+from discretizations.misnamed import check_names, check_shapes
 from discretizations.schemes import advance, returned
 from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, total_norm
 from dynamics.forms.form import Form
 from dynamics.forms.reading import Inputs
+from dynamics.forms.variables import Var
 from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs import status, stopping
 from dynamics.runs.binding import Binding, Costs, Evaluated
-from dynamics.runs.states import State, first_values
+from dynamics.runs.states import State, first_values, real_point, state_of
 from dynamics.runs.status import GROWTH, INNER_SOLVE_FAILED, RUNNING
 
 
@@ -74,7 +76,8 @@ def first_points(scheme: Form, problem: Problem, t0: Number, given: Points) -> E
     if "velocity" in given:
         s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]), t0)
     held = first_values(now, problem.operands(scheme.convention, tally), s, scheme.points, scheme.asked)
-    held = {name: jnp.asarray(point, float) for name, point in held.items()}
+    held = typed_points(scheme, held, lambda held: one_step(scheme, problem, jnp.int64(0), t0, held).points)
+    check_shapes(scheme, held)
     if "t" in scheme.asked and "t" not in held and scheme.opaque and not isinstance(scheme.method, Derived):
         inputs = _inputs(scheme, problem, Tally(scheme.name), jnp.int64(0), t0, held)
         if "t" in jax.eval_shape(lambda: returned(scheme, inputs)):  # it then holds t, from t0 on
@@ -101,7 +104,8 @@ def one_step(scheme: Form, problem: Problem, k: Array, t: Number, held: Points) 
     """The points that step k computes, from time t."""
     tally = Tally(scheme.name)
     new = advance(scheme, _inputs(scheme, problem, tally, k, t, held))
-    new = {name: jnp.asarray(point, float) for name, point in new.items()}
+    new = {name: real_point(scheme, name, point) for name, point in new.items()}
+    new = {name: point.astype(jnp.result_type(point, held[name])) for name, point in new.items()}
     for name, point in new.items():
         shape = held[name].shape
         if point.shape != shape:
@@ -111,21 +115,35 @@ def one_step(scheme: Form, problem: Problem, k: Array, t: Number, held: Points) 
     return Evaluated.of(new, tally)
 
 
+def trial_step(scheme: Form, problem: Problem, start: Mapping[str, Data], fresh: bool) -> Points:
+    """All of a scheme's code, once: its start if the run is `fresh`, a step, and its answer."""
+    held = jax.tree.map(jnp.asarray, start)
+    if fresh:
+        held = first_points(scheme, problem, 0.0, held).points
+    new = one_step(scheme, problem, jnp.int64(0), 0.0, held).points
+    return new | dict(x=state_of(scheme, problem, held).x)
+
+
 def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
     """The scheme on the problem, with any code of a user's pinned as it is now."""
-    binding = Binding(scheme, problem, {})
     if not scheme.is_users:
-        return binding
+        return Binding(scheme, problem, {})
+    scheme = with_traced_integers(scheme, lambda form: trial_step(form, problem, start, origin.k is None))
+    binding = Binding(scheme, problem, {})
     given = jax.tree.map(jnp.asarray, start)
     if origin.k is None:
         binding = binding.pinning(first_points, 0.0, given)
         given = jax.eval_shape(lambda: binding.call(first_points, 0.0, given).points)
-    return binding.pinning(one_step, jnp.int64(0), 0.0, given)
+    return binding.pinning(one_step, jnp.int64(0), 0.0, given).pinning_answer(given)
 
 
 def _reading(scheme: Form, s: State, held: Points, new: Points) -> stopping.Reading:
     """The residual, and how far the step moves the points. y follows x, and a lone number is no point."""
-    moving = [n for n in new if n != "y" and (n in scheme.convention.points or jnp.ndim(new[n]))]
+    floats = [
+        name for name in new if new[name].dtype == float and name != scheme.convention.partner(Var("x"))
+    ]
+    moving = [name for name in floats if name in scheme.convention.points or jnp.ndim(new[name])]
+    moving = moving or floats
     motion = total_norm(new[name] - held[name] for name in moving)
     size = total_norm(held[name] for name in moving) + norm(s.y)
     return stopping.Reading(s.residual, stopping.resolution(s), motion, motion, s.lam * scheme.h, size)

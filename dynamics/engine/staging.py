@@ -40,6 +40,11 @@ def is_eager() -> bool:
     return core.get_opaque_trace_state() == _TOP_LEVEL
 
 
+def current_trace() -> object:
+    """What tells the code that JAX is tracing now from that around it, and from a loop or branch inside."""
+    return core.get_opaque_trace_state()
+
+
 def is_traced(tree: T) -> bool:
     """Whether any value in the tree is unknown until JAX runs it."""
     return any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(tree))

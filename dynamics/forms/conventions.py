@@ -1,5 +1,6 @@
 """What the names in a formula mean, and which point is the answer."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ class Convention:
     points: tuple[str, ...]  # those that start from x0, and carry no momentum
     counts: tuple[str, ...]  # the evaluations that `stats` lists even where there are none
     needs: str  # what kind of problem its methods run on
+    has_answer: bool = False  # whether the method says itself which point is x
 
     def unknown(self, name: str) -> str:
         """The unknown that a point belongs to."""
@@ -114,8 +116,12 @@ PRIMAL_DUAL = Convention(
 )
 
 
-def convention_of(arguments: tuple[str, ...]) -> Convention:
+def convention_of(arguments: tuple[str, ...], has_answer: bool) -> Convention:
     """That of a formula with these arguments. One for an inclusion may call its operators anything."""
+    convention: Convention = SHADOW
     if arguments[: len(PRIMAL_DUAL.operators)] == PRIMAL_DUAL.operators:
-        return PRIMAL_DUAL
-    return SHADOW
+        convention = PRIMAL_DUAL
+    if not has_answer:
+        return convention
+    plain = Convention(**vars(convention))
+    return dataclasses.replace(plain, answers=((),), points=(), has_answer=True)

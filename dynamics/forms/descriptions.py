@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from dynamics.engine import T, is_traced
-from dynamics.forms.scalars import written
+from dynamics.forms.scalars import is_key, written
 
 
 def short(value: T) -> str:
@@ -15,6 +16,10 @@ def short(value: T) -> str:
         return repr(value)
     if isinstance(value, tuple):
         return f"[{', '.join(map(short, value))}]"
+    if is_key(value):
+        return f"key({short(jax.random.key_data(value))})"
+    if isinstance(value, np.integer):
+        return str(value)
     shape = getattr(value, "shape", None)
     if shape is not None and (np.prod(shape) > 4 or is_traced(value)):
         return f"<{shape[0]} entries>" if len(shape) == 1 else f"<{'×'.join(map(str, shape)) or 'traced'}>"

@@ -16,6 +16,7 @@ from dynamics.engine import Number, Record, checks, is_eager, is_traced
 from dynamics.forms.assignments import abbreviated, assignments, shared_resolvents
 from dynamics.forms.conventions import SHADOW, Convention
 from dynamics.forms.opaque import NotLinear
+from dynamics.forms.overrides import defines
 from dynamics.forms.parameters import SIGNS, Schedule, VectorParameter, singular_start
 from dynamics.forms.printing import Printer
 from dynamics.forms.rules import Rule
@@ -160,11 +161,13 @@ class Form(Record):
 
     def on_symbols(self, exact: bool = False) -> Self:
         """The form with a symbol for each parameter: its name, or if `exact` its value as a fraction."""
-        symbols: dict[str, Scalar | Vector] = {}
+        symbols: dict[str, Scalar | Vector | int] = {}
         for name, value in self.method.parameters.items():
-            is_real = is_number(value) and not isinstance(value, int)  # an integer may steer Python
+            is_real = is_number(value) and not isinstance(value, int)
             if name in self.vectors:
                 symbols[name] = VectorParameter(name)
+            elif isinstance(value, np.integer):  # an integer may steer Python, so it stays one
+                symbols[name] = int(value)
             elif is_real and exact:
                 symbols[name] = Scalar.of(value)
             elif is_real or isinstance(value, Schedule) or name in self.convention.steps:
@@ -236,6 +239,11 @@ _kept: dict[int, Form] = {}  # by the identity of the methods that `keeping` has
 def form_of(method: AnyMethod) -> Form:
     """The method's form: as it ran if a result holds it, and otherwise as its code reads now."""
     return _kept.get(id(method)) or method._read()
+
+
+def has_answer(method: AnyMethod) -> bool:
+    """Whether a method says itself which point is x. This does not read its code."""
+    return defines(type(getattr(method, "flow", method)), "answer") or defines(type(method), "answer")
 
 
 def afresh(method: M) -> M:

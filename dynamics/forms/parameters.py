@@ -1,7 +1,7 @@
 """A method's parameters: numbers, vectors, and functions of time."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -66,7 +66,9 @@ def read_parameter(name: str, value: Timed) -> Number | Schedule:
     way_out = "Write it with jax.numpy, and jnp.where for a branch"
     shape = () if name in SIGNS else None  # any other may be a vector
     function = foreign.traced(value, f"{name}(t)", foreign.SCALAR, returns=shape, way_out=way_out)
-    return Schedule(function, is_vector=jax.eval_shape(function.__call__, foreign.SCALAR).ndim > 0)
+    return Schedule(
+        cast(Staged[Array], function), is_vector=jax.eval_shape(function.__call__, foreign.SCALAR).ndim > 0
+    )
 
 
 def is_array_type(annotation: type | str | None) -> bool:

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
-from dynamics.engine import Number, Points, T, is_traced
+from dynamics.engine import Number, Points, T, checks, is_traced
 from dynamics.forms.form import Form
 from dynamics.forms.opaque import linearly
 from dynamics.forms.protocols import Acts, P
@@ -35,7 +35,10 @@ def call(form: Form, function: Callable[..., T], given: Inputs[P]) -> T:
     """Call a formula: with the operators in their order, and then what it names. A held point comes first."""
     operators = [given.operators[name] for name in form.convention.operators]
     offered = dict(k=given.k, t=given.t, C=given.operators.get("C")) | dict(given.points)
-    named = {name: offered[name] for name in arguments(function)[len(operators) :]}
+    label = f"argument of {form.name}.{function.__name__}:"
+    named = {
+        name: offered[checks.one_of(name, offered, label)] for name in arguments(function)[len(operators) :]
+    }
     return function(form.method, *operators, **named)
 
 

@@ -130,7 +130,7 @@ def solve(
         else:
             found[equation.unknown] = total
             found[equation.partner] = graph.partner(total)
-        evaluate.known |= found
+        evaluate = evaluate.given(found)
     if not rule.implicit:
         return found
 

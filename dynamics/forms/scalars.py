@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
+import jax
+
 from dynamics.engine import Number, T
 from dynamics.forms.opaque import Symbol, in_formula, refuse
 
@@ -50,8 +52,15 @@ def rounded(value: float, up: bool = False) -> str:
     return f"{float(context.create_decimal(f'{float(value):.15g}')):g}"  # the 16th digit is round-off
 
 
+def is_key(value: T) -> TypeGuard[jax.Array]:
+    """Whether it is one of JAX's typed random keys."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_number(value: T) -> TypeGuard[Number]:
     if isinstance(value, Symbol):
+        return False
+    if is_key(value):
         return False
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 

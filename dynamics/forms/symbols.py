@@ -31,6 +31,7 @@ class Applied:
         return self.step.same(other.step) and self.argument.same(other.argument)
 
 
+LISTED = "it takes a list of operators"
 Atom = str | Applied
 
 
@@ -140,6 +141,11 @@ class Symbolic(Opaque):
 
     def resolvent(self, v: Vector, lam: Coefficient = 1.0) -> Vector:
         return self._applied(v, Scalar.of(lam))
+
+    def _as_list(self, *index: int) -> NoReturn:
+        refuse(LISTED)
+
+    __len__ = __iter__ = __getitem__ = _as_list
 
     def adjoint(self, v: Vector) -> Vector:
         return self._applied(v, adjoint=True)

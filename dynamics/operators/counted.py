@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,18 @@ from jax import Array
 
 from dynamics.engine import foreign, roots
 from dynamics.engine.solves import total_norm
+from dynamics.engine.staging import current_trace
 from dynamics.engine.types import Arguments, Data, Number, Points, Shape, T
 from dynamics.operators.base import Bending, Operator, evaluate
+from dynamics.operators.several import TAKES_A_LIST
+
+
+class ResolventUse(NamedTuple):
+    """One use of a resolvent."""
+
+    argument: Array
+    step: Number
+    point: Array
 
 
 class Tally:
@@ -21,6 +32,9 @@ class Tally:
         self.fixed: Counter[str] = Counter()
         self.looped: Points = {}  # counts that only the run can tell
         self.operators: list[Operator] = []
+        self.uses: list[
+            tuple[str, object, ResolventUse]
+        ] = []  # each with its operator's name, and the trace it is in
 
     def metered(
         self, function: Callable[Arguments, T]
@@ -69,7 +83,20 @@ class Counted:
 
     def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
         self.tally.fixed[f"resolvent_{self.name}"] += 1
-        return self.operator._resolve(jnp.asarray(v), lam)
+        point = self.operator._resolve(jnp.asarray(v), lam)
+        self.tally.uses.append((self.name, current_trace(), ResolventUse(v, lam, point)))
+        return point
+
+    def uses(self) -> list[ResolventUse]:
+        """Those of its resolvent so far, but for any inside a loop or a branch, which cannot be seen."""
+        return [use for name, trace, use in self.tally.uses if name == self.name and trace == current_trace()]
+
+    def __len__(self) -> int:
+        """To a method that takes a list of operators, one operator is a list of one."""
+        return 1
+
+    def __getitem__(self, index: int) -> "Counted":
+        return [self][index]
 
     def value(self, x: Array) -> Array:
         return self.operator._value(x)
@@ -85,10 +112,21 @@ class Counted:
     def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Counted") -> Array:
         """The w with F(w) = 0, where F uses this operator and the other."""
         F, charge = self.tally.metered(F)
-        smooth = not foreign.is_hosted((other.operator, *self.tally.operators))
+        smooth = not foreign.is_hosted(self.tally.operators)
         w, calls = roots.root(F, guess, total_norm(scale), differentiable=smooth)
         charge(calls)
         return w
+
+
+class CountedList(list[Counted]):
+    """A list of operators as `equation` and `step` receive it."""
+
+    def resolvent(self, *args: Array | Number) -> NoReturn:
+        raise ValueError(
+            f"{self[0].tally.user} is for one A, but the problem has a list of {len(self)}; {TAKES_A_LIST}."
+        )
+
+    __call__ = resolvent
 
 
 def bound(operator: Operator, shape: Shape) -> Operator:

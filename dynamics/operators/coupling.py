@@ -44,6 +44,7 @@ class CountedMap:
     def __init__(self, coupling: Coupling, tally: Tally):
         self.coupling = coupling
         self.tally = tally
+        tally.operators.append(coupling)
 
     def __call__(self, u: Array) -> Array:
         self.tally.fixed["K"] += 1

@@ -1,17 +1,21 @@
 """Problems, and the starts that fit them."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import numpy as np
 
 from dynamics.engine import ArrayLike, Data, Module, changed, checks
 from dynamics.forms.descriptions import short
 from dynamics.operators.base import Operator, require_operator
+from dynamics.operators.linear import Zero
+from dynamics.operators.several import Several
 from dynamics.problems.problem import Problem
 
 
 class Inclusion(Module):
     """The problem 0 ∈ A(x) + B(x), for maximally monotone A and B; or with a single-valued `C`,
-    0 ∈ A(x) + B(x) + C(x).
+    0 ∈ A(x) + B(x) + C(x). A may be a list of operators, which are added; B may be left out.
 
     `solution` is a known zero, if any. `x0` or `z0` is a start for runs that give none. `name` titles
     tables and figures.
@@ -27,8 +31,8 @@ class Inclusion(Module):
 
     def __init__(
         self,
-        A: Operator,
-        B: Operator,
+        A: Operator | Sequence[Operator],
+        B: Operator | None = None,
         solution: ArrayLike | None = None,
         *,
         x0: ArrayLike | None = None,
@@ -36,12 +40,13 @@ class Inclusion(Module):
         name: str | None = None,
         C: Operator | None = None,
     ):
+        if isinstance(A, Sequence) and not isinstance(A, str):
+            A = Several(A)
+        if B is None:
+            B = Zero()
         require_operator(A, "A")
         require_operator(B, "B")
-        if C is not None:
-            require_operator(C, "C")
-            if not C.single_valued:
-                raise ValueError(f"C = {C} is set-valued, but methods evaluate C. Make it A or B instead.")
+        require_third(C)
         self.A = A
         self.B = B
         self.C = C
@@ -63,6 +68,16 @@ class Inclusion(Module):
 
     def _problem(self) -> Problem:
         return Problem(self.A, self.B, C=self.C)
+
+
+def require_third(C: Operator | None) -> None:
+    """Refuse a C that methods could not evaluate."""
+    if C is not None:
+        require_operator(C, "C")
+        if not C.single_valued:
+            raise ValueError(
+                f"C = {C} is set-valued, but methods evaluate C. Make it another operator instead."
+            )
 
 
 def _optional_array(value: ArrayLike | None, name: str) -> Data | None:
@@ -100,11 +115,6 @@ def begin(
             raise ValueError(
                 f"{name} has shape {point.shape}, but {first} has shape {shape}; make the shapes agree."
             )
-    if not problem.B.single_valued and (bad := {"x0", "x_prev"} & set(points)):
-        raise ValueError(
-            f"B = {problem.B} is set-valued, so {min(bad)} does not fix y ∈ λB(x). Give z0= instead; "
-            "or, for a method that evaluates B, swap A and B."
-        )
     start = {name.rstrip("0"): point for name, point in points.items()}
     return _with(problem, operators.bound(shape, first)), start
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynamics.engine import EPS, norm
+from dynamics.forms.conventions import SHADOW
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.problem import Problem
@@ -61,13 +62,22 @@ def objective(problem: Problem, x: Array) -> Value:
         given = problem.parts(x)["u"]
         u = _inside(g, given)
         image = problem.B.K.apply(u).reshape(problem.B.shapes[1])
-        return _summed([_value(g, u), _value(f_star.inverse(), image)], norm(u - given))
-    point = _inside(problem.A, _inside(problem.B, x))
-    return _summed([_value(T, point) for T in problem.operators.values()], norm(point - x))
+        return _summed(
+            [_value(g, u), _value(problem.smooth, u), _value(f_star.inverse(), image)], norm(u - given)
+        )
+    terms = [T for T, _ in problem.terms(SHADOW, x.shape).values()]
+    point = x
+    for T in reversed(terms):
+        point = _inside(T, point)
+    return _summed([_value(T, point) for T in terms], norm(point - x))
 
 
 def duality_gap(problem: SaddleProblem, x: Array) -> Value:
     """g(u) + f(Ku) + f*(v) + g*(−Kᵀv), which is 0 exactly at a saddle point."""
+    if problem.C is not None:
+        raise TypeError(
+            "The duality gap with a smooth term needs the conjugate of a sum; plot the objective."
+        )
     g, f_star = problem.A.blocks
     given = problem.parts(x)["v"]
     primal = objective(problem, x)

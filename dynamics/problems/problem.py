@@ -1,9 +1,11 @@
 """A problem, as drivers and formulas see it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,8 +14,9 @@ from dynamics.forms.conventions import SHADOW, Convention
 from dynamics.forms.protocols import Acts
 from dynamics.operators import counted
 from dynamics.operators.base import Operator
-from dynamics.operators.counted import Counted, Tally
+from dynamics.operators.counted import Counted, CountedList, Tally
 from dynamics.operators.linear import Zero
+from dynamics.operators.several import Several
 
 D = TypeVar("D", np.ndarray, Array)
 
@@ -49,14 +52,38 @@ class Problem(Record):
         """Whether a method that is written in this convention can run on the problem."""
         return convention.operators == SHADOW.operators
 
+    @property
+    def is_list(self) -> bool:
+        """Whether A is several operators."""
+        return isinstance(self.A, Several)
+
+    def _listed(self) -> dict[str, Operator]:
+        if isinstance(self.A, Several):
+            return {f"A{i}": term for i, term in enumerate(self.A.terms, 1)}
+        return dict(A=self.A)
+
+    @property
+    def last_of_a(self) -> str:
+        """The name of the operator whose resolvent gives the feasible point."""
+        return list(self._listed())[-1]
+
     def terms(self, convention: Convention, shape: Shape) -> dict[str, tuple[Operator, Shape]]:
         """The operators that such a method must use, each with the shape of its points if x has this one."""
-        return {name: (operator, shape) for name, operator in self.operators.items()}
+        others = {name: operator for name, operator in self.operators.items() if name != "A"}
+        return {name: (operator, shape) for name, operator in (self._listed() | others).items()}
 
     def operands(self, convention: Convention, tally: Tally) -> dict[str, Acts[Array]]:
         """All that such a method may be given, by name."""
         absent = {name: Zero() for name in self.optional if name not in self.operators}
-        return {name: Counted(operator, name, tally) for name, operator in (self.operators | absent).items()}
+        found: dict[str, Acts[Array]]
+        found = {name: Counted(operator, name, tally) for name, operator in (self.operators | absent).items()}
+        if self.is_list:
+            found["A"] = CountedList(Counted(term, name, tally) for name, term in self._listed().items())
+        return found
+
+    def point(self, answer: Array | Sequence[Array]) -> Array:
+        """What a method's `answer` returns, as x holds it."""
+        return jnp.asarray(answer, float)
 
     @property
     def part_shapes(self) -> dict[str, Shape]:

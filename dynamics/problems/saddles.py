@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Self, TypeGuard, cast
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +20,7 @@ from dynamics.operators.counted import Counted, Tally
 from dynamics.operators.coupling import CountedMap, Coupling
 from dynamics.operators.linear import Zero
 from dynamics.operators.sets import Simplex
-from dynamics.problems.inclusions import Inclusion
+from dynamics.problems.inclusions import Inclusion, require_third
 from dynamics.problems.problem import D, Problem
 
 
@@ -39,6 +40,14 @@ class SaddleProblem(Problem):
 
     A: Product
     B: Coupling
+    C: Product | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def smooth(self) -> Operator:
+        """C as it acts on u alone."""
+        if self.C is None:
+            return Zero()
+        return self.C.blocks[0]
 
     def offers(self, convention: Convention) -> bool:
         return True
@@ -47,7 +56,7 @@ class SaddleProblem(Problem):
         if super().offers(convention):
             return super().terms(convention, shape)
         g, f_star = zip(self.A.blocks, self.B.shapes, strict=True)
-        return dict(g=g, f_star=f_star)
+        return dict(g=g, f_star=f_star, C=(self.smooth, self.B.shapes[0]))
 
     def operands(self, convention: Convention, tally: Tally) -> dict[str, Acts[Array]]:
         if super().offers(convention):
@@ -57,7 +66,7 @@ class SaddleProblem(Problem):
             g=Counted(g, "g", tally),
             f_star=Counted(f_star, "f_star", tally),
             K=cast(Acts[Array], CountedMap(self.B, tally)),
-            C=Counted(Zero(), "C", tally),
+            C=Counted(self.smooth, "C", tally),
         )
 
     @property
@@ -69,6 +78,11 @@ class SaddleProblem(Problem):
 
     def joined(self, parts: Points) -> Array:
         return flatten([parts["u"], parts["v"]])
+
+    def point(self, answer: Array | Sequence[Array]) -> Array:
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise ValueError("On a Saddle, answer must return the pair (u, v).")
+        return flatten([jnp.asarray(part, float) for part in answer])
 
     def read(self, value: ArrayLike, name: str) -> Data:
         if not _is_pair(value):
@@ -95,7 +109,8 @@ class SaddleProblem(Problem):
         if committed:
             for new, (letter, old) in zip(shapes, self.part_shapes.items(), strict=True):
                 checks.same_layout(new, old, f"{letter} in {name}", f"the problem's {letter}")
-        return type(self)(changed(self.A, shapes=shapes), Coupling(K, shapes))
+        C = self.C and changed(self.C, shapes=shapes)
+        return type(self)(changed(self.A, shapes=shapes), Coupling(K, shapes), C=C)
 
     def for_start(self, start: ArrayLike | None, committed: bool) -> Self:
         if _is_pair(start):
@@ -116,10 +131,13 @@ class Saddle(Inclusion):
     Give `f_star` or `f`; an omitted function is 0. A start or `solution` is a pair (u, v), and results have
     `.u` and `.v`. It is the inclusion with A = ∂g × ∂f* and B(u, v) = (Kᵀv, −Ku), in the point x that holds
     u and then v, flattened; so every flow and scheme runs on it, as do the primal-dual methods.
+
+    `C` is the gradient of a smooth term in u, which methods evaluate. With it, PDHG is Condat–Vũ.
     """
 
     A: Product
     B: Coupling
+    C: Product | None
 
     def __init__(
         self,
@@ -131,7 +149,9 @@ class Saddle(Inclusion):
         solution: ArrayLike | None = None,
         x0: ArrayLike | None = None,
         name: str | None = None,
+        C: Operator | None = None,
     ):
+        require_third(C)
         if K is None:
             raise ValueError("K is missing; pass the matrix or linear function that couples u and v.")
         if f is not None and f_star is not None:
@@ -143,14 +163,17 @@ class Saddle(Inclusion):
             raise ValueError("K has no adjoint, which is needed here; define its rmatvec.")
         shapes = (matrix.shape[1:], matrix.shape[:1]) if matrix.shape else ()
         functions = Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1])
-        paired = SaddleProblem(changed(functions, shapes=shapes), Coupling(matrix, shapes))
+        smooth = None
+        if C is not None:
+            smooth = changed(Product([C, Zero()], [1, 1]), shapes=shapes)
+        paired = SaddleProblem(changed(functions, shapes=shapes), Coupling(matrix, shapes), C=smooth)
         if _is_pair(x0):
             paired = paired.shaped(x0, "x0")
         elif _is_pair(solution):
             paired = paired.shaped(solution, "solution")
         self.A = paired.A
         self.B = paired.B
-        self.C = None
+        self.C = paired.C
         self.z0 = None
         self.name = name and str(name)
         self.solution = None if solution is None else paired.read(solution, "solution")
@@ -169,10 +192,12 @@ class Saddle(Inclusion):
     def __repr__(self) -> str:
         title = f"{self.name}: " if self.name else ""
         parts = f"g = {self.g}\n  f_star = {self.f_star}\n  K = {short(self.B.K)}"
+        if self.C is not None:
+            return f"{title}min_u max_v g(u) + c(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}\n  ∇c = {self.C.blocks[0]}"
         return f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}"
 
     def _problem(self) -> SaddleProblem:
-        return SaddleProblem(self.A, self.B)
+        return SaddleProblem(self.A, self.B, C=self.C)
 
 
 class MatrixGame(Saddle):

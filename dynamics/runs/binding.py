@@ -12,7 +12,8 @@ from dynamics.engine.types import Arguments, Number, Points, T
 from dynamics.forms.form import Form
 from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
-from dynamics.runs.states import State, state_of
+from dynamics.runs.own_answers import answer, needs_answer
+from dynamics.runs.states import State, named_state
 
 Use = Callable[Concatenate[Form, Problem, Arguments], T]  # a function of a method on a problem
 Pins = dict[str, Pinned | Failed]
@@ -65,4 +66,17 @@ class Binding(Record):
 
     def state(self, held: Points, t: Number = 0.0) -> State:
         """The state, on operators whose use is not counted."""
-        return state_of(self.form, self.problem, held, t)
+        if needs_answer(self.form, self.problem, held):
+            held = held | self.call(answer, t, held)
+        return named_state(self.form, self.problem, held, t)
+
+    def for_states(self) -> Self:
+        """The binding without the pins that `state` does not use, which would only cause recompiling."""
+        pins = {name: pinned for name, pinned in self.pins.items() if name == answer.__name__}
+        return dataclasses.replace(self, pins=pins)
+
+    def pinning_answer(self, held: Points) -> Self:
+        """The binding with the code that tells its answer traced now, if it has any."""
+        if needs_answer(self.form, self.problem, held):
+            return self.pinning(answer, 0.0, held)
+        return self

@@ -54,6 +54,8 @@ def start_of(
     if not _has_same_functions(x0, form):
         raise ValueError(f"x0 is a run with another function of t as a parameter. {_ANEW}")
     binding = Binding(form, problem_of(problem), {})
+    if form.is_users:
+        binding = binding.pinning_answer(jax.device_put(take(x0.states, -1)))
     if not (_has_same_numbers(x0, binding) and _has_same_columns(x0, binding)):
         raise ValueError(f"x0 is a run on another problem or with other parameters. {_ANEW}")
     return problem, take(x0.states, -1)
@@ -89,7 +91,7 @@ def _has_same_columns(earlier: Run, binding: Binding) -> bool:
     allowed = 1e-7 * np.abs(earlier.x[rows] - feasible).max() + 1e-13 * size
     if np.abs(now["feasible"] - feasible).max() > allowed or not _agree(now["lam"], earlier.lam[rows]):
         return False
-    if not binding.problem.B.single_valued:
+    if not binding.problem.B.single_valued or binding.form.convention.has_answer:
         return True
     s = binding.state(jax.device_put(take(earlier.states, -1)), earlier.t[-1])  # a y that is held hides B
     return np.allclose(s.lam * s.B(s.x), earlier.y[-1], rtol=1e-7, atol=1e-9 * size)

@@ -19,7 +19,7 @@ from dynamics.forms.overrides import in_force, is_users
 from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs.binding import Binding, Evaluated, Pins
-from dynamics.runs.states import Moving, State, state_of
+from dynamics.runs.states import Moving, State, as_written, state_of
 
 Terms = Number | Mapping[str, Number]  # a quantity, or named terms that add up to it
 Quantity = Callable[..., Terms]  # of the method and some states, as its `lyapunov` and `dissipation` are
@@ -117,7 +117,7 @@ def terms_of_v(
     solution: Points,
 ) -> Points:
     """V's terms at a state. Given a flow's `field`, that state has derivatives too."""
-    s = state_of(form, problem, held, t)
+    s = as_written(state_of(form, problem, held, t), held)
     if field is not None:
         s = Moving(form, problem, held, t, lambda t, held: field(form, problem, t, held).points)
     return _ordered(V(form.at(t).method, s, at_rest(problem, s, solution)), "V")
@@ -128,7 +128,8 @@ def terms_of_fall(
 ) -> Points:
     """The terms of V's least fall. `change` is what a scheme holds next, or a flow's velocity."""
     if form.indexed:
-        states = [state_of(form, problem, held, t), state_of(form, problem, change, t + form.h)]
+        moments = [(held, t), (change, t + form.h)]
+        states = [as_written(state_of(form, problem, points, time), points) for points, time in moments]
     else:
         states = [Moving(form, problem, held, t, lambda t, held: change)]
     return _ordered(fall(form.at(t).method, *states, at_rest(problem, states[0], solution)), "dissipation")

@@ -2,8 +2,11 @@
 
 from typing import Protocol, Self, cast
 
+from jax import Array
+
 from dynamics.engine import Number
 from dynamics.forms.form import AnyMethod, Form, afresh
+from dynamics.forms.reading import Inputs
 from dynamics.operators.counted import is_zero
 from dynamics.problems.problem import Problem
 
@@ -12,6 +15,8 @@ class Runnable(AnyMethod, Protocol):
     """A method that is not merely loaded."""
 
     def _completed(self, problem: Problem, h: Number = 1.0) -> Self: ...
+    def _answer(self, form: Form, given: Inputs[Array]) -> Array: ...
+    def _exercise(self, form: Form, given: Inputs[Array]) -> None: ...
     def _caution(self, problem: Problem) -> str | None: ...
 
 
@@ -31,8 +36,8 @@ def fitted(method: AnyMethod, problem: Problem) -> Form:
         if name in problem.optional and name not in form.asked:
             raise ValueError(
                 f"{form.name} does not take the problem's third operator C. DavisYinFlow and "
-                "methods.davis_yin do, and so does any method of your own that has an argument C; or, where "
-                "B is single-valued, state the problem as Inclusion(A, B + C)."
+                "methods.davis_yin do, PDHG on a Saddle, and any method of your own that has an argument C; "
+                "or, where B is single-valued, state the problem as Inclusion(A, B + C)."
             )
     return form
 

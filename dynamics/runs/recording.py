@@ -16,7 +16,7 @@ from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import cautions, energies, pacing, status
 from dynamics.runs.binding import Binding
 from dynamics.runs.run import Ledger, Rows, Run, ledger, sample
-from dynamics.runs.states import State
+from dynamics.runs.states import State, as_written
 from dynamics.runs.steppers import Recorder, Trajectory
 
 RecordFunction = Callable[[State], ArrayLike | Mapping[str, ArrayLike]]
@@ -30,7 +30,7 @@ def recorder(record: RecordFunction | None, binding: Binding, held: Points) -> R
     checks.instance(record, Callable, "record", "a function of the state, such as lambda s: s.x[0]")
 
     def read(t: Array, held: Points) -> Array | Points:
-        return cast(Array, record(binding.state(held, t)))  # `traced` makes arrays of it
+        return cast(Array, record(as_written(binding.state(held, t), held)))  # `traced` makes arrays of it
 
     return foreign.traced(read, "record", foreign.SCALAR, held, returns=None, way_out=WAY_OUT)
 

@@ -13,7 +13,7 @@ from jax import Array
 from dynamics.engine import Points, Rest, foreign, is_traced, join, split
 from dynamics.engine.rows import map_rows, take
 from dynamics.forms.descriptions import short
-from dynamics.forms.form import AnyMethod, form_of
+from dynamics.forms.form import AnyMethod, form_of, has_answer
 from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs import cautions, status, stopping
 from dynamics.runs.binding import Binding, Pins
@@ -98,7 +98,9 @@ class Run:
         self.recorded_t = recorded_t
         self._code = code
         self._ledger = ledger or Ledger()
-        self._columns = {name: states[name] for name in COLUMNS if name in states} | self._ledger.columns
+        self._columns = dict(self._ledger.columns)
+        if not has_answer(method):
+            self._columns = {name: states[name] for name in COLUMNS if name in states} | self._columns
 
     @classmethod
     def of(cls, run: "Run") -> Self:
@@ -166,7 +168,7 @@ class Run:
         problem = problem_of(self.problem)
         if name not in problem.part_shapes:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
-        if {"x", "z"} & set(self.states):
+        if "x" in self._columns or "z" in self.states or has_answer(self.method):
             return problem.parts(self.x)[name]
         return self.states[name]
 
@@ -255,7 +257,7 @@ def binding_of(run: Run) -> Binding:
 def columns(binding: Binding, names: tuple[str, ...], t: np.ndarray, states: Rows) -> Rows:
     """Compute these columns at each row. They are NumPy arrays, unless they are traced."""
     with foreign.host_errors():
-        return cast(Rows, map_rows(_read, (Binding(binding.form, binding.problem, {}), names), (t, states)))
+        return cast(Rows, map_rows(_read, (binding.for_states(), names), (t, states)))
 
 
 def sample(binding: Binding, run: Run) -> np.ndarray:
@@ -266,7 +268,8 @@ def sample(binding: Binding, run: Run) -> np.ndarray:
 
 def missing_columns(binding: Binding, t: Array, held: Points) -> Points:
     """At one row, each column that is not among the held points."""
-    return _read(binding, tuple(name for name in (*_OF_POINT, *_OF_RESIDUAL) if name not in held), (t, held))
+    named = () if binding.form.convention.has_answer else held
+    return _read(binding, tuple(name for name in (*_OF_POINT, *_OF_RESIDUAL) if name not in named), (t, held))
 
 
 def _read(binding: Binding, names: tuple[str, ...], row: tuple[Array, Points]) -> Points:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.forms.form import AnyMethod
-from dynamics.forms.scalars import is_number
+from dynamics.forms.scalars import is_key, is_number
 
 _NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
 
@@ -15,7 +15,8 @@ _NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
 def same(one: AnyMethod, other: AnyMethod, text: str | None = None) -> bool:
     """Whether they have the same formula and numbers. `text` is how the first once read."""
     for name, value in one.parameters.items():
-        is_array = isinstance(value, np.ndarray | Array)  # a title shows only the size of a long vector
+        is_array = isinstance(value, np.ndarray | Array) and not is_key(value)
+        # a title shows only the size of a long vector
         if is_array and not np.array_equal(value, other.parameters.get(name, ())):
             return False
     return _rounded(text or repr(one)) == _rounded(repr(other)) and _numbers(one) == _numbers(other)

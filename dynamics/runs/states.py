@@ -1,21 +1,26 @@
 """One moment of a run."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Generic
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dynamics.engine import Number, Points, norm
+from dynamics.engine import ArrayLike, Number, Points, T, norm
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.protocols import Acts, P
 from dynamics.forms.variables import Var
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.problem import Problem
+from dynamics.runs.own_answers import answer, needs_answer
 
+RESUMED = "resumed"  # a key among the points of a start: they are all that an earlier run held
 Velocities = Callable[[Number, Points], Points]  # the velocity of the held points, at a time
 
 
@@ -117,8 +122,6 @@ class State(Known[Array]):
     ):
         self._problem = problem
         self.__dict__.update(problem.operands(SHADOW, tally))  # with 0 for any that it lacks
-        if "x" not in held and "z" not in held:
-            held = dict(held, x=problem.joined(dict(held)))
         super().__init__({name: getattr(self, name) for name in problem.operators}, lam, held, t, lagged)
 
     def __getattr__(self, name: str) -> Array:
@@ -127,15 +130,46 @@ class State(Known[Array]):
         return super().__getattr__(name)
 
     @cached_property
+    def x(self) -> Array:
+        if "z" in self._held:
+            return super().x
+        return self._problem.joined(dict(self._held))
+
+    @cached_property
+    def y(self) -> Array:
+        if "z" not in self._held and not self._problem.B.single_valued:
+            raise ValueError(
+                f"B = {self._problem.B} is set-valued, so x0 does not fix y ∈ λB(x). Give z0= instead; "
+                "or, for a method that evaluates B, swap A and B."
+            )
+        return super().y
+
+    @cached_property
     def residual(self) -> Array:
         return norm(self.x - self.feasible) / self.lam
 
 
-def state_of(
-    form: Form, problem: Problem, held: Points, t: Number = 0.0, tally: Tally | None = None
-) -> State:
-    """A method's state at time t. The `tally` counts the evaluations that it takes."""
+def state_of(form: Form, problem: Problem, held: Points, t: Number = 0.0) -> State:
+    """A method's state at time t."""
+    if needs_answer(form, problem, held):
+        held = held | answer(form, problem, t, held)
+    return named_state(form, problem, held, t)
+
+
+def named_state(form: Form, problem: Problem, held: Points, t: Number, tally: Tally | None = None) -> State:
+    """The state as the names of the held points tell it. The `tally` counts the evaluations that it takes."""
     return State(problem, tally or Tally(form.name), form.at(t).scale, held, t, form.lagged)
+
+
+def as_written(s: State, held: Points) -> State:
+    """The state for a method's author: its y and z are the held ones, whatever they mean."""
+    vars(s).update({name: point for name, point in held.items() if name != "x"})
+    return s
+
+
+def resumed(held: Mapping[str, T]) -> dict[str, T | np.ndarray]:
+    """A start from all that an earlier run of a flow held."""
+    return {**held, RESUMED: np.zeros(())}
 
 
 def derivative(
@@ -152,11 +186,10 @@ class Moving(State):
     """A state of a flow, which also has the derivatives of its points, such as dx, dy and dz."""
 
     def __init__(self, flow: Form, problem: Problem, held: Points, t: Number, field: Velocities):
-        super().__init__(problem, Tally(flow.name), flow.at(t).scale, held, t)
-
         def state_at(t: Number, held: Points) -> State:
-            return state_of(flow, problem, held, t)
+            return as_written(state_of(flow, problem, held, t), held)
 
+        vars(self).update(vars(state_at(t, held)))
         self._names = [*held, *SHADOW.points, *problem.part_shapes]
         self._derivative = lambda var: derivative(var, state_at, field, t, held)
 
@@ -190,3 +223,29 @@ def first_values(
 
     held = [*names, *(name for name in optional if name in own)]
     return {str(name): first(Var.read(name)) for name in held}
+
+
+def real_point(form: Form, name: str, value: ArrayLike) -> Array:
+    """A point that a method holds, as an array of its own type. A list of points becomes its rows."""
+    point = jnp.asarray(value)
+    if jnp.issubdtype(point.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"{form.name} holds {name}, a typed key; hold jax.random.key_data({name}) instead.")
+    if jnp.iscomplexobj(point):
+        raise TypeError(f"{form.name} holds {name}, which is complex; hold its real and imaginary parts.")
+    if jnp.issubdtype(point.dtype, jnp.floating):
+        return point.astype(float)
+    return point
+
+
+@contextlib.contextmanager
+def naming_shapes(form: Form, held: Mapping[str, Array]) -> Iterator[None]:
+    """Turn JAX's complaint of shapes into one that names the method and its points."""
+    try:
+        yield
+    except TypeError as error:
+        if "shape" not in str(error):
+            raise
+        shapes = ", ".join(f"{name} has shape {point.shape}" for name, point in held.items())
+        raise TypeError(
+            f"{form.name} combines points whose shapes do not fit ({error}): {shapes}."
+        ) from error

@@ -46,7 +46,7 @@ GROWTH = 1e12
 
 def size(*states: Mapping[str, Array]) -> Array:
     """A norm of some points, whichever is cheapest for their size. It is NaN or inf if any entry is."""
-    points = [v for state in states for v in state.values()]
+    points = [v for state in states for v in state.values() if jnp.issubdtype(jnp.result_type(v), float)]
     sizes = [jnp.sum(jnp.abs(v)) if jnp.size(v) < 64 else jnp.sqrt(jnp.vdot(v, v)) for v in points]
     return sum(sizes[1:], sizes[0])
 

@@ -1,10 +1,10 @@
-"""Denoising against PyProximal, and a worst-case rate against PEPit."""
+"""Denoising and ADMM against PyProximal, and a worst-case rate against PEPit."""
 
 import jax.numpy as jnp
 import numpy as np
 import pylops
 import pyproximal
-from harness import Row, agree, first_call, warm
+from harness import Row, agree, first_call, lasso_data, warm
 from PEPit import PEP
 from PEPit.operators import LipschitzStronglyMonotoneOperatorCheap, StronglyMonotoneOperator
 from PEPit.primitive_steps import proximal_step
@@ -40,6 +40,24 @@ def denoising(steps=100, tau=0.03125, sigma=3.75):
     return Row(f"TV denoising, 512 × 512, {steps} PDHG steps", "PyProximal", 5, *warm(ours, theirs), first)
 
 
+def admm(steps=200, rho=1.0, weight=0.02):
+    """PyProximal gets a dense Cholesky factor, and keeps it from run to run. We factor anew in each."""
+    M, b = lasso_data(1000, 2000)
+    zero = np.zeros(2000)
+    problem = sd.Saddle(g=op.LeastSquares(M, b), f=op.L1Norm(weight), K=1.0, x0=(zero, zero))
+    fit = pyproximal.L2(Op=pylops.MatrixMult(M), b=b, densesolver="factorize")
+
+    def ours():
+        return sd.iterate(sd.methods.admm(rho), problem, steps=steps, save_every=steps).u[-1]
+
+    def theirs():
+        return pyproximal.optimization.primal.ADMM(fit, pyproximal.L1(weight), zero, 1 / rho, steps)[0]
+
+    first = first_call(ours)
+    agree(ours(), theirs(), 1e-10)
+    return Row(f"lasso, 1,000 × 2,000, {steps} ADMM steps", "PyProximal", 1, *warm(ours, theirs), first)
+
+
 def worst_case(lam=1.3, h=0.9, mu=0.1):
     def ours():
         found = sd.rate(sd.methods.douglas_rachford(lam, h), sd.Monotone(mu), sd.Monotone(lipschitz=1))
@@ -66,4 +84,5 @@ def worst_case(lam=1.3, h=0.9, mu=0.1):
 
 def rows():
     yield denoising()
+    yield admm()
     yield worst_case()

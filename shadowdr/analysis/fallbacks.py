@@ -113,7 +113,7 @@ def column_and_note(result: Run, name: str) -> tuple[np.ndarray, str | None]:
     elif parts:
         shape = (sum(map(math.prod, parts.values())),)
     else:
-        shape = result.states["z" if "z" in result.states else "x"].shape[1:]
+        shape = result.states.get("z", result.states.get("x", result.t)).shape[1:]
     return np.full((len(result.t), *shape), np.nan), note
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from discretizations.certificates.certificate import Certificate
 from dynamics.engine import checks
 from dynamics.forms.form import AnyMethod, form_of
+from dynamics.forms.scalars import is_number
 from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs import status
 from dynamics.runs.lyapunov_values import Lyapunov
@@ -92,8 +93,8 @@ def _describe_method(method: AnyMethod | SavedMethod, text: str | None = None) -
 
 
 def _describe_parameter(value: object) -> Content:
-    if getattr(value, "shape", None) == ():
-        return np.asarray(value, float).item()
+    if getattr(value, "shape", None) == () and is_number(value):
+        return np.asarray(value).item()
     if isinstance(value, float | int | str | None):
         return value
     return repr(value)
@@ -125,7 +126,7 @@ def _describe_run(result: Run, lyapunov: bool) -> Content:
         settings=result.settings,
         t=result.t,
         columns=columns,
-        states={name: None if name in columns else rows for name, rows in result.states.items()},
+        states={name: None if rows is columns.get(name) else rows for name, rows in result.states.items()},
         recorded=result.recorded,
         recorded_t=result.recorded_t,
         work=kept.work,

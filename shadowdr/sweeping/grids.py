@@ -1,5 +1,6 @@
 """Reading `over=`: the axes of a sweep, and the numbers of each of its members."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple, TypeAlias
@@ -7,7 +8,9 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from discretizations.driver import stepping
 from discretizations.driver.blocks import Member
+from discretizations.driver.integers import needs_integer
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import join, split
@@ -75,6 +78,14 @@ class Grid:
         ready, starts = zip(*(begin(p, **given, x_prev=x_prev) for p in problems), strict=True)
         operators = [problem_of(p) for p in ready]
         _require_alike(method, operators, starts)
+
+        for name, value in method.parameters.items():
+            if name in self.axes and isinstance(method, Scheme) and isinstance(value, int | np.integer):
+                run = functools.partial(
+                    stepping.trial_step, problem=operators[0], start=starts[0], fresh=True
+                )
+                if needs_integer(fitted(method, operators[0]), name, run):
+                    self.axes[name] = _read_integers(name, np.asarray(over[name]))
 
         self.problem = ready[0]
         self.point_shape = next(iter(starts[0].values())).shape
@@ -159,6 +170,12 @@ def _read_values(method: Flow | Scheme, name: str, given: ArrayLike) -> Data:
             f"At {name} = 0 the scheme is explicit, and elsewhere it is not; sweep that value apart."
         )
     return values
+
+
+def _read_integers(name: str, values: np.ndarray) -> np.ndarray:
+    if (values != values.astype(np.int64)).any():
+        raise ValueError(f"over[{name!r}] must list whole numbers, since the step needs an integer there.")
+    return values.astype(np.int64)
 
 
 def _read_starts(

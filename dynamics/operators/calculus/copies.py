@@ -1,6 +1,7 @@
-"""Three operators as two, on a pair of copies of the point, stacked along a new first axis.
+"""Many operators as two, on copies of the point that are stacked along a new first axis.
 
-(x, x) is a zero of `Tied(C)` + `Apart(A, B)` exactly if x is one of A + B + C. Both are maximally monotone.
+(x, …, x) is a zero of `Tied(C)` + `Apart(terms)` exactly if x is one of C plus the terms. Both are maximally
+monotone.
 """
 
 import jax.numpy as jnp
@@ -11,20 +12,18 @@ from dynamics.operators.base import Operator
 
 
 class Apart(Operator):
-    """A on the first copy, and B on the second."""
+    """Each term on a copy of its own."""
 
-    A: Operator
-    B: Operator
+    terms: tuple[Operator, ...]
 
     def _resolve(self, v: Array, lam: Number) -> Array:
-        return jnp.stack([self.A._resolve(v[0], lam), self.B._resolve(v[1], lam)])
+        return jnp.stack([T._resolve(copy, lam) for T, copy in zip(self.terms, v, strict=True)])
 
 
 class Tied(Operator):
-    """Half of C on each copy, and the constraint that the two are equal."""
+    """An equal share of C on each copy, and the constraint that all are equal."""
 
     C: Operator
 
     def _resolve(self, v: Array, lam: Number) -> Array:
-        x = self.C._resolve((v[0] + v[1]) / 2, lam / 2)
-        return jnp.stack([x, x])
+        return jnp.broadcast_to(self.C._resolve(v.mean(0), lam / len(v)), v.shape)
