@@ -160,6 +160,8 @@ def _natural_step(problem: Problem, L: float, lam: float, start: GraphPoint, sca
 class _Rounds:
     """A search in progress. Where it ends does not depend on how it is cut into pieces."""
 
+    walk: _Walk
+
     def __init__(self, problem: Problem, L: float, lam: float, start: GraphPoint, scale: float, budget: int):
         self.problem = problem
         self.L = L

@@ -1,13 +1,13 @@
 """From the error that is wanted to a solver and its tolerances; and the error that was achieved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import diffrax
 import numpy as np
 
 from dynamics import systems
-from dynamics.engine import Number, ScalarLike, checks, foreign, is_eager, is_traced
+from dynamics.engine import Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import take
 from dynamics.operators.counted import is_kinked
 from dynamics.problems.problem import Problem
@@ -86,7 +86,7 @@ class Legs(NamedTuple):
     ) -> Rows:
         """The held points at these times after the start, from a new run; or at as many as that reaches."""
         t0 = float(run.t[0])
-        held = take(run.states, 0)
+        held: Mapping[str, Data] = take(run.states, 0)
         parts = []
         for leg in self.settings:
             leg = leg._replace(tol=None, max_steps=np.inf, t_end=float(min(leg.t_end, times[-1])))

@@ -6,6 +6,7 @@ from typing import cast
 import diffrax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dynamics import systems
 from dynamics.accuracy import ACCURACY, Legs, SolverOptions, settings_for
@@ -157,7 +158,7 @@ def integrate(
     )
     work = stepper.evaluations(**path.rows.work) if is_eager() else {}
     if is_eager() and len(path.marks) == 1 and record is None and "x" in given:
-        path.rows.columns["x"] = np.asarray(given["x"])[None]  # x0 stands, even if B's resolvent fails there
+        path.rows.columns["x"] = cast(Array, given["x"][None])  # x0 stands, even if B's resolvent fails there
     first = None if record is None else system.first
     run = recording.result(problem, binding, path.marks, path, first, stats, used, work)
     if is_eager():

@@ -21,8 +21,9 @@ from dynamics.problems.problem import Problem
 from dynamics.runs import status
 from dynamics.runs.batches import Pace, Runner, Summary, run_batch
 from dynamics.runs.binding import Binding, Pins
+from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import Settings
-from dynamics.runs.ode.flow_stepper import FlowStepper
+from dynamics.runs.ode.flow_stepper import FlowStepper, joint_step
 from dynamics.runs.status import DIVERGED
 
 N = TypeVar("N")
@@ -51,6 +52,7 @@ class Plan(NamedTuple):
     """What all members do. A scheme that goes by `steps` ignores `settings.t_end`."""
 
     stepped: bool  # whether the method is a scheme
+    tiny: bool  # whether a point has at most four entries
     steps: np.int64 | None
     settings: Settings
     history: Span | None  # for a flow, any span asks for one
@@ -85,7 +87,8 @@ def planned(
     if form.is_users:  # traced as the members will be, since a swept parameter is a float whatever it was
         jax.eval_shape(lambda numbers: pins.update(member(numbers).bind().pins), numbers)
     count = None if steps is None else np.int64(steps)
-    return Plan(form.indexed, count, settings, span if save_every else None, pins, t0)
+    tiny = next(iter(typical.start.values())).size <= 4
+    return Plan(form.indexed, tiny, count, settings, span if save_every else None, pins, t0)
 
 
 def run_block(member: Callable[[N], Member], numbers: N, plan: Plan) -> Summary:
@@ -93,16 +96,19 @@ def run_block(member: Callable[[N], Member], numbers: N, plan: Plan) -> Summary:
     settings = plan.settings
     in_step = plan.steps is not None and settings.tol is None  # no member can stop before the others
 
-    def runner(numbers: N) -> Runner:
+    def flow(numbers: N) -> Runner:
         method, problem, start = member(numbers)
         binding = Binding(method, problem, plan.pins)
-        if not plan.stepped:
-            system, carry = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
-            return Runner(binding, FlowStepper(system, settings), carry)
+        system, carry = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
+        return Runner(binding, FlowStepper(system, settings), carry)
+
+    def scheme(numbers: N) -> Runner:
+        method, problem, start = member(numbers)
+        binding = Binding(method, problem, plan.pins)
         system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
-        last = plan.steps
-        if last is None:
-            last = jnp.floor(steps_between(plan.t0, settings.t_end, system.h))
+        last = (
+            jnp.floor(steps_between(plan.t0, settings.t_end, system.h)) if plan.steps is None else plan.steps
+        )
         stepper = SchemeStepper(system, last, settings.tol, unchecked=in_step and system.may_go_unchecked)
         code = jnp.where(jnp.isfinite(status.size(carry.held)), carry.code, DIVERGED)
         return Runner(binding, stepper, stepper.ended(carry._replace(code=code)))
@@ -116,8 +122,15 @@ def run_block(member: Callable[[N], Member], numbers: N, plan: Plan) -> Summary:
         times = save_times(settings.t_end, None, plan.t0)
         return jnp.asarray(FlowStepper(stepper.system, settings, record=x).at_once(times, None).rows.values)
 
-    pace = _SCHEMES if plan.stepped else _FLOWS
-    summary = run_batch(runner, numbers, pace, plan.steps if in_step else np.inf, settings.tol)
+    if plan.stepped:
+        runner = scheme
+        pace = _SCHEMES
+    else:
+        runner = flow
+        pace = _FLOWS
+        if plan.tiny and solvers.is_explicit_and_adaptive(settings.solver):
+            pace = pace._replace(joint_step=functools.partial(joint_step, settings.solver))
+    summary = run_batch(runner, numbers, pace, plan.steps if in_step else None, settings.tol)
     if plan.history is None:
         return summary
     return summary._replace(history=jax.vmap(functools.partial(history, span=plan.history))(numbers))

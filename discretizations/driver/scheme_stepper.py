@@ -112,12 +112,12 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
 
     def row_at(self, c: SchemeCarry) -> SavedRow:
         row = self.row(self.time(c), c.held, c.work)
-        copies = self._copies(c.held)
+        copies = self.copies(c.held)
         if not copies:
             return row
         return row._replace(values={name: v for name, v in c.held.items() if name not in copies})
 
-    def _copies(self, held: Points) -> dict[str, str]:
+    def copies(self, held: Points) -> dict[str, str]:
         """The points that need not be saved, as each repeats another from the row above; with that other."""
         if not self.saves_each or self.record is not None or self.columns is not None:
             return {}
@@ -178,7 +178,7 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
         ks = np.arange(span.first // span.every * span.every, k, span.every, dtype=float)[: history.count - 2]
         ks = np.append(np.maximum(ks, span.first), k)
         rows = history.rows(1)
-        for name, source in stepper._copies(start.held).items():
+        for name, source in stepper.copies(start.held).items():
             if name not in rows.values:  # a view of the same memory, one row up
                 above = history.rows().values[source]
                 above[0] = start.held[name]

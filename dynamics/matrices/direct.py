@@ -30,6 +30,8 @@ def product(M: Array, x: Array) -> Array:
         return M @ x
     if max(M.shape) > 4:
         return jnp.sum(M.T * x[:, None], axis=0)
+    if M.shape == (2, 2):  # by diagonals, which XLA can also vectorize across the members of a sweep
+        return jnp.diagonal(M) * x + jnp.diagonal(M[:, ::-1]) * x[::-1]
     return functools.reduce(jnp.add, (M[:, j] * x[j] for j in range(M.shape[1])))
 
 

@@ -9,9 +9,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dynamics.engine import Number, T, firmly_typed, hoist
+from dynamics.engine import Data, Number, T, firmly_typed, hoist
 from dynamics.runs import rates, status, stopping
 from dynamics.runs.binding import Binding
 from dynamics.runs.rates import Glances, Watch
@@ -20,6 +21,7 @@ from dynamics.runs.status import RUNNING
 from dynamics.runs.steppers import C, S, Stepper
 
 N = TypeVar("N")
+ForLoop = Callable[..., Callable[..., T]]  # from a function of a member, and example arguments, to one of all
 
 
 class Summary(NamedTuple):
@@ -30,8 +32,8 @@ class Summary(NamedTuple):
     residual: Array
     t: Array
     rate: Array
-    code: Array
-    lost: Array  # whether the residual may be mere round-off
+    code: status.Code
+    lost: Data  # whether the residual may be mere round-off
     history: Array | None = None
 
 
@@ -41,6 +43,7 @@ class Pace(NamedTuple):
     to_look: Callable[[Array], Array]  # after k steps, how many more until the next look
     to_glance: Callable[[Array], Array] | None  # likewise; without it, there is a glance after each step
     start_weight: float  # of the start in the fit
+    joint_step: Callable[..., Callable] | None = None  # in place of each member's `step`
 
 
 class Runner(NamedTuple, Generic[S, C]):
@@ -77,11 +80,16 @@ class Runner(NamedTuple, Generic[S, C]):
     def summary(self, c: C, watch: Watch, tol: Number | None) -> Summary:
         s = self.state(c)
         lost = stopping.is_lost(s.residual, stopping.resolution(s), watch.first, tol)
-        return Summary(s.x, s.z, s.residual, s.t, rates.rate(watch, s), status.public(c.code), lost)
+        t = self.stepper.time(c)
+        return Summary(s.x, s.z, s.residual, t, rates.rate(watch, s), status.public(c.code), lost)
 
 
 def run_batch(
-    runner: Callable[[N], Runner[S, C]], numbers: N, pace: Pace, most_steps: Number, tol: Number | None
+    runner: Callable[[N], Runner[S, C]],
+    numbers: N,
+    pace: Pace,
+    most_steps: np.int64 | None,
+    tol: Number | None,
 ) -> Summary:
     """Run the members that `numbers` lists along its first axis. `runner` makes one from its own."""
     numbers = jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), numbers)
@@ -94,13 +102,13 @@ def run_batch(
         return hoist(functools.partial(each, method), *examples).__call__
 
     start, watch, glances = each(lambda member: member.begin(pace.start_weight))
-    step = for_loop(Runner.step, start)
+    step = pace.joint_step(for_loop, start) if pace.joint_step else for_loop(Runner.step, start)
     glance = for_loop(Runner.glance, start, start, glances)
     look = for_loop(Runner.look, start, start, watch, glances)
 
     def to_next_look(loop: tuple[Array, C, Watch, Glances]) -> tuple[Array, C, Watch, Glances]:
         k, before, watch, glances = loop
-        end = jnp.minimum(k + pace.to_look(k), most_steps).astype(int)
+        end = jnp.clip(k + pace.to_look(k), max=most_steps).astype(int)
 
         def to_next_glance(loop: tuple[Array, C, Glances]) -> tuple[Array, C, Glances]:
             k, c, glances = loop

@@ -58,7 +58,7 @@ def start_of(
         binding = binding.pinning_answer(jax.device_put(take(x0.states, -1)))
     if not (_has_same_numbers(x0, binding) and _has_same_columns(x0, binding)):
         raise ValueError(f"x0 is a run on another problem or with other parameters. {_ANEW}")
-    return problem, take(x0.states, -1)
+    return problem, {name: rows[-1] for name, rows in x0.states.items()}
 
 
 def _agree(new: Data | float, old: Data | float) -> bool:
@@ -68,7 +68,7 @@ def _agree(new: Data | float, old: Data | float) -> bool:
 def _has_same_functions(earlier: Run, form: Form) -> bool:
     """Whether the functions of t agree over the time so far. A loaded run has none to compare."""
 
-    def sampled(function: Callable[[Number], Array]) -> Array:
+    def sampled(function: Callable[..., Array]) -> Array:
         return jax.vmap(functools.partial(function))(np.linspace(earlier.t[0], earlier.t[-1], 1025))
 
     old = form_of(earlier.method).functions

@@ -63,9 +63,18 @@ def result(
     if first is None:
         return Run(problem, method, t, rows, code, stats, settings=settings, ledger=kept)
     stack = np.stack if is_eager() else jnp.stack
-    ends = jax.tree.map(lambda *v: stack(v), (t[0], first), (t[-1], path.end.held))
+    times, states = jax.tree.map(lambda *v: stack(v), (t[0], first), (t[-1], path.end.held))
     return Run(
-        problem, method, *ends, code, stats, settings=settings, recorded=rows, recorded_t=t, ledger=kept
+        problem,
+        method,
+        times,
+        states,
+        code,
+        stats,
+        settings=settings,
+        recorded=rows,
+        recorded_t=t,
+        ledger=kept,
     )
 
 

@@ -1,6 +1,6 @@
 """What the loops need of a flow or a scheme, and the loop that runs one in pieces that can pause.
 
-A `Stepper` has the one function that takes a step. `in_pieces` repeats it for one run, `batches.py` for
+A `Stepper` has the one function that takes a step. `in_pieces` repeats it for one run, `run_batch` for
 many, and each kind of stepper's `at_once` where JAX transforms the run.
 """
 

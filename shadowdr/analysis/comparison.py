@@ -35,16 +35,20 @@ Several: TypeAlias = T | Iterable[T] | Mapping[str, T] | Mapping[int, T] | Mappi
 
 _LOOSE_SIZE = 300  # unknowns; below, the full accuracy takes no longer than compiling does
 _LEAST_RTOL = 1e-15
-_COMMON_OPTIONS = {"tol", "velocity", "progress"}
 _ACCURACY_OPTIONS = {"accuracy", "rtol", "atol", "solver", "dt"}
 
 
-class Options(TypedDict, total=False):
-    """What `compare` passes on: the first three to every method, and the rest to flows."""
+class _Common(TypedDict, total=False):
+    """What `compare` passes on to every method."""
 
     tol: ScalarLike | None
     velocity: ArrayLike | None
     progress: bool | None
+
+
+class Options(_Common, total=False):
+    """All that `compare` passes on. The others reach only flows."""
+
     accuracy: ScalarLike
     rtol: ScalarLike | None
     atol: ScalarLike | None
@@ -184,8 +188,8 @@ def compare(
     """
     problem = require_problem(problem)
     ready, start = begin(problem, x0, z0, x_prev=x_prev)
-    t0 = checks.number(t0, "t0", "non-negative")
-    t_end = checks.number(t_end, "t_end", "positive")
+    t0 = float(checks.number(t0, "t0", "non-negative"))
+    t_end = float(checks.number(t_end, "t_end", "positive"))
     if t_end <= t0:
         raise ValueError(f"t_end is {t_end:g}, but the runs start at t0={t0:g}; choose a later end.")
     if {"ts", "save_every", "steps"} & set(options):
@@ -196,9 +200,11 @@ def compare(
     flows = {name: method for name, method in methods.items() if isinstance(method, Flow)}
     stepped = {name: method for name, method in methods.items() if isinstance(method, Scheme)}
     passed = {name for name, value in options.items() if value is not None}
-    if reference is None and not flows and passed - _COMMON_OPTIONS:
-        unused = min(passed - _COMMON_OPTIONS)
-        raise ValueError(f"{unused} is for the ODE solver, and with flow=False nothing uses it; drop it.")
+    for_solver = passed - set(_Common.__annotations__)
+    if reference is None and not flows and for_solver:
+        raise ValueError(
+            f"{min(for_solver)} is for the ODE solver, and with flow=False nothing uses it; drop it."
+        )
     if x_prev is not None and any(m and form_of(m).second_order for m in (reference, *flows.values())):
         raise ValueError(
             "x_prev cannot reach a second-order flow; pass velocity=, which reaches schemes too."
@@ -206,7 +212,9 @@ def compare(
     size = next(iter(start.values())).size
     kept = size if record is None else 1
     counts = {name: _steps(s, t0, t_end, kept, options.get("max_steps")) for name, s in stepped.items()}
-    common = {name: value for name, value in options.items() if name in _COMMON_OPTIONS}
+    common = _Common(
+        tol=options.get("tol"), velocity=options.get("velocity"), progress=options.get("progress")
+    )
     left_open = record is None and not passed & _ACCURACY_OPTIONS
     runs: dict[str, Run] = {}
     path = None
@@ -219,7 +227,7 @@ def compare(
             path, ordered, {name: gap_from(run, path) for name, run in ordered.items()}, tuple(notes)
         )
 
-    def run_flow(flow: Flow, **chosen: float) -> Run:
+    def run_flow(flow: Flow, **chosen: Unpack[Options]) -> Run:
         times = _shared_times(t0, t_end, [runs[name] for name in stepped])
         return integrate(flow, problem, x0, ts=times, z0=z0, t0=t0, record=record, **options | chosen)
 

@@ -40,7 +40,9 @@ def test_save_every_keeps_multiples_and_the_end(steps, every):
 def test_tol():
     run = sd.iterate(SHADOW, BOX, X0, 10**5, tol=1e-9)
     k = run.stats["steps"]
-    assert run.status == "converged" and run.residual[-1] <= 1e-9 < run.residual[:-1].min() and run.t[-1] == k
+    assert run.status == "converged"
+    assert run.residual[-1] <= 1e-9 < run.residual[:-1].min()
+    assert run.t[-1] == k
     assert sd.iterate(SHADOW, BOX, X0, k, tol=1e-9).status == "converged"
     assert sd.iterate(SHADOW, BOX, X0, k - 1, tol=1e-9).status == "max_steps"
     assert sd.iterate(SHADOW, BOX, X0, 10**12, tol=1e-9, save_every=10**10).t.tolist() == [0, k]
@@ -54,11 +56,14 @@ def test_a_residual_lost_in_round_off_is_not_taken_for_convergence_in_silence():
 def test_the_cycle_at_one_third_and_growth_beyond():
     with pytest.warns(UserWarning, match=r"λ < 1/\(3L\) = 0.333333") as caught:
         cycle = sd.iterate(methods.shadow_dr(1 / 3), problems.counterexample(), [1, 0], 4, x_prev=[0, -1])
-    assert len(caught) == 1 and caught[0].filename == __file__
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
     close(cycle.x[1:], [[0, 1], [-1, 0], [0, -1], [1, 0]])
     with pytest.warns(UserWarning, match="past the theorem"):
         run = sd.iterate(methods.shadow_dr(0.4), problems.counterexample(), steps=10**4)
-    assert run.status == "diverged" and np.isfinite(run.x).all() and len(run.t) == run.stats["steps"] + 1
+    assert run.status == "diverged"
+    assert np.isfinite(run.x).all()
+    assert len(run.t) == run.stats["steps"] + 1
     close(np.linalg.norm(run.x[-1]) / np.linalg.norm(run.x[-2]), 1.1115888, 1e-7)
 
 
@@ -102,7 +107,8 @@ def test_transformations():
         np.array([0.2, 0.4])
     )
     eager = sd.iterate(methods.shadow_dr(0.2), example, steps=400, tol=1e-8)
-    assert list(runs.status) == ["converged", "diverged"] and np.isfinite(runs.x).all()
+    assert list(runs.status) == ["converged", "diverged"]
+    assert np.isfinite(runs.x).all()
     close(runs.z[0, : len(eager.t)], eager.z)
     close(runs.x[0, -1], eager.x[-1])
 
@@ -114,7 +120,8 @@ def test_an_infinity_that_a_projection_hides_is_still_divergence(steps):
         sd.Inclusion(op.Box(0, 1), op.Custom(lambda x: jnp.log(x) + 3)),
     )
     run = sd.iterate(scheme, problem, [0.5], steps)
-    assert run.status == "diverged" and len(run.t) == 1
+    assert run.status == "diverged"
+    assert len(run.t) == 1
     assert sd.sweep(scheme, problem, steps=steps, over=dict(x0=[[0.5]])).status[0] == "diverged"
 
 

@@ -83,8 +83,11 @@ def test_short_of_round_off_v_comes_with_a_note(monkeypatch, searches, tmp_path)
     monkeypatch.setattr(solutions, "search", cut_short)
     run = sd.iterate(DR(0.01), free(R, Q), X0, 30)  # for a rotation, the inequality has no room at all
     energy = sd.lyapunov(run)
-    assert energy.holds and energy.slack.min() < -1e-9 and energy.allowance.max() < 1e-3
-    assert "residual 0.0001" in repr(energy) and "up to x̄'s error" in repr(energy)
+    assert energy.holds
+    assert energy.slack.min() < -1e-9
+    assert energy.allowance.max() < 1e-3
+    assert "residual 0.0001" in repr(energy)
+    assert "up to x̄'s error" in repr(energy)
     assert "x̄ with residual 0.0001" in run.plot("lyapunov").get_legend().get_texts()[-1].get_text()
     close(energy.floor**0.5, 1e-6, 1e-9)
     sd.save(run, tmp_path / "run.npz")

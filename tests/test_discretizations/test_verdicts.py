@@ -37,7 +37,8 @@ def test_passing_through_a_solution_is_not_converging(stiffness):
     assert sd.iterate(HeavyBall(1e-4 / stiffness, 1), problem, steps=5000, tol=tol).status == "max_steps"
     gamma = 0.3 / period  # the amplitude is exp(−γt/2)
     damped = sd.integrate(Oscillator(1, gamma), problem, t_end=100 * period, tol=tol)
-    assert damped.status == "converged" and 0.01 < np.exp(-gamma * damped.t[-1] / 2) < 0.03
+    assert damped.status == "converged"
+    assert 0.01 < np.exp(-gamma * damped.t[-1] / 2) < 0.03
 
 
 def test_a_start_at_the_solution_must_be_at_rest():
@@ -46,7 +47,8 @@ def test_a_start_at_the_solution_must_be_at_rest():
     scheme = methods.shadow_dr(0.3)
     assert sd.iterate(scheme, BOX, BOX.solution, 1000, tol=1e-9).stats["steps"] == 0
     pushed = sd.iterate(scheme, BOX, BOX.solution, 1000, x_prev=[1, 1], tol=1e-9)
-    assert pushed.status == "converged" and pushed.stats["steps"] > 100
+    assert pushed.status == "converged"
+    assert pushed.stats["steps"] > 100
 
 
 def test_an_operator_in_a_field_is_not_covered_by_tol():

@@ -33,9 +33,9 @@ def test_the_error_is_as_asked_and_is_estimated(n, solver):
     for accuracy in (1e-3, 1e-5, 1e-7):
         path = sd.integrate(FLOW, problem, ts=TS, accuracy=accuracy)
         error = np.abs(path.x - truth).max()
-        assert (
-            error <= accuracy and error / 10 < path.error < 10 * error and path.settings["solver"] == solver
-        )
+        assert error <= accuracy
+        assert error / 10 < path.error < 10 * error
+        assert path.settings["solver"] == solver
     close(path.y, [0.3 * problem.B(x) for x in path.x], 1e-12)
 
 
@@ -71,4 +71,5 @@ def test_compare_keeps_three_digits_of_each_gap_and_says_so():
         assert quick.flow.stats["steps"] < full.flow.stats["steps"] / (4 if h == 1 else 1)
         for name, gap in full.gaps.items():
             assert quick.gaps[name].max() == pytest.approx(gap.max(), 5e-4)
-    assert "keeps three digits" in str(quick) and "digits" not in str(full)
+    assert "keeps three digits" in str(quick)
+    assert "digits" not in str(full)

@@ -21,7 +21,9 @@ def test_both_forms_reach_the_known_point_and_agree_throughout(problem, expected
     close(dr.x, shadow.x, 1e-7)
     close(dr.z, shadow.z, 1e-7)
     close(shadow.x[0], X0)
-    assert shadow.status == "finished" and shadow.t[0] == 0 and shadow.t[-1] == 5
+    assert shadow.status == "finished"
+    assert shadow.t[0] == 0
+    assert shadow.t[-1] == 5
 
 
 def test_the_shadow_flow_never_uses_the_resolvent_of_b():
@@ -95,7 +97,9 @@ def test_default_accuracy_on_the_gallery(name):
 
 def test_a_long_horizon_needs_no_step_limit():
     path = sd.integrate(FLOW, BOX, t_end=2e5)
-    assert path.status == "finished" and path.stats["steps"] > 1e5 and len(path.t) == 501
+    assert path.status == "finished"
+    assert path.stats["steps"] > 1e5
+    assert len(path.t) == 501
     close(path.x[-1], BOX.solution)
 
 
@@ -108,7 +112,9 @@ def test_more_times_than_one_buffer_holds():
 
 def test_tol_stops_on_the_residual():
     path = sd.integrate(FLOW, BOX, t_end=1e4, tol=1e-12)
-    assert path.status == "converged" and path.residual[-1] <= 1e-12 < path.residual[-2] and path.t[-1] < 1e3
+    assert path.status == "converged"
+    assert path.residual[-1] <= 1e-12 < path.residual[-2]
+    assert path.t[-1] < 1e3
     assert sd.integrate(FLOW, BOX, t_end=1, tol=1e-12).status == "max_steps"
     assert len(sd.integrate(FLOW, BOX, BOX.solution, t_end=1, tol=1e-12).t) == 1
 
@@ -129,15 +135,20 @@ def test_failures_keep_the_finite_part():
     growing = sd.integrate(
         sd.ShadowFlow(0.5), sd.Inclusion(op.Zero(), op.Linear(-np.eye(2), check=False)), X0, 1e3
     )
-    assert growing.status == "diverged" and np.isfinite(growing.x).all() and 20 < growing.t[-1] < 40
+    assert growing.status == "diverged"
+    assert np.isfinite(growing.x).all()
+    assert 20 < growing.t[-1] < 40
     cube = sd.integrate(sd.GradientFlow(), sd.Inclusion(op.Zero(), op.Custom(lambda x: -(x**3))), 1.0, 1)
-    assert cube.status == "diverged" and cube.t[-1] == pytest.approx(0.5)  # x = 1/√(1 − 2t)
+    assert cube.status == "diverged"
+    assert cube.t[-1] == pytest.approx(0.5)  # x = 1/√(1 − 2t)
     with pytest.warns(UserWarning, match="short of 5.*max_steps"):
         short = sd.integrate(FLOW, BOX, t_end=5, max_steps=10)
-    assert short.status == "max_steps" and short.stats["steps"] == 10
+    assert short.status == "max_steps"
+    assert short.stats["steps"] == 10
     with pytest.warns(UserWarning, match="inner solve failed"):  # x + sign(x) skips over (−1, 1)
         jump = sd.integrate(sd.DRFlow(1), sd.Inclusion(op.Zero(), op.Custom(jnp.sign)), [2.0], t_end=5)
-    assert jump.status == "inner_solve_failed" and np.isfinite(jump.x).all()
+    assert jump.status == "inner_solve_failed"
+    assert np.isfinite(jump.x).all()
     close(jump.t[-1], 2, 1e-6)
 
 
@@ -171,4 +182,5 @@ def test_under_jit_and_vmap_an_early_stop_repeats_the_last_state():
     rows = len(eager.t) - 10
     close(paths.x[1, :rows], eager.x[:rows], 1e-8)
     close(paths.x[1, -1], paths.x[1, -100])
-    assert paths.residual[1, -1] <= 1e-3 and paths.t[1, -1] < 50
+    assert paths.residual[1, -1] <= 1e-3
+    assert paths.t[1, -1] < 50

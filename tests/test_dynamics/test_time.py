@@ -99,7 +99,8 @@ def test_only_the_flow_can_diverge():
     assert run(op.Linear(-1.0, check=False), **euler).status == "diverged"
     with pytest.warns(UserWarning, match="not finite"):  # x = (1 − t/2)², and B is NaN beyond 0
         root = run(op.Custom(lambda x: jnp.sqrt(x) + 1e-3))
-    assert root.status == "max_steps" and abs(root.x[-1, 0]) < 1e-9
+    assert root.status == "max_steps"
+    assert abs(root.x[-1, 0]) < 1e-9
 
 
 def test_an_implicit_solver_takes_a_fixed_step_and_numpy_code():
@@ -150,7 +151,8 @@ def test_eager_and_transformed_runs_agree(fixed, cases):
     jitted = jax.jit(run)
     for case in np.array(cases, float):
         eager, transformed = run(*case), jitted(*case)
-        assert list(eager[0]) == list(transformed[0]) and eager[1] == transformed[1]
+        assert list(eager[0]) == list(transformed[0])
+        assert eager[1] == transformed[1]
         np.testing.assert_allclose(np.hstack(eager[2:]), np.hstack(transformed[2:]), 1e-5, 1e-9)
 
 

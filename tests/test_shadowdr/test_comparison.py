@@ -10,7 +10,8 @@ from shadowdr import operators as op
 def test_gaps_are_measured_at_each_schemes_own_times():
     schemes = [methods.shadow_dr(0.25, h=0.3), methods.shadow_dr(0.25, h=0.7), sd.DRFlow(0.25)]
     comparison = sd.compare(BOX, X0, t_end=2.1, schemes=schemes)
-    assert comparison.flow.method.lam == 0.25 and [len(r.t) for r in comparison.runs.values()][:2] == [8, 4]
+    assert comparison.flow.method.lam == 0.25
+    assert [len(r.t) for r in comparison.runs.values()][:2] == [8, 4]
     for name, run in comparison.runs.items():
         exact = sd.integrate(sd.ShadowFlow(0.25), BOX, X0, ts=run.t)
         close(comparison.gaps[name], np.linalg.norm(run.x - exact.x, axis=1), 1e-8)
@@ -27,7 +28,8 @@ def test_table_and_figure_in_one_two_and_many_dimensions(name):
     comparison = sd.compare(getattr(problems, name)())
     assert str(comparison).count("holds") == 1 + len(comparison.runs)
     plane, _, energy, gap = comparison.plot().axes
-    assert energy.get_yscale() == gap.get_yscale() == "log" and len(plane.lines) >= 3
+    assert energy.get_yscale() == gap.get_yscale() == "log"
+    assert len(plane.lines) >= 3
     close(energy.lines[1].get_ydata()[:3], sd.lyapunov(comparison["DR"]).values[:3])
 
 
@@ -35,7 +37,8 @@ def test_a_panel_goes_on_the_users_axes():
     import matplotlib.pyplot as plt
 
     comparison, (figure, ax) = sd.compare(BOX), plt.subplots()
-    assert comparison.plot("phase", ax=ax) is ax and figure.axes == [ax]
+    assert comparison.plot("phase", ax=ax) is ax
+    assert figure.axes == [ax]
     close(ax.lines[2].get_xydata(), comparison["shadow DR"].x)
     close(np.abs(ax.patches[0].get_path().vertices).max(1), 1)
 
@@ -43,13 +46,17 @@ def test_a_panel_goes_on_the_users_axes():
 def test_a_problem_without_a_solution_says_so_and_plots():
     comparison = sd.compare(sd.Inclusion(op.Ball(1, [3, 0]), op.Ball(1)), z0=X0, t_end=10)
     plane, _, energy, _ = comparison.plot().axes
-    assert "no solution" in str(comparison) and "solution" in energy.texts[0].get_text()
-    assert len(plane.patches) == 2 and len(plane.lines) == 3
+    assert "no solution" in str(comparison)
+    assert "solution" in energy.texts[0].get_text()
+    assert len(plane.patches) == 2
+    assert len(plane.lines) == 3
 
 
 def test_a_name_stays_text_in_html():
     page = sd.compare(BOX, t_end=2, schemes={"<b>$x$": methods.shadow_dr(0.3)})._repr_html_()
-    assert "<b>" not in page and "&lt;b&gt;" in page and "$x$" not in page
+    assert "<b>" not in page
+    assert "&lt;b&gt;" in page
+    assert "$x$" not in page
 
 
 @pytest.mark.parametrize("A", [op.Box(-2, [1, 2]), op.Ball(1.5)], ids=["box", "ball"])

@@ -31,7 +31,8 @@ def test_a_continued_run_equals_the_unbroken_one(scheme, every):
 
 def test_a_continued_flow():
     path = sd.integrate(FLOW, BOX, sd.integrate(FLOW, BOX, X0, 2), 5)
-    assert path.t[0] == 0 and (np.diff(path.t) > 0).all()
+    assert path.t[0] == 0
+    assert (np.diff(path.t) > 0).all()
     close(path.x[-1], [-0.0533499331, 0.9007322002], 1e-8)
 
 
@@ -79,7 +80,9 @@ def test_ctrl_c_gives_the_part_computed(run):
     finally:
         assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     part = stop.value.result
-    assert type(part) is sd.Result and part.status == "max_steps" and 0 < part.t[-1] < 1e5
+    assert type(part) is sd.Result
+    assert part.status == "max_steps"
+    assert 0 < part.t[-1] < 1e5
     close(part.y, 0.25 * (part.x @ R.T + Q))
 
 

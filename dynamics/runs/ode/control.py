@@ -188,7 +188,8 @@ def _error_control(
     # With its default coefficients the controller remembers nothing, so its state need not be carried.
     _, state = controller.init(term, c.elapsed, c.step_end, c.held, c.dt, None, solver.solver.func, None)
     # A step that overflows counts as one in place with an infinite error, since inf/inf would be NaN.
-    new, error = select(finite, (new, error), (c.held, dict.fromkeys(error, jnp.inf)))
+    new = select(finite, new, c.held)
+    error = jax.tree.map(lambda e: jnp.where(finite, e, jnp.inf), error)
     accurate, start, end, *_ = controller.adapt_step_size(
         c.elapsed, c.step_end, c.held, new, None, error, solver.error_order(term) or 1, state
     )

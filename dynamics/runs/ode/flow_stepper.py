@@ -4,6 +4,9 @@
 call the solver step by step, and leave the loop to `diffeqsolve` only where JAX transforms the run.
 """
 
+from collections.abc import Callable
+from typing import TypeVar, cast
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -14,11 +17,13 @@ from dynamics.engine import Data, Number, Points, compiled, firmly_typed, select
 from dynamics.engine.rows import row_count, set_row, take
 from dynamics.forms.conventions import SHADOW
 from dynamics.runs import pacing, status, steppers
-from dynamics.runs.ode import control
+from dynamics.runs.batches import ForLoop, Runner
+from dynamics.runs.ode import control, solvers
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
 from dynamics.runs.steppers import Piece, SavedRow, Setup, Stepper, Trajectory
 
+Count = TypeVar("Count", int, Array)
 _MOST_ROWS = 1024  # in one piece
 
 
@@ -133,17 +138,49 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         end = solution.controller_state._replace(held=take(solution.ys[1], 0))
         final = self.time(end), self.row_at(end).values
         t, values = jax.vmap(lambda row: select(row[0] < final[0], row, final))((ts, solution.ys[0]))
-        return Trajectory(t, SavedRow(values, {}, {}), end, end.code)
+        return Trajectory(cast(np.ndarray, t), SavedRow(values, {}, {}), end, end.code)
 
-    def evaluations(self, attempts: int, restarts: int) -> dict[str, int]:
+    def evaluations(self, attempts: Count, restarts: Count) -> dict[str, Count]:
         """Those of each operator. None are given where an implicit solver or an inner loop hides them."""
         solver = self.settings.solver
         if not isinstance(solver, diffrax.AbstractERK) or self.system.costs is None:
             return {}
-        tableau = solver.tableau
+        tableau = cast(diffrax.ButcherTableau, solver.tableau)
         uses = (tableau.num_stages - tableau.fsal) * attempts
         uses += tableau.fsal * (1 + restarts)  # the last stage is reused, except after a stop
-        return self.system.costs.total(uses, SHADOW.counts)
+        return cast(dict[str, Count], self.system.costs.total(cast(int, uses), SHADOW.counts))
+
+
+def joint_step(
+    solver: solvers.Solver, for_loop: ForLoop, start: FlowCarry
+) -> Callable[[FlowCarry], FlowCarry]:
+    """`FlowStepper.step` for a batch of tiny flows, with one call of an explicit solver for them all.
+
+    In units of each member's own step, that goes from 0 to 1. A call for each takes 1.4 times as long.
+    """
+
+    def stretched(member: Runner, c: FlowCarry, share: Array, held: Points) -> Points:
+        system = member.stepper.system
+        dt = c.step_end - c.elapsed
+        return jax.tree.map(lambda v: dt * v, system.field(system.t0 + (c.elapsed + share * dt), held))
+
+    def decided(member: Runner, c: FlowCarry, new: Points, error: Points) -> FlowCarry:
+        stepper = cast(FlowStepper, member.stepper)
+        return select(
+            c.code == RUNNING, control.decide(stepper.system, stepper.settings, c, new, error)[0], c
+        )
+
+    field = for_loop(stretched, start, start.dt, start.held)
+    decide = for_loop(decided, start, start.held, start.held)
+
+    def step(c: FlowCarry) -> FlowCarry:
+        term = diffrax.ODETerm(lambda share, held, _: field(c, jnp.full_like(c.dt, share), held))
+        new, error, *_ = solver.step(
+            term, 0.0, 1.0, c.held, None, solver.init(term, 0.0, 1.0, c.held, None), True
+        )
+        return decide(c, new, error)
+
+    return step
 
 
 def _effort(c: FlowCarry) -> Points:

@@ -1,6 +1,7 @@
 """Which of diffrax's solvers can integrate a flow, and how each is made ready."""
 
 from collections.abc import Callable
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -29,6 +30,10 @@ def is_implicit(solver: Solver) -> bool:
     return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
+def is_explicit_and_adaptive(solver: Solver) -> bool:
+    return isinstance(solver, diffrax.AbstractERK) and isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+
 def admit(solver: Solver, fixed_step: bool) -> None:
     """Refuse a solver that is not for an ordinary differential equation."""
     checks.instance(solver, Solver, "solver", "a diffrax solver, such as diffrax.Dopri8()")
@@ -51,7 +56,7 @@ def ready(solver: Solver, rtol: Number, atol: Number, fixed_step: bool) -> "Guar
         if not is_finder(finder) or eqx.is_array_like(finder.rtol):  # the user has set it up
             return finder
         if fixed_step:  # the default gives up early, counting on a shorter step
-            return optimistix.Newton(rtol, atol, optimistix.max_norm)
+            return optimistix.Newton(cast(float, rtol), cast(float, atol), optimistix.max_norm)
         return eqx.tree_at(lambda f: (f.rtol, f.atol, f.norm), finder, (rtol, atol, optimistix.max_norm))
 
     solver = jax.tree.map(tuned, solver, is_leaf=is_finder)
@@ -94,7 +99,7 @@ class Guarded(diffrax.AbstractWrappedSolver):
         if is_implicit(self.solver):
             failed = y0, jax.tree.map(lambda e: jnp.full_like(e, jnp.inf), error)
             new, error = select(outcome == diffrax.RESULTS.successful, (new, error), failed)
-        return new, error, dense, state, diffrax.RESULTS.successful
+        return new, error, dense, state, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
 
 
 def with_differences(field: Callable[[Array, Points], Points]) -> Callable[[Array, Points], Points]:
