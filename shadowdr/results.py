@@ -18,7 +18,7 @@ from dynamics.runs import pacing
 from dynamics.runs.run import Run
 from shadowdr.analysis import comparison
 from shadowdr.analysis.comparison import Overlay
-from shadowdr.display import progress
+from shadowdr.display import latex_tables, progress
 from shadowdr.storage import csv_files, saving
 from shadowdr.storage.files import PathLike
 from shadowdr.storage.proof_files import SavedProof
@@ -87,6 +87,10 @@ class Comparison(Overlay[Result], _Plotted):
     def to_csv(self, path: PathLike) -> None:
         """Write one row for each time, at full precision, with nan where a scheme has no iterate."""
         csv_files.overlay_to_csv(self, path)
+
+    def to_latex(self) -> str:
+        """The printed table as a `tabular` for booktabs, under its title and notes as comments."""
+        return latex_tables.booktabs(*self._table())
 
 
 class Sweep(sweeps.Outcomes):

@@ -1,0 +1,66 @@
+"""A printed table as LaTeX, with the rules of booktabs."""
+
+import re
+import unicodedata
+
+_NUMBER = re.compile(r"-?[\d,.]+(e[-+]\d+)?|-?inf")
+_AS_TEXT = {sign: "\\" + sign for sign in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # at the start of a row, these two would be read as options of the line break before
+    "*": "{*}",
+    "-": "-{}",
+    "−": "$-$",
+    "\n": " ",
+}
+
+
+def booktabs(title: str, rows: list[list[str]], notes: list[str]) -> str:
+    """A tabular, under the title and the notes as comments. The first row and column stay text."""
+    heading, *body = rows
+    lines = [f"% {line}" for line in "\n".join([title, *notes]).splitlines()]
+    columns = "l"
+    for _, *cells in [*zip(*rows, strict=True)][1:]:
+        columns += "r" if any(map(_NUMBER.fullmatch, cells)) else "l"
+    lines += [
+        rf"\begin{{tabular}}{{{columns}}}",
+        r"\toprule",
+        " & ".join(map(_text, heading)) + r" \\",
+        r"\midrule",
+    ]
+    for label, *cells in body:
+        lines.append(" & ".join([_text(label), *map(_cell, cells)]) + r" \\")
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _text(text: str) -> str:
+    return "".join(map(_character, text))
+
+
+def _character(character: str) -> str:
+    """One character in a form that pdfLaTeX prints. It has Greek letters only in mathematics."""
+    if character in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
+        name = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.title() if character.isupper() else name}$"
+    return _AS_TEXT.get(character, character)
+
+
+def _cell(cell: str) -> str:
+    """A number, a status or a verdict."""
+    if _NUMBER.fullmatch(cell):
+        return f"${_number(cell)}$"
+    words, _, time = cell.partition("t = ")
+    if time:
+        return f"{words}$t = {_number(time)}$"
+    return _text(cell).replace("x̄", r"$\bar{x}$")
+
+
+def _number(text: str) -> str:
+    digits, _, power = text.replace(",", "{,}").replace("inf", r"\infty").partition("e")
+    if power:
+        return rf"{digits} \times 10^{{{int(power)}}}"
+    return digits
