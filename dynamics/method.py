@@ -13,11 +13,11 @@ from dynamics.forms.form import Form, form_of, is_one
 from dynamics.forms.opaque import NotLinear
 from dynamics.forms.overrides import is_users, placeholder
 from dynamics.forms.parameters import SIGNS, is_array_type, read_parameter
-from dynamics.forms.printing import tex_text
 from dynamics.forms.protocols import Acts, P
 from dynamics.forms.reading import Inputs, arguments, call
 from dynamics.forms.scalars import Scalar
 from dynamics.forms.symbols import LISTED, Vector
+from dynamics.forms.typesetting import tex_text
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import Known, State

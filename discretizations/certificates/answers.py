@@ -17,7 +17,7 @@ class _Answer:
 
     @cached_property
     def certificate(self) -> Certificate | None:
-        """The proof, if there is one. It is shortened when first asked for, which can take a few seconds."""
+        """The proof, if there is one. It is shortened when first asked for, which takes seconds at most."""
         return self._proof and certificate_of(simplified(self._proof))
 
     def _provided(self) -> str:

@@ -6,7 +6,7 @@ import numbers
 from dataclasses import InitVar, dataclass
 from fractions import Fraction
 
-from discretizations.certificates import statements, writing
+from discretizations.certificates import layout, statements, writing
 from discretizations.certificates.classes import Class
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import matrix_of
@@ -63,16 +63,23 @@ class Certificate:
 
     def __repr__(self) -> str:
         proof = valid_proof(self)
-        return writing.as_text(proof) if proof else _NO_PROOF
+        return layout.as_text(writing.lines(proof, latex=False)) if proof else _NO_PROOF
 
-    def latex(self) -> str:
-        """The proof as LaTeX for a display: the method, V, and the identities that bound it and its fall."""
+    def latex(self, width: float = 345) -> str:
+        """The theorem and its proof as LaTeX, for the body of a document that loads amsmath.
+
+        Formulas are broken to fit a text of this `width`, in points, in type of 10 points. The default is
+        that of the class `article`; one of its two columns has 229.
+        """
+        width = checks.number(width, "width", "positive")
         proof = valid_proof(self)
-        return writing.as_latex(proof) if proof else rf"\text{{{_NO_PROOF}}}"
+        if not proof:
+            return rf"\text{{{_NO_PROOF}}}"
+        return layout.as_latex(writing.lines(proof, latex=True), width)
 
     def _repr_latex_(self) -> str | None:
         proof = valid_proof(self)
-        return proof and writing.for_jupyter(proof)
+        return proof and layout.for_jupyter(writing.lines(proof, latex=True))
 
 
 def certificate_of(proof: ExactProof) -> Certificate:

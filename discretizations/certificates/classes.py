@@ -37,7 +37,7 @@ class Monotone:
     def __str__(self) -> str:
         words = ["maximally monotone"]
         if self.mu:
-            words = [f"{written(self.mu)}-strongly monotone"]
+            words.append(f"{written(self.mu)}-strongly monotone")
         if self.lipschitz is not None:
             words.append(f"{written(self.lipschitz)}-Lipschitz")
         if self.cocoercive is not None:

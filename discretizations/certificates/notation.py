@@ -1,4 +1,7 @@
-"""The points, terms and lines of one program's method, as text or as LaTeX."""
+"""The points, terms and lines of one program's method, as text or as LaTeX.
+
+Only points and numbers differ between the two. Signs such as ‖ and ∈ are left for `layout.py` to translate.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,17 +19,6 @@ from dynamics.forms.symbols import Applied, Vector
 from dynamics.forms.variables import Var
 
 Part = tuple[Fraction, str]  # a weight, and what it multiplies
-_FUNCTIONS = dict(A="f", B="g", C="h")
-_SIGNS = {
-    "‖{}‖²": r"\|{}\|^2",
-    "⟨{}, {}⟩": r"\langle {},\, {} \rangle",
-    "({})": r"\bigl({}\bigr)",
-    "{} ∈ {}": r"{} \in {}",
-    "{} ≥ {}": r"{} \ge {}",
-    "{}\u0304": r"\bar{{{}}}",
-    "{}, where {} = ∂{}": r"{}, \quad {} = \partial {}",
-    ", ": r", \quad ",
-}
 
 
 class _Typeset(Printer):
@@ -49,17 +41,10 @@ class Notation:
     def __init__(self, program: Program, latex: bool):
         self.program = program
         self.question = program.question
-        self.latex = latex
         self.book = Phrasebook(program)
         self.printer = Printer(latex, indexed=not self.question.is_flow)
         self.used: set[str] = set()
         self._typeset = _Typeset(latex, indexed=False)
-
-    def sign(self, pattern: str, *parts: str) -> str:
-        """A pattern of text, or its LaTeX, with the parts filled in."""
-        if self.latex:
-            pattern = _SIGNS.get(pattern, pattern)
-        return unicodedata.normalize("NFC", pattern.format(*parts))
 
     def number(self, value: Fraction) -> str:
         return self._typeset.scalar(Scalar.of(value))
@@ -67,15 +52,11 @@ class Notation:
     def sum(self, parts: Iterable[Part]) -> str:
         return self._typeset.vector(sum((Vector.of(text) * weight for weight, text in parts), Vector({})))
 
-    def minus(self, *texts: str) -> str:
-        """The first, less the others."""
-        return self.sum([(ONE, texts[0]), *((-ONE, text) for text in texts[1:])])
-
     def times(self, weight: Fraction, parts: Sequence[Part]) -> str:
         """A multiple of a sum."""
         inside = self.sum(parts)
         if weight != 1 and (len(parts) > 1 or parts[0][0] != 1):
-            inside = self.sign("({})", inside)
+            inside = f"({inside})"
         return self.sum([(weight, inside)])
 
     def _points(self, phrase: np.ndarray) -> list[Part]:
@@ -89,7 +70,7 @@ class Notation:
 
     def _bar(self, letter: str) -> str:
         self.used.add(letter)
-        return self.sign("{}\u0304", letter)
+        return unicodedata.normalize("NFC", letter + "\u0304")
 
     def _at_rest(self, row: np.ndarray) -> list[Part]:
         """A vector at a solution, from its row on the coordinates there."""
@@ -105,7 +86,7 @@ class Notation:
         return self.sum(self._points(phrase) + self._at_rest(rests_at - combined(phrase, self.book.at_rest)))
 
     def square(self, phrase: np.ndarray) -> str:
-        return self.sign("‖{}‖²", self.vector(phrase))
+        return f"‖{self.vector(phrase)}‖²"
 
     def term(self, term: Term) -> Part:
         """A term on the Gram vectors."""
@@ -119,32 +100,30 @@ class Notation:
             return weight, f"D_{operator}({self.vector(self.book.spelled(point), rests_at)})"
         if (left == right).all():
             return weight, self.square(left)
-        return weight, self.sign("⟨{}, {}⟩", self.vector(left), self.vector(right))
+        return weight, f"⟨{self.vector(left)}, {self.vector(right)}⟩"
 
     def _in_order(self, row: np.ndarray, first: int = 0) -> list[Part]:
         """A row of the method's table, beginning at some column."""
         phrases = np.roll(row[:, None] * self.book.columns(), -first, axis=0)
         return [part for phrase in phrases for part in self._points(phrase)]
 
-    def _use(self, left: list[Part], pattern: str, operator: str, at: str, step: Fraction = ZERO) -> str:
+    def _use(self, left: list[Part], relation: str, operator: str, at: str, step: Fraction = ZERO) -> str:
         lead = abs(left[0][0]) if left else ONE
         right = self._typeset.atom(Applied(operator, Vector.of(at), Scalar.of(step) if step else None))
-        return self.sign(
-            pattern, self.sum((c / lead, text) for c, text in left), self.sum([(1 / lead, right)])
-        )
+        return f"{self.sum((c / lead, text) for c, text in left)} {relation} {self.sum([(1 / lead, right)])}"
 
     def method(self) -> Iterator[str]:
         """Its lines with exact numbers, each after those that it needs."""
         step = self.question.step
         columns = step.columns
         for operator, point, value in self.question.known:
-            yield self._use(self._in_order(value), "{} ∈ {}", operator, self.sum(self._in_order(point)))
+            yield self._use(self._in_order(value), "∈", operator, self.sum(self._in_order(point)))
         waiting = dict(step.results)
         defined: dict[tuple[Fraction, ...], str] = {}
         for done, var in enumerate(columns, 1):
             if use := step.uses.get(var):
                 at = defined.get(tuple(use.argument)) or self.sum(self._in_order(use.argument))
-                yield self._use(self._in_order(columns[var]), "{} = {}", use.operator, at, use.step)
+                yield self._use(self._in_order(columns[var]), "=", use.operator, at, use.step)
             for held, result in [*waiting.items()]:
                 if done >= len(step.points) and not result[done:].any():
                     left = self.sum(self._points(self.book.words[step.later(held)]))
@@ -152,27 +131,29 @@ class Notation:
                     if left != right:
                         defined[tuple(result)] = left
                         yield f"{left} = {right}"
+        if step.is_flow and any(var.name == "z" for var in step.points):
+            yield "z = x + y"
         for zero in step.zeros:
             moving = zero * [var.order > 0 for var in columns]
+            if (moving == zero).all():
+                moving = zero * (zero > 0)
             yield f"{self.sum(self._in_order(moving))} = {self.sum(self._in_order(moving - zero))}"
 
-    def solution(self) -> Iterator[str]:
-        """What the barred points and the gaps that were `used` stand for."""
-        question = self.question
+    def _value(self, operator: str) -> list[Part]:
+        return self._at_rest(self.question.solution.sites[operator].value)
+
+    def solution(self) -> list[str]:
+        """What the barred points that were `used` stand for."""
         x = self._bar("x")
-        values = {name: self._at_rest(question.solution.sites[name].value) for name in question.present}
-        found = [self._use(value, "{} ∈ {}", name, x) for name, value in values.items()]
+        found = [self._use(self._value(name), "∈", name, x) for name in self.question.present]
         if "z" in self.used:
             found.append(f"{self._bar('z')} = {x} + {self._bar('y')}")
-        yield self.sign(", ").join(found)
-        for name, value in values.items():
-            slope = question.regions[name].slope
-            if slope is not None:
-                change = self.minus(f"{name}(u)", f"{name}({x})")
-                yield f"{change} = {self.times(slope, [(ONE, 'u'), (-ONE, x)])}"
-            if name in self.used:
-                f = _FUNCTIONS[name]
-                gap = self.minus(f"{f}(u)", f"{f}({x})")
-                if value:
-                    gap = self.minus(gap, self.sign("⟨{}, {}⟩", self.sum(value), self.minus("u", x)))
-                yield self.sign("{}, where {} = ∂{}", f"D_{name}(u) = {gap}", name, f)
+        return found
+
+    def gap(self, operator: str) -> str:
+        """The definition of an operator's D."""
+        x = self._bar("x")
+        gap = f"D_{operator}(ξ) = f_{operator}(ξ) − f_{operator}({x})"
+        if value := self._value(operator):
+            gap += f" − ⟨{self.sum(value)}, ξ − {x}⟩"
+        return gap

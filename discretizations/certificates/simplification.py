@@ -1,6 +1,6 @@
 """From a proof to a short one: few terms in V, few inequalities, and small denominators.
 
-It is a heuristic. What it finds must pass the exact check, or the first proof stands.
+It is a heuristic, on a budget. What it finds must pass the exact check, or the first proof stands.
 """
 
 import contextlib
@@ -18,12 +18,16 @@ from discretizations.certificates.phrases import Phrasebook
 from discretizations.certificates.programs import Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.rational import ONE
+from discretizations.certificates.semidefinite import Semidefinite
 
 _SPARED = 0.02  # of the widest margin: the least that a shorter proof must keep
+# The solver's work is counted, in entries of its matrices, so that a slower machine finds the same proof.
+_BUDGET = 4e6  # about five seconds
+_OVERHEAD = 3000  # of one call
 
 
 class _Stuck(Exception):
-    """The solver lost the margin."""
+    """The solver lost the margin, or the budget is spent."""
 
 
 def simplified(proof: ExactProof) -> ExactProof:
@@ -68,8 +72,8 @@ class _Simplifier:
         book = Phrasebook(program)
         shapes, costs = zip(*_shapes(program), strict=True)
         self.prover = Prover(program, growth, shapes)
-        self.system = self.prover.system
-        self.margin = self.system.widest()[1]
+        self.work = 0
+        self.margin = self.prover.system.widest()[1]
         facts = self.prover.facts
         printed = [abs(book.normal(term).weight) for term in program.value_of(shapes)]
         self.units = 1 / np.array([*printed, *map(book.size_of, facts)])
@@ -79,28 +83,43 @@ class _Simplifier:
         self.costs[: len(shapes)] /= self.prover.sizes[: len(shapes)].astype(float)  # as the solver sees them
         self.is_shape = np.arange(len(self.costs)) < len(shapes)
 
+    def _charged(self, kept: np.ndarray) -> Semidefinite:
+        """The program on these unknowns, to be solved once."""
+        system = self.prover.system.on(kept)
+        entries = sum(math.comb(block.shape[1] + 1, 2) for block in system.blocks)
+        self.work += _OVERHEAD + entries * (entries + len(kept))
+        if self.work > _BUDGET:
+            raise _Stuck
+        return system
+
     def _thinned(self, kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Fewer of the `wanted` unknowns: by reweighted ℓ1, and then by leaving out one at a time."""
+        """Fewer of the `wanted` unknowns: by reweighted ℓ1, and then by leaving out the smallest."""
         u = np.ones(len(kept))
         for _ in range(5):
             costs = np.where(wanted[kept], self.costs[kept] / (u / u.max() + 0.02), 1e-3)
-            found = self.system.on(kept).lowest(costs, self.margin, {})
+            found = self._charged(kept).lowest(costs, self.margin, {})
             if found is None:
                 break
             stays = ~wanted[kept] | (found > 1e-3 * self.margin)
             kept = kept[stays]
             u = found[stays].clip(0)
-        for n in kept[np.argsort(u)]:
-            fewer = kept[kept != n]
-            if wanted[n] and len(fewer) and self.system.on(fewer).widest()[1] > _SPARED * self.margin:
-                kept = fewer
+        order = kept[np.argsort(u)]
+        return self._without(kept, order[wanted[order]])
+
+    def _without(self, kept: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        """The unknowns, less as many of the `spare` as leave a margin: all of them, or else by halves."""
+        fewer = np.setdiff1d(kept, spare)
+        if len(fewer) and self._charged(fewer).widest()[1] > _SPARED * self.margin:
+            return fewer
+        if len(spare) > 1:
+            for half in np.array_split(spare, 2):
+                kept = self._without(kept, half)
         return kept
 
     def _rounded(self, kept: np.ndarray) -> np.ndarray:
         """Give each printed weight in turn the plainest value that leaves room for the others."""
-        system = self.system.on(kept)
         sizes = (self.prover.sizes * self.units)[kept].astype(float)
-        u, margin = system.widest()
+        u, margin = self._charged(kept).widest()
         if not margin > 0:
             raise _Stuck
         # The chief square of V gets the weight 1. The equations then settle the last unknowns that they can.
@@ -116,7 +135,8 @@ class _Simplifier:
         room = 1e-3 * margin  # which the margin can spare
         for count, n in enumerate(free):
             floor = margin * (0.6 - 0.55 * count / len(free))
-            ends = (system.lowest(sign * np.eye(len(kept))[n] + 1e-9, floor, fixed) for sign in (1, -1))
+            cost = np.eye(len(kept))[n]
+            ends = (self._charged(kept).lowest(sign * cost + 1e-9, floor, fixed) for sign in (1, -1))
             low, high = (u if end is None else end for end in ends)  # u is known to be in the range
             top = min(high[n], max(4 * u.max(), 2 * low[n])) + room
             values[n] = _plainest(max(low[n] - room, 0) / sizes[n], top / sizes[n])

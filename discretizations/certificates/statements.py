@@ -1,28 +1,45 @@
-"""What a verdict is about, and what a proof shows, in words."""
+"""What a verdict is about, and what a proof shows, in words. Mathematics is marked as `layout.py` has it."""
 
 import numbers
+import re
+from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import Inequality
+from discretizations.certificates.layout import plain, quoted
 from discretizations.certificates.questions import Question
 from dynamics.forms.descriptions import short
 from dynamics.forms.printing import Printer
 from dynamics.forms.scalars import written
+
+_PLAIN = [("h", 1), ("inertia", 0)]
+_LIMIT = (
+    "They vanish together only where the method is at rest. So the points at which it uses the operators "
+    "draw together, and the sum of the values there tends to 0. As $V$ is bounded, so are those points and "
+    "values, and by maximal monotonicity each weak cluster point of {points} is a solution. In finite "
+    "dimensions, let the barred points be the limits along a subsequence. Then $V$ tends to 0 along it and "
+    "never rises, so $x$ converges to $x̄$."
+)
+
+
+class Conclusion(NamedTuple):
+    """The `outcome` that a theorem claims, and the `argument` from the two inequalities on V to it."""
+
+    outcome: str
+    argument: str
 
 
 def exact_title(question: Question) -> str:
     """The method's title, but with any arrays among its parameters in full."""
     if all(isinstance(value, float) for value in question.method.parameters.values()):
         return question.form.title
-    return f"{question.method.name} ({_parameters(question, '=')})"
-
-
-def _parameters(question: Question, equals: str) -> str:
-    return ", ".join(name + equals + _in_full(value) for name, value in question.method.parameters.items())
+    listed = ", ".join(f"{name}={_in_full(value)}" for name, value in question.method.parameters.items())
+    return f"{question.method.name} ({listed})"
 
 
 def _in_full(value: float | tuple[float, ...] | list[float] | np.ndarray | jax.Array) -> str:
@@ -35,20 +52,79 @@ def _in_full(value: float | tuple[float, ...] | list[float] | np.ndarray | jax.A
     return short(value)
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _marked(question: Question, words: str) -> str:
+    """Words with the operators' names as mathematics."""
+    return re.sub(rf"\b({'|'.join(question.regions)})\b", r"$\1$", words)
 
 
 def _setting(question: Question) -> str:
     """The classes, and all that is assumed of the problem and the method."""
     classes = {name: question.classes[name] for name in question.regions} | dict.fromkeys(question.absent, 0)
-    let = _listed([f"{name} be {members}" for name, members in classes.items()])
-    assumed = ", and that ".join([f"{' + '.join(classes)} has a zero", *question.assumptions])
+    let = listed([f"${name}$ be {members}" for name, members in classes.items()])
+    assumptions = [_marked(question, assumption) for assumption in question.assumptions]
+    assumed = ", and that ".join([f"${' + '.join(classes)}$ has a zero", *assumptions])
     solution = "any such solution"
     if question.offset:
         others = "(A + C)" if "C" in classes else "A"
-        solution += f", with z̄ = x̄ + λb for b ∈ B(x̄) ∩ −{others}(x̄), and let x = J_λB(z)"
-    return f"Let {let} on a Hilbert space. Assume that {assumed}. Let x̄ be {solution}."
+        solution += (
+            f", with $z̄ = x̄ + λb̄$ for $λ = {written(question.offset)}$ and $b̄ ∈ B(x̄) ∩ −{others}(x̄)$, "
+            "and let $x = J_λB(z)$"
+        )
+    return f"Let {let} on a Hilbert space. Assume that {assumed}. Let $x̄$ be {solution}."
+
+
+def _method(question: Question, printer: Printer) -> str:
+    """Its name and parameters, without those that leave a built-in method plain."""
+    parameters = []
+    for name, value in question.method.parameters.items():
+        if not question.form.is_users and (name, value) in _PLAIN:
+            continue
+        if printer.latex:
+            name = printer.word(name)
+        if isinstance(value, float):
+            parameters.append(f"${name} = {written(value)}$")
+        else:
+            parameters.append(f"${name}$ = {quoted(_in_full(value))}")
+    return " with ".join(filter(None, [quoted(question.method.name), ", ".join(parameters)]))
+
+
+def hypotheses(question: Question, printer: Printer) -> str:
+    """A theorem's first sentences, which lead to the method's formulas."""
+    if question.is_flow:
+        return f"{_setting(question)} For $t ≥ 0$, take any trajectory of {_method(question, printer)}:"
+    return f"{_setting(question)} From any start, in exact arithmetic, run {_method(question, printer)}:"
+
+
+def legend(proof: ExactProof, printer: Printer) -> Iterator[str]:
+    """The sentences that say how to read the method's formulas."""
+    question = proof.program.question
+    if question.offset or any(use.step for use in question.step.uses.values()):
+        yield "Here $J_T = (I + T)^{−1}$ is the resolvent of $T$."
+    if question.is_flow:
+        yield "A dot is a derivative in $t$."
+        yield _regularity(proof, printer)
+
+
+def _regularity(proof: ExactProof, printer: Printer) -> str:
+    """What a trajectory must be like."""
+    question = proof.program.question
+    arguments = proof.program.arguments
+    smooth = [f"${printer.point(var)}$" for var in arguments if var in question.step.points]
+    if len(smooth) < len(arguments):
+        smooth.append("the operators' outputs")
+    if any(proof.gaps.values()):
+        smooth.append("the functions' values")
+    chosen = ""
+    if question.known and not question.regions["B"].is_bounded:
+        chosen = " Each $B(x)$ in the equation stands for the same element of that set."
+    return (
+        f"The trajectory must obey its equation almost everywhere, with {listed(smooth)} locally absolutely "
+        f"continuous; that one exists is not proved.{chosen}"
+    )
 
 
 def provisos(question: Question) -> list[str]:
@@ -57,13 +133,6 @@ def provisos(question: Question) -> list[str]:
     if question.is_flow:
         found.append("a trajectory exists, as its statement describes")
     return found
-
-
-def heading(question: Question) -> list[str]:
-    """The setting in a few short lines."""
-    classes = ", ".join(f"{name}: {question.classes[name]!r}" for name in question.present)
-    assumed = (f"and {proviso}" for proviso in provisos(question))
-    return [f"{exact_title(question)}; {classes}", f"if {' + '.join(question.present)} has a zero", *assumed]
 
 
 def _base(number: Fraction) -> str:
@@ -98,52 +167,65 @@ def reason(question: Question, fact: Inequality) -> str:
         why = f"{fact.operator}'s function is smooth and {strongly}convex"
     if len(fact.at) == 1:
         why += ", between near times"
-    return why
+    return _marked(question, why)
 
 
 def statement(proof: ExactProof) -> str:
-    """Exactly what it proves."""
+    """Exactly what it proves, in one paragraph of plain text."""
     question = proof.program.question
-    method = question.method.name
-    if question.method.parameters:
-        method += f" with {_parameters(question, ' = ')}"
-    claim = _along_a_flow if question.is_flow else _along_a_run
-    return f"{_setting(question)} {claim(proof, method)}"
-
-
-def _along_a_run(proof: ExactProof, method: str) -> str:
-    question = proof.program.question
-    distance = f"‖{question.main}[k] − {question.main}\u0304‖"
-    outcome = f"so {distance} is at most a constant times {_base(proof.growth)}^k."
-    if proof.growth == 1:
-        outcome = (
-            f"where s = ({', '.join(question.step.points)}). So the steps are square-summable, "
-            "every weak cluster point of x is a solution, and in finite dimensions x converges to one."
+    printer = Printer(latex=False, indexed=not question.is_flow)
+    method = _method(question, printer)
+    least = f"{written(proof.bound)}·{_distance(question)}²"
+    if question.is_flow:
+        on_v = (
+            f"Take any trajectory of {method} for t ≥ 0. {_regularity(proof, printer)} "
+            f"Along it, V ≥ {least}, and {inequality(proof)} almost everywhere"
         )
-    return (
-        f"From any start, in exact arithmetic, {method} has "
-        f"V[k] ≥ {written(proof.bound)}·{distance}² and {inequality(proof)}, {outcome}"
+    else:
+        on_v = f"From any start, in exact arithmetic, {method} has V[k] ≥ {least} and {inequality(proof)}"
+        if proof.decrease:
+            on_v += f", where s = ({', '.join(question.step.points)})"
+    return plain(f"{_setting(question)} {on_v}. So {conclusion(proof).outcome}")
+
+
+def _distance(question: Question) -> str:
+    if question.is_flow:
+        return "‖x(t) − x̄‖"
+    return f"‖{question.main}[k] − {question.main}\u0304‖"
+
+
+def conclusion(proof: ExactProof) -> Conclusion:
+    """What follows from a proof's inequalities, and how."""
+    question = proof.program.question
+    if proof.growth != question.neutral:
+        return _at_a_rate(proof)
+    if question.is_flow:
+        return Conclusion(
+            "$ẋ$ is square-integrable, and in finite dimensions $x$ converges to a solution.",
+            "So $V$ is at least 0, and never rises. Integrating its fall shows that $ẋ$ is "
+            "square-integrable, and that the squares in that fall tend to 0 at some times $t_n → ∞$. "
+            + _LIMIT.format(points="$x(t_n)$"),
+        )
+    return Conclusion(
+        "the steps are square-summable, every weak cluster point of $x$ is a solution, and in finite "
+        "dimensions $x$ converges to one.",
+        "So $V$ is at least 0, and never rises. Summing its fall over $k$ shows that the steps are "
+        "square-summable, and that the squares in that fall tend to 0. " + _LIMIT.format(points="$x[k]$"),
     )
 
 
-def _along_a_flow(proof: ExactProof, method: str) -> str:
+def _at_a_rate(proof: ExactProof) -> Conclusion:
     question = proof.program.question
-    arguments = proof.program.arguments
-    smooth = [
-        Printer(latex=False, indexed=False).point(var) for var in arguments if var in question.step.points
-    ]
-    if len(smooth) < len(arguments):
-        smooth.append("the operators' outputs")
-    if any(proof.gaps.values()):
-        smooth.append("the function values in V")
-    chosen = ""
-    if question.known and not question.regions["B"].is_bounded:
-        chosen = "Each B(x) in the equation stands for the same element of that set. "
-    outcome = "So ẋ is square-integrable, and in finite dimensions x converges to a solution."
-    if proof.growth:
-        outcome = f"So ‖x(t) − x̄‖ is at most a constant times exp({written(proof.growth)}·t)."
-    return (
-        f"Take any trajectory of {method} for t ≥ 0 that obeys its equation almost everywhere, with "
-        f"{_listed(smooth)} locally absolutely continuous; that one exists is not proved. {chosen}"
-        f"Along it, V ≥ {written(proof.bound)}·‖x − x̄‖², and {inequality(proof)} almost everywhere. {outcome}"
+    distance = _distance(question)
+    if question.is_flow:
+        factor = f"exp({written(proof.growth)}·t)"
+        steps = f"By Grönwall's inequality, ${written(proof.bound)}·{distance}² ≤ V(t) ≤ V(0)·{factor}²$"
+    else:
+        factor = f"{_base(proof.growth)}^k"
+        steps = f"By induction, ${written(proof.bound)}·{distance}² ≤ V[k] ≤ V[0]·({factor})²$"
+    outcome = f"${distance}$ is at most a constant times ${factor}$"
+    if proof.growth < question.neutral:
+        outcome += ", and $x$ converges to $x̄$"
+    return Conclusion(
+        f"{outcome}.", f"The first identity gives ${inequality(proof)}$. {steps}. So {outcome}."
     )

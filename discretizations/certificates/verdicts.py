@@ -13,10 +13,12 @@ from discretizations.certificates.certificate import factor_of
 from discretizations.certificates.classes import Class, Monotone
 from discretizations.certificates.counterexamples import WorstCase
 from discretizations.certificates.exact_check import ExactProof
+from discretizations.certificates.examples import Example
 from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.prover import Prover
 from discretizations.certificates.questions import OUT_OF_RANGE, Question, regions_of, typical_size
+from discretizations.certificates.rational import power_of_ten
 from discretizations.certificates.statements import exact_title
 from discretizations.certificates.tabulation import FIXED_PARAMETERS
 from discretizations.schemes import Scheme
@@ -82,9 +84,21 @@ def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | 
         if question.moved:
             title += ", with the round-off in its constants undone,"
         return Verdict("refuted", f"{title} fails on a problem in these classes.\n{example}", None, example)
-    if proof := convergence(question, windows):
+    if proof := convergence(question, windows) or _contraction(question, search):
         return Verdict("proved", _proof=proof)
     return Verdict("undecided", f"{unproved}; and {search.outcome}")
+
+
+def _contraction(question: Question, search: WorstCase) -> ExactProof | None:
+    """Convergence by a rate, for a method whose speed no V bounds. The rate is round, if it can be."""
+    best = None
+    if any(region.mu for region in question.regions.values()):
+        with contextlib.suppress(ValueError):  # no problem in the classes has a run
+            best = _fastest(question, search.slowest())
+    if best is None or best.growth >= question.neutral:
+        return None
+    modest = question.neutral - power_of_ten((question.neutral - best.growth) / 4)
+    return Prover(best.program, modest).prove() or best
 
 
 def _short(value: float, digits: int = 6) -> float:
@@ -169,6 +183,14 @@ def rate(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | Non
     """
     question = Question(scheme, dict(A=A, B=B, C=C))
     example = WorstCase(question).slowest()
+    best = _fastest(question, example)
+    if best is None:
+        return Rate(example.growth, math.inf, None, example)
+    return Rate(example.growth, float(factor_of(best)), best, example)
+
+
+def _fastest(question: Question, example: Example) -> ExactProof | None:
+    """The proof of least growth that is found. None can have less than the example."""
     lower = example.growth if example.exponent is None else example.exponent
     best = None
     ceiling = math.inf
@@ -179,9 +201,7 @@ def rate(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | Non
                 ceiling = float(best.growth - question.speed / 10**5)
                 if best.growth - lower < 5e-5 * question.speed:
                     break
-    if best is None:
-        return Rate(example.growth, math.inf, None, example)
-    return Rate(example.growth, float(factor_of(best)), best, example)
+    return best
 
 
 def _least_growth(program: Program, lower: float, ceiling: float) -> ExactProof | None:

@@ -1,122 +1,121 @@
-"""A proof laid out as in a paper: the method, V, and two identities that a reader can expand."""
+"""A proof as a paper has it: the theorem, V, two identities that a reader can expand, and the conclusion.
 
-import textwrap
+Each part gives `Line`s, which `layout.py` sets. What depends on the kind of claim is in `statements.py`.
+"""
+
+import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from discretizations.certificates import squares, statements
 from discretizations.certificates.exact_check import ExactProof, Multipliers, weighted
 from discretizations.certificates.inequalities import Inequality, Term, matrix_of, scaled, square
+from discretizations.certificates.layout import Line
 from discretizations.certificates.notation import Notation
 from discretizations.certificates.phrases import leading
-from discretizations.certificates.rational import ONE
-from dynamics.forms.printing import tex_text
+from discretizations.certificates.rational import ONE, combined
 from dynamics.forms.variables import Var
 
 
-class _Line(NamedTuple):
-    """A formula at some depth, with the reason for it; or at depth 0, a sentence."""
-
-    depth: int
-    text: str
-    reason: str = ""
-
-
-def as_text(proof: ExactProof) -> str:
-    rows = [textwrap.fill(statements.statement(proof), 110), ""]
-    for depth, text, reason in _lines(proof, latex=False):
-        rows.append("  " * depth + text)
-        if reason:
-            rows[-1] += f"    [{reason}]"
-    return "\n".join(rows)
-
-
-def as_latex(proof: ExactProof) -> str:
-    rows = []
-    for depth, text, reason in _lines(proof, latex=True):
-        if not depth:
-            text = rf"\text{{{text}}}"
-        elif depth > 1:
-            text = "{}" + text  # so that a leading sign is spaced as a binary one
-        if reason:
-            text += rf" \qquad \text{{({reason})}}"
-        rows.append("& " + r"\quad " * depth + text)
-    return r"\begin{aligned} " + " \\\\\n".join(rows) + r" \end{aligned}"
-
-
-def for_jupyter(proof: ExactProof) -> str:
-    title = r" \\ ".join(
-        rf"\mathrm{{{tex_text(line)}}}" for line in statements.heading(proof.program.question)
-    )
-    return rf"$\begin{{array}}{{l}} {title} \\[1ex] {as_latex(proof)} \end{{array}}$"
-
-
-def _lines(proof: ExactProof, latex: bool) -> list[_Line]:
+def lines(proof: ExactProof, latex: bool) -> list[Line]:
+    """The theorem and its proof."""
     say = Notation(proof.program, latex)
-    body = [*_fall(say, proof), *_bound(say, proof)]  # first, since it shows what needs defining
+    claim = statements.conclusion(proof)
+    body = [*_lyapunov(say, proof), *_fall(say, proof), *_bound(say, proof)]  # it shows what needs defining
     return [
-        _Line(0, "The flow is" if say.question.is_flow else "The method is"),
-        *(_Line(1, formula) for formula in say.method()),
-        _Line(0, "At the solution,"),
-        *(_Line(1, formula) for formula in say.solution()),
+        Line(0, statements.hypotheses(say.question, say.printer), heading="Theorem."),
+        *(Line(1, formula) for formula in say.method()),
+        Line(0, " ".join([*statements.legend(proof, say.printer), f"Then {claim.outcome}"])),
+        *_definitions(say),
         *body,
+        Line(0, claim.argument),
     ]
 
 
-def _fall(say: Notation, proof: ExactProof) -> Iterator[_Line]:
+def _definitions(say: Notation) -> Iterator[Line]:
+    """What the barred points and the gaps stand for."""
+    question = say.question
+    barred = statements.listed([f"${formula}$" for formula in say.solution()])
+    yield Line(0, f"Since $x̄$ is a solution, we can write {barred}.", heading="Proof.")
+    for name in question.present:
+        slope = question.regions[name].slope
+        if slope is not None:
+            yield Line(0, f"The class of ${name}$ leaves no choice but that, for all $ξ$,")
+            yield Line(1, f"{name}(ξ) − {name}(x̄) = {say.times(slope, [(ONE, 'ξ'), (-ONE, 'x̄')])}")
+        if name in say.used:
+            yield Line(0, f"Write ${name} = ∂f_{name}$. Its gap, which by convexity is never negative, is")
+            yield Line(1, say.gap(name))
+
+
+def _lyapunov(say: Notation, proof: ExactProof) -> Iterator[Line]:
+    """V; and for a flow, the derivative of each gap in it."""
+    program = proof.program
+    yield Line(0, "Take")
+    yield Line(1, f"{say.printer.point(Var('V'))} = {say.sum(map(say.term, program.value_of(proof.V)))}")
+    held = [label for label, weight in proof.gaps.items() if weight]
+    if held and say.question.is_flow:
+        yield Line(0, "By the chain rule, which holds almost everywhere for any subgradient,")
+        for label in held:
+            _, point, value = program.sites[label]
+            weights = program.in_arguments(point)
+            assert weights is not None
+            velocity = combined(weights, program.rows(program.arguments, later=1))
+            _, gap = say.term(square(program.gaps[label]))
+            yield Line(1, f"d/dt {gap} = {say.sum([say.term(Term(ONE, value, velocity))])}")
+
+
+def _fall(say: Notation, proof: ExactProof) -> Iterator[Line]:
     program = proof.program
     V = say.printer.point(Var("V"))
     after = say.printer.point(say.question.step.later(Var("V")))
-    terms = [say.term(term) for term in program.value_of(proof.V)]
-    yield _Line(0, "Take")
-    yield _Line(1, f"{V} = {say.sum(terms[:3])}")
-    for n in range(3, len(terms), 3):
-        yield _Line(2, say.sum([(ONE, "0"), *terms[n : n + 3]]).removeprefix("0 "))
-    yield _Line(
-        0, "Expand both sides to check this. Each line is a square, or at least 0 for the reason given."
+    yield Line(
+        0, "Expand both sides to check this. Each term is a square, or at least 0 for the reason given."
     )
-    yield _Line(1, say.sum([(program.pace(proof.growth), V), (-ONE, after)]))
+    yield Line(1, say.sum([(program.pace(proof.growth), V), (-ONE, after)]))
     yield from _identity(say, program.fall_of(proof.V, proof.growth), program.facts, proof.multipliers)
+    if any(len(fact.at) == 1 and proof.multipliers.get(fact.label) for fact in program.facts):
+        yield Line(0, "An inequality between near times holds for the velocities, as a limit.")
     if proof.decrease:
-        yield _Line(0, "The squares add up to at least")
-        yield _Line(1, say.times(proof.decrease, [say.term(square(row)) for row in program.moves]))
+        yield Line(0, "The squares add up to at least")
+        yield Line(1, say.times(proof.decrease, [say.term(square(row)) for row in program.moves]))
 
 
-def _bound(say: Notation, proof: ExactProof) -> Iterator[_Line]:
+def _bound(say: Notation, proof: ExactProof) -> Iterator[Line]:
     V = say.printer.point(Var("V"))
     least = say.sum([(proof.bound, say.square(say.book.words[say.question.main]))])
     if proof.bound_multipliers or len(proof.V) > 1:
-        yield _Line(0, "In the same way,")
-        yield _Line(1, V)
+        yield Line(0, "In the same way,")
+        yield Line(1, V)
         value = proof.program.value_of(proof.V)
         yield from _identity(say, value, proof.program.bounds, proof.bound_multipliers)
-        yield _Line(2, say.sign("{} ≥ {}", "", least).lstrip())
+        yield Line(0, "and therefore")
     else:
-        yield _Line(0, "And plainly")
-        yield _Line(1, say.sign("{} ≥ {}", V, least))
+        yield Line(0, "And plainly")
+    yield Line(1, f"{V} ≥ {least}")
 
 
 def _identity(
     say: Notation, total: list[Term], facts: list[Inequality], weights: Multipliers
-) -> Iterator[_Line]:
+) -> Iterator[Line]:
     """`total` as weighted inequalities, and squares for what remains."""
     sign = "= "
     for fact in facts:
         if weights.get(fact.label):
             size = say.book.size_of(fact)
             parts = [say.term(term) for term in scaled(1 / size, fact.terms)]
-            yield _Line(
+            yield Line(
                 2, sign + say.times(weights[fact.label] * size, parts), statements.reason(say.question, fact)
             )
             sign = "+ "
-    for text in _remainder(say, total, weighted(facts, weights)):
-        yield _Line(2, sign + text)
+    for line in _remainder(say, total, weighted(facts, weights)):
+        if line.depth == 2:
+            line = Line(2, sign + line.text)
+        yield line
         sign = "+ "
 
 
-def _remainder(say: Notation, total: list[Term], spent: list[Term]) -> list[str]:
+def _remainder(say: Notation, total: list[Term], spent: list[Term]) -> list[Line]:
     """What is left of the total, as squares. Of those that a few choices of vectors give, the shortest."""
     program = say.program
     matrix = matrix_of(total + scaled(-ONE, spent), program.size)
@@ -136,36 +135,33 @@ def _remainder(say: Notation, total: list[Term], spent: list[Term]) -> list[str]
         as_squares.append(_squares(say, M, texts))
         as_matrices.append(_matrix(say, M, texts))
     shortest = min(as_squares, key=_length)
-    if _length(shortest) > 2 * min(map(_length, as_matrices)):  # the digits of exact squares grow fast
-        shortest = min(as_matrices, key=_length)
-    return shortest + [say.sum([say.term(gap)]) for gap in gaps if gap.weight]
+    as_matrix = min(as_matrices, key=_length)
+    is_too_wide = any(re.search(r"\d{25}", line.text) for line in shortest)  # no line ends in a number
+    if is_too_wide or _length(shortest) > 2 * _length(as_matrix):  # the digits of exact squares grow fast
+        shortest = as_matrix
+    return [Line(2, say.sum([say.term(gap)])) for gap in gaps if gap.weight] + shortest
 
 
-def _length(lines: list[str]) -> int:
-    return sum(map(len, lines))
+def _length(found: list[Line]) -> int:
+    return sum(len(line.text) for line in found if line.depth)
 
 
-def _squares(say: Notation, M: np.ndarray, texts: list[str]) -> list[str]:
-    lines = []
+def _squares(say: Notation, M: np.ndarray, texts: list[str]) -> list[Line]:
+    found = []
     for weight, row in squares.completed(M):
         parts = sorted(((c, text) for c, text in zip(row, texts, strict=True) if c), key=lambda p: p[0] != 1)
         if len(parts) > 1:  # the vectors keep their brackets, so that a reader finds them again
             parts = [(c, f"({text})" if " " in text else text) for c, text in parts]
-        lines.append(say.sum([(weight, say.sign("‖{}‖²", say.sum(parts)))]))
-    return lines
+        found.append(Line(2, say.sum([(weight, f"‖{say.sum(parts)}‖²")])))
+    return found
 
 
-def _matrix(say: Notation, M: np.ndarray, texts: list[str]) -> list[str]:
-    rows = [[say.number(c) for c in row] for row in M]
-    if say.latex:
-        matrix = r" \\ ".join(map(" & ".join, rows))
-        column = r" \\ ".join(texts)
-        return [
-            r"\sum M_{ij} \langle u_i, u_j \rangle, \quad "
-            rf"u = \begin{{pmatrix}} {column} \end{{pmatrix}} \\ "
-            rf"& \qquad\quad M = \begin{{pmatrix}} {matrix} \end{{pmatrix}} \succ 0"
-        ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["Σ M[i][j]·⟨u[i], u[j]⟩, a sum of squares, for this positive definite M and the u beside it:"]
-    lines += [f"{'  '.join(map(str.rjust, row, widths))}    {u}" for row, u in zip(rows, texts, strict=True)]
-    return ["\n        ".join(lines)]
+def _matrix(say: Notation, M: np.ndarray, texts: list[str]) -> list[Line]:
+    """The sum as a quadratic form. Its matrix is listed by rows, since a table could not be broken."""
+    return [
+        Line(2, "∑ M_{ij}⟨ξ_i, ξ_j⟩"),
+        Line(0, "The last is a sum of squares, of the vectors"),
+        *(Line(1, f"ξ_{{{i}}} = {text}") for i, text in enumerate(texts, 1)),
+        Line(0, "since the symmetric matrix $M$ is positive definite. From the diagonal on, its rows are"),
+        *(Line(1, f"M_{{{i + 1}}} = ({', '.join(map(say.number, row[i:]))})") for i, row in enumerate(M)),
+    ]

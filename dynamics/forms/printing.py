@@ -8,6 +8,7 @@ from fractions import Fraction
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.scalars import COUNT, TIME, Factor, Scalar
 from dynamics.forms.symbols import Atom, Lines, Vector
+from dynamics.forms.typesetting import tex_text
 from dynamics.forms.variables import ANCHOR, Var
 
 _GREEK = dict(
@@ -16,13 +17,6 @@ _GREEK = dict(
 )  # fmt: skip
 _COMMANDS = {"lam": "lambda", "inertia": "alpha"}
 _DOTS = {1: "\u0307", 2: "\u0308"}  # they combine with the letter before them
-
-
-def tex_text(text: str) -> str:
-    """Any text, so that LaTeX prints it as typed."""
-    special = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", " ": r"\ ", "-": r"\text{-}"}
-    special |= {c: f"{{{c} }}" for c in "<>:"}  # braces drop the spacing, and with the space no tag opens
-    return "".join(special.get(c, f"\\{c}" if c in "_%$#&{}" else c) for c in text)
 
 
 @dataclass(frozen=True)
@@ -38,7 +32,7 @@ class Printer:
     varying: frozenset[str] = frozenset()
     vectors: frozenset[str] = frozenset()
 
-    def _word(self, name: str) -> str:
+    def word(self, name: str) -> str:
         if not self.latex:
             return _GREEK.get(name, name)
         if name in _GREEK:
@@ -50,11 +44,11 @@ class Printer:
     def at_step(self, name: str, shift: int) -> str:
         index = f"k{shift:+d}" if shift else "k"
         if self.latex:
-            return f"{self._word(name)}_{{{index}}}"
-        return f"{self._word(name)}[{index.replace('-', '−')}]"
+            return f"{self.word(name)}_{{{index}}}"
+        return f"{self.word(name)}[{index.replace('-', '−')}]"
 
     def _dotted(self, var: Var) -> str:
-        word = self._word(var.name)
+        word = self.word(var.name)
         if self.latex:
             return f"\\{'d' * var.order}ot{{{word}}}"
         if len(word) > 1:
@@ -71,7 +65,7 @@ class Printer:
             return self.at_step(var.name, var.shift)
         if var.order:
             return self._dotted(var)
-        return self._word(var.name)
+        return self.word(var.name)
 
     def _parameter(self, var: Var) -> str:
         if var == COUNT:
@@ -79,10 +73,10 @@ class Printer:
         if var == TIME:
             return self.at_step("t", 0) if self.indexed else "t"
         if var.name not in self.varying:
-            return self._word(var.name)
+            return self.word(var.name)
         if self.indexed:
             return self.at_step(var.name, var.shift)
-        return f"{self._word(var.name)}(t)"
+        return f"{self.word(var.name)}(t)"
 
     def _factor(self, factor: Factor, power: Fraction) -> str:
         if isinstance(factor, Scalar):

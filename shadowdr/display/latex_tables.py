@@ -1,7 +1,8 @@
 """A printed table as LaTeX, with the rules of booktabs."""
 
 import re
-import unicodedata
+
+from dynamics.forms.typesetting import GREEK
 
 _NUMBER = re.compile(r"-?[\d,.]+(e[-+]\d+)?|-?inf")
 _AS_TEXT = {sign: "\\" + sign for sign in "#$%&_{}"} | {
@@ -43,9 +44,8 @@ def _text(text: str) -> str:
 
 def _character(character: str) -> str:
     """One character in a form that pdfLaTeX prints. It has Greek letters only in mathematics."""
-    if character in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
-        name = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
-        return f"$\\{name.title() if character.isupper() else name}$"
+    if character in GREEK:
+        return f"$\\{GREEK[character]}$"
     return _AS_TEXT.get(character, character)
 
 

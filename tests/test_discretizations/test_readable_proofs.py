@@ -11,6 +11,7 @@ from known import R, close
 from papers import Popov
 
 import shadowdr as sd
+from discretizations.certificates import simplification
 from discretizations.certificates.inequalities import Term
 from discretizations.certificates.notation import Notation
 from discretizations.certificates.programs import Program
@@ -43,14 +44,10 @@ def python(text):
 
 
 def parts(certificate):
-    """The formulas under each sentence."""
-    found = {}
-    for line in repr(certificate).partition("\n\n")[2].splitlines():
-        if line.startswith(" "):
-            found[[*found][-1]].append(line.strip())
-        else:
-            found[line.split()[0] + line.split()[-1]] = []
-    return found
+    """The formulas after each sentence, by its last word. A colon ends the one before the method."""
+    text = re.sub(r"\n {6,}", " ", repr(certificate))
+    found = re.findall(r"(\w+[.,]?|:)\n((?:  .*\n)+)", text)
+    return {word: [line.strip() for line in lines.splitlines()] for word, lines in found}
 
 
 def names(B, lam, **more):
@@ -86,21 +83,21 @@ def test_a_printed_proof_is_short_and_true_along_a_run(scheme, A, B, terms):
         return scope | dict(at={(name, k - by): point for (name, k), point in at.items()})
 
     for k in range(6):
-        for line in (line for line in text["Theis"] if " = " in line):
+        for line in (line for line in text[":"] if " = " in line):
             exec(python(line), now := shifted(k))
             at |= {(name, j + k): point for (name, j), point in now["at"].items()}
     if B is skew:
         problem = sd.Inclusion(op.Box(-1, 1), op.Linear(R, skew(0 * x0).astype(float)))
         close(sd.iterate(scheme, problem, [-2, 0.5], 6).x, np.array([at["x", k] for k in range(7)], float))
-    V = python(" ".join(text["TakeTake"]).partition(" = ")[2])
+    V = python(" ".join(text["Take"]).partition(" = ")[2])
     assert V.count("square") + V.count("dot") == terms
     assert certificate.recheck()
     for k in range(3):
         now, later = eval(V, shifted(k)), eval(V, shifted(k + 1))
-        check(text["Expandgiven."], now - later, shifted(k))
-        check(text["Inway,"], now, shifted(k))
-        assert now - later >= eval(python(text["Theleast"][0]), shifted(k)) > 0
-        assert now >= eval(python(text["Inway,"][-1][2:]), shifted(k)) > 0
+        check(text["given."], now - later, shifted(k))
+        check(text["way,"], now, shifted(k))
+        assert now - later >= eval(python(text["least"][0]), shifted(k)) > 0
+        assert now >= eval(python(text["therefore"][0].partition(" ≥ ")[2]), shifted(k)) > 0
 
 
 def test_shadow_dr_gets_the_papers_v():
@@ -123,7 +120,7 @@ def test_shadow_dr_gets_the_papers_v():
 def test_a_printed_proof_for_a_flow_is_true(flow):
     text, x, lam = parts(sd.certify(flow, B=LIPSCHITZ).certificate), F([-2, 0.5]), Fraction(flow.lam)
     scope = names(skew, lam, x=x, y=lam * skew(x))
-    *uses, equation = (python(line) for line in text["Theis"] if " = " in line)
+    *uses, equation = (python(line) for line in text[":"] if " = " in line)
 
     def misfit(dx):
         scope.update(dx=dx, dy=lam * TURN @ dx)
@@ -133,10 +130,10 @@ def test_a_printed_proof_for_a_flow_is_true(flow):
     near = scipy.optimize.fsolve(lambda dx: misfit(dx).astype(float), np.zeros(2))
     dx = np.array([Fraction(v).limit_denominator(1000) for v in near])
     assert not misfit(dx).any()
-    V = python(text["TakeTake"][0].partition(" = ")[2])
+    V = python(text["Take"][0].partition(" = ")[2])
     later, earlier = (eval(V, scope | dict(x=x + h * dx, y=lam * skew(x + h * dx))) for h in (1, -1))
-    check(text["Expandgiven."], (earlier - later) / 2, scope)  # exact, as V is quadratic
-    check(text["Inway,"], eval(V, scope), scope)
+    check(text["given."], (earlier - later) / 2, scope)  # exact, as V is quadratic
+    check(text["way,"], eval(V, scope), scope)
 
 
 def test_a_function_is_printed_at_its_own_point_and_no_point_is_called_v():
@@ -157,3 +154,41 @@ def test_a_function_is_printed_at_its_own_point_and_no_point_is_called_v():
     lines = "\n".join(say.method())
     assert "(V)[k]" in lines
     assert "V[k]" not in lines
+
+
+def words(text):
+    return " ".join(text.split())
+
+
+def test_each_form_states_the_theorem_and_ends_with_its_conclusion():
+    certificate = sd.certify(methods.shadow_dr(0.3), B=LIPSCHITZ).certificate
+    for text in (repr(certificate), certificate.latex(), certificate._repr_latex_()):
+        text = words(re.sub(r"\\text(?=\{)|[{}$&]|\\\\", "", text))
+        theorem, _, proof = text.partition("Proof.")
+        assert "B be maximally monotone and 1-Lipschitz" in theorem
+        assert "has a zero" in theorem
+        assert "is the resolvent" in theorem
+        assert "converges" in theorem
+        assert "never rises, so x converges to" in proof[-80:]
+
+
+def test_a_flows_proof_defines_z_and_differentiates_its_gaps():
+    assert "z = x + y" in parts(sd.certify(sd.InertialDRFlow(1.0, 2.0)).certificate)[":"]
+    text = parts(sd.certify(sd.GradientFlow(), B=Convex()).certificate)
+    assert text["subgradient,"] == ["d/dt D_B(x) = ⟨ẋ, −ẋ⟩"]  # ⟨ẋ, ∇f(x)⟩, where ẋ = −∇f(x)
+
+
+def test_certify_proves_what_rate_does():
+    verdict = sd.certify(sd.GradientFlow(), B=Monotone(mu=1))
+    assert verdict.status == "proved"
+    assert -1 <= verdict.certificate.exponent < 0
+    assert verdict.certificate.recheck()
+    assert "converges" in verdict.certificate.statement
+    assert sd.certify(sd.GradientFlow(), B=ANY).status == "refuted"
+
+
+def test_a_proof_stands_when_the_budget_for_shortening_it_is_spent(monkeypatch):
+    monkeypatch.setattr(simplification, "_BUDGET", 1e4)
+    certificate = sd.certify(methods.shadow_dr(0.3), B=LIPSCHITZ).certificate
+    assert len(certificate.multipliers) > 4
+    assert certificate.recheck()

@@ -1,0 +1,83 @@
+"""Line breaks for long formulas, and LaTeX for plain text and for mathematical signs."""
+
+import re
+import unicodedata
+
+GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+GREEK |= {letter: GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"}  # each with its name in LaTeX
+SIGNS = {letter: f"\\{name} " for letter, name in GREEK.items()} | {
+    "‖": r"\|", "²": "^2", "⟨": r"\langle ", "⟩": r"\rangle ", "∈": r"\in ", "≥": r"\ge ", "≤": r"\le ",
+    "−": "-", "·": r"\cdot ", "∂": r"\partial ", "∩": r"\cap ", "∑": r"\sum ", "→": r"\to ", "∞": r"\infty ",
+}  # fmt: skip
+_SPELLINGS = {
+    "(\\w)\u0304": r"\\bar{\1}",
+    "(\\w)\u0307": r"\\dot{\1}",
+    r"(?<=\w)\[(.*?)\]": r"_{\1}",
+    r"\bJ_(\w+)": r"J_{\1}",
+    r"(?<=\d)e\+?(-?)0*(\d+)": r"\\cdot 10^{\1\2}",
+    r"\bexp(?=\()": r"\\exp",
+    r"\bd/dt\b": r"\\tfrac{d}{dt}",
+}
+_CHARACTER = 5.3  # the usual width of one in a formula, in points, in type of 10 points
+_GROUP = r"\{((?:[^{}]|\{[^{}]*\})*)\}"
+
+
+def tex_text(text: str) -> str:
+    """Any text, so that LaTeX prints it as typed."""
+    special = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", " ": r"\ ", "-": r"\text{-}"}
+    special |= {c: f"{{{c} }}" for c in "<>:"}  # braces drop the spacing, and with the space no tag opens
+    return "".join(special.get(c, f"\\{c}" if c in "_%$#&{}" else c) for c in text)
+
+
+def tex_formula(formula: str) -> str:
+    """LaTeX for a formula with signs as plain text has them, such as ‖x[k] − x̄‖². Any LaTeX in it stays."""
+    formula = unicodedata.normalize("NFD", formula)
+    for pattern, spelling in _SPELLINGS.items():
+        formula = re.sub(pattern, spelling, formula)
+    return unicodedata.normalize("NFC", formula).translate(str.maketrans(SIGNS))
+
+
+def tex_width(formula: str) -> float:
+    """About how wide LaTeX sets a formula, in points."""
+    formula = re.sub(rf"\\tfrac{_GROUP}{_GROUP}", _as_wide_as_fraction, formula)
+    formula = re.sub(r"\\[a-z]+(?=\{)|[{}_^\u0304]", "", formula)
+    return _CHARACTER * len(re.sub(r"\\[a-zA-Z]+ ?|\\.", "x", formula))
+
+
+def _as_wide_as_fraction(fraction: re.Match[str]) -> str:
+    widest = max(tex_width(part.replace(" ", "")) for part in fraction.groups())
+    return "x" * round(1 + 0.8 * widest / _CHARACTER)
+
+
+def broken(formula: str, room: float, latex: bool) -> list[str]:
+    """A formula as lines that fit the room: so many characters of text, or so many points of LaTeX.
+
+    A line ends before a + or a −, or after a comma, inside as few brackets as leave it a third full. Lines
+    after the first leave room for an indent.
+    """
+    width = tex_width if latex else len
+    lines = []
+    spare = room
+    start = 0
+    places = _breaks(formula)
+    while width(formula[start:]) > spare and (later := [place for place in places if place > start]):
+        fitting = [place for place in later if width(formula[start:place]) <= spare] or later[:1]
+        full = [place for place in fitting if width(formula[start:place]) >= spare / 3] or fitting[-1:]
+        end = min(reversed(full), key=places.__getitem__)
+        lines.append(formula[start:end])
+        start = end + 1
+        spare = room - width("xxxx")
+    return [*lines, formula[start:]]
+
+
+def _breaks(formula: str) -> dict[int, int]:
+    """The spaces at which a line may end, each with the number of brackets that are open there."""
+    places = {}
+    for space in re.finditer(r" (?=[-+−] )|(?<=,) ", formula):
+        count = formula[: space.start()].count
+        if count("{") == count("}"):
+            places[space.start()] = count("(") - count(")") + count("⟨") - count("⟩") + count("‖") % 2
+    return places
