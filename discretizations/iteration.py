@@ -6,6 +6,7 @@ import numpy as np
 from discretizations.driver import screening, stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count
 from discretizations.driver.stepping import Origin
+from discretizations.keys import SEED, read_seed
 from discretizations.schemes import Scheme
 from dynamics.accuracy import optional_number
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
@@ -33,6 +34,7 @@ def iterate(
     progress: bool | None = None,
     velocity: ArrayLike | None = None,
     t0: ScalarLike | None = None,
+    seed: ScalarLike | None = None,
 ) -> Run:
     """Run a scheme.
 
@@ -49,6 +51,8 @@ def iterate(
         progress: Whether to show a bar; by default, in a terminal or notebook once a run takes long.
         velocity: Instead of `x_prev`, the initial velocity of a second-order scheme, as in `integrate`.
         t0: The time at the start, so that t = t0 + k·h; 0 by default.
+        seed: For a scheme that asks for `key`; 0 by default, and a continued run keeps its own. Step k gets
+            `jax.random.fold_in(jax.random.key(seed), k)`. Other schemes ignore it.
 
     Divergence gives the finite part of the run and the status `diverged`. Under `jax.jit`, `vmap` and
     `grad` shapes are static, so a run that stops early repeats its last time and state, and a failure
@@ -73,6 +77,10 @@ def iterate(
     tol = optional_number(tol, "tol", "non-negative")
     others = dict(z0=z0, x_prev=x_prev, velocity=velocity)
     problem, given = continuing.start_of(problem, x0, scheme, record is not None, **others)
+    if seed is not None and not isinstance(x0, Run):
+        given[SEED] = read_seed(seed, "seed")
+    elif seed is not None and read_seed(seed, "seed") != given.get(SEED, seed):
+        raise ValueError(f"x0 is a run with seed={given[SEED]}, which it keeps; drop seed.")
     operators = problem_of(problem)
     form = fitted(scheme, operators)
     t0 = continuing.first_time(t0, x0)
@@ -113,6 +121,8 @@ def iterate(
     t = t0 + path.marks * form.h
     first = start.held if recorder else None
     used = dict(tol=tol, save_every=span.every)
+    if SEED in start.held and is_eager():
+        used["seed"] = int(start.held[SEED])
     run = recording.result(problem, binding, t, path, first, stats, used, path.rows.work)
     if is_eager():
         ledger(run).setup = sum(system.costs.total(0).values())

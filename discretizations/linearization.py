@@ -10,7 +10,7 @@ import scipy.linalg
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from discretizations import solutions
+from discretizations import keys, solutions
 from discretizations.driver import stepping
 from discretizations.iteration import iterate
 from discretizations.known_solution import as_given
@@ -70,6 +70,8 @@ def linearize(
             run = iterate(method, problem, x0, 0, z0=z0)
         else:
             run = integrate(method, problem, x0, 0, z0=z0)
+    if keys.sources(run.states):
+        raise ValueError(f"{method.name} is random, so no one matrix gives its rate; measure that by runs.")
     if foreign.is_hosted(run.problem) or run.x.size > _LARGEST:
         raise ValueError(
             f"linearize needs JAX operators and at most {_LARGEST} unknowns, for a dense Jacobian."

@@ -115,7 +115,8 @@ def _summed_again(run: Run, indexed: bool) -> np.ndarray:
     checks.room_for(count * (row_size(last) + run.x[0].size), f"The mean of {name}", "save fewer rows")
     found = _again(run, np.arange(1, count), summed=True)
     # A flow takes other steps now, so it agrees only as far as it is accurate.
-    allowed = (1e-6 if indexed else 1e-3) * max(np.abs(rows).max() for rows in run.states.values())
+    size = max(np.abs(rows).max() for rows in run.states.values() if rows.dtype == float)
+    allowed = (1e-6 if indexed else 1e-3) * size
     if len(found[_SUM]) < count - 1 or any(np.abs(found[n][-1] - last[n]).max() > allowed for n in last):
         remedy = every_step if indexed else "Integrate it more accurately, or less far."
         raise Unavailable(

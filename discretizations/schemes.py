@@ -7,20 +7,21 @@ from collections.abc import Callable, Mapping
 
 from jax import Array
 
+from discretizations.keys import SEED, key_at
 from dynamics.engine import Number
 from dynamics.forms.conventions import PRIMAL_DUAL, SHADOW, convention_of
 from dynamics.forms.form import Form, Updates
-from dynamics.forms.opaque import NotLinear
+from dynamics.forms.opaque import RANDOM, NotLinear, refuse
 from dynamics.forms.overrides import defines, is_users, placeholder
 from dynamics.forms.parameters import Schedule
 from dynamics.forms.protocols import P, Point
 from dynamics.forms.reading import Inputs, arguments, call, confirm, on_symbols
 from dynamics.forms.symbols import Vector
-from dynamics.forms.variables import ANCHOR, Var
+from dynamics.forms.variables import ANCHOR, KEY, Var
 from dynamics.method import Method
 from dynamics.runs.states import Known
 
-_OFFERED = ("k", "t", "C")
+_OFFERED = ("k", "t", KEY, "C")
 
 
 class Scheme(Method):
@@ -33,6 +34,9 @@ class Scheme(Method):
 
     A step may also ask for its index `k`, the time `t` = t0 + k·h, the start `x0`, and a third operator `C`.
     It does not return those; one that `start` returns is a point of its own.
+
+    `key` is a fresh JAX key at each step, from the run's `seed`, and `start` may ask for one too. A step that
+    returns `key` holds it as its own point, as raw key data. A random step has no formula and no proof.
 
     `answer(self, A, B, ...)` returns x from the points that it names; x, y and z then mean nothing special.
 
@@ -87,7 +91,8 @@ class Scheme(Method):
         for var in map(Var.read, held):
             if var.shift < 0 and var.later() not in held:
                 raise ValueError(f"{self.name}.step takes {var}, so it must take {var.later()} too.")
-        expected = [name for name in held if Var.read(name).shift >= 0 and (name != ANCHOR or name in new)]
+        fixed = {ANCHOR, SEED} - set(new)
+        expected = [name for name in held if Var.read(name).shift >= 0 and name not in fixed]
         if set(new) != set(expected) or any(v is None or isinstance(v, tuple) for v in new.values()):
             wanted = ", ".join(f"{name}=..." for name in expected)
             raise ValueError(f"{self.name}.step must return dict({wanted}); names in _prev are set for you.")
@@ -105,8 +110,13 @@ def advance(scheme: Form, given: Inputs[P]) -> dict[str, P]:
 def returned(scheme: Form, given: Inputs[P]) -> dict[str, P]:
     """What a scheme's `step` returns, by name, and unchecked."""
     assert isinstance(scheme.method, Scheme)
+    points = dict(given.points)
+    if KEY in scheme.asked and KEY not in points:
+        if SEED not in points:  # they are symbols
+            refuse(RANDOM)
+        points[KEY] = key_at(points[SEED], given.k)  # type: ignore[arg-type, assignment]
     try:
-        new = call(scheme.at(given.t), type(scheme.method).step, given)
+        new = call(scheme.at(given.t), type(scheme.method).step, given._replace(points=points))
     except TypeError as error:
         functions = [name for name, value in scheme.method.parameters.items() if inspect.isfunction(value)]
         if functions and "'function'" in str(error):

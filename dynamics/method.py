@@ -10,7 +10,7 @@ from jax import Array
 from dynamics.engine import Module, Number, Rest, changed, checks, fields_of, filled, join, split
 from dynamics.forms.descriptions import call_text
 from dynamics.forms.form import Form, form_of, is_one
-from dynamics.forms.opaque import NotLinear
+from dynamics.forms.opaque import RANDOM, NotLinear
 from dynamics.forms.overrides import is_users, placeholder
 from dynamics.forms.parameters import SIGNS, is_array_type, read_parameter
 from dynamics.forms.protocols import Acts, P
@@ -82,7 +82,7 @@ class Method(Module):
         try:
             lines = self.formula().splitlines()
         except NotLinear as why:
-            reason = LISTED if LISTED in str(why) else self._why_no_formula
+            reason = next((cause for cause in (LISTED, RANDOM) if cause in str(why)), self._why_no_formula)
             lines = [f"({reason}, so it has no formula)"]
         return "\n  ".join([self._title, *lines])
 

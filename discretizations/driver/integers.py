@@ -52,6 +52,7 @@ def needs_integer(scheme: Form, name: str, run: Callable[[Form], Points]) -> boo
     if _runs(lambda: run(scheme.with_values(**{name: jnp.ones(())}))):
         return False
     if not _only_computes(scheme, name, run):
+        trace(lambda: run(scheme), [])  # if it fails as it stands, that is the error to show
         raise ValueError(f"{name} steers the code of {scheme.name}, so it cannot be swept; use a loop.")
     return True
 

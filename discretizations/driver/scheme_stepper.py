@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from discretizations import keys
 from discretizations.driver.stepping import SchemeCarry, SchemeSystem, growth_limit
 from discretizations.schemes import shifted
 from dynamics.engine import EPS, Data, Number, Points, ScalarLike, checks, firmly_typed, select
@@ -81,10 +82,19 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
             later = c.k + jnp.ceil(share * (c.k + 1 / self.system.h)).astype(int)
             return cast(stopping.Reading, self.system.step(later, c.held).reading)
 
+        def redrawn(draw: Array) -> stopping.Reading:
+            others = {name: v + draw.astype(v.dtype) for name, v in keys.sources(c.held).items()}
+            return cast(stopping.Reading, self.system.step(c.k, c.held | others).reading)
+
         assert self.tol is not None
         # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
         momentum = 3.0 if self.system.momentum else None
-        return stopping.verdict(now, peaks, self.tol, c.k >= self.last, momentum, self.system.timed, ahead)
+        at_end = c.k >= self.last
+        if not keys.sources(c.held):
+            return stopping.verdict(now, peaks, self.tol, at_end, momentum, self.system.timed, ahead)
+        # In a batch, a member that has ended must not draw again at every step of the others.
+        now = now._replace(residual=jnp.where(c.code == RUNNING, now.residual, jnp.inf))
+        return stopping.verdict(now, peaks, self.tol, at_end, momentum, self.system.timed, ahead, redrawn)
 
     def ended(self, c: SchemeCarry) -> SchemeCarry:
         """The carry, marked if it has reached the end. With `tol`, the next `step` does that."""

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from discretizations import keys
 from discretizations.derivation import Derived
 from discretizations.driver.integers import typed_points, with_traced_integers
+from discretizations.keys import SEED
 from discretizations.misnamed import check_names, check_shapes
 from discretizations.schemes import advance, returned
 from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, norm, total_norm
 from dynamics.forms.form import Form
-from dynamics.forms.reading import Inputs
-from dynamics.forms.variables import Var
+from dynamics.forms.reading import Inputs, arguments
+from dynamics.forms.variables import KEY, Var
 from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs import status, stopping
@@ -72,17 +74,52 @@ def first_points(scheme: Form, problem: Problem, t0: Number, given: Points) -> E
     check_names(scheme)
     now = scheme.at(t0)
     tally = Tally(scheme.name)
+    seed = given.get(SEED, jnp.int64(0))
+    start_asks = scheme.own_start and KEY in arguments(type(scheme.method).start)  # type: ignore[attr-defined]
+    if start_asks:
+        given = given | {KEY: keys.key_at(seed, -1)}
     s = State(problem, tally, now.scale, given, t0)
     if "velocity" in given:
         s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]), t0)
     held = first_values(now, problem.operands(scheme.convention, tally), s, scheme.points, scheme.asked)
-    held = typed_points(scheme, held, lambda held: one_step(scheme, problem, jnp.int64(0), t0, held).points)
+    if start_asks or (KEY in scheme.asked and KEY not in held):
+        held[SEED] = seed
+    _require_one_seed(scheme, given, held)
+
+    def step(held: Points) -> Points:
+        return one_step(scheme, problem, jnp.int64(0), t0, _with_returned(scheme, problem, t0, held)).points
+
+    held = typed_points(scheme, held, step)
     check_shapes(scheme, held)
-    if "t" in scheme.asked and "t" not in held and scheme.opaque and not isinstance(scheme.method, Derived):
-        inputs = _inputs(scheme, problem, Tally(scheme.name), jnp.int64(0), t0, held)
-        if "t" in jax.eval_shape(lambda: returned(scheme, inputs)):  # it then holds t, from t0 on
-            held["t"] = jnp.asarray(t0, float)
-    return Evaluated.of(held, tally)
+    return Evaluated.of(_with_returned(scheme, problem, t0, held), tally)
+
+
+def _require_one_seed(scheme: Form, given: Points, held: Points) -> None:
+    """Refuse a seed that would seem to choose the scheme's random numbers, and would not."""
+    if "seed" in scheme.method.parameters and SEED in given | held:
+        raise ValueError(
+            f"{scheme.name} has a field seed, and key comes from the run's seed=. Rename the field; or make "
+            "your keys from it, with no argument key and no seed=."
+        )
+    if SEED in given and SEED not in held and KEY in held:
+        raise ValueError(
+            f"{scheme.name}.start makes its own key, so a seed would change nothing; let start ask for key."
+        )
+
+
+def _with_returned(scheme: Form, problem: Problem, t0: Number, held: Points) -> Points:
+    """The first points, with t or key if the step asks for one and also returns it: it then holds that."""
+    asked = {"t", KEY} & set(scheme.asked) - set(held)
+    if not asked or not scheme.opaque or isinstance(scheme.method, Derived):
+        return held
+    inputs = _inputs(scheme, problem, Tally(scheme.name), jnp.int64(0), t0, held)
+    kept = asked & set(jax.eval_shape(lambda: returned(scheme, inputs)))
+    held = dict(held)
+    if "t" in kept:
+        held["t"] = jnp.asarray(t0, float)
+    if KEY in kept:
+        held[KEY] = jax.random.PRNGKey(held[SEED])
+    return held
 
 
 def _inputs(scheme: Form, problem: Problem, tally: Tally, k: Array, t: Number, held: Points) -> Inputs[Array]:
@@ -125,11 +162,17 @@ def trial_step(scheme: Form, problem: Problem, start: Mapping[str, Data], fresh:
 
 
 def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
+    """`pinned`, for a single run. Another value of an integer field then compiles nothing."""
+    if scheme.is_users:
+        scheme = with_traced_integers(scheme, lambda form: trial_step(form, problem, start, origin.k is None))
+    return pinned(scheme, problem, start, origin)
+
+
+def pinned(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
     """The scheme on the problem, with any code of a user's pinned as it is now."""
-    if not scheme.is_users:
-        return Binding(scheme, problem, {})
-    scheme = with_traced_integers(scheme, lambda form: trial_step(form, problem, start, origin.k is None))
     binding = Binding(scheme, problem, {})
+    if not scheme.is_users:
+        return binding
     given = jax.tree.map(jnp.asarray, start)
     if origin.k is None:
         binding = binding.pinning(first_points, 0.0, given)

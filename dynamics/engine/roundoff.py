@@ -37,9 +37,15 @@ def _scatter(like: Data, shake: Array, places: Iterator[int]) -> Array:
 
 
 def displaced(points: T, reach: Number, shake: Array, place: int) -> T:
-    """The points, with each entry moved by up to `reach`. Another `place` moves them another way."""
+    """The points, with each float moved by up to `reach`. Another `place` moves them another way."""
     places = itertools.count(place, 7)
-    return jax.tree.map(lambda v: v + reach * _scatter(v, shake, places), points)
+
+    def moved(point: Array) -> Array:
+        if not jnp.issubdtype(jnp.result_type(point), float):  # an index or a seed has no round-off
+            return point
+        return point + reach * _scatter(point, shake, places)
+
+    return jax.tree.map(moved, points)
 
 
 def shaken(function: Callable[[S], T], points: S, shake: Array) -> T:

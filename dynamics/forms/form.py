@@ -54,7 +54,7 @@ class Form(Record):
 
     - `indexed`: whether it goes in steps.
     - `points`: those that a scheme holds, or that a flow's equations take.
-    - `asked`: which of k, t and C it takes.
+    - `asked`: which of k, t, key and C it takes.
     - `vectors`: the parameters that stand in it as points; `forcings`: those that are plain functions of t.
     - `equations`: a flow's, or an implicit scheme's, as pairs of sides. `updates`: an explicit scheme's.
     - `opaque`: why it has neither, if it is not linear in its points.

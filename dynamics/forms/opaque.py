@@ -10,6 +10,7 @@ from dynamics.engine.trace_checks import setting
 
 # While a user's formula runs: all that it was refused. It may have caught the exceptions.
 _refused: ContextVar[list[str] | None] = ContextVar("refused", default=None)
+RANDOM = "it asks for a random key"
 
 
 class NotLinear(TypeError):

@@ -46,3 +46,4 @@ class Var(str):
 
 
 ANCHOR = Var("x0")  # the start, which a method may hold and which never moves
+KEY = Var("key")  # by which a scheme asks for randomness

@@ -15,7 +15,7 @@ from dynamics.engine import ArrayLike, Number, Points, T, norm
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.protocols import Acts, P
-from dynamics.forms.variables import Var
+from dynamics.forms.variables import KEY, Var
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs.own_answers import answer, needs_answer
@@ -229,6 +229,8 @@ def real_point(form: Form, name: str, value: ArrayLike) -> Array:
     """A point that a method holds, as an array of its own type. A list of points becomes its rows."""
     point = jnp.asarray(value)
     if jnp.issubdtype(point.dtype, jax.dtypes.prng_key):
+        if name == KEY and point.dtype == jax.random.key(0).dtype:  # JAX reads its data as the same key
+            return jax.random.key_data(point)
         raise TypeError(f"{form.name} holds {name}, a typed key; hold jax.random.key_data({name}) instead.")
     if jnp.iscomplexobj(point):
         raise TypeError(f"{form.name} holds {name}, which is complex; hold its real and imaginary parts.")

@@ -25,7 +25,8 @@ class Status(enum.StrEnum):
     "At rest" is judged from the next step, or from a flow's speed. A method that depends on time must also be
     at rest there at two later times, within a third of the time so far; a push after those is not seen. With
     momentum, an anchor, forcing or `t`, the motion must be too small to raise the residual past `tol` again
-    (3·`tol` for a scheme), going by the largest speed and residual of the run.
+    (3·`tol` for a scheme), going by the largest speed and residual of the run. A step that takes `key`
+    must be at rest under 1,000 other keys too; a push in fewer than one step in a hundred may not be seen.
     """
 
     finished = "finished"

@@ -19,6 +19,7 @@ from dynamics.runs.status import CONVERGED, MAX_STEPS, ROUND_OFF, RUNNING
 # Where time enters, rest is also tested this far ahead, as shares of the time so far plus 1. No period fits
 # them both.
 _AHEAD = (0.113, 0.291)
+_DRAWS = 1000  # other keys, under each of which a random step must be at rest too
 
 
 class Reading(NamedTuple):
@@ -64,15 +65,23 @@ def verdict(
     momentum: float | None,
     timed: bool,
     ahead: Callable[[Array], Reading],
+    redrawn: Callable[[Array], Reading] | None = None,
 ) -> Array:
     """The code with which the run ends here, or `RUNNING`.
 
     With `momentum`, the motion left must not be able to raise the residual past so many times `tol`. For a
-    method that is `timed`, `ahead(share)` reads the same points at a later time.
+    method that is `timed`, `ahead(share)` reads the same points at a later time. For a random one,
+    `redrawn(i)` reads them with another key, since one step may be short by chance.
     """
     met = (now.residual <= tol) & _is_at_rest(now, peaks, tol, momentum)
     if timed:
         met = jax.lax.cond(met, lambda: _stays_at_rest(now, tol, ahead), lambda: False)
+    if redrawn is not None:
+        _, met = jax.lax.while_loop(
+            lambda loop: loop[1] & (loop[0] <= _DRAWS),
+            lambda loop: (loop[0] + 1, _is_at_rest(redrawn(loop[0]), peaks, tol, momentum)),
+            (jnp.int64(1), met),
+        )
     code = jnp.where(met, CONVERGED, jnp.where(at_end, MAX_STEPS, RUNNING))
     lost = is_lost(now.residual, now.resolution, now.residual, tol)
     return jnp.where((code != RUNNING) & lost, ROUND_OFF, code)

@@ -114,6 +114,8 @@ class Overlay(Tabular, Generic[R]):
                 ends = {key: values[-1] for key, values in records(result).items()}
                 row |= {f"last {key}": f"{end.item():.3g}" for key, end in ends.items() if end.size == 1}
                 notes += filter(None, [failure])
+            if "seed" in result.settings:
+                notes.append(f"Each random method was run once, with seed={result.settings['seed']}.")
             rows.append(row)
         cells = [list(rows[0]), *([row.get(heading, "") for heading in rows[0]] for row in rows)]
         return self._title(), cells, list(dict.fromkeys(notes))
@@ -165,6 +167,7 @@ def compare(
     x_prev: ArrayLike | None = None,
     t0: ScalarLike = 0.0,
     record: RecordFunction | None = None,
+    seed: ScalarLike | None = None,
     **options: Unpack[Options],
 ) -> Overlay[Run]:
     """Run a flow and some schemes from one start at the time `t0`, up to `t_end`.
@@ -181,7 +184,7 @@ def compare(
     Ctrl-C raises a `KeyboardInterrupt` whose `.result` is the comparison so far.
 
     `flow=False` runs the schemes alone. `record` is a function of the state, as in `iterate`, which every run
-    saves in place of its states. Either way there are no gaps.
+    saves in place of its states. Either way there are no gaps. `seed` reaches every scheme, as in `iterate`.
 
     On a problem with a third operator the defaults are `DavisYinFlow` and `davis_yin`, and for a
     β-cocoercive C, λ = β: that is 1/L for a gradient.
@@ -235,8 +238,9 @@ def compare(
     accuracy = ACCURACY
     try:
         for label, scheme in stepped.items():
+            steps = counts[label]
             runs[label] = iterate(
-                scheme, problem, x0, counts[label], z0=z0, x_prev=x_prev, t0=t0, record=record, **common
+                scheme, problem, x0, steps, z0=z0, x_prev=x_prev, t0=t0, record=record, seed=seed, **common
             )
         label = None
         if reference is not None:
