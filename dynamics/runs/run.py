@@ -57,7 +57,8 @@ class Run:
     - `status`: how the run ended; see `Status`.
     - `stats`: a dict of counts: `steps`, evaluations of `B`, `resolvent_A` and `resolvent_B` (or of `K`,
       `K_adjoint`, `resolvent_g` and `resolvent_f_star`), and of `C` for a method that takes it. It counts
-      what the method needs, and leaves out the stopping test and the arrays computed when first read.
+      what the method needs, and leaves out `Zero()`, the stopping test and the arrays computed when
+      first read.
     - `problem`, `method`: what made it.
     - `settings`: the options of the run, such as its tolerances.
     - `states`: the points that the method itself holds, by name.
