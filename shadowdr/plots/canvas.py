@@ -108,5 +108,7 @@ def explain_empty(ax: Axes, message: str) -> None:
 
 def remark(ax: Axes, heading: str, names: Collection[str]) -> None:
     """Add a line to the legend that lists some runs under a heading, unless there are none."""
+    if len(names) > 5:
+        names = [f"{len(names)} runs"]
     if names:
         ax.plot([], [], " ", label=escaped(f"{heading}: {', '.join(names)}"))

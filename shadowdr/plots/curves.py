@@ -39,9 +39,19 @@ def series(ax: Axes, t: np.ndarray, values: np.ndarray, look: Look, markers: int
     """Draw values over an increasing variable, with a marker at each unless there are more than `markers`."""
     kept = thinning.extremes(t, values)
     (line,) = ax.plot(t[kept], values[kept], **look)
-    if np.isfinite(values[kept]).sum() > markers:
-        # Markers are spaced along the drawn line, and staggered so that curves that coincide both show.
-        line.set_markevery((0.03 * ((len(ax.lines) - 1) % 3), 0.09))
+    finite = np.isfinite(values[kept])
+    if finite.sum() <= markers:
+        return
+    stagger = 0.03 * ((len(ax.lines) - 1) % 3)  # so that curves that coincide both show
+    heights = ax.yaxis.get_transform().transform(values[kept][finite])
+    with np.errstate(over="ignore"):
+        is_jagged = np.abs(np.diff(heights)).sum() > 4 * np.ptp(heights)
+    if is_jagged:  # markers spaced along it would pile up, so they are spaced along the axis
+        places = ax.xaxis.get_transform().transform(t[kept])
+        wanted = places[0] + np.arange(stagger, 1, 0.09) * np.ptp(places)
+        line.set_markevery(np.searchsorted(places, wanted).tolist())
+    else:
+        line.set_markevery((stagger, 0.09))
 
 
 def entries(ax: Axes, t: np.ndarray, rows: np.ndarray, look: Look) -> None:
@@ -113,7 +123,7 @@ def logarithmic(ax: Axes, curves: Mapping[str, Curve], looks: Mapping[str, Look]
             decades.append(np.log10(raised[np.isfinite(raised)]))
     _cut_off_blow_ups(ax, decades)
     holed = [label for label, curve in curves.items() if not np.isfinite(curve.values).all()]
-    canvas.remark(ax, "not drawn where not finite", holed)
+    canvas.remark(ax, "not drawn where not finite", [label for label in holed if looks[label]["label"]])
     if (heights <= (1e3 * floor if doubt else floor)).any():
         name = f"floor: {doubt or 'zero or round-off'}"
         ax.axhline(floor, color=GREY, linestyle=":", linewidth=0.9, label=name)

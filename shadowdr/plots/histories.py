@@ -13,43 +13,51 @@ from shadowdr.plots.inputs import Runs, first_of, runs_with_states
 from shadowdr.plots.planes import points_of
 
 _MOST_COORDINATES = 4
+_MOST_CURVES = 6
 
 
 def coordinates(
     data: Runs, ax: Axes | None = None, *, which: ArrayLike | None = None, legend: bool = True
 ) -> Axes:
-    """Coordinates of x against time: those in `which`, or the four that move most. Returns the axes.
+    """Coordinates of x against time: those in `which`, or those that move most. Returns the axes.
 
-    Each method keeps its hue and marker, and each coordinate has its own shade and width of line.
+    By default these are four for one run, three for two, two for three, and one for more. Each method keeps
+    its hue and marker, and each coordinate has its own shade and width of line.
     """
     runs = runs_with_states(data)
+    ax = canvas.axes(ax)
+    draw_coordinates(ax, runs, which, "x")
+    return legends.finish(ax, legend)
+
+
+def draw_coordinates(ax: Axes, runs: dict[str, Run], which: ArrayLike | None, of: str) -> None:
+    """Draw all of `coordinates` but its legend, for the point "x" or "z"."""
     first = first_of(runs)
     n = planes.dimension(first)
     if which is None:
-        which = planes.liveliest(points_of(first), _MOST_COORDINATES)
+        count = np.clip(_MOST_CURVES // len(runs), 1, _MOST_COORDINATES)
+        which = planes.liveliest(points_of(first, of), count)
     chosen = np.asarray(which).ravel()
     if not planes.are_indices(chosen, n):
         raise ValueError(f"which must list indices of the flattened point, from 0 to {n - 1}.")
-    ax = canvas.axes(ax)
     looks = curves.looks_of(runs)
-    shown = {label: points_of(run)[:, chosen] for label, run in runs.items()}
+    shown = {label: points_of(run, of)[:, chosen] for label, run in runs.items()}
     low, high = curves.limits([rows.reshape(-1, 1) for rows in shown.values()], []).flat
     for label, rows in shown.items():
         # A curve ends soon after it has left the picture for good, which its swings would fill.
         end = max(np.flatnonzero(((rows >= low) & (rows <= high)).all(1)), default=len(rows)) + 3
         curves.entries(ax, runs[label].t[:end], rows[:end], looks[label])
-    names = planes.coordinate_names(first, chosen)
+    names = planes.coordinate_names(first, chosen, of)
     curves.key(ax, names, looks.values())
     if n == 1:
-        ylabel = "$x$"
+        ylabel = f"${of}$"
     elif len(chosen) == 1:
         ylabel = names[0]
     elif len(chosen) < n:
-        ylabel = f"{len(chosen)} of {n:,} coordinates"
+        ylabel = f"{len(chosen)} of {n:,} coordinates of ${of}$"
     else:
-        ylabel = "coordinates of $x$"
+        ylabel = f"coordinates of ${of}$"
     ax.set(xlabel="$t$", ylabel=ylabel, ylim=(low, high))
-    return legends.finish(ax, legend)
 
 
 def gap(comparison: Overlay[Run], ax: Axes | None = None, *, legend: bool = True) -> Axes:

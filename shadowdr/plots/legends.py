@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
@@ -13,10 +14,12 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.gridspec import GridSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from shadowdr.plots import canvas
+from shadowdr.plots import canvas, styles
 
+_NAMED_RUNS = 5  # of a crowd
 _LEAST = 0.3  # of its height, that a panel keeps however tall the legends are
 _TICKS_AND_LABEL = 3.8  # lines of text under a panel
 
@@ -25,6 +28,7 @@ def legend(owner: Axes | Figure | SubFigure) -> Legend | None:
     """A legend above some axes or below a figure, where it covers no data, in as few rows as fit.
 
     A title stays above it. In a figure with no layout engine, the margins are widened to make room.
+    Of more than 16 runs, it names five and counts the others.
     """
     entries: dict[str, Artist] = {}
     for ax in [owner] if isinstance(owner, Axes) else owner.axes:
@@ -32,6 +36,11 @@ def legend(owner: Axes | Figure | SubFigure) -> Legend | None:
             entries.setdefault(label, artist)
     if not entries:
         return None
+    runs = [label for label, artist in entries.items() if styles.is_run(artist)]
+    if len(runs) > styles.CROWD:
+        for i in np.setdiff1d(range(len(runs)), np.linspace(0, len(runs) - 1, _NAMED_RUNS).round()):
+            del entries[runs[i]]
+        entries[f"{len(runs) - _NAMED_RUNS} runs between these"] = Line2D([], [], linestyle="")
     return place(owner, entries)
 
 
@@ -40,16 +49,23 @@ def place(owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist]) -> Le
     figure = canvas.figure_of(owner)
     engine = figure.get_layout_engine()
     has_layout = isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine)
+    width = 0.98 * owner.bbox.width
     with canvas.on_agg(figure):
         if isinstance(owner, Axes):
-            box = _fitted(owner, entries, loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.2)
+            if has_layout and (cell := owner.get_subplotspec()):
+                # The layout has yet to widen the axes, to about their share of the figure less their labels.
+                share = owner.figure.bbox.width * len(cell.colspan) / cell.get_gridspec().ncols
+                width = max(width, share - _pixels(figure, _TICKS_AND_LABEL, "axes.labelsize"))
+            box = _fitted(
+                owner, entries, width, loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.2
+            )
             _lift_title(owner)
             if not has_layout:
                 _make_room_above(figure, owner, box)
         elif isinstance(engine, ConstrainedLayoutEngine):
-            box = _fitted(owner, entries, loc="outside lower center")
+            box = _fitted(owner, entries, width, loc="outside lower center")
         else:
-            box = _fitted(owner, entries, loc="lower center")
+            box = _fitted(owner, entries, width, loc="lower center")
             if not has_layout and owner is figure:
                 need = box.get_window_extent().y1 + _pixels(figure, _TICKS_AND_LABEL, "axes.labelsize")
                 _widen_margins(figure, bottom=need / figure.bbox.height)
@@ -63,12 +79,14 @@ def finish(ax: Axes, with_legend: bool) -> Axes:
     return ax
 
 
-def _fitted(owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist], **where: object) -> Legend:
-    """The legend of fewest rows that is no wider than its owner. A tall one is set smaller."""
+def _fitted(
+    owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist], width: float, **where: object
+) -> Legend:
+    """The legend of fewest rows that is at most so many pixels wide. A tall one is set smaller."""
     size = _points("legend.fontsize")
     for rows in range(1, len(entries) + 1):
-        if rows == 3 and size > 8:
-            size = max(8, 0.8 * size)
+        if rows == 3 and size > 7:
+            size = max(7, 0.8 * size)
         box = owner.legend(  # type: ignore[call-overload]
             entries.values(),
             ["-"] * len(entries),
@@ -85,7 +103,7 @@ def _fitted(owner: Axes | Figure | SubFigure, entries: Mapping[str, Artist], **w
             if not canvas.FORMULA.search(label):
                 label = textwrap.fill(label, 45)
             canvas.write(text, label)
-        if box.get_window_extent().width <= 0.98 * owner.bbox.width or rows == len(entries):
+        if box.get_window_extent().width <= width or rows == len(entries):
             break
         box.remove()
     return box

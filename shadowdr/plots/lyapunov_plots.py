@@ -1,7 +1,8 @@
 """Lyapunov quantities against time, whole or term by term."""
 
 import itertools
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import Overlay
 from shadowdr.analysis.fallbacks import Distance, Failure, distance, lyapunov_or_reason
-from shadowdr.plots import canvas, curves, legends, styles, thinning
+from shadowdr.plots import canvas, curves, legends, planes, styles, thinning
 from shadowdr.plots.curves import Curve
 from shadowdr.plots.inputs import Runs, first_of, runs_with_states
 from shadowdr.plots.styles import VIOLATION, Fill, Look
@@ -37,7 +38,8 @@ def lyapunov(
     """Lyapunov quantities on a log axis, with crosses where an inequality fails. Returns the axes.
 
     A run that has none shows ‖x − x̄‖², under that name. With a `certificate`, V is the one that it proves
-    to fall.
+    to fall. Where no solution is known either, the panel shows the step of z. For DR on sets that do not
+    meet, that tends to the gap vector between them.
     """
     runs = runs_with_states(data)
     ax = canvas.axes(ax)
@@ -54,9 +56,11 @@ def lyapunov(
             distances.append(label)
     ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
     if not shown:
-        canvas.explain_empty(ax, str(first_of(found)))
-        return ax
-    lines = {label: Curve(one.t, one.values, one.floor) for label, one in shown.items()}
+        _draw_steps(ax, runs, str(first_of(found)))
+        return legends.finish(ax, legend)
+    lines = {}
+    for label, one in shown.items():
+        lines[label] = Curve(one.t, one.values, one.floor, "x̄'s error" if one.note else None)
     curves.logarithmic(ax, lines, curves.looks_of(runs))
     _mark_violations(ax, energies)
     if not energies:
@@ -65,7 +69,7 @@ def lyapunov(
         ax.set_ylabel(f"$V$, or {_DISTANCE}")
         canvas.remark(ax, "‖x − x̄‖², as no V is known", distances)
     canvas.remark(ax, "no V known", [label for label in runs if label not in shown])
-    _note_inexact_solution(ax, shown.values())
+    _qualify(ax, energies)
     return legends.finish(ax, legend)
 
 
@@ -103,7 +107,7 @@ def terms(
     ax.axhline(energy.values[0], color="black", linestyle="--", linewidth=0.7, label="$V$ at the start")
     ax.margins(x=0)
     _mark_violations(ax, [energy])
-    _note_inexact_solution(ax, [energy])
+    _qualify(ax, [energy])
     return legends.finish(ax, legend)
 
 
@@ -128,10 +132,27 @@ def _mark_violations(ax: Axes, energies: Iterable[Lyapunov]) -> None:
         ax.plot(*points, **VIOLATION | Look(label="inequality fails"))
 
 
-def _note_inexact_solution(ax: Axes, shown: Collection[Lyapunov | Distance]) -> None:
-    """Say in the legend how far x̄ is from a solution, where that is more than round-off."""
-    if notes := [one.note for one in shown if one.note]:
-        ax.plot([], [], " ", label=notes[0].partition(". ")[0].replace("V measures", "measured"))
+def _qualify(ax: Axes, energies: Iterable[Lyapunov]) -> None:
+    """Say so if the lack of crosses rests on an x̄ that is short of a solution."""
+    if any(energy.holds and energy.note for energy in energies):
+        ax.plot([], [], " ", label=r"$V$ holds up to $\bar x$'s error")
+
+
+def _draw_steps(ax: Axes, runs: dict[str, Run], reason: str) -> None:
+    """Draw how fast z moves, and say why that is all there is to show."""
+    lines = {}
+    last_steps = []
+    for label, run in runs.items():
+        with np.errstate(over="ignore"):
+            steps = np.diff(planes.points_of(run, "z"), axis=0) / np.diff(run.t)[:, None]
+            lines[label] = Curve(run.t[1:], np.linalg.norm(steps, axis=1))
+        last_steps += [*steps[-1:]]
+    curves.logarithmic(ax, lines, curves.looks_of(runs))
+    ax.set_ylabel(r"step of $z$, $\Vert \Delta z\Vert / \Delta t$")
+    canvas.remark(ax, "no V", re.split("[:,.] ", reason)[:1])
+    if len(last_steps) == len(runs) and len(last_steps[0]) <= 3:
+        entries = [f"{entry:.3g}".replace("-", "−") for entry in last_steps[0]]
+        canvas.remark(ax, f"last step of {next(iter(runs))}", entries)
 
 
 def _total_falls(run: Run, energy: Lyapunov) -> dict[str, np.ndarray]:

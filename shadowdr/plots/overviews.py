@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from dynamics.runs.run import Run, saved_times
 from shadowdr.analysis.comparison import Overlay, flow_of
-from shadowdr.analysis.fallbacks import records
+from shadowdr.analysis.fallbacks import lyapunov_or_reason, records
 from shadowdr.plots import canvas, curves, legends
 from shadowdr.plots.animations import animation
 from shadowdr.plots.convergence import residual
-from shadowdr.plots.histories import coordinates, gap
+from shadowdr.plots.histories import coordinates, draw_coordinates, gap
 from shadowdr.plots.inputs import Runs, first_of, labelled_runs, runs_with_states
 from shadowdr.plots.lyapunov_plots import lyapunov, terms
 from shadowdr.plots.planes import Onto, flat, phase
@@ -31,7 +31,7 @@ def overview(data: Runs, *, onto: Onto = None) -> Figure:
     """The phase plane, coordinates, Lyapunov quantities and gap, as one figure, which it returns.
 
     Where there is no flow to measure a gap from, it shows the residual. For runs with `record=`, it shows
-    what was recorded.
+    what was recorded. If the problem seems to have no solution, the coordinates are those of z, which drifts.
     """
     runs = labelled_runs(data)
     if all(run.recorded is not None for run in runs.values()):
@@ -49,7 +49,8 @@ def overview(data: Runs, *, onto: Onto = None) -> Figure:
         figure = canvas.new_figure((width, 0.72 * width))
         plane, time, energy, last = figure.subplots(2, 2).flat
     phase(data, plane, onto=onto, legend=False)
-    coordinates(data, time, legend=False)
+    drifts = "seems to have no solution" in str(lyapunov_or_reason(first_of(runs)))
+    draw_coordinates(time, runs, None, "z" if drifts else "x")
     lyapunov(data, energy, legend=False)
     if isinstance(data, Overlay) and flow_of(data) is not None:
         gap(data, last, legend=False)

@@ -11,7 +11,9 @@ from typing import TypedDict
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.artist import Artist
+from matplotlib.colors import ListedColormap, to_hex, to_rgb
+from matplotlib.lines import Line2D
 from matplotlib.typing import LineStyleType
 
 from dynamics.engine import checks
@@ -28,6 +30,8 @@ SKY = "#56B4E9"
 INDIGO = "#332288"
 WINE = "#882255"
 FOREST = "#117733"
+NAVY = "#003F66"
+BROWN = "#663300"
 GREY = "0.45"
 
 
@@ -66,12 +70,14 @@ SOLUTION = START | Look(
 VIOLATION = Look(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _LOOKS = {
     "shadow flow": ("black", ""),
-    "DR flow": ("#003F66", ""),
-    "reflected flow": (GREEN, ""),
-    "Tseng flow": (PINK, ""),
-    "forward-backward flow": (ORANGE, ""),
+    "DR flow": (BROWN, ""),
+    "reflected flow": (WINE, ""),
+    "Tseng flow": (FOREST, ""),
+    "forward-backward flow": (NAVY, ""),
     "gradient flow": (INDIGO, ""),
     "Davis–Yin flow": ("black", ""),
+    "shadow primal-dual flow": ("black", ""),
+    "PDHG flow": (BROWN, ""),
     "Davis–Yin": (WINE, "o"),
     "DR": (BLUE, "o"),
     "shadow DR": (RED, "^"),
@@ -87,8 +93,11 @@ _LOOKS = {
     "shadow primal-dual": (RED, "<"),
     "Arrow–Hurwicz": (ORANGE, "X"),
 }
-_FLOW_COLOURS = (INDIGO, FOREST, WINE, "#663300")  # dark, so that a flow stands out among its iterates
+_FLOW_COLOURS = (INDIGO, FOREST, WINE, BROWN)  # dark, so that a flow stands out among its iterates
 _COLOURS = (GREEN, PINK, BLUE, ORANGE, RED, SKY)
+_HUES = {INDIGO: BLUE, NAVY: BLUE, SKY: BLUE, FOREST: GREEN, WINE: PINK, BROWN: RED, ORANGE: RED}
+CROWD = 16  # more runs than this are coloured in order, from the palette
+PALETTE = ListedColormap(mpl.colormaps["viridis"](np.linspace(0, 0.85, 256)))  # yellow lines would be faint
 _MARKERS = "sDvo^x>+<P"  # the first five are the easiest to tell apart
 _DASHES: list[LineStyleType] = ["-", "--", ":", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2))]
 
@@ -99,9 +108,14 @@ def escaped(name: str) -> str:
 
 
 def _least_taken(choices: Sequence[str], taken: list[str], name: str) -> str:
-    """The choice that is least taken. A tie goes by the method's name, so that figures tend to agree."""
+    """The choice that is least taken, and then whose hue is. Ties go by the name, so figures agree."""
     first = zlib.crc32(name.encode()) % len(choices)
-    return min([*choices[first:], *choices[:first]], key=taken.count)
+    hues = [_HUES.get(one, one) for one in taken]
+
+    def uses(one: str) -> tuple[int, int]:
+        return taken.count(one), hues.count(_HUES.get(one, one))
+
+    return min([*choices[first:], *choices[:first]], key=uses)
 
 
 def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
@@ -135,7 +149,14 @@ def looks(methods: Mapping[str, AnyMethod]) -> dict[str, Look]:
             markerfacecolor="none",
             markeredgewidth=0.8,
         )
+        if len(methods) > CROWD:
+            chosen[label] |= Look(color=to_hex(PALETTE(i / (len(methods) - 1))), marker="", linewidth=0.8)
     return chosen
+
+
+def is_run(artist: Artist) -> bool:
+    """Whether an artist is a line in one of those looks, and not a key, a mark or a line of the user's."""
+    return isinstance(artist, Line2D) and 2 < artist.zorder <= 3 and len(artist.get_path()) > 0
 
 
 def look(method: AnyMethod, beside: Iterable[AnyMethod] = ()) -> Look:

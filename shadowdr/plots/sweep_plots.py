@@ -105,9 +105,12 @@ def axis_values(grid: Outcomes, name: str) -> tuple[np.ndarray, str]:
 
 
 def scale_for(values: np.ndarray) -> str:
-    """The scale of an axis that holds these values: logarithmic, if they are a long geometric series."""
-    long = len(values) > 2 and 0 < 20 * values[0] < values[-1]
-    if long and np.allclose(np.diff(np.log(values), 2), 0):
+    """The scale of an axis that holds these values: logarithmic, if they span far and crowd less on it."""
+    values = np.unique(values)
+    if len(values) < 3 or not 0 < 20 * values[0] < values[-1]:
+        return "linear"
+    logs = np.log(values)
+    if np.diff(logs).min() / np.ptp(logs) > np.diff(values).min() / np.ptp(values):
         return "log"
     return "linear"
 

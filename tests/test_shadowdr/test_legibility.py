@@ -1,5 +1,6 @@
 """What a referee would mark in a figure: text that is cut off, curves that look alike, wasted axes."""
 
+import dataclasses
 import itertools
 
 import jax.numpy as jnp
@@ -7,12 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from known import BOX, X0
-from matplotlib.colors import to_rgb
+from matplotlib.colors import rgb_to_hsv, to_rgb
 from matplotlib.mathtext import MathTextParser
 
 import shadowdr as sd
 from shadowdr import methods, plots
-from shadowdr.plots import curves, styles
+from shadowdr.plots import curves, lyapunov_plots, styles
 from shadowdr.plots.typesetting import typeset
 
 SHADOW = methods.shadow_dr(0.25)
@@ -172,3 +173,58 @@ def test_a_record_s_name_stays_text_and_a_formula_set_in_its_place_is_typeset(ke
         assert size() == pytest.approx(size(key, parse_math=False))
         ax.set_ylabel(r"$\Vert x \Vert_\infty$")
         assert size() == pytest.approx(size(r"$\Vert x \Vert_\infty$"))
+
+
+def test_legends_leave_most_of_the_height_to_two_log_log_panels(box):
+    with plots.style("two-column"):
+        figure, axes = plt.subplots(1, 2)
+        for ax in axes:
+            plots.curve(box, "distance", ax, loglog=True, slopes=[-1, -2])
+        figure.draw_without_rendering()
+    assert ax.bbox.height > 0.65 * figure.bbox.height
+
+
+def test_the_legend_of_fifty_runs_names_five_and_counts_the_rest():
+    ax = plots.curve({i: sd.iterate(SHADOW, BOX, [i, 0], 5) for i in range(50)})
+    assert labels(ax) == ["0", "12", "24", "37", "49", "45 runs between these"]
+    assert len({line.get_color() for line in ax.lines}) == 50
+
+
+def test_more_methods_show_fewer_coordinates():
+    lasso = sd.compare(sd.problems.lasso(), t_end=3)
+    assert plots.coordinates(lasso["DR"]).get_ylabel().startswith("4 of 8")
+    assert plots.coordinates(lasso).get_ylabel().startswith("2 of 8")
+
+
+@pytest.mark.parametrize("flow", [sd.DRFlow, sd.ReflectedFlow, sd.TsengFlow, sd.ForwardBackwardFlow])
+def test_a_flow_and_its_scheme_differ_in_hue(flow):
+    pair = styles.looks(dict(flow=flow(0.3), scheme=sd.discretize(flow(0.3))))
+    first, second = (rgb_to_hsv(to_rgb(look["color"]))[0] for look in pair.values())
+    assert 0.15 < abs(first - second) < 0.85
+
+
+def test_without_a_solution_z_drifts_by_the_gap_vector():
+    apart = sd.Inclusion(sd.operators.Box([3, 4], [5, 6]), sd.operators.Ball(1.0))
+    figure = sd.compare(apart, z0=[0, 2], t_end=200).plot()
+    _, coordinates, steps, _ = figure.axes
+    assert coordinates.get_ylabel() == "coordinates of $z$"
+    assert steps.lines[1].get_ydata()[-1] == pytest.approx(4, abs=1e-4)  # from the disc to the corner (3, 4)
+    said = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert "last step of shadow flow: 2.4, 3.2" in said
+    assert "no V: The problem seems to have no solution" in said
+
+
+def test_a_figure_says_when_v_holds_only_up_to_the_error_of_its_solution(box, monkeypatch):
+    said = r"$V$ holds up to $\bar x$'s error"
+    assert said not in labels(plots.lyapunov(box))
+    inexact = dataclasses.replace(sd.lyapunov(box.flow), note="V measures from an inexact x̄.")
+    monkeypatch.setattr(lyapunov_plots, "lyapunov_or_reason", lambda run: inexact)
+    assert said in labels(plots.lyapunov(box.flow))
+    assert said in labels(plots.terms(box.flow))
+
+
+def test_markers_do_not_pile_up_on_a_jagged_curve():
+    ax = plt.subplots()[1]
+    t = np.arange(1001.0)
+    curves.series(ax, t, np.random.default_rng(0).normal(size=1001), styles.look(SHADOW))
+    assert np.diff(t[ax.lines[0].get_markevery()]) == pytest.approx(90, abs=1)
