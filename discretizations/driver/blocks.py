@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_coun
 from discretizations.driver.stepping import Origin
 from dynamics import systems
 from dynamics.engine import ArrayLike, Number, Points, hoist
+from dynamics.engine.pinning import pin
 from dynamics.forms.form import Form
 from dynamics.integration import save_times
 from dynamics.problems.problem import Problem
@@ -24,9 +25,12 @@ from dynamics.runs.binding import Binding, Pins
 from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import Settings
 from dynamics.runs.ode.flow_stepper import FlowStepper, joint_step
-from dynamics.runs.status import DIVERGED
+from dynamics.runs.recording import RecordFunction, recorder
+from dynamics.runs.status import CONVERGED, DIVERGED, FINISHED, ROUND_OFF
+from dynamics.runs.steppers import Recorder, Trajectory
 
 N = TypeVar("N")
+_RECORD = "record"  # its name among the pins
 _SCHEMES = Pace(
     to_look=lambda k: jnp.clip(jnp.ceil(0.42 * k), 1, 128),  # two looks whenever k doubles
     to_glance=lambda k: 2 * (k // 64 + 1),
@@ -44,7 +48,7 @@ class Member(NamedTuple):
 
     def bind(self) -> Binding:
         if self.method.indexed:
-            return stepping.bind(*self, Origin())
+            return stepping.pinned(*self, Origin())
         return systems.bind(*self)
 
 
@@ -55,9 +59,23 @@ class Plan(NamedTuple):
     tiny: bool  # whether a point has at most four entries
     steps: np.int64 | None
     settings: Settings
-    history: Span | None  # for a flow, any span asks for one
+    saved: Span | None  # the rows to keep; for a flow, any span asks for its usual times
     pins: Pins
     t0: Number
+    history: bool = False  # whether x is kept at those rows
+
+    @property
+    def in_step(self) -> bool:
+        """Whether no member can stop before the others."""
+        return self.steps is not None and self.settings.tol is None
+
+
+class SavedRows(TypedDict, total=False):
+    """What is kept of one member along its way, under the names that `Summary` has for it."""
+
+    history: Array
+    recorded: Array | Points
+    recorded_t: Array
 
 
 def planned(
@@ -91,46 +109,79 @@ def planned(
     return Plan(form.indexed, tiny, count, settings, span if save_every else None, pins, t0)
 
 
+def with_record(plan: Plan, member: Callable[[N], Member], numbers: N, record: RecordFunction) -> Plan:
+    """The plan with a user's `record` pinned, as a function of a member and its state."""
+    pins = dict(plan.pins)
+
+    def read(form: Form, problem: Problem, t: Array, held: Points) -> Array | Points:
+        return cast(Recorder, recorder(record, Binding(form, problem, {}), held))(t, held)
+
+    def pin_it(numbers: N) -> None:
+        binding, _, start = _runner(member(numbers), plan)
+        pins[_RECORD] = pin(read, "record", binding.form, binding.problem, 0.0, start.held)
+
+    jax.eval_shape(pin_it, numbers)
+    return plan._replace(pins=pins)
+
+
+def _runner(member: Member, plan: Plan) -> Runner:
+    method, problem, start = member
+    settings = plan.settings
+    binding = Binding(method, problem, plan.pins)
+    if not plan.stepped:
+        field, first = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
+        return Runner(binding, FlowStepper(field, settings), first)
+    system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
+    last = jnp.floor(steps_between(plan.t0, settings.t_end, system.h)) if plan.steps is None else plan.steps
+    stepper = SchemeStepper(system, last, settings.tol, unchecked=plan.in_step and system.may_go_unchecked)
+    code = jnp.where(jnp.isfinite(status.size(carry.held)), carry.code, DIVERGED)
+    return Runner(binding, stepper, stepper.ended(carry._replace(code=code)))
+
+
+def saved_rows(member: Member, plan: Plan) -> SavedRows:
+    """Run one member, and keep the rows that the plan asks for."""
+    span = cast(Span, plan.saved)
+    binding, stepper, start = _runner(member, plan)
+
+    def row(t: Array, held: Points) -> Points:
+        kept = {}
+        if plan.history:
+            kept["history"] = binding.state(held, t).x
+        if _RECORD in plan.pins:
+            kept["recorded"] = plan.pins[_RECORD](binding.form, binding.problem, t, held)
+        return kept
+
+    path: Trajectory
+    stepper = dataclasses.replace(stepper, record=hoist(row, 0.0, start.held))
+    if isinstance(stepper, SchemeStepper):
+        path = dataclasses.replace(stepper, unchecked=False).at_once(start, span)
+        due = jnp.minimum(span.every * jnp.arange(len(path.marks)), span.steps)
+        times = stepper.system.time(due)
+    else:
+        due = times = jnp.asarray(save_times(plan.settings.t_end, None, plan.t0))
+        unlimited = plan.settings._replace(max_steps=np.inf)  # as it is already, but not traced
+        path = FlowStepper(stepper.system, unlimited, record=stepper.record).at_once(times, None)
+    rows = cast(SavedRows, path.rows.values)
+    if "recorded" not in rows:
+        return rows
+    # To repeat the last value of a member that failed would hide it in a median.
+    failed = (path.code != FINISHED) & (path.code != CONVERGED) & (path.code != ROUND_OFF)
+    missed = failed & (path.marks < due)
+    rows["recorded"] = jax.tree.map(lambda v: jnp.where(missed, jnp.nan, v.T).T, rows["recorded"])
+    rows["recorded_t"] = times
+    return rows
+
+
 def run_block(member: Callable[[N], Member], numbers: N, plan: Plan) -> Summary:
     """Run the members that `numbers` lists along its first axis."""
     settings = plan.settings
-    in_step = plan.steps is not None and settings.tol is None  # no member can stop before the others
-
-    def flow(numbers: N) -> Runner:
-        method, problem, start = member(numbers)
-        binding = Binding(method, problem, plan.pins)
-        system, carry = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
-        return Runner(binding, FlowStepper(system, settings), carry)
-
-    def scheme(numbers: N) -> Runner:
-        method, problem, start = member(numbers)
-        binding = Binding(method, problem, plan.pins)
-        system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
-        last = (
-            jnp.floor(steps_between(plan.t0, settings.t_end, system.h)) if plan.steps is None else plan.steps
-        )
-        stepper = SchemeStepper(system, last, settings.tol, unchecked=in_step and system.may_go_unchecked)
-        code = jnp.where(jnp.isfinite(status.size(carry.held)), carry.code, DIVERGED)
-        return Runner(binding, stepper, stepper.ended(carry._replace(code=code)))
-
-    def history(numbers: N, span: Span) -> Array:
-        binding, stepper, start = runner(numbers)
-        x = hoist(lambda t, held: binding.state(held, t).x, 0.0, start.held)
-        if isinstance(stepper, SchemeStepper):
-            path = dataclasses.replace(stepper, record=x, unchecked=False).at_once(start, span)
-            return jnp.asarray(path.rows.values)
-        times = save_times(settings.t_end, None, plan.t0)
-        return jnp.asarray(FlowStepper(stepper.system, settings, record=x).at_once(times, None).rows.values)
-
-    if plan.stepped:
-        runner = scheme
-        pace = _SCHEMES
-    else:
-        runner = flow
+    pace = _SCHEMES
+    if not plan.stepped:
         pace = _FLOWS
         if plan.tiny and solvers.is_explicit_and_adaptive(settings.solver):
             pace = pace._replace(joint_step=functools.partial(joint_step, settings.solver))
-    summary = run_batch(runner, numbers, pace, plan.steps if in_step else None, settings.tol)
-    if plan.history is None:
+    most_steps = plan.steps if plan.in_step else None
+    summary = run_batch(lambda own: _runner(member(own), plan), numbers, pace, most_steps, settings.tol)
+    if plan.saved is None:
         return summary
-    return summary._replace(history=jax.vmap(functools.partial(history, span=plan.history))(numbers))
+    return summary._replace(**jax.vmap(lambda own: saved_rows(member(own), plan))(numbers))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import Data, Number, T, firmly_typed, hoist
+from dynamics.engine import Data, Number, Points, T, firmly_typed, hoist
 from dynamics.runs import rates, status, stopping
 from dynamics.runs.binding import Binding
 from dynamics.runs.rates import Glances, Watch
@@ -35,6 +35,8 @@ class Summary(NamedTuple):
     code: status.Code
     lost: Data  # whether the residual may be mere round-off
     history: Array | None = None
+    recorded: Array | Points | None = None
+    recorded_t: Array | None = None
 
 
 class Pace(NamedTuple):

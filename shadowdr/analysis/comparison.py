@@ -111,7 +111,7 @@ class Overlay(Tabular, Generic[R]):
                 row["Lyapunov"] = "none" if isinstance(energy, str) else verdict(energy)
                 notes += filter(None, [failure, remark(energy)])
             else:  # two states say nothing of V in between
-                ends = {key: values[-1] for key, values in records(result).items()}
+                ends = {key: values[-1] for key, values in records(result.recorded).items()}
                 row |= {f"last {key}": f"{end.item():.3g}" for key, end in ends.items() if end.size == 1}
                 notes += filter(None, [failure])
             if "seed" in result.settings:

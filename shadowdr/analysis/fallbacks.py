@@ -14,7 +14,7 @@ from discretizations.lyapunov_on_runs import lyapunov
 from dynamics.engine import checks
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.lyapunov_values import Lyapunov, NoLyapunov
-from dynamics.runs.run import Run, cause, ledger
+from dynamics.runs.run import Recorded, Run, cause, ledger
 from shadowdr.display import progress
 
 
@@ -125,10 +125,10 @@ def column(result: Run, name: str) -> np.ndarray:
     return values
 
 
-def records(result: Run) -> Mapping[str, np.ndarray]:
+def records(recorded: Recorded | None) -> Mapping[str, np.ndarray]:
     """What `record=` saved, by name."""
-    if result.recorded is None:
+    if recorded is None:
         return {}
-    if isinstance(result.recorded, Mapping):
-        return result.recorded
-    return dict(recorded=result.recorded)
+    if isinstance(recorded, Mapping):
+        return recorded
+    return dict(recorded=recorded)

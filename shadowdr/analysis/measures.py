@@ -53,7 +53,7 @@ def measure(
     """
     if np.ndim(run.t) != 1:
         raise ValueError("This result holds a batch of runs from jax.vmap; plot its arrays with matplotlib.")
-    records = fallbacks.records(run)
+    records = fallbacks.records(run.recorded)
     if isinstance(quantity, str):
         if quantity in records and not (ergodic and quantity in LABELS):
             return _recorded(records[quantity], quantity, ergodic)

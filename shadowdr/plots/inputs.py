@@ -6,6 +6,7 @@ from typing import TypeAlias, TypeVar
 from dynamics.engine import checks
 from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import Overlay, Several, all_runs, labelled
+from shadowdr.sweeping.sweeps import Outcomes
 
 T = TypeVar("T")
 Runs: TypeAlias = Overlay[Run] | Several[Run]
@@ -33,6 +34,19 @@ def runs_with_states(data: Runs) -> dict[str, Run]:
             "A run with record= has only its end states; draw its record with result.plot() or plots.curve."
         )
     return runs
+
+
+def labelled_sweeps(data: object) -> dict[str, Outcomes]:
+    """The sweeps by label, if that is what was given, and else none."""
+    if isinstance(data, Outcomes):
+        return {data.method.name: data}
+    if isinstance(data, Mapping):
+        if all(isinstance(one, Outcomes) for one in data.values()):
+            return {str(label): grid for label, grid in data.items()}
+        data = list(data.values())
+    if isinstance(data, list | tuple) and any(isinstance(one, Outcomes) for one in data):
+        raise TypeError("Several sweeps go in a dict, by label, with no runs; add those with ax=.")
+    return {}
 
 
 def first_of(by_label: Mapping[str, T]) -> T:

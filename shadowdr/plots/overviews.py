@@ -75,15 +75,17 @@ def _records(runs: Mapping[str, Run]) -> Figure:
     """A panel for each thing that was recorded."""
     figure = canvas.new_figure()
     looks = curves.looks_of(runs)
-    names = dict.fromkeys(name for run in runs.values() for name, rows in records(run).items() if rows.size)
+    names = dict.fromkeys(
+        name for run in runs.values() for name, rows in records(run.recorded).items() if rows.size
+    )
     if not names:
         canvas.explain_empty(figure.subplots(), "Nothing was recorded.")
         return figure
     for ax, name in zip(figure.subplots(len(names), sharex=True, squeeze=False).flat, names, strict=True):
         width = 0
         for label, run in runs.items():
-            if name in records(run):
-                rows = flat(records(run)[name])
+            if name in records(run.recorded):
+                rows = flat(records(run.recorded)[name])
                 width = max(width, rows.shape[1])
                 curves.entries(ax, saved_times(run), rows[:, :_MOST_ENTRIES].astype(float), looks[label])
         low, high = ax.dataLim.intervaly

@@ -9,9 +9,9 @@ import numpy as np
 
 from dynamics.engine.types import Data
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A file has the first version that knew its kind, so that older releases read all they can.
-_VERSIONS = dict(result=1, comparison=1, sweep=2, runs=3)
+_VERSIONS = dict(result=1, comparison=1, sweep=2, runs=3, curves=4)
 _HEADER = "shadowdr"  # the entry that holds the JSON
 _LIBRARIES = ("shadowdr", "jax", "diffrax", "equinox", "numpy", "scipy")
 _FOREIGN = "was not written by shadowdr.save; read other files with NumPy or pandas."

@@ -51,7 +51,7 @@ def _cell(value: np.generic) -> str:
 
 def _records(result: Run) -> Columns:
     """What `record=` saved, under names that differ from each other and from "t"."""
-    records = {str(key): rows for key, rows in fallbacks.records(result).items()}
+    records = {str(key): rows for key, rows in fallbacks.records(result.recorded).items()}
     new_name = "recorded_time" if "recorded_t" in records else "recorded_t"
     renamed = dict(t=headers.unused(new_name, records))
     labelled = {renamed.get(label, label): rows for label, rows in records.items()}

@@ -23,7 +23,7 @@ from shadowdr.storage.archives import Archive, Content
 from shadowdr.storage.proof_files import SavedProof
 from shadowdr.sweeping.sweeps import Outcomes
 
-_SWEPT = ("x", "z", "residual", "t", "rate", "time_to_tol", "history")
+_SWEPT = ("x", "z", "residual", "t", "rate", "time_to_tol", "history", "recorded", "recorded_t")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, NotImplementedError)
 
 
@@ -54,8 +54,10 @@ def save(
             file.write(proof_files.as_text(data).encode())
         elif isinstance(data, Run):
             archives.write(file, "result", _describe_run(data, lyapunov))
-        elif isinstance(data, Outcomes):
+        elif isinstance(data, Outcomes) and data.recorded is None:
             archives.write(file, "sweep", _describe_sweep(data))
+        elif isinstance(data, Outcomes):
+            archives.write(file, "curves", _describe_sweep(data))
         elif flow_of(data) is None:
             archives.write(file, "runs", _describe_comparison(data, None, lyapunov))
         else:
@@ -164,7 +166,7 @@ def _describe_sweep(grid: Outcomes) -> Content:
 
 def _rebuild(archive: Archive) -> Run | Overlay[Run] | Outcomes:
     kind, tree, versions = archive
-    if kind == "sweep":
+    if kind in ("sweep", "curves"):
         return _rebuild_sweep(tree)
     if kind == "result":
         return _rebuild_run(tree, versions)
@@ -211,5 +213,5 @@ def _rebuild_sweep(tree: dict) -> Outcomes:
         SavedProblem(**tree["problem"]),
         axes,
         status=status.names(np.vectorize(status.encode)(tree["status"])),
-        **{name: tree[name] for name in _SWEPT},
+        **{name: tree[name] for name in _SWEPT if name in tree},
     )

@@ -57,14 +57,14 @@ class Chunking(NamedTuple):
     most: int  # blocks in a chunk, on each device
 
     @staticmethod
-    def of(grid: Grid, rows: int) -> "Chunking":
-        """Blocks that fit in the processor's cache, and chunks that fit in memory with `rows` of history."""
+    def of(grid: Grid, saved: int) -> "Chunking":
+        """Blocks that fit in the cache, and chunks that fit in memory with so many numbers saved by each."""
         size = math.prod(grid.point_shape)
-        fitting = min(2**12 / size, 2**21 / (size * rows + 1))
+        fitting = min(2**12 / size, 2**21 / (saved + 1))
         block = 2 ** int(np.clip(np.log2(fitting), 0, 8))
         if foreign.is_hosted(grid.problem):
             block = 1
-        if rows or size > 2**12:
+        if saved or size > 2**12:
             return Chunking(block, 1)
         return Chunking(block, _BLOCKS)
 
@@ -106,9 +106,7 @@ class SweepJob:
         return ChunkResult(summary, (time.perf_counter() - began) / blocks)
 
 
-def fill(
-    found: dict[str, np.ndarray], grid: Grid, chunking: Chunking, workers: Workers, progress: bool | None
-) -> None:
+def fill(found: Summary, grid: Grid, chunking: Chunking, workers: Workers, progress: bool | None) -> None:
     """Run the grid, and write each member's ends into `found`. Ctrl-C leaves the rest as it was."""
     total = grid.size
     least = workers.devices * chunking.block  # members in the smallest chunk
@@ -127,8 +125,8 @@ def fill(
                     sent += count
                 pending, first, count = waiting[0]
                 summary, seconds = pending.result()
-                for name, values in found.items():
-                    values[first : first + count] = getattr(summary, name)[:count]
+                for values, new in zip(jax.tree.leaves(found), jax.tree.leaves(summary), strict=True):
+                    values[first : first + count] = new[:count]
                 waiting.popleft()  # only now, so that Ctrl-C cancels it too
                 show(first + count)
     finally:

@@ -11,6 +11,7 @@ import numpy as np
 from discretizations.driver import stepping
 from discretizations.driver.blocks import Member
 from discretizations.driver.integers import needs_integer
+from discretizations.keys import SEED, read_seed
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.staging import join, split
@@ -26,7 +27,7 @@ from dynamics.runs.fitting import fitted
 Over: TypeAlias = Mapping[str, ArrayLike | Sequence[Inclusion]]
 Start: TypeAlias = ArrayLike | None
 
-STARTS = ("x0", "z0")  # the axes that list starts; "problem" lists problems, and any other a parameter
+STARTS = ("x0", "z0")  # the axes that list starts; others list problems, seeds or a parameter
 
 
 class MemberNumbers(NamedTuple):
@@ -114,8 +115,10 @@ class Grid:
         for name, at in places.items():
             if name in STARTS:
                 start[name.removesuffix("0")] = self.axes[name].reshape(-1, *self.point_shape)[at]
-            else:
+            elif name in self.template.method.parameters:
                 parameters[name] = self.axes[name][at]
+            else:
+                start[SEED] = self.axes[name][at]
         return MemberNumbers(parameters, start, problem)
 
 
@@ -141,8 +144,11 @@ def _read_axes(method: Flow | Scheme, problem: Inclusion | Sequence[Inclusion] |
     if not axes or axes.keys() >= set(STARTS):
         raise ValueError("over must name at least one axis, and at most one of x0 and z0.")
     tunable = [name for name, value in method.parameters.items() if value is None or is_number(value)]
+    known = [*tunable, *STARTS, "problem"]
+    if isinstance(method, Scheme) and "seed" not in method.parameters:
+        known.append("seed")
     for name, values in axes.items():
-        checks.one_of(name, [*tunable, *STARTS, "problem"], "name in over:")
+        checks.one_of(name, known, "name in over:")
         if not isinstance(values, Sized) or getattr(values, "ndim", 1) == 0 or not len(values):
             raise ValueError(f"over[{name!r}] must list one or more values.")
     total = math.prod(map(len, axes.values()))
@@ -152,6 +158,8 @@ def _read_axes(method: Flow | Scheme, problem: Inclusion | Sequence[Inclusion] |
             axes[name] = list(axes[name])
         elif name in tunable:
             axes[name] = _read_values(method, name, axes[name])
+        elif name == "seed":
+            axes[name] = np.array([read_seed(seed, "Each of over['seed']") for seed in axes[name]])
     return axes
 
 

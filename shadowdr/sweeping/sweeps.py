@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 import diffrax
+import jax
 import numpy as np
 
 from discretizations.driver import blocks
 from discretizations.schemes import Scheme
 from dynamics.accuracy import ACCURACY, SolverOptions, settings_for
 from dynamics.engine import checks
+from dynamics.engine.rows import row_size
 from dynamics.engine.staging import is_eager
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
@@ -20,6 +22,9 @@ from dynamics.integration import save_times
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import cautions, pacing, status
+from dynamics.runs.batches import Summary
+from dynamics.runs.recording import RecordFunction
+from dynamics.runs.run import Recorded
 from shadowdr.analysis.stand_ins import SavedMethod
 from shadowdr.display.tables import Tabular
 from shadowdr.sweeping import chunks, workers
@@ -37,6 +42,8 @@ class Outcomes(Tabular):
       and of the solver's error; NaN if it never is, and then tighter `rtol` and `atol` may help.
     - `time_to_tol`: the `t` at which `tol` was met, which includes `t0`; NaN where it was not.
     - `history`: with `history=True`, x at each saved row, on the axis after the grid's.
+    - `recorded`, `recorded_t`: the values of `record=` at those rows, as floats, and their times. A member
+      that met `tol` keeps its last value from then on, and one that failed has NaN.
     """
 
     method: Flow | Scheme | SavedMethod
@@ -50,6 +57,8 @@ class Outcomes(Tabular):
     time_to_tol: np.ndarray
     history: np.ndarray | None
     z: np.ndarray
+    recorded: Recorded | None = None
+    recorded_t: np.ndarray | None = None
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         counts = {name: int((self.status == name).sum()) for name in status.Status}
@@ -92,13 +101,15 @@ def sweep(
     accuracy: ScalarLike = ACCURACY,
     executor: Executor | workers.DaskClient | None = None,
     t0: ScalarLike = 0.0,
+    record: RecordFunction | None = None,
 ) -> Outcomes:
     """Run a flow or a scheme at every point of a grid, in bounded memory, on all cores and devices.
 
-    `over` maps names to values: any numeric parameter of the method, "x0" or "z0" for a list of starts, and
-    "problem" for a list of problems of one structure. A scheme runs for `steps` or until `t_end`, and a flow
-    until `t_end`. Other arguments are those of `iterate` and `integrate`. A member that diverges or has NaN
-    in it is flagged and affects no other. Crossing a theorem's bound is the point here, so it does not warn.
+    `over` maps names to values: any numeric parameter of the method, "x0" or "z0" for a list of starts,
+    "problem" for a list of problems of one structure, and "seed" for a scheme's seeds. A scheme runs for
+    `steps` or until `t_end`, and a flow until `t_end`. Other arguments are those of `iterate` and
+    `integrate`. A member that diverges or has NaN in it is flagged and affects no other. Crossing a theorem's
+    bound is the point here, so it does not warn.
 
     `executor` is a Dask client or a `concurrent.futures.Executor` to do the work. It is left running.
 
@@ -122,10 +133,11 @@ def sweep(
     stepped = isinstance(method, Scheme)
     if (steps is None) == (t_end is None) or (not stepped and t_end is None):
         raise ValueError("Give steps or t_end for a scheme, not both; and t_end for a flow.")
-    if history and stepped and steps is None:
-        raise ValueError("history needs the same number of rows for each member; give steps, not t_end.")
-    if max_steps is not None and (history or stepped):
-        raise ValueError("max_steps limits the ODE solver of a flow without history; leave it out here.")
+    saves = history or record is not None
+    if saves and stepped and steps is None:
+        raise ValueError("history and record need the same rows for each member; give steps, not t_end.")
+    if max_steps is not None and (saves or stepped):
+        raise ValueError("max_steps limits the ODE solver of a flow without history or record; leave it out.")
     workers.check(executor)
     grid = Grid(method, problem, over, x0, z0, x_prev)
     t0 = checks.number(t0, "t0", "non-negative")
@@ -139,16 +151,16 @@ def sweep(
     options = SolverOptions(accuracy, rtol, atol, solver, None, tol, max_steps)
     settings = settings_for(options, typical.problem, math.prod(grid.point_shape), t_end)
     first = grid.numbers(np.array(0))
-    plan = blocks.planned(member, first, typical, steps, settings, every if history else None, jumps, t0)
-    if not history:
-        rows = 0
-    elif steps is None:
-        rows = len(save_times(t_end, None, t0))
-    else:
-        rows = -(-steps // every) + 1
+    plan = blocks.planned(member, first, typical, steps, settings, every if saves else None, jumps, t0)
+    plan = plan._replace(history=bool(history))
+    if record is not None:
+        plan = blocks.with_record(plan, member, first, record)
+    saved = blocks.SavedRows()
+    if saves:
+        saved = jax.eval_shape(lambda own: blocks.saved_rows(member(own), plan), first)
 
-    found = _blank_ends(grid, rows)
-    chunking = chunks.Chunking.of(grid, rows)
+    found = _blank_ends(grid, saved)
+    chunking = chunks.Chunking.of(grid, row_size(saved))
     trial = chunking.numbers(grid, 0, min(grid.size, chunking.block), devices=1)
     try:
         with workers.hired(executor, chunks.SweepJob(grid.template, plan, trial)) as hired:
@@ -156,11 +168,11 @@ def sweep(
     except KeyboardInterrupt:
         raise pacing.Interrupted(_outcomes(method, grid, found)) from None
 
-    if found["lost"].any():
-        cautions.lost_residual(f"in {found['lost'].sum():,} of {grid.size:,} runs", settings.tol)
-    failed = found["code"] == status.INNER_SOLVE_FAILED
+    if found.lost.any():
+        cautions.lost_residual(f"in {found.lost.sum():,} of {grid.size:,} runs", settings.tol)
+    failed = np.equal(found.code, status.INNER_SOLVE_FAILED)
     if not stepped:
-        failed |= (found["code"] == status.MAX_STEPS) & (found["t"] < t_end) & ~found["lost"]
+        failed |= (found.code == status.MAX_STEPS) & (found.t < t_end) & ~found.lost
     if failed.any():
         checks.warn(
             f"A solver failed in {failed.sum():,} of {grid.size:,} runs; see .status, and run one alone for "
@@ -169,19 +181,19 @@ def sweep(
     return _outcomes(method, grid, found)
 
 
-def _blank_ends(grid: Grid, rows: int) -> dict[str, np.ndarray]:
-    """For the fields of a member's `Summary`, arrays with a row for each member, as of one that never ran."""
-    shapes = dict(x=grid.point_shape, z=grid.point_shape, residual=(), t=(), rate=())
-    if rows:
-        shapes["history"] = rows, *grid.point_shape
-    floats = grid.size * sum(map(math.prod, shapes.values()))
+def _blank_ends(grid: Grid, saved: blocks.SavedRows) -> Summary:
+    """Arrays with a row for each member, as of one that never ran. `saved` has the shapes of its rows."""
+    point = jax.ShapeDtypeStruct(grid.point_shape, float)
+    number = jax.ShapeDtypeStruct((), float)
+    shapes = dict(saved, x=point, z=point, residual=number, t=number, rate=number)
+    floats = grid.size * row_size(shapes)
     checks.room_for(floats, f"A sweep of {grid.size:,} runs", "use a smaller grid, or a larger save_every")
-    ends = {name: np.full((grid.size, *shape), np.nan) for name, shape in shapes.items()}
-    return dict(ends, code=np.full(grid.size, status.MAX_STEPS), lost=np.full(grid.size, False))
+    ends = jax.tree.map(lambda v: np.full((grid.size, *v.shape), np.nan), shapes)
+    return Summary(**ends, code=np.full(grid.size, status.MAX_STEPS), lost=np.full(grid.size, False))
 
 
-def _outcomes(method: Flow | Scheme, grid: Grid, found: dict[str, np.ndarray]) -> Outcomes:
-    ends = {name: values.reshape(grid.shape + values.shape[1:]) for name, values in found.items()}
+def _outcomes(method: Flow | Scheme, grid: Grid, found: Summary) -> Outcomes:
+    ends = jax.tree.map(lambda values: values.reshape(grid.shape + values.shape[1:]), found)._asdict()
     del ends["lost"]
     code = ends.pop("code")
     return Outcomes(
@@ -190,6 +202,5 @@ def _outcomes(method: Flow | Scheme, grid: Grid, found: dict[str, np.ndarray]) -
         grid.axes,
         status=status.names(code),
         time_to_tol=np.where(code == status.CONVERGED, ends["t"], np.nan),
-        history=ends.pop("history", None),
         **ends,
     )

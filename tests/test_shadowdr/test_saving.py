@@ -64,7 +64,7 @@ def test_files_that_cannot_be_read(tmp_path):
             sd.load(path)
     for arrays, message in [
         (dict(x=X0), "not written by"),
-        (dict(shadowdr=json.dumps(dict(version=4))), "upgrade"),
+        (dict(shadowdr=json.dumps(dict(version=5))), "upgrade"),
     ]:
         np.savez(path, **arrays)
         with pytest.raises(ValueError, match=message):
