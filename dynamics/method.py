@@ -17,7 +17,7 @@ from dynamics.forms.protocols import Acts, P
 from dynamics.forms.reading import Inputs, arguments, call
 from dynamics.forms.scalars import Scalar
 from dynamics.forms.symbols import LISTED, Vector
-from dynamics.forms.typesetting import tex_text
+from dynamics.forms.typesetting import CELL, COLUMN, TEXT_COLUMNS, broken, tex_text
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import Known, State
@@ -74,9 +74,13 @@ class Method(Module):
         """
         return 0.0
 
-    def formula(self, latex: bool = False) -> str:
-        """The equations, as text or as LaTeX. They come from running the method on symbols."""
-        return form_of(self).formula(latex)
+    def formula(self, latex: bool = False, width: float = COLUMN) -> str:
+        """The equations, as text or as LaTeX. They come from running the method on symbols.
+
+        LaTeX is broken to fit this `width`, in points, in type of 10 points. The default is one column of a
+        two-column `article`; the text of a plain one has 345.
+        """
+        return form_of(self).formula(latex, checks.number(width, "width", "positive"))
 
     def __repr__(self) -> str:
         try:
@@ -84,11 +88,12 @@ class Method(Module):
         except NotLinear as why:
             reason = next((cause for cause in (LISTED, RANDOM) if cause in str(why)), self._why_no_formula)
             lines = [f"({reason}, so it has no formula)"]
+        lines = ["\n      ".join(broken(line, TEXT_COLUMNS - 2, latex=False)) for line in lines]
         return "\n  ".join([self._title, *lines])
 
     def _repr_latex_(self) -> str | None:
         try:
-            formula = self.formula(latex=True)
+            formula = self.formula(latex=True, width=CELL)
         except NotLinear:
             return None
         return rf"$\begin{{array}}{{l}} \mathrm{{{tex_text(self._title)}}} \\[1ex] {formula} \end{{array}}$"

@@ -11,14 +11,12 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from dynamics.forms.typesetting import SIGNS, broken, tex_formula, tex_text
+from dynamics.forms.typesetting import CELL, SIGNS, TEXT_COLUMNS, broken, tex_formula, tex_text
 
 _DOLLAR = "\ue000"  # stands for a dollar sign that begins no mathematics
 _TIE = "\ue001"  # stands for a space at which no line may end
 _NOT_TEXT = re.compile(rf"([\\^~<>_%$#&{{}}|{''.join(SIGNS)}])")
-_COLUMNS = 110
 _QUAD = 10  # in points
-_JUPYTER_WIDTH = 520
 
 
 class Line(NamedTuple):
@@ -48,7 +46,7 @@ def as_text(lines: Iterable[Line]) -> str:
         if not depth:
             rows += map(plain, _wrapped(f"{heading} {text}".strip()))
             continue
-        first, *others = broken(text, _COLUMNS - 2 * depth, latex=False)
+        first, *others = broken(text, TEXT_COLUMNS - 2 * depth, latex=False)
         rows.append("  " * depth + first)
         rows += ["  " * (depth + 2) + other for other in others]
         if reason:
@@ -67,7 +65,9 @@ def as_latex(lines: Sequence[Line], width: float) -> str:
                 rows += _rows(line, width)
                 if line.reason:
                     rows[-1] += rf" \tag*{{({_in_text_mode(line.reason)})}}"
-            source += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"]
+            # No page ends after the first row, which may be a lone left side.
+            body = " \\\\\n".join(rows).replace("\\\\\n", "\\\\*\n", 1)
+            source += [r"\begin{align*}", body, r"\end{align*}"]
             continue
         for line in group:
             if line.heading:
@@ -80,7 +80,7 @@ def for_jupyter(lines: Iterable[Line]) -> str:
     rows: list[str] = []
     for line in lines:
         if line.depth:
-            rows += _rows(line._replace(depth=line.depth + 1), _JUPYTER_WIDTH)
+            rows += _rows(line._replace(depth=line.depth + 1), CELL)
         else:
             rows += ["& " + _in_math_mode(row) for row in _wrapped(f"{line.heading} {line.text}".strip())]
         if line.reason:
@@ -100,7 +100,7 @@ def _punctuated(lines: Sequence[Line]) -> Iterator[Line]:
 def _wrapped(paragraph: str) -> list[str]:
     """Its lines, none of which ends inside mathematics."""
     tied = re.sub(r"\$.*?\$", lambda formula: formula[0].replace(" ", _TIE), paragraph)
-    rows = textwrap.wrap(tied, _COLUMNS, break_long_words=False, break_on_hyphens=False)
+    rows = textwrap.wrap(tied, TEXT_COLUMNS, break_long_words=False, break_on_hyphens=False)
     return [row.replace(_TIE, " ") for row in rows]
 
 

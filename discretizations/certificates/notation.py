@@ -14,7 +14,7 @@ from discretizations.certificates.phrases import Phrasebook
 from discretizations.certificates.programs import Program
 from discretizations.certificates.rational import ONE, ZERO, combined
 from dynamics.forms.printing import Printer
-from dynamics.forms.scalars import Scalar, exact, written
+from dynamics.forms.scalars import Factor, Scalar, written
 from dynamics.forms.symbols import Applied, Vector
 from dynamics.forms.variables import Var
 
@@ -27,12 +27,11 @@ class _Typeset(Printer):
     def point(self, name: str) -> str:
         return name
 
-    def scalar(self, value: Scalar) -> str:
-        number = exact(value)
-        text = written(abs(number))
-        if number.denominator % 5 or "/" in text or "e" in text:
-            return super().scalar(value)
-        return self._sum([(number < 0, text)])
+    def _product(self, factors: list[tuple[Factor, Fraction]], c: Fraction) -> str:
+        text = written(c)
+        if factors or c.denominator % 5 or "/" in text or "e" in text:
+            return super()._product(factors, c)
+        return text
 
 
 class Notation:

@@ -22,6 +22,7 @@ from dynamics.forms.printing import Printer
 from dynamics.forms.rules import Rule
 from dynamics.forms.scalars import TIME, Scalar, is_number
 from dynamics.forms.symbols import Lines, Substitution, Vector
+from dynamics.forms.typesetting import COLUMN
 from dynamics.forms.variables import Var
 
 
@@ -207,10 +208,10 @@ class Form(Record):
             return lines
         return lines + self.convention.definitions(names, self.named_scale)
 
-    def formula(self, latex: bool) -> str:
-        printer = Printer(latex, self.indexed, frozenset(self.functions), frozenset(self.vectors))
+    def formula(self, latex: bool, width: float = COLUMN, expanded: bool = False) -> str:
+        printer = Printer(latex, self.indexed, frozenset(self.functions), frozenset(self.vectors), expanded)
         try:
-            return printer.equations(self.lines())
+            return printer.equations(self.lines(), width)
         except RecursionError:
             raise NotLinear(f"{self.name} nests its operators too deeply to be written out.") from None
 

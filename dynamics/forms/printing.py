@@ -5,17 +5,17 @@ import unicodedata
 from dataclasses import dataclass
 from fractions import Fraction
 
+from dynamics.forms.collecting import SHORT_DENOMINATOR, Product, collected, in_reading_order
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.scalars import COUNT, TIME, Factor, Scalar
 from dynamics.forms.symbols import Atom, Lines, Vector
-from dynamics.forms.typesetting import tex_text
+from dynamics.forms.typesetting import COLUMN, GREEK, aligned, tex_text
 from dynamics.forms.variables import ANCHOR, Var
 
 _GREEK = dict(
     lam="λ", tau="τ", sigma="σ", theta="θ", gamma="γ", alpha="α", inertia="α", beta="β", delta="δ", mu="μ",
     rho="ρ", eta="η", phi="φ", omega="ω",
 )  # fmt: skip
-_COMMANDS = {"lam": "lambda", "inertia": "alpha"}
 _DOTS = {1: "\u0307", 2: "\u0308"}  # they combine with the letter before them
 
 
@@ -24,33 +24,32 @@ class Printer:
     """Writes scalars, vectors and equations, as text or as LaTeX.
 
     `indexed` gives points a step index. `varying` names the parameters that depend on time, and `vectors`
-    those that are points.
+    those that are points. `expanded` gives the text that older files hold, with each coefficient multiplied
+    out.
     """
 
     latex: bool
     indexed: bool
     varying: frozenset[str] = frozenset()
     vectors: frozenset[str] = frozenset()
+    expanded: bool = False
 
     def word(self, name: str) -> str:
-        if not self.latex:
-            return _GREEK.get(name, name)
-        if name in _GREEK:
-            return f"\\{_COMMANDS.get(name, name)} "
-        if len(name) == 1:
-            return name
-        return rf"\mathrm{{{tex_text(name)}}}"
+        if self.latex:
+            return _subscripted(*_symbol(name))
+        return _GREEK.get(name, name)
 
     def at_step(self, name: str, shift: int) -> str:
         index = f"k{shift:+d}" if shift else "k"
         if self.latex:
-            return f"{self.word(name)}_{{{index}}}"
+            return _subscripted(*_symbol(name), index)
         return f"{self.word(name)}[{index.replace('-', '−')}]"
 
     def _dotted(self, var: Var) -> str:
-        word = self.word(var.name)
         if self.latex:
-            return f"\\{'d' * var.order}ot{{{word}}}"
+            symbol, *subscripts = _symbol(var.name)
+            return _subscripted(f"\\{'d' * var.order}ot{{{symbol}}}", *subscripts)
+        word = self.word(var.name)
         if len(word) > 1:
             return word + "′" * var.order
         return unicodedata.normalize("NFC", word + _DOTS[var.order])
@@ -78,14 +77,22 @@ class Printer:
             return self.at_step(var.name, var.shift)
         return f"{self.word(var.name)}(t)"
 
-    def _factor(self, factor: Factor, power: Fraction) -> str:
+    def _factor(self, factor: Factor, power: Fraction, alone: bool) -> str:
+        """A power of a name or of a sum. A sum `alone` above or below a bar needs no brackets."""
+        is_root = self.latex and power == Fraction(1, 2)
         if isinstance(factor, Scalar):
-            text = f"({self.scalar(factor)})"
+            text = self._terms(factor)
+            if not is_root and not (alone and power == 1):
+                text = f"({text})"
         else:
             var = Var.read(factor)
             text = self._parameter(var)
             if len(text) > 1 and var.name not in self.varying and not self.latex:
                 text = f"·{text}·"
+            if text.startswith(r"\mathrm") and not alone and power == 1:
+                text += r"\,"  # or it would run into the next word
+        if is_root:
+            return rf"\sqrt{{{text}}}"
         if power == 1:
             return text
         if self.latex:
@@ -95,22 +102,31 @@ class Printer:
         return f"{text.rstrip('·')}^({power})"
 
     def _product(self, factors: list[tuple[Factor, Fraction]], c: Fraction) -> str:
-        above = [str(c.numerator)]
-        below = [str(c.denominator)]
+        above = [(factor, power) for factor, power in factors if power > 0]
+        below = [(factor, -power) for factor, power in factors if power < 0]
+        numerator = str(c.numerator)
+        denominator = str(c.denominator)
         decimal = repr(float(c))
-        if c.denominator > 12 and Fraction(decimal) == c and "e" not in decimal:
-            above = [decimal]
-            below = []
-        above += [self._factor(factor, power) for factor, power in factors if power > 0]
-        below += [self._factor(factor, -power) for factor, power in factors if power < 0]
-        below = [text for text in below if text != "1"]
-        if not below:
-            return _joined(above)
+        if c.denominator > SHORT_DENOMINATOR and Fraction(decimal) == c and "e" not in decimal:
+            numerator = decimal
+            denominator = "1"
+        count = len(below) + (denominator != "1")
+        top = self._joined(numerator, above, in_fraction=count > 0)
+        bottom = self._joined(denominator, below, in_fraction=True)
+        if not count:
+            return top
         if self.latex:
-            return rf"\tfrac{{{_joined(above)}}}{{{_joined(below)}}}"
-        if len(below) == 1:
-            return f"{_joined(above)}/{_joined(below)}"
-        return f"{_joined(above)}/({_joined(below)})"
+            return rf"\tfrac{{{top}}}{{{bottom}}}"
+        if count == 1:
+            return f"{top}/{bottom}"
+        return f"{top}/({bottom})"
+
+    def _joined(self, number: str, factors: list[tuple[Factor, Fraction]], in_fraction: bool) -> str:
+        if number == "1":
+            number = ""
+        alone = self.latex and in_fraction and not number and len(factors) == 1
+        text = number + "".join(self._factor(factor, power, alone) for factor, power in factors)
+        return re.sub("·+", "·", text).strip("·") or "1"
 
     def _sum(self, terms: list[tuple[bool, str]]) -> str:
         minus = "-" if self.latex else "−"
@@ -119,14 +135,28 @@ class Printer:
             return minus + text[3:]
         return text[3:] or "0"
 
+    def _ordered(self, value: Scalar) -> list[Product]:
+        if self.expanded:
+            return value.ordered()
+        return in_reading_order(value)
+
+    def _collected(self, value: Scalar) -> Scalar:
+        if self.expanded:
+            return value
+        return collected(value)
+
+    def _terms(self, value: Scalar) -> str:
+        return self._sum([(c < 0, self._product(factors, abs(c))) for factors, c in self._ordered(value)])
+
     def scalar(self, value: Scalar) -> str:
-        return self._sum([(c < 0, self._product(factors, abs(c))) for factors, c in value.ordered()])
+        return self._terms(self._collected(value))
 
     def _scaled(self, c: Scalar, text: str) -> str:
+        c = self._collected(c)
         if c == 1:
             return text
-        factor = self.scalar(c)
-        if len(c.terms) > 1 or "/" in factor:
+        factor = self._terms(c)
+        if len(c.terms) > 1 or ("/" in factor and not self.latex):
             return f"({factor}){text}"
         if factor[-1].isascii() and factor[-1].isalpha() and not self.latex:
             return f"{factor}·{text}"
@@ -158,20 +188,45 @@ class Printer:
     def vector(self, vector: Vector) -> str:
         terms = []
         for atom, c in vector.terms.items():
-            negative = c.ordered()[0][1] < 0
+            products = self._ordered(self._collected(c))
+            negative = bool(products) and products[0][1] < 0
             terms.append((negative, self._scaled(-c if negative else c, self.atom(atom))))
         if positive := next((term for term in terms if not term[0]), None):
             terms.insert(0, terms.pop(terms.index(positive)))
         return self._sum(terms)
 
-    def equations(self, lines: Lines) -> str:
+    def equations(self, lines: Lines, width: float = COLUMN) -> str:
+        """One under another. LaTeX is broken to fit this `width`, in points."""
         pairs = [(self.vector(left), self.vector(right)) for left, right in lines]
-        if not self.latex:
-            return "\n".join(f"{left} = {right}" for left, right in pairs)
-        body = r" \\ ".join(f"{left} &= {right}" for left, right in pairs)
-        return rf"\begin{{aligned}} {body} \end{{aligned}}"
+        if self.latex:
+            return aligned(pairs, width)
+        return "\n".join(f"{left} = {right}" for left, right in pairs)
 
 
-def _joined(factors: list[str]) -> str:
-    text = "".join(factor for factor in factors if factor != "1")
-    return re.sub("·+", "·", text).strip("·") or "1"
+def _symbol(name: str) -> list[str]:
+    """A name in LaTeX: its letter and any subscripts, as for alpha_1, x2 or lam_max; or else a whole word."""
+    head, *subscripts = re.split(r"_|(?<=[^\d_])(?=\d+$)", name)
+    if all(subscripts) and (len(head) == 1 or _command(head)):
+        return [_letters(part) for part in (head, *subscripts)]
+    return [_letters(name)]
+
+
+def _command(word: str) -> str | None:
+    """LaTeX's name for the Greek letter that a word stands for."""
+    if word in GREEK.values():
+        return word
+    return GREEK.get(_GREEK.get(word, word))
+
+
+def _letters(word: str) -> str:
+    if command := _command(word):
+        return f"\\{command} "
+    if word.isdigit() or (len(word) == 1 and word.isalpha()):
+        return word
+    return rf"\mathrm{{{tex_text(word)}}}"
+
+
+def _subscripted(symbol: str, *subscripts: str) -> str:
+    if not subscripts:
+        return symbol
+    return f"{symbol.rstrip()}_{{{','.join(subscripts)}}}"

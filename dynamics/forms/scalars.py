@@ -99,6 +99,10 @@ class Scalar(Symbol):
             return self.terms.get(_ONE, Fraction(0))
         return None
 
+    def as_factor(self, power: Fraction = Fraction(1)) -> "Scalar":
+        """A power of it in brackets, which products do not multiply out."""
+        return Scalar.named(_Bracket(self.terms), power)
+
     def same(self, other: "Scalar") -> bool:
         return self.terms == other.terms
 
@@ -157,7 +161,7 @@ class Scalar(Symbol):
             return Scalar.of(self.constant**power)
         (monomial, c), *others = self.terms.items()
         if others or (power.denominator > 1 and c != 1):
-            return Scalar.named(_Bracket(self.terms), power)
+            return self.as_factor(power)
         return Scalar({frozenset((factor, own * power) for factor, own in monomial): exact(c**power)})
 
     __hash__ = Symbol.__hash__

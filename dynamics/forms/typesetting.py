@@ -1,6 +1,7 @@
 """Line breaks for long formulas, and LaTeX for plain text and for mathematical signs."""
 
 import re
+import string
 import unicodedata
 
 GREEK = {
@@ -21,8 +22,16 @@ _SPELLINGS = {
     r"\bexp(?=\()": r"\\exp",
     r"\bd/dt\b": r"\\tfrac{d}{dt}",
 }
-_CHARACTER = 5.3  # the usual width of one in a formula, in points, in type of 10 points
+TEXT_COLUMNS = 110
+# Widths in points: a column of a two-column article, and a notebook's cell.
+COLUMN = 229
+CELL = 520
+# In type of 10 points, the widths of the characters in a formula that differ much from a small letter's.
+_LETTER = 5.6
+_WIDTHS = {" ": 2.4} | dict.fromkeys("(),.⟨⟩", 3.9) | dict.fromkeys(string.digits, 5.0)
+_WIDTHS |= dict.fromkeys(string.ascii_uppercase + "mw+-−=∈≥≤", 8.0)
 _GROUP = r"\{((?:[^{}]|\{[^{}]*\})*)\}"
+_FRACTION = re.compile(rf"\\tfrac{_GROUP}{_GROUP}")
 
 
 def tex_text(text: str) -> str:
@@ -42,21 +51,20 @@ def tex_formula(formula: str) -> str:
 
 def tex_width(formula: str) -> float:
     """About how wide LaTeX sets a formula, in points."""
-    formula = re.sub(rf"\\tfrac{_GROUP}{_GROUP}", _as_wide_as_fraction, formula)
-    formula = re.sub(r"\\[a-z]+(?=\{)|[{}_^\u0304]", "", formula)
-    return _CHARACTER * len(re.sub(r"\\[a-zA-Z]+ ?|\\.", "x", formula))
-
-
-def _as_wide_as_fraction(fraction: re.Match[str]) -> str:
-    widest = max(tex_width(part.replace(" ", "")) for part in fraction.groups())
-    return "x" * round(1 + 0.8 * widest / _CHARACTER)
+    fractions = sum(
+        2.4 + 0.85 * max(tex_width(part.replace(" ", "")) for part in parts)
+        for parts in _FRACTION.findall(formula)
+    )
+    formula = re.sub(r"\\(?!sqrt)[a-z]+(?=\{)|[{}_^\u0304]", "", _FRACTION.sub("", formula))
+    formula = re.sub(r"\\[a-zA-Z]+ ?|\\.", "x", formula)
+    return fractions + sum(_WIDTHS.get(character, _LETTER) for character in formula)
 
 
 def broken(formula: str, room: float, latex: bool) -> list[str]:
     """A formula as lines that fit the room: so many characters of text, or so many points of LaTeX.
 
-    A line ends before a + or a −, or after a comma, inside as few brackets as leave it a third full. Lines
-    after the first leave room for an indent.
+    A line ends before a +, a − or an =, or after a comma, inside as few brackets as leave it a third
+    full. Lines after the first leave room for an indent.
     """
     width = tex_width if latex else len
     lines = []
@@ -73,11 +81,29 @@ def broken(formula: str, room: float, latex: bool) -> list[str]:
     return [*lines, formula[start:]]
 
 
+def aligned(equations: list[tuple[str, str]], width: float) -> str:
+    """Equations in LaTeX within a width in points, with their equals signs in line if that leaves room."""
+    lead = max((tex_width(f"{left} = ") for left, _ in equations), default=0)
+    is_lined_up = lead <= width / 3 or all(lead + tex_width(right) <= width for _, right in equations)
+    rows = []
+    for left, right in equations:
+        if is_lined_up:
+            first, *others = broken(right, width - lead, latex=True)
+            rows.append(f"{left} &= {first}")
+        else:
+            first, *others = broken(f"{left} = {right}", width, latex=True)
+            rows.append(f"& {first}")
+        rows += [rf"& \qquad {other}" for other in others]
+    body = r" \\ ".join(rows)
+    return rf"\begin{{aligned}} {body} \end{{aligned}}"
+
+
 def _breaks(formula: str) -> dict[int, int]:
     """The spaces at which a line may end, each with the number of brackets that are open there."""
     places = {}
-    for space in re.finditer(r" (?=[-+−] )|(?<=,) ", formula):
+    for space in re.finditer(r" (?=[-+−=] )|(?<=,) ", formula):
         count = formula[: space.start()].count
         if count("{") == count("}"):
             places[space.start()] = count("(") - count(")") + count("⟨") - count("⟩") + count("‖") % 2
+            places[space.start()] -= formula[space.end()] == "="
     return places

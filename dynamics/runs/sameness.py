@@ -6,7 +6,8 @@ from fractions import Fraction
 import numpy as np
 from jax import Array
 
-from dynamics.forms.form import AnyMethod
+from dynamics.forms.form import AnyMethod, form_of
+from dynamics.forms.opaque import NotLinear
 from dynamics.forms.scalars import is_key, is_number
 
 _NUMBER = re.compile(r"(?<==)-?\d+(/[1-9]\d*|(\.\d+)?(e[-+]\d+)?)")
@@ -19,7 +20,19 @@ def same(one: AnyMethod, other: AnyMethod, text: str | None = None) -> bool:
         # a title shows only the size of a long vector
         if is_array and not np.array_equal(value, other.parameters.get(name, ())):
             return False
-    return _rounded(text or repr(one)) == _rounded(repr(other)) and _numbers(one) == _numbers(other)
+    return _numbers(one) == _numbers(other) and _reads_as(other, text or repr(one))
+
+
+def _reads_as(method: AnyMethod, text: str) -> bool:
+    """Whether the text is the method's, as it is printed now or as older files have it."""
+    if _rounded(text) == _rounded(repr(method)):
+        return True
+    form = form_of(method)
+    try:
+        lines = form.formula(latex=False, expanded=True).splitlines()
+    except NotLinear:
+        return False
+    return _rounded(text) == _rounded("\n  ".join([form.title, *lines]))
 
 
 def _numbers(method: AnyMethod) -> dict[str, float]:
