@@ -1,8 +1,9 @@
 """A printed table as LaTeX, with the rules of booktabs."""
 
 import re
+import unicodedata
 
-from dynamics.forms.typesetting import GREEK
+from dynamics.forms.typesetting import SIGNS
 
 _NUMBER = re.compile(r"-?[\d,.]+(e[-+]\d+)?|-?inf")
 _AS_TEXT = {sign: "\\" + sign for sign in "#$%&_{}"} | {
@@ -15,8 +16,17 @@ _AS_TEXT = {sign: "\\" + sign for sign in "#$%&_{}"} | {
     "[": "{[}",  # at the start of a row, these two would be read as options of the line break before
     "*": "{*}",
     "-": "-{}",
-    "−": "$-$",
-    "\n": " ",
+    "`": r"\textasciigrave{}",
+    '"': r'\texttt{"}',
+}
+_AS_MATHEMATICS = SIGNS | {
+    "x̄": r"\bar{x}",
+    "z̄": r"\bar{z}",
+    "ẋ": r"\dot{x}",
+    "ϵ": r"\epsilon",
+    "√": r"\surd",
+    "≈": r"\approx",
+    "≠": r"\ne",
 }
 
 
@@ -39,13 +49,21 @@ def booktabs(title: str, rows: list[list[str]], notes: list[str]) -> str:
 
 
 def _text(text: str) -> str:
-    return "".join(map(_character, text))
+    return "".join(map(_character, re.findall(".\u0304?", unicodedata.normalize("NFC", text), re.DOTALL)))
 
 
 def _character(character: str) -> str:
-    """One character in a form that pdfLaTeX prints. It has Greek letters only in mathematics."""
-    if character in GREEK:
-        return f"$\\{GREEK[character]}$"
+    """One character in a form that pdfLaTeX prints. It has Greek letters and signs only in mathematics."""
+    if character in _AS_MATHEMATICS:
+        return f"${_AS_MATHEMATICS[character].strip()}$"
+    plain = unicodedata.normalize("NFKC", character)
+    if character in "₀₁₂₃₄₅₆₇₈₉ₖₙ":
+        return f"$_{plain}$"
+    if "⁄" in plain:  # a fraction, such as ⅓
+        top, _, bottom = plain.partition("⁄")
+        return rf"$\frac{{{top}}}{{{bottom}}}$"
+    if not character.isprintable():
+        return " "
     return _AS_TEXT.get(character, character)
 
 
@@ -56,7 +74,7 @@ def _cell(cell: str) -> str:
     words, _, time = cell.partition("t = ")
     if time:
         return f"{words}$t = {_number(time)}$"
-    return _text(cell).replace("x̄", r"$\bar{x}$")
+    return _text(cell)
 
 
 def _number(text: str) -> str:

@@ -10,7 +10,7 @@ import shadowdr as sd
 from shadowdr import methods
 from shadowdr.display.latex_tables import booktabs
 
-LABELS = [r"a_b 50% \oops $x$", "[1] *a* #2 & {c} ^~ <|>", "λ = 0.1--0.2", "1e-05"]
+LABELS = [r"a_b 50% \oops $x$", "[1] *a* #2 & {c} ^~ <|>", "λ = 0.1--0.2", "1e-05", "x̄ ≤ ⅓α₁\x00!`"]
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,8 @@ def test_labels_stay_text(table):
     labels = [line.split(" & ")[0] for line in table.splitlines()[6:-2]]
     assert labels[0] == r"a\_b 50\% \textbackslash{}oops \$x\$"
     assert labels[1].startswith(r"{[}1] {*}a{*} \#2 \& \{c\}")
-    assert labels[2:] == [r"$\lambda$ = 0.1-{}-{}0.2", "1e-{}05"]
+    assert labels[2:4] == [r"$\lambda$ = 0.1-{}-{}0.2", "1e-{}05"]
+    assert labels[4] == r"$\bar{x}$ $\le$ $\frac{1}{3}$$\alpha$$_1$ !\textasciigrave{}"
     assert r"finished & $40$ & $0.124$ & $0.491$ & holds \\" in table
 
 
