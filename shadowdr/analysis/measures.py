@@ -18,7 +18,7 @@ from dynamics.problems.objectives import Value
 from dynamics.runs.lyapunov_values import NoLyapunov
 from dynamics.runs.recording import WAY_OUT
 from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
-from dynamics.runs.states import State
+from dynamics.runs.states import State, named_state
 from dynamics.runs.steppers import Recorder
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.fallbacks import column
@@ -114,6 +114,8 @@ def _signed(values: np.ndarray, floor: float = 0.0) -> Measured:
 def _residual(run: Run, ergodic: bool) -> Measured:
     if not ergodic:
         values = column(run, "residual")
+    elif problem_of(run.problem).is_list:
+        raise Unavailable("On a list of operators, a mean has no residual; drop ergodic.")
     elif run.problem.B.single_valued:
         values = _of_states(run, lambda s: s.residual, ergodic)
     else:
@@ -149,7 +151,10 @@ def _of_states(run: Run, function: Callable[[State], ArrayLike], ergodic: bool) 
         held = held | {name: getattr(run, name) for name in COLUMNS}
 
     def read(t: Array, held: Points) -> ArrayLike:
-        return function(binding_of(run).state(held, t))
+        binding = binding_of(run)
+        if ergodic:  # a mean is x itself, and has none of the points from which a method tells its answer
+            return function(named_state(binding.form, binding.problem, held, t))
+        return function(binding.state(held, t))
 
     first = jax.device_put(take(held, 0))
     staged = foreign.traced(read, "quantity", foreign.SCALAR, first, returns=(), way_out=way_out)
