@@ -152,7 +152,7 @@ def _draw_steps(ax: Axes, runs: dict[str, Run], reason: str) -> None:
     canvas.remark(ax, "no V", re.split("[:,.] ", reason)[:1])
     if len(last_steps) == len(runs) and len(last_steps[0]) <= 3:
         entries = [f"{entry:.3g}".replace("-", "−") for entry in last_steps[0]]
-        canvas.remark(ax, f"last step of {next(iter(runs))}", entries)
+        canvas.remark(ax, f"last Δz/Δt of {next(iter(runs))}", entries)
 
 
 def _total_falls(run: Run, energy: Lyapunov) -> dict[str, np.ndarray]:

@@ -47,7 +47,7 @@ def test_a_problem_without_a_solution_says_so_and_plots():
     comparison = sd.compare(sd.Inclusion(op.Ball(1, [3, 0]), op.Ball(1)), z0=X0, t_end=10)
     plane, _, energy, _ = comparison.plot().axes
     assert "no solution" in str(comparison)
-    assert "solution" in energy.texts[0].get_text()
+    assert "no V: The problem seems to have no solution" in energy.get_legend_handles_labels()[1]
     assert len(plane.patches) == 2
     assert len(plane.lines) == 3
 

@@ -210,7 +210,7 @@ def test_without_a_solution_z_drifts_by_the_gap_vector():
     assert coordinates.get_ylabel() == "coordinates of $z$"
     assert steps.lines[1].get_ydata()[-1] == pytest.approx(4, abs=1e-4)  # from the disc to the corner (3, 4)
     said = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert "last step of shadow flow: 2.4, 3.2" in said
+    assert "last Δz/Δt of shadow flow: 2.4, 3.2" in said
     assert "no V: The problem seems to have no solution" in said
 
 
