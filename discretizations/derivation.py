@@ -122,6 +122,11 @@ class Derived(Scheme):
         return tuple(stencils.values())
 
     @property
+    def choices(self) -> tuple[dict[str, str], bool]:
+        """The stencil of each point by its name, and whether there is inertia."""
+        return dict(self._choice), self._inertia is not None
+
+    @property
     def _known(self) -> theorems.Theorem:
         return theorems.about(self.flow, self.stencils, inertial=self._inertia is not None)
 

@@ -28,7 +28,7 @@ def differenced(flow: Form, stencils: Stencils, zeros: Collection[str]) -> Form:
     velocities = rules.collect(residuals, highest_derivatives(flow, residuals))
     differences = [_difference(flow, velocities, equation, stencils) for equation in velocities.equations]
     if "inertia" not in zeros:
-        differences = _with_inertia(flow, differences)
+        differences = with_inertia(flow, differences)
     differences = list(map(Substitution(values=dict.fromkeys(zeros, Scalar.of(0))), differences))
 
     held = _held(flow, [equation.unknown.name for equation in velocities.equations], differences)
@@ -78,7 +78,7 @@ def _difference(flow: Form, velocities: Rule, equation: Equation, stencils: Sten
     return Substitution(points, values)(residual) * _H**equation.unknown.order
 
 
-def _with_inertia(flow: Form, differences: list[Vector]) -> list[Vector]:
+def with_inertia(flow: Form, differences: list[Vector]) -> list[Vector]:
     """The equations with α(x − x_prev) added inside each use of A."""
     push = Scalar.named(Var("inertia")) * (Vector.of(Var("x")) - Vector.of(Var("x", shift=-1)))
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from discretizations.driver import screening, stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count
-from discretizations.driver.stepping import Origin
+from discretizations.driver.stepping import Memory, Origin
 from discretizations.keys import SEED, read_seed
 from discretizations.schemes import Scheme
 from dynamics.accuracy import optional_number
@@ -66,6 +66,10 @@ def iterate(
     checks.instance(scheme, Scheme, "scheme", f"a scheme, such as methods.shadow_dr(0.3){hint}")
     if steps is None:
         raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
+    memory = Memory({})
+    if isinstance(x_prev, Memory):
+        memory = x_prev
+        x_prev = None
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
     require_problem(problem)
@@ -81,6 +85,7 @@ def iterate(
         given[SEED] = read_seed(seed, "seed")
     elif seed is not None and read_seed(seed, "seed") != given.get(SEED, seed):
         raise ValueError(f"x0 is a run with seed={given[SEED]}, which it keeps; drop seed.")
+    given = memory.among(given)
     operators = problem_of(problem)
     form = fitted(scheme, operators)
     t0 = continuing.first_time(t0, x0)

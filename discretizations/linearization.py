@@ -122,7 +122,7 @@ def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Ar
     def start(flat: Array) -> Points:
         if form.indexed:
             return binding.call(stepping.first_points, 0.0, as_given(flat)).points
-        return fields.Field(form, binding.problem).start(0.0, as_given(flat), Tally(form.name))
+        return fields.field_of(form, binding.problem).start(0.0, as_given(flat), Tally(form.name))
 
     rest, as_held = ravel_pytree(start(flat))
 

@@ -1,11 +1,13 @@
 """A flow on a problem as an ODE: its equations, solved for the highest derivatives."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics.engine import Number, Points, checks
-from dynamics.equations import highest_derivatives
+from dynamics.engine import Data, Number, Points, checks
+from dynamics.equations import Flow, highest_derivatives
 from dynamics.forms import rules
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
@@ -15,7 +17,7 @@ from dynamics.forms.variables import ANCHOR, Var
 from dynamics.nonlinear_equations import right_sides, shaped, stated_derivatives
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
 from dynamics.problems.problem import Problem
-from dynamics.runs.binding import Evaluated
+from dynamics.runs.binding import Binding, Evaluated
 from dynamics.runs.states import RESUMED, State, first_values, named_state, naming_shapes, real_point
 
 _CARRIED = 16  # up to so many unknowns, a product with B costs less than a second point
@@ -74,6 +76,11 @@ class Field:
     @property
     def second_order(self) -> bool:
         return any(var.order == 2 for var in self.highest)
+
+    @property
+    def sliding_time(self) -> Number | None:
+        """If the field has jumps along which a trajectory may slide, the time over which it does."""
+        return None
 
     @property
     def needs_dy(self) -> bool:
@@ -180,6 +187,24 @@ class Field:
         return found | {var: shaped(flow, found[var], var, held[var.name]) for var in self.highest}
 
 
+class ComputedFlow(Flow):
+    """A flow that has no equation, and supplies its field itself."""
+
+    def field_for(self, flow: Form, problem: Problem) -> Field:
+        raise NotImplementedError
+
+    def screen(self, binding: Binding, start: Mapping[str, Data], t0: Number) -> None:
+        """Refuse a problem or a start for which it has no field."""
+        raise NotImplementedError
+
+
+def field_of(flow: Form, problem: Problem) -> Field:
+    """Any flow on a problem, as an ODE."""
+    if isinstance(flow.method, ComputedFlow):
+        return flow.method.field_for(flow, problem)
+    return Field(flow, problem)
+
+
 def _only_dz(residuals: list[Vector]) -> bool:
     """Whether the equations are of first order in x and y, and hold ẋ and ẏ only in their sum, ż."""
     shift = Vector.of(Var("z", 1))
@@ -201,10 +226,10 @@ def _in_z(residuals: list[Vector], unknowns: rules.Unknowns) -> tuple[list[Vecto
 def first_state(flow: Form, problem: Problem, t: Number, given: Points) -> Evaluated:
     """A flow's state at the start, and the evaluations that it took."""
     tally = Tally(flow.name)
-    return Evaluated.of(Field(flow, problem).start(t, given, tally), tally)
+    return Evaluated.of(field_of(flow, problem).start(t, given, tally), tally)
 
 
 def velocity(flow: Form, problem: Problem, t: Number, held: Points) -> Evaluated:
     """The time derivative of a flow's state, and the evaluations that it took."""
     tally = Tally(flow.name)
-    return Evaluated.of(Field(flow, problem)(t, held, tally), tally)
+    return Evaluated.of(field_of(flow, problem)(t, held, tally), tally)

@@ -12,7 +12,7 @@ from dynamics.engine import checks, compiled, foreign, hoist, is_eager, total_no
 from dynamics.engine.rows import row_size
 from dynamics.engine.staging import freeze
 from dynamics.engine.types import ArrayLike, Data, Number, Points
-from dynamics.fields import Field, first_state, velocity
+from dynamics.fields import ComputedFlow, field_of, first_state, velocity
 from dynamics.forms.form import Form
 from dynamics.forms.parameters import Schedule, singular_start
 from dynamics.problems.problem import Problem
@@ -54,9 +54,11 @@ def screen(binding: Binding, start: Mapping[str, Data], ts: np.ndarray, swept: b
     """Look for the slips that a user's own equation can hold. Parameters that are `swept` are not judged."""
     flow = binding.form
     problem = binding.problem
+    if isinstance(flow.method, ComputedFlow) and is_eager() and not swept and RESUMED not in start:
+        flow.method.screen(binding, start, ts[0])
     if not flow.is_users:
         return
-    field = Field(flow, problem)
+    field = field_of(flow, problem)
     held, _ = jax.eval_shape(lambda: _start(binding, start, 1.0))
     held = {name: jnp.zeros(point.shape) for name, point in held.items()}
     operators = problem.terms(flow.convention, jax.eval_shape(lambda: binding.state(held).x).shape)
@@ -94,7 +96,7 @@ def stops(
             signals["its equation"] = _as_signal(field)
 
     def on_jump(name: str, t: float) -> None:
-        field = Field(flow, problem)
+        field = field_of(flow, problem)
         if name == "lam" and field.needs_dy and field.variable == "x":
             checks.warn(
                 f"lam jumps at t = {t:g}, so ẏ in {flow.name} holds an impulse there. It is left out, "
@@ -122,7 +124,7 @@ def system_of(
     flow: Binding, start: Mapping[str, Data], settings: Settings, t0: Number
 ) -> tuple[FlowSystem, FlowCarry]:
     """Compute all that is constant along a run, and take its start."""
-    field = Field(flow.form, flow.problem)
+    field = field_of(flow.form, flow.problem)
     uses: list[Evaluated] = []  # the field's evaluations, as they are traced
     at_start = _first(flow, start, t0)
     first = at_start.points
@@ -150,6 +152,7 @@ def system_of(
         first=first,
         # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
         longest_step=1.0 if resolves or each.looped else None,
+        sliding_time=field.sliding_time,
         singular=jnp.asarray(field.leading.evaluate(flow.form.values(t0)) == 0),
         momentum=field.second_order or has_own_points or flow.form.driven or "x0" in first,
         timed=flow.form.timed,

@@ -12,6 +12,7 @@ from shadowdr.startup import import_guard  # noqa: F401  (it must run before the
 # isort: split
 from discretizations.certificates.classes import Convex, Monotone
 from discretizations.certificates.verdicts import certify, rate, step_limit
+from discretizations.continuous_flows import continuous
 from discretizations.derivation import discretize
 from discretizations.linearization import linearize
 from discretizations.schemes import Scheme
@@ -61,6 +62,7 @@ __all__ = [
     "certify",
     "check_operator",
     "compare",
+    "continuous",
     "discretize",
     "explore",
     "integrate",

@@ -34,6 +34,16 @@ class Origin(NamedTuple):
     limit: float = -1.0
 
 
+class Memory(NamedTuple):
+    """First values for some held points. `iterate` takes it as `x_prev`."""
+
+    points: Points
+
+    def among(self, start: Mapping[str, Data]) -> dict[str, Data]:
+        """The start with these points, under names that tell `first_points` to prefer them."""
+        return {**start, **{f"first {name}": point for name, point in self.points.items()}}
+
+
 class SchemeCarry(NamedTuple):
     """All that changes from one step to the next."""
 
@@ -82,6 +92,7 @@ def first_points(scheme: Form, problem: Problem, t0: Number, given: Points) -> E
     if "velocity" in given:
         s = State(problem, tally, now.scale, given | _before(scheme, s, given["velocity"]), t0)
     held = first_values(now, problem.operands(scheme.convention, tally), s, scheme.points, scheme.asked)
+    held = {name: given.get(f"first {name}", point) for name, point in held.items()}
     if start_asks or (KEY in scheme.asked and KEY not in held):
         held[SEED] = seed
     _require_one_seed(scheme, given, held)

@@ -244,6 +244,8 @@ def form_of(method: AnyMethod) -> Form:
 
 def has_answer(method: AnyMethod) -> bool:
     """Whether a method says itself which point is x. This does not read its code."""
+    if isinstance(scheme := getattr(method, "_scheme", None), Form):  # of a flow from `continuous`
+        return scheme.convention.has_answer
     return defines(type(getattr(method, "flow", method)), "answer") or defines(type(method), "answer")
 
 

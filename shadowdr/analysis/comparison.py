@@ -7,8 +7,10 @@ from typing import Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 import diffrax
 import numpy as np
 
+from discretizations.continuous_flows import Continuous
 from discretizations.driver.scheme_stepper import steps_between
 from discretizations.iteration import iterate
+from discretizations.memory import ON_THE_FLOW, memory_on
 from discretizations.named_methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
 from dynamics.accuracy import ACCURACY
@@ -181,6 +183,8 @@ def compare(
     from the origin, as accurately as it would be at size 1. The table also tells of a largest gap that
     round-off or the solver's error leaves unsure to two digits.
 
+    With a `flow` from `continuous`, each scheme's memory starts on that flow, unless `x_prev` is given.
+
     Ctrl-C raises a `KeyboardInterrupt` whose `.result` is the comparison so far.
 
     `flow=False` runs the schemes alone. `record` is a function of the state, as in `iterate`, which every run
@@ -190,7 +194,10 @@ def compare(
     β-cocoercive C, λ = β: that is 1/L for a gradient.
     """
     problem = require_problem(problem)
-    ready, start = begin(problem, x0, z0, x_prev=x_prev)
+    on_flow = x_prev is ON_THE_FLOW or (x_prev is None and isinstance(flow, Continuous))
+    if on_flow:
+        x_prev = None
+    ready, start = begin(problem, x0, z0, x_prev=x_prev, velocity=options.get("velocity"))
     t0 = float(checks.number(t0, "t0", "non-negative"))
     t_end = float(checks.number(t_end, "t_end", "positive"))
     if t_end <= t0:
@@ -239,6 +246,8 @@ def compare(
     try:
         for label, scheme in stepped.items():
             steps = counts[label]
+            if on_flow and reference is not None:
+                x_prev = memory_on(reference, scheme, problem_of(ready), start, t0)  # type: ignore[assignment]
             runs[label] = iterate(
                 scheme, problem, x0, steps, z0=z0, x_prev=x_prev, t0=t0, record=record, seed=seed, **common
             )

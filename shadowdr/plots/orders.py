@@ -1,11 +1,16 @@
 """The order of a scheme: how its gap to a flow shrinks with the step h."""
 
-import functools
-from typing import Unpack
+import contextlib
+from collections.abc import Callable
+from typing import Literal, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from discretizations.continuous_flows import continuous
+from discretizations.derivation import Derived
+from discretizations.expansions import NoFlow
+from discretizations.memory import ON_THE_FLOW
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
@@ -15,6 +20,7 @@ from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import (
     Options,
+    Overlay,
     Several,
     compare,
     extent,
@@ -25,7 +31,10 @@ from shadowdr.analysis.comparison import (
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, legends, styles
 from shadowdr.plots.curves import Curve
+from shadowdr.plots.styles import Look
 
+Compare = Callable[..., Overlay[Run]]
+Pairs = list[tuple[Run, Run]]  # for each h, a run and what it is measured against
 _STEPS = tuple(2.0**-k for k in range(1, 8))
 
 
@@ -46,51 +55,72 @@ def order(
     *,
     hs: ArrayLike = _STEPS,
     t_end: float = 5.0,
-    flow: Flow | None = None,
+    flow: Flow | Callable[[float], Flow] | None = None,
     legend: bool = True,
     **options: Unpack[OrderOptions],
 ) -> Axes:
     """Each scheme's largest gap to a flow against h, with the fitted order. Returns the axes.
 
-    The flow is `flow`, or else the one that the scheme was derived from. A scheme of your own needs a field
-    `h`, the time that a step takes. Without `flow`, it is measured against itself at h/2, which shows its
-    order but not which flow it follows.
+    A scheme of your own needs a field `h`, the time that a step takes. Without `flow`, each scheme has two
+    lines: the gap to its limit, and, dashed, to its corrected flow from `continuous`. A scheme with no known
+    limit is measured against itself at h/2, which shows its order but not which flow it follows.
 
-    The fit is over the smaller half of `hs`. A run that fails is left out. Other options go to `compare`.
+    `flow` may be a function from h to a flow. If it is a flow with a field `h`, that varies with the step.
+
+    A scheme's `_prev` points start on the flow, unless `x_prev` or its own `start` gives them; so do its
+    momenta, on a flow from `continuous`. The fit is over the smaller half of `hs`. A run that fails is left
+    out. Other options go to `compare`.
     """
     methods = read_schemes(schemes)
     hs = np.unique(checks.real_array(hs, "hs"))
     if len(hs) < 2:
         raise ValueError("order needs two or more different steps in hs.")
-    for label, method in methods.items():
-        if not (isinstance(method, Scheme) and "h" in method.parameters):
+    if options.get("x_prev") is None:
+        options["x_prev"] = ON_THE_FLOW  # type: ignore[typeddict-item]
+
+    def run(schemes: Several[Method], flow: Flow | Literal[False]) -> Overlay[Run]:
+        with progress.shown():
+            return compare(problem, x0, t_end=t_end, schemes=schemes, flow=flow, **options)
+
+    plain = {}
+    corrected = {}
+    looks = styles.looks(methods)
+    references = set()
+    time = "t_0 + kh" if options.get("t0") else "kh"
+    for label, scheme in methods.items():
+        if not (isinstance(scheme, Scheme) and "h" in scheme.parameters):
             raise ValueError(
                 f"order varies h, the time that a step takes, and {label} has none. Pass a scheme with a "
                 "field h; discretize derives one from a flow."
             )
+        look = looks[label]
+        pairs = None
+        if flow is None:
+            with contextlib.suppress(NoFlow):
+                pairs = _beside(continuous(scheme, 2), scheme, hs, run)
+        if pairs:
+            name = f"{label} to its corrected flow"
+            looks[name] = look | Look(
+                label=styles.escaped(name), linestyle="--", markerfacecolor=look["color"]
+            )
+            corrected[name] = _curve(hs, pairs, looks[name], "the solver's error")
+        if flow is not None:
+            limit = flow
+        elif isinstance(scheme, Derived):
+            limit = scheme.flow
+        elif pairs:
+            limit = continuous(scheme)
+        else:
+            limit = None
+        if limit is None:
+            look["label"] += " against h/2"
+            plain[label] = _curve(hs, _beside_half(scheme, hs, run), look, "round-off")
+            references.add("x^{h/2}_{2k}")
+        else:
+            plain[label] = _curve(hs, _beside(limit, scheme, hs, run), look, "the solver's error")
+            references.add(f"x({time})")
+    lines = plain | corrected
     ax = canvas.axes(ax)
-    looks = styles.looks(methods)
-    run = functools.partial(compare, problem, x0, t_end=t_end, **options)
-    time = "t_0 + kh" if options.get("t0") else "kh"
-    lines = {}
-    references = set()
-    for label, scheme in methods.items():
-        limit = flow or getattr(scheme, "flow", None)
-        with progress.shown():
-            if isinstance(limit, Flow):
-                runs = run(schemes={str(h): scheme.replace(h=h) for h in hs}, flow=limit)
-                pairs = [(runs[str(h)], runs.flow) for h in hs]
-                noise = "the solver's error"
-                references.add(f"x({time})")
-            else:
-                runs = run(schemes={str(h): scheme.replace(h=h) for h in np.union1d(hs, hs / 2)}, flow=False)
-                pairs = [(runs[str(h)], runs[str(h / 2)]) for h in hs]
-                noise = "round-off"
-                references.add("x^{h/2}_{2k}")
-                looks[label]["label"] += " against h/2"
-            gaps = np.array([_largest_gap(*pair) for pair in pairs])
-            looks[label]["label"] += f", {_verdict(hs, gaps, pairs, noise)}"
-        lines[label] = Curve(hs, gaps)
     curves.logarithmic(ax, lines, looks)
     if not any(np.isfinite(line.values).any() for line in lines.values()):
         ax.set_xlim(*hs[[0, -1]])  # matplotlib finds no ticks for a log axis without data
@@ -98,6 +128,37 @@ def order(
     if len(references) == 1:
         ax.set_ylabel(rf"$\max_k \Vert x_k - {references.pop()}\Vert$")
     return legends.finish(ax, legend)
+
+
+def _beside(flow: Flow | Callable[[float], Flow], scheme: Scheme, hs: np.ndarray, run: Compare) -> Pairs:
+    """The scheme at each h, with the flow for that h."""
+    if isinstance(flow, Flow) and "h" not in flow.parameters:
+        runs = run(schemes={str(h): scheme.replace(h=h) for h in hs}, flow=flow)
+        return [(runs[str(h)], runs.flow) for h in hs]
+    if not callable(flow):
+        checks.instance(flow, Flow, "flow", "a flow, or a function from h to a flow")
+    pairs = []
+    for h in hs:
+        if isinstance(flow, Flow):
+            at_h = flow.replace(h=h)
+        else:
+            at_h = flow(float(h))
+        runs = run(schemes={"": scheme.replace(h=h)}, flow=at_h)
+        pairs.append((runs[""], runs.flow))
+    return pairs
+
+
+def _beside_half(scheme: Scheme, hs: np.ndarray, run: Compare) -> Pairs:
+    """The scheme at each h, with itself at h/2."""
+    runs = run(schemes={str(h): scheme.replace(h=h) for h in np.union1d(hs, hs / 2)}, flow=False)
+    return [(runs[str(h)], runs[str(h / 2)]) for h in hs]
+
+
+def _curve(hs: np.ndarray, pairs: Pairs, look: Look, noise: str) -> Curve:
+    """The largest gap at each h. The order that they show is added to the label."""
+    gaps = np.array([_largest_gap(*pair) for pair in pairs])
+    look["label"] += f", {_verdict(hs, gaps, pairs, noise)}"
+    return Curve(hs, gaps)
 
 
 def _largest_gap(run: Run, reference: Run) -> float:
@@ -109,7 +170,7 @@ def _largest_gap(run: Run, reference: Run) -> float:
     return gap_from(run, reference).max()
 
 
-def _verdict(hs: np.ndarray, gaps: np.ndarray, pairs: list[tuple[Run, Run]], noise: str) -> str:
+def _verdict(hs: np.ndarray, gaps: np.ndarray, pairs: Pairs, noise: str) -> str:
     """The order that the gaps at the smaller steps show, or why they show none."""
     count = max(2, (len(hs) + 1) // 2)
     gaps = gaps[:count]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import ArrayLike, Number, Points
-from dynamics.fields import Field, velocity
+from dynamics.fields import field_of, velocity
 from dynamics.flows import Flow
 from dynamics.forms.form import Form, form_of
 from dynamics.integration import integrate
@@ -51,7 +51,7 @@ def field(
     ready = problem_of(require_problem(problem)).bound(
         (2,), "the plane, which is all that a field plot shows"
     )
-    name = Field(fitted(flow, ready), ready).variable
+    name = field_of(fitted(flow, ready), ready).variable
     ax = canvas.axes(ax)
     if form_of(flow).second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")

@@ -200,7 +200,7 @@ def test_the_order_of_a_scheme_of_your_own():
     class Heun(sd.Scheme):
         h: float
 
-        def step(self, A, B, x):
+        def step(self, A, B, k, x):  # a step that takes k is not expanded, so it has no known limit
             return x - self.h / 2 * (B(x) + B(x - self.h * B(x)))
 
     rotation, hs = sd.Inclusion(op.Zero(), op.Linear([[0, 1], [-1, 0]]), x0=[1, 0]), np.array([0.05, 0.1])

@@ -23,6 +23,7 @@ from dynamics.runs.status import DIVERGED, FINISHED, GROWTH, INNER_SOLVE_FAILED,
 _FIRST_STEP = 1e-3  # a guess is cheaper than an estimate
 _LEAST_STEP = 4e-15  # of the time elapsed; a shorter step, once rejected, can round back to itself for ever
 _WINDOW = 2048  # attempts at a step. Crossing a jump of the field takes about 100.
+_ZIGZAG = 10  # the shortest step of a field that may slide, in units of its sliding time and √rtol
 _MARGIN = 4 * EPS  # relative to t; a step ends this far before a stop, and the next begins this far after
 
 
@@ -49,6 +50,7 @@ class FlowSystem(Record):
     t0: Number
     first: Points
     longest_step: float | None
+    sliding_time: Number | None  # as in `Field`
     singular: Array  # whether the coefficient of the highest derivative is 0
     momentum: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)  # whether the field depends on t
@@ -194,8 +196,13 @@ def _error_control(
         c.elapsed, c.step_end, c.held, new, None, error, solver.error_order(term) or 1, state
     )
     keep = finite & accurate
+    dt = end - start
+    if system.sliding_time is not None:  # along a jump only tiny steps are accurate, so it zigzags instead
+        shortest = jax.lax.stop_gradient(_ZIGZAG * system.sliding_time * jnp.sqrt(settings.rtol))
+        keep |= finite & (c.dt <= shortest)
+        dt = jnp.where(finite, jnp.maximum(dt, shortest), dt)
     cut_short = keep & (c.step_end - c.elapsed < 0.5 * c.dt)
-    return keep, jnp.where(cut_short, c.dt, end - start)
+    return keep, jnp.where(cut_short, c.dt, dt)
 
 
 def _next_stop(system: FlowSystem, stops: Data, elapsed: Array) -> tuple[Array, Array]:
