@@ -1,11 +1,12 @@
 """A proof for a finished run: for the method as it ran, on the classes of its problem's operators."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from discretizations.certificates import questions
 from discretizations.certificates.certificate import Certificate, valid_proof
 from discretizations.certificates.classes import Class, Monotone
 from discretizations.certificates.exact_check import ExactProof
@@ -20,13 +21,18 @@ from dynamics.equations import Flow
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import afresh, form_of
 from dynamics.forms.scalars import is_number
+from dynamics.forms.variables import Var
 from dynamics.operators.counted import is_gradient, is_zero, resolved
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run, ledger
 from dynamics.runs.sameness import same
 
 Classes = tuple[tuple[str, Class], ...]  # by the name of their operator
+_ON_A_LIST = (
+    "A proved V is not drawn for a list of operators, since their values at a solution are not known."
+)
 _CHANGED = "Its code may have changed since the run, so no proof is taken to cover it; run it again."
+_HIDDEN = "Its answer takes the place of the x that it holds, which V needs; give that point another name."
 
 
 class Unproved(Exception):
@@ -56,6 +62,10 @@ def proof_for(result: Run) -> ExactProof:
     assert isinstance(method, Scheme | Flow)
     if form.timed or form.vectors:
         raise Unproved("The prover takes only fixed parameters; a subclass may define its own V.")
+    if form.convention.maps:
+        raise Unproved("Pass it the certificate of certify(method, K=Bounded(norm)), if that is proved.")
+    if problem_of(result.problem).is_list:
+        raise Unproved(_ON_A_LIST)
     text = repr(afresh(method))
     if form.is_users and ledger(result).text is None:
         raise Unproved("A run made under jax.jit does not keep its formula for a proof; run it outside.")
@@ -90,9 +100,17 @@ def _classes(result: Run, every: bool) -> Classes:
     return tuple(found)
 
 
+def _hides_x(question: Question) -> bool:
+    columns = question.step.columns
+    answer = question.step.watched.get("answer")
+    return answer is not None and "x" in columns and (answer != columns[Var("x")]).any()
+
+
 @foreign.host_errors()
 def _require_covered(result: Run, question: Question) -> None:
     """The absent operators must be 0, and the run must have begun on the graphs as the proof has it."""
+    if _hides_x(question):
+        raise Unproved(_HIDDEN)
     operators = problem_of(result.problem).operators
     for name in question.absent:
         if name in operators and not is_zero(operators[name]):
@@ -128,18 +146,22 @@ def proof_in(certificate: Certificate, result: Run) -> ExactProof:
             f"The certificate is for {form_of(certificate.scheme).title}, but the result is not a live run "
             f"of it; run {'integrate' if proved.is_flow else 'iterate'}(certificate.scheme, ...)."
         )
-    operators = problem_of(result.problem).operators
+    if problem_of(result.problem).is_list:
+        raise ValueError(_ON_A_LIST)
+    if _hides_x(proved):
+        raise ValueError(_HIDDEN)
+    operators = problem_of(result.problem).terms(proved.form.convention, result.x.shape[1:])
     for label, weight in proof.gaps.items():
         name = proof.program.sites[label].operator
-        if weight and name in operators and not has_value(operators[name], result.x.shape[1:]):
+        if weight and name in operators and not has_value(*operators[name]):
             raise ValueError(
-                f"The certificate's V holds values of {name}'s function, and {operators[name]} has "
+                f"The certificate's V holds values of {name}'s function, and {operators[name][0]} has "
                 f"none; give it one, or certify with {name}=Monotone(...)."
             )
     return proof
 
 
-def _listed(classes: Mapping[str, Class | None]) -> str:
+def _listed(classes: questions.Classes) -> str:
     return ", ".join(f"{name}={members!r}" for name, members in classes.items() if members)
 
 
@@ -147,5 +169,7 @@ def classes_in(proof: ExactProof) -> str:
     """Those that it is for, as they would be passed to `certify`."""
     question = proof.program.question
     if "A" in question.absent:
-        return _listed(question.classes | dict(A=Monotone(lipschitz=0)))
+        return _listed({**question.classes, "A": Monotone(lipschitz=0)})
+    if question.duals:
+        return _listed({name: region.members for name, region in question.regions.items()})
     return _listed(question.classes)

@@ -151,15 +151,17 @@ def sides(flow: Form, given: Inputs[P]) -> list[tuple[P, P]]:
     return [(pair[0], pair[1]) for pair in pairs]
 
 
+def differences(pairs: Sequence[tuple[P, P]]) -> dict[str, P]:
+    """Each equation's left side minus its right, under a name for messages."""
+    return {f"equation {i}": left - right for i, (left, right) in enumerate(pairs, 1)}
+
+
 def _equations(flow: Form) -> tuple[tuple[Vector, Vector], ...]:
     """The equations on symbols; or `NotLinear`."""
     what = f"The equation of {flow.name}"
 
     def vectors(symbols: Form, given: Inputs[Vector]) -> list[tuple[Vector, Vector]]:
         return [(Vector({}) + left, Vector({}) + right) for left, right in sides(symbols, given)]
-
-    def differences(pairs: Sequence[tuple[P, P]]) -> dict[str, P]:
-        return {f"equation {i}": left - right for i, (left, right) in enumerate(pairs, 1)}
 
     equations = on_symbols(flow, what, vectors)
     try:

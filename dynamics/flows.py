@@ -253,13 +253,13 @@ class MalitskyTamFlow(Flow):
     def start(self, A: Sequence[Counted], B: Counted, x0: Array) -> dict[str, list[Array]]:
         return dict(z=[x0] * (len(_listed(A, B)) - 1))
 
-    def equation(self, A: Sequence[Counted], B: Counted, z: Array, dz: Array) -> tuple[Array, Array]:
+    def equation(self, A: Sequence[Counted], B: Counted, z: Array, dz: Array) -> list[tuple[Array, Array]]:
         first, *middle, last = _listed(A, B)
         x = [first.resolvent(z[0], self.lam)]
         for i, T in enumerate(middle, 1):
             x.append(T.resolvent(z[i] - z[i - 1] + x[-1], self.lam))
         x.append(last.resolvent(x[0] + x[-1] - z[-1], self.lam))
-        return dz, jnp.diff(jnp.stack(x), axis=0)
+        return [(dz[i], x[i + 1] - x[i]) for i in range(len(z))]
 
     def answer(self, A: Sequence[Counted], B: Counted, z: Array) -> Array:
         return A[0].resolvent(z[0], self.lam)
@@ -267,6 +267,7 @@ class MalitskyTamFlow(Flow):
 
 def _listed(A: Sequence[Counted], B: Counted) -> list[Counted]:
     operators = list(A)
-    if len(operators) == 1 or not is_zero(B.operator):
+    is_given = isinstance(B, Counted) and not is_zero(B.operator)  # a proof has B's class in the list
+    if len(operators) == 1 or is_given:
         operators.append(B)
     return operators

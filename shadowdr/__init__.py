@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from shadowdr.startup import import_guard  # noqa: F401  (it must run before the imports below)
 
 # isort: split
-from discretizations.certificates.classes import Convex, Monotone
+from discretizations.certificates.classes import Bounded, Convex, Monotone
 from discretizations.certificates.verdicts import certify, rate, step_limit
 from discretizations.continuous_flows import continuous
 from discretizations.derivation import discretize
@@ -40,6 +40,7 @@ from shadowdr.storage.saving import save
 __version__ = "0.1.0"
 __all__ = [
     "Comparison",
+    "Bounded",
     "Convex",
     "DRFlow",
     "DavisYinFlow",

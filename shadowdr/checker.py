@@ -20,6 +20,7 @@ from typing import NamedTuple, TypedDict
 Entries = dict[str, str]  # a vector, or a class, as the file has it
 ZERO = Fraction(0)
 ONE = Fraction(1)
+MAPS = {"K": ("u", "Ku"), "K*": ("v", "Ktv")}  # what each takes and gives at a solution
 
 
 class SavedSite(TypedDict):
@@ -43,7 +44,7 @@ class SavedInequality(TypedDict):
 
 
 class SavedClaim(TypedDict):
-    main: str
+    main: str | list[str]  # a list from version 2 on
     moving: list[str]
     growth: str
     decrease: str
@@ -180,19 +181,25 @@ class OperatorClass:
                 self.weights["smooth convex"] = (-mu * L / (2 * (L - mu)), mu / (L - mu), -1 / (2 * (L - mu)))
 
 
+def norm_of(entries: Entries) -> Fraction:
+    require(entries == dict(kind="bounded", norm=entries["norm"]), "K is in no class")
+    require(number(entries["norm"]) >= 0, "K is in no class")
+    return number(entries["norm"])
+
+
 class KnownPoints:
     """All that the method's lines and the classes say about its points."""
 
     def __init__(self, data: ProofFile):
         lines = data["method"]
         self.is_flow = data["kind"] == "flow"
-        self.classes = {name: OperatorClass(name, entries) for name, entries in data["classes"].items()}
+        classes = dict(data["classes"])
+        self.norm = norm_of(classes.pop("K")) if "K" in classes else None
+        self.classes = {name: OperatorClass(name, entries) for name, entries in classes.items()}
         self.rest = {name: vector(entries) for name, entries in lines["at_rest"].items()}
-        # At a solution the operators' values add up to 0, so all but the first are free.
         self.present = [name for name, members in self.classes.items() if not members.is_zero]
-        first, *self.free = self.present
-        self.values = dict.fromkeys(self.classes, NOTHING) | {name: point(name) for name in self.free}
-        self.values[first] = -ONE * total(self.values.values())
+        self.solution = self.at_a_zero() if self.norm is None else self.at_a_saddle()
+        self.continuous: list[tuple[Combination, Combination]] = []  # arguments, and outputs that they bound
         self.solved: dict[str, Combination] = {}
         self.sites: list[GraphPoint] = []
         known = [graph_point(site) for site in lines["known"]]
@@ -204,12 +211,30 @@ class KnownPoints:
                 self.equate(equation.later(k))
             for use in lines["uses"]:
                 self.use(use, k)
+            self.follow_linearity()
             for operator, at, value in known:
                 kept = self.is_flow or self.has(GraphPoint(operator, at.later(k + 1), value.later(k + 1)))
                 require(kept, "a step does not keep what is known at the start")
 
+    def at_a_zero(self) -> dict[str, GraphPoint]:
+        """Each operator at a solution. The values add up to 0, so all but the first are free."""
+        first, *free = self.present
+        values = dict.fromkeys(self.classes, NOTHING) | {name: point(name) for name in free}
+        values[first] = -ONE * total(values.values())
+        return {name: GraphPoint(name, point("x"), value) for name, value in values.items()}
+
+    def at_a_saddle(self) -> dict[str, GraphPoint]:
+        """The same, where 0 ∈ g(u) + C(u) + K*v and Ku ∈ f_star(v)."""
+        require({"g", "f_star"} <= set(self.present), "g or f_star is missing")
+        smooth = point("C") if "C" in self.present else NOTHING
+        return dict(
+            g=GraphPoint("g", point("u"), -ONE * (point("Ktv") + smooth)),
+            f_star=GraphPoint("f_star", point("v"), point("Ku")),
+            C=GraphPoint("C", point("u"), smooth),
+        )
+
     def at_rest(self, v: Combination) -> Combination:
-        """Its weights on x̄, and on the values there of the `free` operators. A derivative is 0."""
+        """Its weights on the solution, and on the operators' free values there. A derivative is 0."""
         return total(c * self.rest[n.rstrip("'")] for n, c in v.items() if not (self.is_flow and "'" in n))
 
     def reduced(self, v: Combination) -> Combination:
@@ -226,15 +251,53 @@ class KnownPoints:
         return not self.reduced(u - v)
 
     def has(self, new: GraphPoint) -> bool:
+        if new.operator in MAPS:
+            return self.image(new.operator, new.point) == self.reduced(new.value)
         alike = (old for old in self.sites if old.operator == new.operator)
         return any(self.same(old.point, new.point) and self.same(old.value, new.value) for old in alike)
 
+    def image(self, operator: str, v: Combination) -> Combination | None:
+        """What a linear map makes of a vector, if that is a sum of points at which it is known."""
+        pairs = [(site.point, site.value) for site in self.sites if site.operator == operator]
+        pairs = [(self.reduced(at), self.reduced(value)) for at, value in [*pairs, (v, NOTHING)]]
+        while len(pairs) > 1:
+            (at, value), *pairs = pairs
+            if name := next(iter(at), None):
+                shares = [other.get(name, ZERO) / at[name] for other, _ in pairs]
+                pairs = [(a - c * at, b - c * value) for (a, b), c in zip(pairs, shares, strict=True)]
+        left, minus_image = pairs[0]
+        return None if left else -ONE * minus_image
+
+    def follow_linearity(self) -> None:
+        """Where a linear map's argument is a sum of its earlier ones, so is its output."""
+        sites = self.sites
+        solved = None
+        while solved != len(self.solved):
+            solved = len(self.solved)
+            for i, site in enumerate(sites):
+                self.sites = sites[:i]
+                if site.operator in MAPS and (image := self.image(site.operator, site.point)) is not None:
+                    self.equate(site.value - image)
+        self.sites = sites
+
     def note(self, new: GraphPoint) -> None:
-        rests = self.at_rest(new.point) == point("x") and self.at_rest(new.value) == self.values[new.operator]
+        at = self.at_rest(new.point)
+        if new.operator in MAPS:
+            require(self.norm is not None, "K is in no class")
+            takes, gives = MAPS[new.operator]
+            share = at.get(takes, ZERO)
+            rest = GraphPoint(new.operator, share * point(takes), share * point(gives))
+            is_bounded = True
+        else:
+            members = self.classes[new.operator]
+            rest = self.solution[new.operator]
+            is_bounded = members.is_bounded
+            if members.is_affine:
+                self.equate(new.value - members.mu * new.point)
+        rests = at == rest.point and self.at_rest(new.value) == rest.value
         require(rests, f"at a solution, the method uses {new.operator} somewhere else")
-        members = self.classes[new.operator]
-        if members.is_affine:
-            self.equate(new.value - members.mu * new.point)
+        if is_bounded:
+            self.continuous.append((new.point, new.value))
         self.sites.append(new)
 
     def use(self, use: SavedUse, k: int) -> None:
@@ -244,7 +307,8 @@ class KnownPoints:
         step = number(use.get("step", "0"))
         new = GraphPoint(use["operator"], at, output)
         if "step" in use:
-            require(step > 0, "a resolvent's step is not positive")
+            require(step > 0 and use["operator"] not in MAPS, "a resolvent's step is not positive")
+            self.continuous.append((at, output))
             new = GraphPoint(use["operator"], output, 1 / step * (at - output))
         for old in self.sites:
             if old.operator == new.operator and self.same(at, old.point + step * old.value):
@@ -305,7 +369,9 @@ class Argument:
         if name == "solution":
             return []
         operator = self.sites[name].operator
-        require(self.known.classes[operator].is_convex, f"{operator} has no function")
+        require(
+            operator not in MAPS and self.known.classes[operator].is_convex, f"{operator} has no function"
+        )
         return squares([Combination({f"gap at {name}": ONE})])
 
     def gap_after(self, site: GraphPoint) -> Products:
@@ -320,6 +386,8 @@ class Argument:
         """A sum that is at least 0."""
         operator = used["operator"]
         at = used["at"]
+        if operator == "K":
+            return self.of_the_map(used)
         members = self.known.classes[operator]
         on_gaps = used["kind"] in members.ON_GAPS
         sites = self.sites | dict(solution=GraphPoint(operator, NOTHING, NOTHING))
@@ -341,14 +409,30 @@ class Argument:
             terms += self.gap(at[0]) + times(-ONE, [*self.gap(at[-1]), (ONE, b.value, dx)])
         return times(number(used["weight"]), terms)
 
+    def of_the_map(self, used: SavedInequality) -> Products:
+        """A bound on the length of an image, or the equation that makes K* the adjoint of K."""
+        weight = number(used["weight"])
+        sites = [self.sites[name] for name in used["at"]]
+        a = sites[0]
+        b = sites[-1]
+        if used["kind"] == "adjoint" and {a.operator, b.operator} == MAPS.keys():
+            return [(weight, a.value, b.point), (-weight, a.point, b.value)]
+        fits = used["kind"] == "norm" and len(sites) == 1 and a.operator in MAPS and weight >= 0
+        require(fits, "an inequality is misused")
+        assert self.known.norm is not None
+        return [(weight * self.known.norm**2, a.point, a.point), (-weight, a.value, a.value)]
+
     def less(self, terms: Products, inequalities: list[SavedInequality]) -> Products:
         return terms + times(-ONE, [term for used in inequalities for term in self.inequality(used)])
 
 
 def check(data: ProofFile) -> None:
     """Raise an error unless the file proves its claim."""
-    require(data["shadowdr_certificate"] == 1, "it has a format that this checker does not know")
-    require(data["kind"] in ("scheme", "flow") and set(data["classes"]) <= set("ABC"), "it makes no claim")
+    version = data["shadowdr_certificate"]
+    require(version in (1, 2), "it has a format that this checker does not know")
+    names = "[ABC]" if version == 1 else "g|f_star|K|C" if "K" in data["classes"] else "A[0-9]*|B|C"
+    is_posed = all(re.fullmatch(names, name) for name in data["classes"])
+    require(data["kind"] in ("scheme", "flow") and is_posed, "it makes no claim")
     require(data["window"] >= 0, "its window is negative")
     known = KnownPoints(data)
     argument = Argument(data, known)
@@ -356,14 +440,18 @@ def check(data: ProofFile) -> None:
     growth = number(claim["growth"])
     decrease = number(claim["decrease"])
     bound = number(claim["bound"])
-    lam = number(claim["lam"])
-    signed = bound > 0 and min(decrease, lam) >= 0 and (known.is_flow or growth > 0)
-    require(signed, "a constant has the wrong sign")
+    require(bound > 0 and decrease >= 0 and (known.is_flow or growth > 0), "a constant has the wrong sign")
 
-    main = point(claim["main"])
-    is_answer = known.at_rest(main) == point("x") + lam * known.values["B"]
-    require(main in argument.w and is_answer, "the main point is not x̄ + lam·B(x̄) at a solution")
-    low = argument.less([*argument.V, (-bound, main, main)], data["bound_by"])
+    mains = [point(name) for name in main_points(data)]
+    require(bool(mains) and all(main in argument.w for main in mains), "a main point is not in V")
+    bounded = [*argument.w]
+    if version == 1:  # by monotonicity, x + lam·B(x) bounds x
+        lam = number(claim["lam"])
+        require(lam >= 0, "a constant has the wrong sign")
+        is_answer = known.at_rest(mains[0]) == point("x") + lam * known.solution["B"].value
+        require(is_answer, "the main point is not x̄ + lam·B(x̄) at a solution")
+        bounded += [site.point for site in known.sites[:1]]
+    low = argument.less(argument.V + times(-bound, squares(mains)), data["bound_by"])
     require(known.controls(low, argument.w, "V, less its bound,"), "V does not bound its own points")
 
     moving = [point(name) for name in claim["moving"]]
@@ -377,7 +465,13 @@ def check(data: ProofFile) -> None:
     known.rank(slack, "the remainder")
     if has_no_rate(data):
         require(decrease > 0, "V can stall away from solutions")
-        check_convergence(known, argument.w, slack)
+        check_convergence(known, bounded, slack)
+
+
+def main_points(data: ProofFile) -> list[str]:
+    main = data["claim"]["main"]
+    require(isinstance(main, str) == (data["shadowdr_certificate"] == 1), "its claim is of another version")
+    return [main] if isinstance(main, str) else main
 
 
 def has_no_rate(data: ProofFile) -> bool:
@@ -385,15 +479,27 @@ def has_no_rate(data: ProofFile) -> bool:
 
 
 def check_convergence(known: KnownPoints, w: list[Combination], slack: Products) -> None:
-    """The remainder must force every point to rest, and the operators' values must stay bounded."""
-    first = {site.operator: site for site in reversed(known.sites)}
-    require(first.keys() >= set(known.present), "an operator is unused")
-    limit = dict(x=known.sites[0].point) | {name: first[name].value for name in known.free}
+    """The remainder must force every point to rest, and the operators' values must stay bounded with w."""
+    first = {site.operator: site for site in reversed(known.sites) if known.at_rest(site.point)}
+    require(
+        first.keys() >= {*known.present, *(MAPS if known.norm is not None else ())}, "an operator is unused"
+    )
+    if known.norm is None:
+        limit = dict(x=known.sites[0].point) | {name: first[name].value for name in known.present[1:]}
+    else:
+        limit = {name: first[name].value for name in known.present if name == "C"}
+        for name, (takes, gives) in MAPS.items():
+            share = 1 / known.at_rest(first[name].point)[takes]
+            limit |= {takes: share * first[name].point, gives: share * first[name].value}
     points = [*w, *(v for site in known.sites for v in (site.point, site.value))]
     astray = [v - total(c * limit[name] for name, c in known.at_rest(v).items()) for v in points]
     require(known.controls(slack, astray, "the remainder"), "V can stall away from solutions")
-    tame = [site.value for name, site in first.items() if known.classes[name].is_bounded]
-    bounded = slack + squares([*w, limit["x"], *tame])
+    bounded = slack + squares(w)
+    for at, output in known.continuous:
+        if known.controls(bounded, limit.values(), "the remainder"):
+            return
+        if known.controls(bounded, [at], "the remainder"):
+            bounded += squares([output])
     require(known.controls(bounded, limit.values(), "the remainder"), "the values may be unbounded")
 
 
@@ -409,15 +515,23 @@ def written(entries: Entries) -> str:
 
 def hypotheses(data: ProofFile) -> Iterable[str]:
     """The classes and the method's lines, from the numbers that `check` reads."""
-    yield f"On a Hilbert space, let {' + '.join(data['classes'])} have a zero x̄, where"
+    if "K" in data["classes"]:
+        smooth = " + C(ū)" * ("C" in data["classes"])
+        yield f"On two Hilbert spaces, let 0 ∈ g(ū){smooth} + K*(v̄) and K(ū) ∈ f_star(v̄), where"
+    else:
+        yield f"On a Hilbert space, let {' + '.join(data['classes'])} have a zero x̄, where"
     kinds = dict(
-        zero="0", monotone="maximally monotone", convex="the subdifferential of a closed convex function"
+        zero="0",
+        monotone="maximally monotone",
+        convex="the subdifferential of a closed convex function",
+        bounded="linear, with the adjoint K*",
     )
     for name, entries in data["classes"].items():
         constants = (
             f", {key} = {entries[key]}" for key in ("mu", "lipschitz", "cocoercive") if key in entries
         )
-        yield f"  {name} is {kinds[entries['kind']]}{''.join(constants)}"
+        bound = f", and of norm at most {entries['norm']}" if name == "K" else "".join(constants)
+        yield f"  {name} is {kinds[entries['kind']]}{bound}"
     yield "and any that is evaluated below is single-valued."
     if data["kind"] == "flow":
         smooth = shown(", ".join(data["V"]["w"]))
@@ -438,16 +552,29 @@ def hypotheses(data: ProofFile) -> Iterable[str]:
         yield f"  {written(equation)} = 0"
 
 
+def distance_of(data: ProofFile) -> str:
+    """That of the main points from where they rest."""
+    bars = dict(x="x̄", u="ū", v="v̄", Ku="K(ū)", Ktv="K*(v̄)")
+    at = "ū" if "K" in data["classes"] else "x̄"
+    parts = []
+    for name in main_points(data):
+        part = shown(name)
+        for coordinate, c in vector(data["method"]["at_rest"][name]).items():
+            require(coordinate in bars or coordinate in data["classes"], "a point rests at no solution")
+            part += f" + {-c}·{bars.get(coordinate, f'{coordinate}({at})')}"
+        parts.append(part.replace("+ -", "- ").replace(" 1·", " "))
+    return f"‖{parts[0]}‖" if len(parts) == 1 else f"‖({', '.join(parts)})‖"
+
+
 def conclusion(data: ProofFile) -> Iterable[str]:
     claim = data["claim"]
     growth = claim["growth"]
-    distance = f"‖{shown(claim['main'])} - x̄‖"
-    if number(claim["lam"]):
-        distance = f"‖{shown(claim['main'])} - x̄ - {claim['lam']}·B(x̄)‖"
-        yield "Write B(x̄) for B's part in a choice of the operators' values at x̄ that add up to 0."
+    distance = distance_of(data)
+    if "(x̄)" in distance or "C(ū)" in distance:
+        yield "There, T(·) stands for T's part in a choice of the operators' values that solves the problem."
     yield f"Then the file's V is at least {claim['bound']}·{distance}², and"
     moving = [shown(name) for name in claim["moving"]]
-    converges = f"in finite dimensions {distance} tends to 0 for some solution x̄."
+    converges = f"in finite dimensions {distance} tends to 0 for some solution."
     if data["kind"] == "flow" and has_no_rate(data):
         steps = " + ".join(f"‖{name}'‖²" for name in moving)
         yield f"  V' + {claim['decrease']}·({steps}) ≤ 0.\nSo {converges}"
@@ -456,18 +583,27 @@ def conclusion(data: ProofFile) -> Iterable[str]:
     elif has_no_rate(data):
         steps = " + ".join(f"‖{name}' - {name}‖²" for name in moving)
         yield f"  V' + {claim['decrease']}·({steps}) ≤ V."
-        yield "So each weak cluster point of the points that an operator is evaluated at, or that a resolvent"
-        yield f"returns, is a solution, and {converges}"
+        points = "the points that an operator is evaluated at, or that a resolvent\nreturns,"
+        if "K" in data["classes"]:
+            points = "the pairs of points at which g and f_star are used\n"
+        yield f"So each weak cluster point of {points} is a solution, and {converges}".replace("\n ", "\n")
     else:
         yield f"  V' ≤ ({growth})²·V.\nSo {distance} is at most a constant times ({growth})^k."
+
+
+def without_duplicates(pairs: list[tuple[str, Entries]]) -> dict[str, Entries]:
+    """A reader would see the first of two entries, and the check would use the last."""
+    require(len(dict(pairs)) == len(pairs), "a key occurs twice")
+    return dict(pairs)
 
 
 def verdict(text: str) -> tuple[bool, str]:
     """Whether this JSON is a proof; with its claim, or else with the reason."""
     try:
-        data = json.loads(text)
+        data = json.loads(text, object_pairs_hook=without_duplicates)
         check(data)
-        return True, "\n".join([*hypotheses(data), *conclusion(data), "The proof is valid."])
+        unread = "The file's notes are not checked: only the claim above is."
+        return True, "\n".join([*hypotheses(data), *conclusion(data), unread, "The proof is valid."])
     except Exception as error:  # whatever cannot be checked is no proof
         if type(error) is ValueError:
             return False, f"This is no proof: {error}."

@@ -1,17 +1,16 @@
 """A proof as a user holds it: plain numbers that can be printed, saved and checked again."""
 
 import decimal
-import itertools
 import numbers
 from dataclasses import InitVar, dataclass
 from fractions import Fraction
 
 from discretizations.certificates import layout, statements, writing
-from discretizations.certificates.classes import Class
+from discretizations.certificates.classes import Bounded, Class
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import matrix_of
 from discretizations.certificates.programs import WINDOWS, Program
-from discretizations.certificates.questions import Question
+from discretizations.certificates.questions import ARGUMENTS, Question
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
@@ -30,11 +29,11 @@ class Certificate:
     steps, each minus its value at a solution; plus the functions' values there, weighted by `gaps`. Then
     V[k+1] + decrease·‖step‖² ≤ factor²·V[k], by `multipliers`; and V ≥ bound·‖x − x̄‖², by
     `bound_multipliers`. For a flow, V̇ + decrease·‖ẋ‖² ≤ 2·exponent·V, and `factor` is exp(exponent), rounded
-    up. All numbers are fractions.
+    up. All numbers are fractions. On a saddle, x is (u, v), and P is 0 between points of different spaces.
     """
 
     scheme: Scheme | Flow
-    A: Class
+    A: Class | tuple[Class, ...]
     B: Class
     window: int
     P: tuple[tuple[Fraction, ...], ...]
@@ -46,6 +45,9 @@ class Certificate:
     C: Class | None = None
     gaps: tuple[Fraction, ...] = ()
     exponent: Fraction | None = None
+    g: Class | None = None
+    f_star: Class | None = None
+    K: Bounded | None = None
     _source: InitVar[ExactProof | None] = None  # `dataclasses.replace` drops it, as it must
 
     def __post_init__(self, _source: ExactProof | None) -> None:
@@ -134,11 +136,12 @@ def _parsed(certificate: Certificate) -> ExactProof | None:
     """Its fields, on the method as it reads now."""
     if certificate.window not in WINDOWS or not isinstance(certificate.window, numbers.Integral):
         return None
-    question = Question(certificate.scheme, dict(A=certificate.A, B=certificate.B, C=certificate.C))
+    question = Question(certificate.scheme, {name: getattr(certificate, name) for name in ARGUMENTS})
     program = Program(question, certificate.window)
     P = certificate.P
-    pairs = itertools.combinations_with_replacement(range(len(P)), 2)
-    weights = [_fraction(P[i][j]) * (1 + (i != j)) for i, j in pairs] + [*map(_fraction, certificate.gaps)]
+    pairs = ((term.left.argmax(), term.right.argmax()) for term in program.entries())
+    weights = [_fraction(P[i][j]) * (1 + int(i != j)) for i, j in pairs if i < len(program.arguments)]
+    weights += map(_fraction, certificate.gaps)
     proof = ExactProof(
         program,
         [entry._replace(weight=w) for entry, w in zip(program.entries(), weights, strict=True) if w],

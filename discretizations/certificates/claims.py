@@ -1,6 +1,7 @@
 """A proof's V along a run, from its tables: the method's own code may have changed since."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,13 +17,16 @@ from discretizations.certificates.tables import Root
 from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
 from dynamics.engine.types import Data, Number, Points
+from dynamics.forms.conventions import PRIMAL_DUAL, SHADOW
 from dynamics.forms.form import AnyMethod
+from dynamics.forms.protocols import LinearMap
 from dynamics.operators.base import value_near
-from dynamics.operators.counted import Counted
+from dynamics.operators.counted import Counted, Tally
 from dynamics.runs.energies import CONTRACTION, LyapunovFunction, Terms
 from dynamics.runs.states import State
 
 _MOST_TERMS = 8  # that a legend can list
+_ON_A_SADDLE = (("u", 1, "x", "g"), ("v", 1, "x", "f_star"), ("Ku", -1, "B", "f_star"), ("Ktv", 1, "B", "g"))
 
 
 class Definition(Module):
@@ -35,6 +39,7 @@ class Definition(Module):
     operator: str | None = eqx.field(static=True, default=None)
     step: float | None = None
     equation: dict[str, float] | None = None
+    adjoint: bool = eqx.field(static=True, default=False)
 
 
 class Gap(Module):
@@ -47,7 +52,10 @@ class Gap(Module):
 
 
 class Claim(Module):
-    """V on the points called `arguments`. Its numbers are data, so that another λ compiles nothing."""
+    """V on the points called `arguments`. Its numbers are data, so that another λ compiles nothing.
+
+    On a saddle, each point stands in the space of (u, v), with 0 for the other part.
+    """
 
     products: Data  # V's terms: each is two rows, for ⟨left·w, right·w⟩ in the arguments w
     at_solution: Data  # the arguments, as rows on the `coordinates` of a solution
@@ -56,21 +64,36 @@ class Claim(Module):
     definitions: dict[str, Definition]
     arguments: tuple[str, ...] = eqx.field(static=True)
     coordinates: tuple[str, ...] = eqx.field(static=True)
-    held: tuple[str, ...] = eqx.field(static=True)
+    moving: tuple[str, ...] = eqx.field(static=True)  # a scheme's held points, or a flow's velocities
+    duals: frozenset[str] = eqx.field(static=True)
+
+    def _operator(self, s: State, name: str) -> Counted:
+        convention = PRIMAL_DUAL if self.duals else SHADOW
+        return cast(Counted, s._problem.operands(convention, Tally("V"))[name])
+
+    def _whole(self, s: State, point: Array, is_dual: bool) -> Array:
+        """A point, flat and as long as x."""
+        missing = s.x.size - point.size
+        return jnp.pad(point.ravel(), (missing, 0) if is_dual else (0, missing))
+
+    def _part(self, s: State, whole: Array, operator: str) -> Array:
+        """What an operator takes of such a point."""
+        if self.duals:
+            return s._problem.parts(whole)["v" if operator == "f_star" else "u"]
+        return whole.reshape(s.x.shape)
 
     def terms(self, method: AnyMethod, s: State, solution: State) -> Terms:
         known: Points = {}
         rest = self._rest(solution)
-        w = (
-            jnp.stack([self._point(name, s, known).ravel() for name in self.arguments])
-            - self.at_solution @ rest
-        )
+        points = [self._whole(s, self._point(name, s, known), name in self.duals) for name in self.arguments]
+        w = jnp.stack(points) - self.at_solution @ rest
         sides = self.products @ w  # all at once: compiling takes longer with each sum
         terms = {str(n): term for n, term in enumerate(jnp.sum(sides[:, 0] * sides[:, 1], axis=1))}
         for gap in self.gaps:
-            T = getattr(s, gap.operator)
-            step = gap.point @ w
-            rise = _value(T, solution.x + step.reshape(s.x.shape)) - _value(T, solution.x)
+            T = self._operator(s, gap.operator)
+            step = jnp.dot(gap.point, w)
+            start = self._part(s, solution.x, gap.operator)
+            rise = _value(T, start + self._part(s, step, gap.operator)) - _value(T, start)
             label = f"gaps of {gap.operator}'s function"
             terms[label] = terms.get(label, 0.0) + gap.weight * (rise - gap.slope @ rest @ step)
         return terms
@@ -78,8 +101,10 @@ class Claim(Module):
     def fall(self, method: AnyMethod, s: State, *others: State) -> Terms:
         """The least fall in a step to the next state; for a flow, that of ½V."""
         if len(others) == 1:
-            return {"by the step": self.decrease / 2 * jnp.sum(s.dx**2)}
-        step = sum(jnp.sum((getattr(others[0], name) - getattr(s, name)) ** 2) for name in self.held)
+            return {
+                "by the step": self.decrease / 2 * sum(jnp.sum(getattr(s, name) ** 2) for name in self.moving)
+            }
+        step = sum(jnp.sum((getattr(others[0], name) - getattr(s, name)) ** 2) for name in self.moving)
         return {"by the step": self.decrease * step}
 
     def floor(self, solution: State, error: Number) -> Array:
@@ -87,9 +112,10 @@ class Claim(Module):
         blur = 4 * EPS * (norm(solution.x) + norm(solution.y)) + error
         total = jnp.zeros(())
         for gap in self.gaps:
-            T = getattr(solution, gap.operator)
-            value = _value(T, solution.x)
-            moved = _value(T, solution.x + blur)
+            T = self._operator(solution, gap.operator)
+            start = self._part(solution, solution.x, gap.operator)
+            value = _value(T, start)
+            moved = _value(T, start + blur)
             doubt = (
                 4 * EPS * jnp.abs(value)
                 + jnp.abs(moved - value)
@@ -100,6 +126,10 @@ class Claim(Module):
 
     def _rest(self, solution: State) -> Array:
         values: Points = dict(x=solution.x, B=solution.y / solution.lam, C=solution.C(solution.x))
+        if self.duals:  # B is (K*v, −Ku)
+            for name, sign, whole, operator in _ON_A_SADDLE:
+                part = sign * self._part(solution, values[whole], operator)
+                values[name] = self._whole(solution, part, operator == "f_star")
         return jnp.stack([values[name].ravel() for name in self.coordinates])
 
     def _point(self, name: str, s: State, known: Points) -> Array:
@@ -112,7 +142,8 @@ class Claim(Module):
 
     def _defined(self, name: str, s: State, known: Points) -> Array:
         def total(weights: Mapping[str, float], known: Points) -> Array:
-            return sum((c * self._point(other, s, known) for other, c in weights.items()), 0 * s.x)
+            terms = [c * self._point(other, s, known) for other, c in weights.items()]
+            return sum(terms[1:], terms[0]) if terms else 0 * s.x
 
         line = self.definitions[name]
         point = total(line.weights, known)
@@ -120,9 +151,12 @@ class Claim(Module):
             return s.B.root(lambda w: total(equation, known | {name: w}), point, [s.x, point], s.A)
         if line.operator is None:
             return point
+        T = self._operator(s, line.operator)
+        if line.adjoint:
+            return cast(LinearMap[Array], T).adjoint(point)
         if line.step is None:
-            return getattr(s, line.operator)(point)
-        return getattr(s, line.operator).resolvent(point, line.step)
+            return T(point)
+        return T.resolvent(point, line.step)
 
 
 def _value(T: Counted, point: Array) -> Number:
@@ -138,12 +172,13 @@ def _definitions(proof: ExactProof) -> dict[str, Definition]:
         return {str(var.later(k)): float(c) for var, c in zip(step.columns, row, strict=True) if c}
 
     found = {}
-    for k in range(proof.program.window):
+    for k in range(1 if step.is_flow else proof.program.window):
         for var, output in step.outputs.items():
             if isinstance(output, Root):
                 line = Definition(weights(output.guess, k), equation=weights(output.equation, k))
             else:
-                line = Definition(weights(output.argument, k), output.operator, float(output.step) or None)
+                at = weights(output.argument, k)
+                line = Definition(at, output.operator, float(output.step) or None, adjoint=output.adjoint)
             found[str(var.later(k))] = line
         for var, result in step.results.items():
             if not var.shift:
@@ -183,7 +218,8 @@ def claim(proof: ExactProof) -> tuple[Claim, LyapunovFunction]:
         _definitions(proof),
         tuple(program.arguments),
         tuple(question.solution.coordinates),
-        question.step.points,
+        tuple(main.derivative() for main in question.mains) if question.is_flow else question.step.points,
+        frozenset(var for var in program.arguments if var.name in question.duals),
     )
     contraction = -proof.growth if question.is_flow else 1 - proof.growth**2
     names = dict.fromkeys(map(str, range(len(products)))) | {str(n): label for n, label in enumerate(labels)}

@@ -74,6 +74,22 @@ class Convex:
         return call_text("Convex", vars(self) | dict(mu=self.mu or None))
 
 
+@dataclass(frozen=True, repr=False)
+class Bounded:
+    """The linear maps K, from one Hilbert space to another, with ‖K‖ ≤ `norm`."""
+
+    norm: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "norm", checks.number(self.norm, "norm", "positive"))
+
+    def __str__(self) -> str:
+        return f"linear, of norm at most {written(self.norm)}"
+
+    def __repr__(self) -> str:
+        return f"Bounded({written(self.norm)})"
+
+
 Class = Monotone | Convex
 
 
@@ -92,9 +108,15 @@ class Region:
     - `curvatures`: for functions, those of sums that are at most f(a) − f(b) − ⟨T(b), a − b⟩, weakest first.
     - `slope`: where the class leaves no choice but ΔT = slope·Δx, that number.
     - `radius`: a bound on the modulus of those complex numbers, or inf.
+    - `is_map`: whether it is of linear maps. Its numbers are then those from 0 to the norm, and a proof must
+      not use its `inequalities`.
     """
 
-    def __init__(self, members: Class):
+    def __init__(self, members: Class | Bounded):
+        self.members = members
+        self.is_map = isinstance(members, Bounded)
+        if isinstance(members, Bounded):
+            members = Convex(lipschitz=members.norm)
         self.mu = members.mu
         self.symmetric = isinstance(members, Convex)
         self.cocoercive = vars(members).get("cocoercive")
@@ -120,7 +142,7 @@ class Region:
             if beta * mu == 1:
                 self.slope = mu
         self.is_bounded = self.radius < math.inf
-        self.has_gaps = self.symmetric and self.slope is None
+        self.has_gaps = self.symmetric and self.slope is None and not self.is_map
 
     def contains(self, real: Fraction, imaginary: Fraction) -> bool:
         if self.symmetric and imaginary:

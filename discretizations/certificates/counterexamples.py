@@ -61,15 +61,22 @@ class WorstCase:
         self.regions = [*question.regions.values()]
         self.radii = [region.radius for region in self.regions if region.is_bounded and region.radius]
         self.unit = float(question.unit)
+        self.slopes = [question.slope_of(name) for name in question.regions]
         self.outcome = "no linear problem in the classes was seen to make it fail."
+
+    @property
+    def _searched(self) -> list[Region]:
+        """The regions with an angle of their own. In a long list, all but the last two share one."""
+        listed = len(self.question.form.convention.operators) - 1
+        return self.regions[max(0, listed - 3) :]
 
     def _grid(self, region: Region) -> np.ndarray:
         """Angles along a region's edge. An interval may have many peaks, so it gets as many as are cheap."""
-        free = [other for other in self.regions if other.slope is None]
+        free = [other for other in self._searched if other.slope is None]
         if region.slope is not None:
             return np.zeros(1)
-        if region.symmetric:
-            return np.linspace(0, np.pi, (513, 65, 25)[len(free) - 1])
+        if region.symmetric or len(free) > 3:
+            return np.linspace(0 if region.symmetric else -np.pi, np.pi, (513, 65, 25, 13, 9)[len(free) - 1])
         # Conjugates do equally well, so half a turn is enough for one operator.
         if region is [other for other in free if not other.symmetric][-1]:
             return np.pi / 16 * np.arange(17)
@@ -85,9 +92,13 @@ class WorstCase:
         """The best on a grid of angles, and then on ever finer ones around its peaks."""
 
         def factors(angles: np.ndarray) -> list[np.ndarray]:
-            return [c.boundary(angle, unit, reach) for c, angle in zip(self.regions, angles, strict=True)]
+            shared = [angles[0]] * (len(self.regions) - len(angles))
+            return [
+                region.boundary(angle, unit * float(slope), reach)
+                for region, slope, angle in zip(self.regions, self.slopes, [*shared, *angles], strict=True)
+            ]
 
-        grids = [self._grid(region) for region in self.regions]
+        grids = [self._grid(region) for region in self._searched]
         angles = np.array(np.meshgrid(*grids, indexing="ij"))
         scores = measure(*self.rotations.spectrum(factors(angles)))
         peaks = scores.copy()
@@ -116,7 +127,10 @@ class WorstCase:
         """Rational points of the classes near the target, simplest first."""
         units = dict.fromkeys([*map(exact, self.radii), self.question.unit])
         for limit, unit in itertools.product(_DENOMINATORS, units):
-            snapped = (c.snapped(v, unit, limit) for c, v in zip(self.regions, target, strict=True))
+            snapped = (
+                region.snapped(value, unit * slope, limit)
+                for region, slope, value in zip(self.regions, self.slopes, target, strict=True)
+            )
             points = [*filter(None, snapped)]
             if len(points) == len(target):
                 factors = [complex(*point) for point in points]
@@ -198,7 +212,7 @@ class WorstCase:
         steps = int(np.clip(5 / max(example.growth - 1, 1e-12), 200, 1e5))
         run = iterate(scheme, example.problem, example.x0, steps, x_prev=example.x_prev, progress=False)
         expected = self.rotations.norms(factors, first_points(example), 40)
-        if not _begins(getattr(run, self.question.main.name), expected):
+        if not _begins(run.z if self.question.offset else run.x, expected):
             return False
         norms = np.linalg.norm(run.x, axis=1)
         if run.status == "diverged":

@@ -33,7 +33,7 @@ class ExactProof(NamedTuple):
             return False
         if self.bound <= 0 or (self.growth <= 0 and not question.is_flow):
             return False
-        least = [square(program.named[question.main], self.bound)]
+        least = [square(row, self.bound) for row in program.rows(question.mains)]
         least += weighted(program.bounds, self.bound_multipliers)
         if self._rank(self._remainder(program.value_of(self.V), least)) != len(program.arguments):
             return False
@@ -54,9 +54,9 @@ class ExactProof(NamedTuple):
         return matrix_of(total + scaled(-ONE, spent), self.program.size)
 
     def _rank(self, matrix: np.ndarray) -> int | None:
-        """The rank on the true vectors, if the whole is positive semidefinite. Gaps are on its diagonal."""
+        """The rank on the true vectors, if the whole is positive semidefinite. No term mixes the two."""
         count = self.program.count
-        if (matrix.diagonal()[count:] < 0).any():
+        if rational.semidefinite_rank(matrix[count:, count:]) is None:
             return None
         return rational.semidefinite_rank(matrix[:count, :count])
 

@@ -2,10 +2,11 @@
 
 A vector is a row of weights on the Gram vectors, measured from its value at a solution. A function's gap
 f(p) − f(x̄) − ⟨T(x̄), p − x̄⟩ is at least 0, so it stands as the squared length of a Gram vector of its own.
+So does Dx = (L² − K*K)^½·x, for a linear map with ‖K‖ ≤ L; all that is known of K is then equations.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -77,6 +78,21 @@ def on_differences(
         Inequality(name, kind, at, _quadratic(weights, points, values))
         for kind, weights in region.inequalities.items()
     ]
+
+
+def of_a_map(norm: Fraction, samples: Mapping[str, Sample], duals: Collection[str]) -> Iterator[Inequality]:
+    """What is known of K, as equations that each come with both signs. Those of K* are among the `duals`.
+
+    A sample's `gap` is its Dx. The equations are ⟨Ka, b⟩ = ⟨a, K*b⟩ and L²⟨a, b⟩ = ⟨Ka, Kb⟩ + ⟨Da, Db⟩.
+    """
+    for (one, a), (other, b) in itertools.product(samples.items(), repeat=2):
+        assert a.value is not None and b.value is not None and a.gap is not None and b.gap is not None
+        if (one in duals) != (other in duals):
+            terms = [Term(ONE, a.value, b.point), Term(-ONE, a.point, b.value)]
+            yield Inequality("K", "adjoint", (one, other), terms)
+        else:
+            terms = [Term(norm**2, a.point, b.point), Term(-ONE, a.value, b.value), Term(-ONE, a.gap, b.gap)]
+            yield Inequality("K", "norm", (one, other), scaled(ONE if one <= other else -ONE, terms))
 
 
 def between(name: str, region: Region, samples: Mapping[str, Sample]) -> Iterator[Inequality]:

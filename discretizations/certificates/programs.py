@@ -5,26 +5,29 @@ every solution, which `Question.at_rest` checks.
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from discretizations.certificates import rational
+from discretizations.certificates.classes import Region
 from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.inequalities import (
     Inequality,
     Sample,
     Term,
     between,
+    of_a_map,
     on_differences,
     scaled,
     square,
 )
 from discretizations.certificates.questions import Question
 from discretizations.certificates.rational import ONE, combined, power_of_ten
-from discretizations.certificates.tables import Site
+from discretizations.certificates.tables import Site, Unrolled
+from dynamics.forms.scalars import exact
 from dynamics.forms.variables import Var
 
 WINDOWS: tuple[int, ...] = (0, 1, 2)
@@ -52,14 +55,40 @@ def _candidates(question: Question, window: int) -> list[Var]:
     if not question.is_flow:
         return [*step.points, *(step.later(var, k) for k in range(window) for var in step.outputs)]
     found = [var for var in step.points if step.later(var) in step.points or (window and not var.order)]
-    if window > 1:
-        found += step.outputs
-    return found
+    return found + [
+        var for var in step.outputs if step.later(var) in step.outputs or (window > 1 and not var.order)
+    ]
+
+
+def _solved(run: Unrolled, regions: Mapping[str, Region]) -> tuple[np.ndarray, list[int]]:
+    """The null space of a run's equations, and of those that an affine class or a linear map adds."""
+    equations = [*run.equations]
+    for operator, point, value in run.sites:
+        if regions[operator].slope is not None:
+            equations.append(value - regions[operator].slope * point)
+    width = len(run.basis)
+    images = [site for site in run.sites if site.operator == "K"]
+    points = rational.stacked((site.point for site in images), width)
+    values = rational.stacked((site.value for site in images), width)
+    while True:
+        basis, free = rational.null_space(rational.stacked(equations, width))
+        vanishing = rational.null_space(rational.product(points, basis).T)[0].T
+        zeros = rational.product(vanishing, values)
+        if not rational.product(zeros, basis).any():
+            return basis, free
+        equations += [*zeros]
+
+
+def _independent(sites: list[Site]) -> list[Site]:
+    """The earliest sites whose points span them all."""
+    if not sites:
+        return []
+    return [sites[i] for i in rational.independent(np.array([site.point for site in sites]))]
 
 
 class Program:
     """What a V must satisfy. Rows are on `size` Gram vectors, of which the first `count` are true vectors
-    and the others stand for functions' gaps. `sizes` says about how large each is.
+    and the others stand for functions' gaps, or for a linear map's slack. `sizes` has their rough sizes.
 
     - `named`: each point of the method. `sites`: the known points of the graphs, and `gaps` there, by label.
     - `arguments`: the points that V may use. `held_gaps`: the labels of the gaps that it may hold.
@@ -77,16 +106,18 @@ class Program:
         run = step.unrolled(1 if question.is_flow else window + 1, question.known)
         candidates = _candidates(question, window)
         unknown = [step.later(var) for var in candidates if step.later(var) not in run.named]
-        for operator, point, value in run.sites:
-            if regions[operator].slope is not None:
-                run.equations.append(value - regions[operator].slope * point)
-        basis, free = rational.null_space(rational.stacked(run.equations, len(run.basis)))
+        basis, free = _solved(run, regions)
         gram = [run.basis[i] for i in free] + unknown
         gap_count = sum(regions[site.operator].has_gaps for site in run.sites)
+        images = [site.on(basis) for site in run.sites if site.operator == "K"]
+        images = _independent(images)
         self.count = len(gram)
-        self.size = self.count + gap_count
+        self.size = self.count + gap_count + len(images)
         self.sizes = [power_of_ten(question.size(var)) for var in gram]
         self.sizes += [power_of_ten(question.unit**0.5)] * gap_count
+        for image in images:
+            self.sizes.append(max(self.sizes[i] for i in image.point.nonzero()[0]) * self._norm)
+        self._is_dual = np.array([var.name in question.duals for var in gram])
         identity = rational.identity(self.size)
         basis = rational.product(basis, identity)
         spare = iter(identity[len(free) :])
@@ -100,16 +131,26 @@ class Program:
                 self.sites[f"{name}{n}"] = site.on(basis)
                 if region.has_gaps:
                     self.gaps[f"{name}{n}"] = next(spare)
+        self._slacks = [*spare]
 
         resting = rational.product(question.at_rest(gram), question.solution.differences())
         self.resting = rational.product(resting.T[rational.independent(resting.T)], identity).T
         self.arguments = [candidates[i] for i in rational.independent(self.rows(candidates))]
-        if question.main not in self.arguments:
-            raise NotStationary(f"in these classes its {question.main.name} follows from its other points")
-        self.moves = self.rows([question.main], later=1)
+        for main in question.mains:
+            if main not in self.arguments:
+                raise NotStationary(f"in these classes its {main.name} follows from its other points")
+        self.moves = self.rows(question.mains, later=1)
         if not question.is_flow:
             self.moves = self.rows(step.points, later=1) - self.rows(step.points)
         self._relate()
+
+    @property
+    def _norm(self) -> Fraction:
+        return exact(self.question.regions["K"].radius)
+
+    def is_dual(self, row: np.ndarray) -> bool:
+        """Whether a vector lies in the space of v."""
+        return bool(row[: self.count][self._is_dual].any())
 
     def rows(self, variables: Iterable[Var], later: int = 0) -> np.ndarray:
         return np.array([self.named[self.question.step.later(var, later)] for var in variables])
@@ -135,6 +176,11 @@ class Program:
             if region.slope is not None:
                 continue
             graph = {label: site for label, site in self.sites.items() if site.operator == name}
+            if region.is_map:
+                held = [site for site in graph.values() if self._holds(site)]
+                self.facts += self._of_the_map([*graph.values()])
+                self.bounds += self._of_the_map(held)
+                continue
             every = {}
             in_v = {}
             for label, (_, point, value) in graph.items():
@@ -166,12 +212,32 @@ class Program:
         self._left = np.array(left)
         self._right = np.array(right)
 
+    def _holds(self, site: Site) -> bool:
+        return self.in_arguments(site.point) is not None and self.in_arguments(site.value) is not None
+
+    def _of_the_map(self, sites: list[Site]) -> Iterator[Inequality]:
+        """What is known of the span of these sites. As many of its basis as can be are 0 at each solution."""
+        points = rational.stacked((site.point for site in sites), self.size)
+        values = rational.stacked((site.value for site in sites), self.size)
+        still = rational.null_space(rational.product(points, self.resting).T)[0].T
+        sums = [Site("K", combined(weights, points), combined(weights, values)) for weights in still]
+        samples = {
+            str(n): Sample(site.point, site.value, self._slacks[n])
+            for n, site in enumerate(_independent(sums + sites))
+        }
+        return of_a_map(self._norm, samples, [n for n in samples if self.is_dual(samples[n].point)])
+
     def entries(self) -> list[Term]:
         """A basis for V: each product of two of its points, and each gap."""
         rows = rational.identity(len(self.now))
         count = len(self.arguments)
-        pairs = itertools.combinations_with_replacement(rows[:count], 2)
-        return [Term(ONE, *pair) for pair in pairs] + [square(row) for row in rows[count:]]
+        products = [Term(ONE, *pair) for pair in itertools.combinations_with_replacement(rows[:count], 2)]
+        return [*filter(self.is_product, products), *map(square, rows[count:])]
+
+    def is_product(self, term: Term) -> bool:
+        """Whether a term of V has all its points in one space."""
+        used = np.flatnonzero(abs(term.left) + abs(term.right))
+        return len({self.is_dual(row) for row in self.now[used]}) == 1
 
     def pace(self, growth: Fraction) -> Fraction:
         """The c in V[k+1] ≤ c·V[k] or in V̇ ≤ c·V, if the distance has this factor or exponent."""
@@ -192,18 +258,27 @@ class Program:
     def conditions(self, shapes: Sequence[Term], growth: Fraction) -> list[Condition]:
         """That a sum of these shapes falls, and that it bounds its points."""
         facts = self.facts
-        still = [*rational.identity(self.size)[self.count :]]
+        still: list[np.ndarray] = []
         if self.question.is_flow:
-            still += filter(self._is_unseen, rational.null_space(self.now)[0].T)
+            unseen = rational.null_space(np.array([*self.now, *self._slacks]))[0].T
+            still += filter(self._is_unseen, unseen)
         if growth == self.question.neutral:
             still += [*self.resting.T]
             facts = [fact for fact in facts if not self._is_slack_at_rest(fact)]
+        still = [*self.gaps.values(), *self._unused(facts), *still]
         falls = [self.fall_of([shape], growth) for shape in shapes]
         values = [self.value_of([shape]) for shape in shapes]
+        outside = rational.null_space(np.array([*self.rows(self.arguments), *self._slacks]))[0].T
         return [
             Condition(falls, facts, rational.stacked(still, self.size).T, self.question.speed),
-            Condition(values, self.bounds, rational.null_space(self.rows(self.arguments))[0]),
+            Condition(
+                values, self.bounds, rational.stacked([*outside, *self._unused(self.bounds)], self.size).T
+            ),
         ]
+
+    def _unused(self, facts: Sequence[Inequality]) -> list[np.ndarray]:
+        used = {int(n) for fact in facts if fact.kind == "norm" for n in fact.at}
+        return [row for n, row in enumerate(self._slacks) if n not in used]
 
     def _is_unseen(self, direction: np.ndarray) -> bool:
         """Whether V̇ is 0 if the Gram vectors are these numbers, and all facts hold there."""
@@ -216,8 +291,9 @@ class Program:
         return all(sum(w * product(u, v) for w, u, v in fact.terms) >= 0 for fact in self.facts)
 
     def _is_slack_at_rest(self, fact: Inequality) -> bool:
-        """Only the Lipschitz inequality can be, where two solutions differ. It then gets no weight."""
-        return fact.kind == "Lipschitz" and bool(combined(fact.terms[0].left, self.resting).any())
+        """Only a bound on a length can be, where two solutions differ. It then gets no weight."""
+        _, *vectors = fact.terms[0]
+        return fact.kind in ("Lipschitz", "norm") and bool(rational.product(vectors, self.resting).any())
 
     def settles(self) -> bool:
         """Whether a run that tends to rest, with V bounded, has a solution as a cluster point.

@@ -113,7 +113,7 @@ class Prover:
         decrease = ZERO
         if self.growth == program.question.neutral:
             decrease = self._room(0, values, program.moves)
-        least = self._room(1, values, program.rows([program.question.main]))
+        least = self._room(1, values, program.rows(program.question.mains))
         return ExactProof(program, V, fall, bound, self.growth, decrease, least)
 
     def _room(self, condition: int, values: np.ndarray, rows: np.ndarray) -> Fraction:

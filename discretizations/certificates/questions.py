@@ -1,26 +1,32 @@
 """A method with a class for each of its operators: all that a proof or a counterexample begins from."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from discretizations.certificates import rational, tabulation
-from discretizations.certificates.classes import Class, Monotone, Region
+from discretizations.certificates.classes import Bounded, Class, Convex, Monotone, Region
 from discretizations.certificates.fixed_points import NotStationary, Solution
 from discretizations.certificates.rational import ONE, ZERO
-from discretizations.certificates.tables import Site, Table
+from discretizations.certificates.tables import Site, Table, Use
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
-from dynamics.forms.form import afresh, form_of
+from dynamics.forms.conventions import SHADOW
+from dynamics.forms.form import Form, afresh, form_of
 from dynamics.forms.scalars import exact, is_number
 from dynamics.forms.variables import Var
+from dynamics.operators.linear import Zero
+from dynamics.problems.inclusions import problem_of
+from dynamics.problems.saddles import Saddle
 
-Classes = Mapping[str, Class | None]
+Classes = Mapping[str, Class | Sequence[Class] | Bounded | None]
 DEFAULTS: Classes = dict(A=Monotone(), B=Monotone(), C=None)
+_OF_A_SADDLE: Classes = dict(g=Convex(), f_star=Convex(), K=None)
+ARGUMENTS = (*DEFAULTS, *_OF_A_SADDLE)
 OUT_OF_RANGE = (
     "The search works in floating point; change the units, so that the steps and the classes' constants, "
     "and their products, are nearer to 1."
@@ -29,16 +35,48 @@ _ZERO_OPERATOR = Region(Monotone(lipschitz=0))
 
 
 def regions_of(classes: Classes) -> dict[str, Region]:
-    """The classes that a user gave, checked."""
+    """The classes that a user gave, checked. Those of a list are called A1, A2, …"""
+    named = dict(classes)
+    if isinstance(listed := named.get("A"), list | tuple):
+        if not listed:
+            raise ValueError("A is an empty list; give at least one class.")
+        del named["A"]
+        named = {f"A{i}": members for i, members in enumerate(listed, 1)} | named
     regions = {}
-    for name, members in classes.items():
-        if members is not None or DEFAULTS[name]:
+    for name, members in named.items():
+        if members is None and name in ("C", *_OF_A_SADDLE):
+            continue
+        if name == "K":
+            checks.instance(members, Bounded, name, "a class of linear maps, such as Bounded(1)")
+        else:
             example = "a class of operators, such as Monotone(lipschitz=1) or Convex()"
             checks.instance(members, Class, name, example)
-            assert members
-            _require_moderate(vars(members))
-            regions[name] = Region(members)
+        assert isinstance(members, Class | Bounded)
+        _require_moderate(vars(members))
+        regions[name] = Region(members)
     return regions
+
+
+def _completed(form: Form, given: Classes) -> Classes:
+    """The classes that this kind of method takes, with the defaults."""
+    classes = {**DEFAULTS, **given}
+    if isinstance(listed := classes["A"], list):
+        classes["A"] = tuple(listed)
+    of_saddle = {name: members for name in _OF_A_SADDLE if (members := classes.pop(name, None)) is not None}
+    if not form.convention.maps:
+        if of_saddle:
+            raise ValueError(f"{form.name} runs on an Inclusion; give A and B, not {', '.join(of_saddle)}.")
+        return classes
+    if "K" not in of_saddle or any(classes[name] != DEFAULTS[name] for name in SHADOW.operators):
+        raise ValueError(
+            f"{form.name} is a primal-dual method; give K=Bounded(norm), and classes for g and f_star in "
+            "place of A and B."
+        )
+    if any(form.method.parameters.get(name, 1) is None for name in form.convention.steps):
+        raise ValueError(
+            f"{form.name} chooses a step from K, which a proof does not know; give tau and sigma."
+        )
+    return {**classes, **_OF_A_SADDLE, **of_saddle}
 
 
 def _require_moderate(numbers: Mapping[str, float]) -> None:
@@ -57,8 +95,10 @@ class Question:
     """A scheme or a flow, and a class for each operator by name. One that can have no verdict is refused.
 
     - `start`, `step`: the tables of its start, and of its step or its equation.
-    - `main`: the point whose distance from the solution is bounded.
-    - `regions`: the classes, with 0 for an operator that is `absent`. The others are `present`.
+    - `mains`: the points whose distance from rest is bounded: x or z; u and v; or all, beside an `answer`.
+    - `observed`: the rows of `step` that must tend to the solution: those points, or the answer.
+    - `classes`: by argument. `regions`: by operator, with 0 for one that is `absent`.
+    - `present`: the other operators, but for a linear map. `duals`: the names of the points in v's space.
     - `known`: the sites among its points that are on a graph at all times.
     - `moved`: the most that a coefficient of `step` was changed, to undo round-off in the method's constants.
     - `assumptions`: what a proof takes for granted beyond the classes, so that the method is defined.
@@ -73,32 +113,55 @@ class Question:
         self.method = afresh(method)
         self.is_flow = isinstance(method, Flow)
         self.neutral = ZERO if self.is_flow else ONE
-        self.classes = {**DEFAULTS, **classes}
-        self.regions = regions_of(self.classes)
-        _require_moderate(method.parameters)
         self.form = form_of(self.method)
+        self.classes = _completed(self.form, classes)
+        regions = regions_of(self.classes)
+        if "K" in regions and "C" in regions:  # with a smooth term, PDHG runs as Condat–Vũ
+            self.method = self.method._completed(problem_of(Saddle(K=np.eye(1), C=Zero())))
+            self.form = form_of(self.method)
+        _require_moderate(method.parameters)
+        listed = self.classes["A"]
+        self.form = tabulation.read(self.form, len(listed) if isinstance(listed, tuple) else None)
+        self.is_shadow = self.form.convention is SHADOW
+        self.regions = {name: regions[name] for name in self.form.operators if name in regions}
         self.start, step = tabulation.tables(self.form)
-        self.main = next(var for var in map(Var, "xz") if var in step.points)
+        self.mains = self._mains(step)
+        self.duals = self._duals(step)
         self.scale = exact(self.form.scale)
         self.known = self._tied(step)
         self.absent = self._absent({site.operator for site in self.known + step.sites})
         self.regions |= dict.fromkeys(self.absent, _ZERO_OPERATOR)
-        self.present = [name for name in self.regions if name not in self.absent]
+        self.present = [name for name in self.regions if name not in (*self.absent, "K")]
         self.solution = Solution(self.regions, self.present)
         self.step, self.moved = self.solution.mended(self.start, step)
+        self.observed = [step.columns[var] for var in self.mains]
+        if "answer" in step.watched:
+            self.observed = [step.watched["answer"]]
         if not self.is_flow:
             self.known = self._carried()
-        self.unit = exact(typical_size(self.regions.values()))
-        if {"lam", "h"} & set(method.parameters):
-            self.unit = 1 / exact(method.parameters.get("lam", self.form.h))
+        self.unit, self._dual_size = self._units()
         self._sizes = self._plain_sizes()
         self.speed = self._speed()
         self.assumptions = self._assumptions()
 
+    def _mains(self, step: Table) -> list[Var]:
+        convention = self.form.convention
+        if convention.has_answer:
+            return [var for var in step.results if not (var.order or var.shift)]
+        return next([*map(Var, names)] for names in convention.answers if {*names} <= {*step.points})
+
+    def _duals(self, step: Table) -> set[str]:
+        if not self.form.convention.maps:
+            return set()
+        try:
+            return step.duals()
+        except ValueError as why:
+            raise ValueError(f"{self.form.name} cannot be certified. {why}") from None
+
     def _tied(self, step: Table) -> list[Site]:
         """In a flow, y ∈ λB(x) by definition."""
         columns = step.columns
-        if self.is_flow and Var("y") in columns:
+        if self.is_flow and self.is_shadow and Var("y") in columns:
             return [Site("B", columns[Var("x")], columns[Var("y")] / self.scale)]
         return []
 
@@ -108,8 +171,12 @@ class Question:
         taken = [name for name in form.operators if name in (*form.convention.operators, *form.asked)]
         if self.regions.keys() - taken:
             raise ValueError(f"{form.name} does not take a third operator; leave C out.")
+        if "A1" in taken and "B" not in used and self.classes["B"] != DEFAULTS["B"]:
+            raise ValueError(
+                f"{form.name} does not use B apart from A; put B's class at the end of the list."
+            )
         absent = []
-        for name in taken:
+        for name in filter(DEFAULTS.__contains__, taken):
             members = self.classes[name]
             if name in form.zero and self.regions[name].mu:
                 raise ValueError(
@@ -135,16 +202,45 @@ class Question:
         while True:
             run = step.unrolled(1, known)
             after = np.array([run.named[var.later()] for var in step.points])
-            kept = [site for site in known if any(map(site.on(after).same, run.sites))]
+            kept = [site for site in known if self._follows(site.on(after), run.sites)]
             if len(kept) == len(known):
                 return known
             known = kept
 
+    def _follows(self, site: Site, sites: Sequence[Site]) -> bool:
+        """Whether these sites show that another is on its graph. That of a linear map holds their sums."""
+        if site.operator != "K":
+            return any(map(site.same, sites))
+        graph = np.array([np.hstack(other[1:]) for other in sites if other.operator == "K"])
+        return rational.weights_for(np.hstack(site[1:])[None], graph) is not None
+
+    def _units(self) -> tuple[Fraction, Fraction]:
+        """`unit`, and the size of v that counts as much as a u of size 1."""
+        parameters = self.method.parameters
+        if self.duals and {"tau", "sigma"} <= set(parameters):
+            tau = exact(parameters["tau"])
+            return 1 / tau, rational.power_of_ten((parameters["sigma"] / tau) ** 0.5)
+        if not self.duals and {"lam", "h"} & set(parameters):
+            return 1 / exact(parameters.get("lam", self.form.h)), ONE
+        return exact(typical_size(self.regions.values())), ONE
+
+    def slope_of(self, operator: str) -> Fraction:
+        """What an operator multiplies by, if it counts as much as the method's steps do, in `unit`s."""
+        return self._dual_size ** -dict(f_star=2, K=1).get(operator, 0)
+
+    def _output_size(self, use: Use) -> Fraction:
+        size = self._dual_size if use.adjoint or use.operator == "f_star" else ONE
+        if use.step:
+            return size
+        if use.operator == "K":
+            return size * exact(self.regions["K"].radius)
+        return self.unit / size
+
     def _plain_sizes(self) -> dict[str, Fraction]:
-        """Those that are not 1: a value has the size `unit`, and a point that which the start gives it."""
-        sizes = {var.name: self.unit for var, use in self.step.uses.items() if not use.step}
-        values = [var for var, use in self.start.uses.items() if not use.step]
-        at_start = np.array([self.unit if var in values else ONE for var in self.start.columns])
+        """Those of the outputs, and for a point that which the start gives it."""
+        sizes = {var.name: self._output_size(use) for var, use in self.step.uses.items()}
+        outputs = [self._output_size(use) for use in self.start.uses.values()]
+        at_start = np.array([ONE, self._dual_size, *outputs])
         for var, row in self.start.results.items():
             if row.any():
                 sizes[var.name] = max(abs(row) * at_start)
@@ -179,19 +275,28 @@ class Question:
         for name in self.present:
             if name not in used:
                 raise NotStationary(f"it never uses {name}, so a proof is only for {name} = 0")
-        main = self.solution.point + self.offset * self.solution.sites["B"].value
-        rows = self.solution.resting(self.step, self.known, {self.main: main})
+        solution = self.solution
+        targets = solution.points
+        if self.offset:
+            targets = [solution.point + self.offset * solution.sites["B"].value]
+        rows = solution.resting(self.step, self.known, [*zip(self.observed, targets, strict=False)])
+        if self.duals:
+            mapped = [site.point @ rows for site in self.step.sites if site.operator == "K"]
+            if len(rational.independent(rational.stacked(mapped, len(solution.zero)))) < 2:
+                raise NotStationary("it does not apply both K and its adjoint at a solution")
         return {var.name: row for var, row in zip(self.step.columns, rows, strict=True) if not var.order}
 
     @property
     def offset(self) -> Fraction:
         """The c for which the main point rests at x̄ + c·B(x̄)."""
-        return self.scale if self.main == Var("z") else ZERO
+        return self.scale if self.is_shadow and self.mains == [Var("z")] else ZERO
 
     def _assumptions(self) -> list[str]:
         tables = [self.step]
-        if not self.is_flow:  # a start from z needs the least
+        if self.is_shadow and not self.is_flow:  # a start from z needs the least
             tables.append(tabulation.start_from(self.form, (Var("z"),)))
+        elif not self.is_flow:
+            tables.append(self.start)
         evaluated = {use.operator for table in tables for use in table.uses.values() if not use.step}
         found = [
             f"{name} is single-valued and defined everywhere"

@@ -74,13 +74,14 @@ class Rotations:
         first = np.array([start.results[var] for var in step.results])
         self._start = _Feedback(names, start.sites, start.zeros, first, len(start.points))
         self._step = _Feedback(names, sites, step.zeros, np.array([*step.results.values()]), len(first))
-        self._main = [*step.results].index(question.main)
+        self._observed = _Feedback(names, sites, step.zeros, np.array(question.observed), len(first))
 
     def _modes(self, factors: Factors, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A step's eigenvalues and vectors, with 0 for each mode that no start excites or x does not show."""
         values, vectors = np.linalg.eig(matrices)
         excited = abs(np.linalg.pinv(vectors) @ self._start.matrices(factors)).max(-1)
-        return np.where(excited * abs(vectors[..., self._main, :]) > 1e-10, values, 0), vectors
+        shown = abs(self._observed.matrices(factors) @ vectors).max(-2)
+        return np.where(excited * shown > 1e-10, values, 0), vectors
 
     @np.errstate(all="ignore")
     def spectrum(self, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +104,7 @@ class Rotations:
         return np.where(defined, (growth - neutral) / speed, -np.inf), abs(values - neutral) / speed
 
     def starts(self, factors: Factors) -> list[np.ndarray]:
-        """Choices of x0 and x_prev, as complex numbers. The first is nearest to the fastest mode."""
+        """Choices of the two first points, as complex numbers. The first is nearest to the fastest mode."""
         choices = [np.ones(2, complex)]
         if self.question.is_flow:
             return choices
@@ -115,12 +116,13 @@ class Rotations:
 
     @np.errstate(all="ignore")
     def norms(self, factors: Factors, first: np.ndarray, steps: int, dt: float = 1.0) -> np.ndarray:
-        """Those of the main point along a run, relative to the first. A flow is seen at intervals of `dt`."""
+        """Those of what is observed along a run, relative to the first. A flow is seen every `dt`."""
         matrix = self._step.matrices(factors)
         if self.question.is_flow:
             matrix = scipy.linalg.expm(dt * matrix)
-        path = _path(matrix, self._start.matrices(factors) @ first, steps)[:, self._main]
-        return abs(path / path[0])
+        path = _path(matrix, self._start.matrices(factors) @ first, steps)
+        norms = np.linalg.norm(path @ self._observed.matrices(factors).T, axis=1)
+        return norms / norms[0]
 
     def growth(self, operators: Sequence[np.ndarray], first: np.ndarray) -> float:
         """That of the run from `first`, rounded down. Floats would lose half the digits of a double root.
@@ -131,7 +133,7 @@ class Rotations:
         matrix = self._step.exactly(operators)
         n = len(matrix)
         state = self._start.exactly(operators) @ [exact(part) for part in first.view(float)]
-        path = _path(matrix, state, 2 * n)[:, 2 * self._main :][:, :2]  # the iterates, or the derivatives
+        path = _path(matrix, state, 2 * n) @ self._observed.exactly(operators).T  # iterates, or derivatives
         # The first dependence among stretches of the path is the least recurrence that it obeys.
         rows, pivots = rational.echelon(np.array([path[k : k + n].ravel() for k in range(n + 1)]).T)
         polynomial = rational.array([1, *-rows[::-1, len(pivots)]])

@@ -70,7 +70,7 @@ class _Simplifier:
 
     def __init__(self, program: Program, growth: Fraction):
         book = Phrasebook(program)
-        shapes, costs = zip(*_shapes(program), strict=True)
+        shapes, costs = zip(*(pair for pair in _shapes(program) if program.is_product(pair[0])), strict=True)
         self.prover = Prover(program, growth, shapes)
         self.work = 0
         self.margin = self.prover.system.widest()[1]

@@ -1,7 +1,9 @@
 """What a verdict is about, and what a proof shows, in words. Mathematics is marked as `layout.py` has it."""
 
+import functools
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
@@ -12,6 +14,7 @@ import numpy as np
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import Inequality
 from discretizations.certificates.layout import plain, quoted
+from discretizations.certificates.notation import operator_symbol
 from discretizations.certificates.questions import Question
 from dynamics.forms.descriptions import short
 from dynamics.forms.printing import Printer
@@ -23,7 +26,7 @@ _LIMIT = (
     "draw together, and the sum of the values there tends to 0. As $V$ is bounded, so are those points and "
     "values, and by maximal monotonicity each weak cluster point of {points} is a solution. In finite "
     "dimensions, let the barred points be the limits along a subsequence. Then $V$ tends to 0 along it and "
-    "never rises, so $x$ converges to $x̄$."
+    "never rises, so ${answer}$ converges to ${solution}$."
 )
 
 
@@ -56,18 +59,40 @@ def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def _marked(question: Question, words: str) -> str:
+def _marked(question: Question, words: str, printer: Printer) -> str:
     """Words with the operators' names as mathematics."""
-    return re.sub(rf"\b({'|'.join(question.regions)})\b", r"$\1$", words)
+    names = rf"\b({'|'.join(question.regions)})\b"
+    return re.sub(names, lambda name: f"${operator_symbol(name[0], printer)}$", words)
 
 
-def _setting(question: Question) -> str:
+def answer(question: Question, barred: bool = False) -> str:
+    """The symbol for what must converge, or for the solution."""
+    if question.duals:
+        return "(ū, v̄)" if barred else "(u, v)"
+    if barred:
+        return "x̄"
+    return "χ" if question.form.convention.has_answer else "x"
+
+
+def _setting(question: Question, printer: Printer) -> str:
     """The classes, and all that is assumed of the problem and the method."""
-    classes = {name: question.classes[name] for name in question.regions} | dict.fromkeys(question.absent, 0)
+    classes = {
+        operator_symbol(name, printer): 0 if name in question.absent else region.members
+        for name, region in question.regions.items()
+    }
     let = listed([f"${name}$ be {members}" for name, members in classes.items()])
-    assumptions = [_marked(question, assumption) for assumption in question.assumptions]
+    assumptions = [_marked(question, assumption, printer) for assumption in question.assumptions]
+    if question.duals:
+        smooth = "C(u) + " * ("C" in classes)
+        solvable = f"some $(u, v)$ has $0 ∈ G(u) + {smooth}K*v$ and $Ku ∈ F(v)$"
+        return (
+            f"Let {let}, between the Hilbert spaces of $u$ and $v$. Assume that "
+            f"{', and that '.join([solvable, *assumptions])}. Let $(ū, v̄)$ be any such solution."
+        )
     assumed = ", and that ".join([f"${' + '.join(classes)}$ has a zero", *assumptions])
     solution = "any such solution"
+    if question.form.convention.has_answer:
+        solution += ", and put a bar on a point for where it rests there"
     if question.offset:
         others = "(A + C)" if "C" in classes else "A"
         solution += (
@@ -94,9 +119,10 @@ def _method(question: Question, printer: Printer) -> str:
 
 def hypotheses(question: Question, printer: Printer) -> str:
     """A theorem's first sentences, which lead to the method's formulas."""
+    setting = _setting(question, printer)
     if question.is_flow:
-        return f"{_setting(question)} For $t ≥ 0$, take any trajectory of {_method(question, printer)}:"
-    return f"{_setting(question)} From any start, in exact arithmetic, run {_method(question, printer)}:"
+        return f"{setting} For $t ≥ 0$, take any trajectory of {_method(question, printer)}:"
+    return f"{setting} From any start, in exact arithmetic, run {_method(question, printer)}:"
 
 
 def legend(proof: ExactProof, printer: Printer) -> Iterator[str]:
@@ -104,6 +130,8 @@ def legend(proof: ExactProof, printer: Printer) -> Iterator[str]:
     question = proof.program.question
     if question.offset or any(use.step for use in question.step.uses.values()):
         yield "Here $J_T = (I + T)^{−1}$ is the resolvent of $T$."
+    if question.form.convention.has_answer:
+        yield "The method's answer is $χ$."
     if question.is_flow:
         yield "A dot is a derivative in $t$."
         yield _regularity(proof, printer)
@@ -114,7 +142,7 @@ def _regularity(proof: ExactProof, printer: Printer) -> str:
     question = proof.program.question
     arguments = proof.program.arguments
     smooth = [f"${printer.point(var)}$" for var in arguments if var in question.step.points]
-    if len(smooth) < len(arguments):
+    if any(var not in question.step.points and not var.name.startswith("K") for var in arguments):
         smooth.append("the operators' outputs")
     if any(proof.gaps.values()):
         smooth.append("the functions' values")
@@ -148,17 +176,21 @@ def inequality(proof: ExactProof) -> str:
     if proof.program.question.is_flow:
         if proof.growth:
             return f"V̇ ≤ 2·({written(proof.growth)})·V"
-        return f"V̇ + {written(proof.decrease)}·‖ẋ‖² ≤ 0"
+        return f"V̇ + {written(proof.decrease)}·‖{_speed(proof.program.question)}‖² ≤ 0"
     if proof.growth == 1:
         return f"V[k+1] + {written(proof.decrease)}·‖s[k+1] − s[k]‖² ≤ V[k]"
     return f"V[k+1] ≤ {_base(proof.growth)}²·V[k]"
 
 
-def reason(question: Question, fact: Inequality) -> str:
+def reason(question: Question, fact: Inequality, printer: Printer) -> str:
     """Why an inequality holds."""
     region = question.regions[fact.operator]
     strongly = "strongly " if region.mu else ""
     why = f"{fact.operator} is {fact.kind}"
+    if fact.kind == "adjoint":
+        return "$K*$ is the adjoint"
+    if fact.kind == "norm":
+        return f"$‖K‖ ≤ {written(region.radius)}$"
     if fact.kind == "monotone":
         why = f"{fact.operator} is {strongly}monotone"
     elif fact.kind == "convex":
@@ -167,7 +199,7 @@ def reason(question: Question, fact: Inequality) -> str:
         why = f"{fact.operator}'s function is smooth and {strongly}convex"
     if len(fact.at) == 1:
         why += ", between near times"
-    return _marked(question, why)
+    return _marked(question, why, printer)
 
 
 def statement(proof: ExactProof) -> str:
@@ -185,13 +217,26 @@ def statement(proof: ExactProof) -> str:
         on_v = f"From any start, in exact arithmetic, {method} has V[k] ≥ {least} and {inequality(proof)}"
         if proof.decrease:
             on_v += f", where s = ({', '.join(question.step.points)})"
-    return plain(f"{_setting(question)} {on_v}. So {conclusion(proof).outcome}")
+    if question.form.convention.has_answer:
+        on_v += ". Its answer is χ"
+    return plain(f"{_setting(question, printer)} {on_v}. So {conclusion(proof).outcome}")
 
 
 def _distance(question: Question) -> str:
-    if question.is_flow:
-        return "‖x(t) − x̄‖"
-    return f"‖{question.main}[k] − {question.main}\u0304‖"
+    """That of the main points from where they rest."""
+    when = "(t)" if question.is_flow else "[k]"
+    parts = [f"{main}{when} − {main[0]}\u0304{main[1:]}" for main in question.mains]
+    if len(parts) > 1:
+        return unicodedata.normalize("NFC", f"‖({', '.join(parts)})‖")
+    return f"‖{parts[0]}‖"
+
+
+def _speed(question: Question) -> str:
+    """The velocity of a flow's main points."""
+    dots = [unicodedata.normalize("NFC", f"{main[0]}\u0307{main[1:]}") for main in question.mains]
+    if len(dots) > 1:
+        return f"({', '.join(dots)})"
+    return dots[0]
 
 
 def conclusion(proof: ExactProof) -> Conclusion:
@@ -199,18 +244,22 @@ def conclusion(proof: ExactProof) -> Conclusion:
     question = proof.program.question
     if proof.growth != question.neutral:
         return _at_a_rate(proof)
+    x = answer(question)
+    limit = functools.partial(_LIMIT.format, answer=x, solution=answer(question, barred=True))
     if question.is_flow:
+        speed = _speed(question)
         return Conclusion(
-            "$ẋ$ is square-integrable, and in finite dimensions $x$ converges to a solution.",
-            "So $V$ is at least 0, and never rises. Integrating its fall shows that $ẋ$ is "
+            f"${speed}$ is square-integrable, and in finite dimensions ${x}$ converges to a solution.",
+            f"So $V$ is at least 0, and never rises. Integrating its fall shows that ${speed}$ is "
             "square-integrable, and that the squares in that fall tend to 0 at some times $t_n → ∞$. "
-            + _LIMIT.format(points="$x(t_n)$"),
+            + limit(points=f"${x}(t_n)$"),
         )
     return Conclusion(
-        "the steps are square-summable, every weak cluster point of $x$ is a solution, and in finite "
-        "dimensions $x$ converges to one.",
+        f"the steps are square-summable, every weak cluster point of ${x}$ is a solution, and in finite "
+        f"dimensions ${x}$ converges to one.",
         "So $V$ is at least 0, and never rises. Summing its fall over $k$ shows that the steps are "
-        "square-summable, and that the squares in that fall tend to 0. " + _LIMIT.format(points="$x[k]$"),
+        "square-summable, and that the squares in that fall tend to 0. "
+        + limit(points="$x[k]$" if x == "x" else f"${x}$"),
     )
 
 
@@ -225,7 +274,7 @@ def _at_a_rate(proof: ExactProof) -> Conclusion:
         steps = f"By induction, ${written(proof.bound)}·{distance}² ≤ V[k] ≤ V[0]·({factor})²$"
     outcome = f"${distance}$ is at most a constant times ${factor}$"
     if proof.growth < question.neutral:
-        outcome += ", and $x$ converges to $x̄$"
+        outcome += f", and ${answer(question)}$ converges to ${answer(question, barred=True)}$"
     return Conclusion(
         f"{outcome}.", f"The first identity gives ${inequality(proof)}$. {steps}. So {outcome}."
     )

@@ -1,5 +1,6 @@
 """A method as a table of exact numbers. Each vector is a row of weights on the method's named points."""
 
+import itertools
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,11 +29,15 @@ class Site(NamedTuple):
 
 
 class Use(NamedTuple):
-    """An operator's resolvent with this `step`; or, if that is 0, the operator's value."""
+    """An operator's resolvent with this `step`; or, if that is 0, the operator's value, or its `adjoint`'s.
+
+    A linear map and its adjoint act on different spaces, so their sites can share one graph.
+    """
 
     operator: str
     argument: np.ndarray
     step: Fraction
+    adjoint: bool = False
 
     def site(self, output: np.ndarray) -> Site:
         """What the use reveals of the graph."""
@@ -68,12 +73,14 @@ class Table:
     - `results`: what each point of a start is, or each point of a step becomes. For a flow, the derivatives
       of its first points, which determine the others.
     - `equations`: a flow's, each as its left side minus its right.
+    - `watched`: other vectors that a question is about, by name, such as the method's own "answer".
     """
 
     points: tuple[Var, ...]
     outputs: dict[Var, Use | Root]
     results: dict[Var, np.ndarray]
     equations: list[np.ndarray]
+    watched: dict[str, np.ndarray]
 
     @property
     def is_flow(self) -> bool:
@@ -98,6 +105,27 @@ class Table:
     def sites(self) -> list[Site]:
         columns = self.columns
         return [use.site(columns[var]) for var, use in self.uses.items()]
+
+    def duals(self) -> set[str]:
+        """The names of the points that lie in the space of v. `ValueError` if one lies in that of u too."""
+        columns = self.columns
+        spaces = {"u": {"u"}, "v": {"v"}}
+
+        def names(row: np.ndarray) -> set[str]:
+            return {var.name for var, weight in zip(columns, row, strict=True) if weight}
+
+        for var, use in self.uses.items():
+            takes = "v" if use.adjoint or use.operator == "f_star" else "u"
+            gives = "uv".replace(takes, "") if use.operator == "K" else takes
+            spaces[takes] |= names(use.argument)
+            spaces[gives].add(var.name)
+        sums = [*map(names, self.zeros), *(names(row) | {var.name} for var, row in self.results.items())]
+        for _, space, together in itertools.product(columns, spaces.values(), sums):
+            if space & together:
+                space |= together
+        if both := spaces["u"] & spaces["v"]:
+            raise ValueError(f"It takes {min(both)} to lie in the space of u, and also in that of v.")
+        return spaces["v"]
 
     def same(self, other: "Table") -> bool:
         with np.printoptions(threshold=sys.maxsize):  # fractions print in full

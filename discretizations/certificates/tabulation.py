@@ -1,12 +1,14 @@
 """From a method's `Form` to the tables of its start and its step, with its parameters as exact numbers."""
 
+import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from discretizations.certificates import rational
+from discretizations.certificates.lists import Code, ListConvention, gathering, spread
 from discretizations.certificates.tables import Root, Table, Use
 from discretizations.misnamed import check_names
 from discretizations.schemes import advance, shifted
@@ -18,50 +20,91 @@ from dynamics.forms.opaque import NotLinear, linearly
 from dynamics.forms.protocols import P
 from dynamics.forms.reading import Inputs, confirm
 from dynamics.forms.scalars import Scalar, exact, is_number
-from dynamics.forms.symbols import Applied, Atom, Substitution, Symbolic, Vector
+from dynamics.forms.symbols import LISTED, Applied, Atom, Substitution, Symbolic, Vector
 from dynamics.forms.variables import ANCHOR, Var
 from dynamics.runs.states import Known, first_values
 
+_Roots = Mapping[Var, tuple[Vector, Vector]]  # the equation and the guess of each inner solve
 FIXED_PARAMETERS = (
     "Proofs need fixed parameters: no function of t, no t or k, no vector, and no JAX transformation."
 )
-_GIVEN = (Var("x"), Var("x", shift=-1))  # what a run starts from
 
 
-def tables(form: Form) -> tuple[Table, Table]:
-    """The start, and the step or the equation. A method that can have no verdict is refused."""
-    if form.convention.has_answer:
-        raise ValueError(f"{form.name} defines answer, and proofs cover only methods that hold x or z.")
-    if form.convention is not SHADOW:
-        raise ValueError(f"{form.name} is a primal-dual method, and proofs cover only those on an Inclusion.")
+def read(form: Form, length: int | None) -> Form:
+    """The form that a question is about: if A is a list, for that `length`."""
     if form.timed or form.vectors or is_traced(form.method):
         raise ValueError(FIXED_PARAMETERS)
     if not form.indexed and ANCHOR in form.points:
         raise ValueError(
             f"{form.name} is anchored at x0, and proofs cover only flows that forget their start."
         )
+    if length is None and LISTED in (form.opaque or ""):
+        raise ValueError(f"{form.name} takes a list of operators; give A a list of classes, one for each.")
+    if length is None:
+        return form
+    if not form.opaque:
+        raise ValueError(f"{form.name} takes one operator as A; give it one class, not a list.")
+    with _refusing(form):
+        return spread(form, length)
+
+
+@contextlib.contextmanager
+def _refusing(form: Form) -> Iterator[None]:
     try:
-        step = _step(form) if form.indexed else _equation(form)
-        form = dataclasses.replace(form, points=step.points)
-        check_names(form)
-        return start_from(form, _GIVEN), step
+        yield
     except NotLinear as why:
         raise ValueError(f"{form.name} cannot be certified. {why}") from None
     except ZeroDivisionError:
         raise ValueError(f"{form.name} cannot be certified. It divides by a parameter that is 0.") from None
 
 
+def tables(form: Form) -> tuple[Table, Table]:
+    """The start, and the step or the equation. A method that can have no verdict is refused."""
+    with _refusing(form):
+        if form.convention.maps and form.convention.has_answer:
+            raise NotLinear("On a saddle, proofs cover only methods that hold u and v and define no answer.")
+        step = _step(form) if form.indexed else _equation(form)
+        form = dataclasses.replace(form, points=step.points)
+        check_names(form)
+        given = (Var("x"), Var("x", shift=-1))
+        if form.convention.maps:
+            given = (Var("u"), Var("v"))
+        return start_from(form, given), step
+
+
 def start_from(form: Form, given: tuple[Var, ...]) -> Table:
     """The first value of each point. A flow starts at rest, unless its `start` says otherwise."""
+    points = form.points
+    if isinstance(form.convention, ListConvention):
+        points = tuple(dict.fromkeys(map(form.convention.whole, points)))
+
+    def values(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
+        known = Known(inputs.operators, symbols.scale, inputs.points)
+        holding = dataclasses.replace(symbols, points=points)
+        return first_values(holding, inputs.operators, known, [v for v in points if not v.order], points)
 
     def first(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
-        known = Known(inputs.operators, symbols.scale, inputs.points)
-        positions = [var for var in form.points if not var.order]
-        points = first_values(symbols, inputs.operators, known, positions, form.points)
-        return {var: points.get(var, 0 * inputs.points[given[0]]) for var in form.points}
+        found = gathering(values)(symbols, inputs)
+        return {var: found.get(var, 0 * inputs.points[given[0]]) for var in form.points}
 
     starting = dataclasses.replace(form, points=given, indexed=True)
-    return _run(starting, f"The start of {form.name}", first, confirmed=form.own_start and given == _GIVEN)
+    confirmed = form.own_start and Var("z") not in given
+    return _table(starting, given, *_run(starting, f"The start of {form.name}", first, confirmed))
+
+
+def _answer(form: Form, held: Sequence[Var]) -> dict[str, Vector]:
+    """What its own `answer` makes of the held points, if it has one."""
+    if not form.convention.has_answer:
+        return {}
+
+    def answer(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
+        return dict(answer=symbols.method._answer(symbols, inputs))  # type: ignore[attr-defined]
+
+    holding = dataclasses.replace(form, points=tuple(held))
+    found, _ = _run(holding, f"The answer of {form.name}", gathering(answer), confirmed=True)
+    if any(isinstance(atom, Applied) and atom.step is None for atom in found["answer"].atoms()):
+        raise NotLinear("Its answer evaluates an operator; let it use only resolvents, or hold that point.")
+    return found
 
 
 def _step(scheme: Form) -> Table:
@@ -69,7 +112,8 @@ def _step(scheme: Form) -> Table:
         raise NotLinear("A name that ends in _next stands for a later point; call it something else.")
     if scheme.updates:
         held: dict[str, Vector] = {var: Vector.of(var) for var in scheme.points}
-        return _table(scheme, scheme.points, shifted(scheme.updates.points, held))
+        new = shifted(scheme.updates.points, held)
+        return _table(scheme, scheme.points, new, watched=_answer(scheme, scheme.points))
     if scheme.rule and len(scheme.rule.implicit) > 1:
         raise NotLinear("Its step is implicit in several unknowns at once.")
 
@@ -77,10 +121,11 @@ def _step(scheme: Form) -> Table:
         return shifted(advance(symbols, inputs), inputs.points)
 
     # It has an inner solve; or it has no formula for all numbers, and may yet have one for its own.
-    return _run(scheme, f"The step of {scheme.name}", after, confirmed=not scheme.rule)
+    new, roots = _run(scheme, f"The step of {scheme.name}", after, confirmed=not scheme.rule)
+    return _table(scheme, scheme.points, new, roots, watched=_answer(scheme, scheme.points))
 
 
-def _run(form: Form, what: str, code: Callable[[Form, Inputs], dict], confirmed: bool) -> Table:
+def _run(form: Form, what: str, code: Code, confirmed: bool) -> tuple[dict[str, Vector], _Roots]:
     """What `code` makes of the form's points. If `confirmed`, it must make the same of arrays."""
     roots = {}
 
@@ -97,7 +142,7 @@ def _run(form: Form, what: str, code: Callable[[Form, Inputs], dict], confirmed:
         raise NotLinear("It is not linear in its points: it holds a number, such as a counter or a step.")
     if confirmed:
         confirm(form, what, code, results)
-    return _table(form, form.points, results, roots=roots)
+    return results, roots
 
 
 def _equation(flow: Form) -> Table:
@@ -109,33 +154,53 @@ def _equation(flow: Form) -> Table:
     for highest in highest_derivatives(flow, equations):
         state += [Var(highest.name, order) for order in range(highest.order)]
     dx, dy, dz = (Var(name, 1) for name in SHADOW.points)
-    if {var.name for var in flow.points if var.order == 2} & {*SHADOW.points} == {"z"} and dx in state:
+    is_shadow = flow.convention is SHADOW
+    accelerated = {var.name for var in flow.points if var.order == 2}
+    if is_shadow and accelerated & {*SHADOW.points} == {"z"} and dx in state:
         # z̈ stays whole, since ẋ and ẏ may jump where ż does not.
         whole = Substitution({dx.derivative(): Vector.of(dz.derivative()), dy.derivative(): Vector({})})
         equations = [*map(whole, equations), Vector.of(dz) - Vector.of(dx) - Vector.of(dy)]
         state[state.index(dx)] = dz
     others = {var for equation in equations for var in equation.variables()}
     others |= {var.derivative() for var in state}
-    others |= {Var(var.name, order) for var in others if var.name != "z" for order in range(var.order)}
-    points = dict.fromkeys([*state, *sorted(others, key=lambda var: (var.order, var.name))])
-    return _table(flow, tuple(points), {var: Vector.of(var.derivative()) for var in state}, equations)
+    for var in [*others]:
+        if var.name != "z" or not is_shadow:
+            others |= {Var(var.name, order) for order in range(var.order)}
+    points = tuple(dict.fromkeys([*state, *sorted(others, key=lambda var: (var.order, var.name))]))
+    watched = _answer(flow, state)
+    for name, var in itertools.product(flow.convention.maps, points):
+        if var.name in ("u", "v"):  # V may hold their images, whether or not the equation does
+            watched[name + var] = Vector.of(Applied(name, Vector.of(var), adjoint=var.name == "v"))
+    velocities: dict[str, Vector] = {var: Vector.of(var.derivative()) for var in state}
+    return _table(flow, points, velocities, equations=equations, watched=watched)
 
 
 def _table(
     form: Form,
     points: tuple[Var, ...],
     results: Mapping[str, Vector],
-    equations: Sequence[Vector] = (),
     roots: Mapping[Var, tuple[Vector, Vector]] = {},
+    equations: Sequence[Vector] = (),
+    watched: Mapping[str, Vector] = {},
 ) -> Table:
-    """Formulas as rows, with a name for each use of an operator: p, q, … for resolvents; b, b2, … for B."""
+    """Formulas as rows, with a name for each use of an operator. A linear map is taken term by term."""
+
+    def by_terms(atom: Applied) -> Vector:
+        if atom.operator not in form.convention.maps:
+            return Vector.of(atom)
+        if atom.step is not None:
+            raise NotLinear(f"It takes a resolvent of the linear map {atom.operator}.")
+        terms = atom.argument.terms.items()
+        return Vector({dataclasses.replace(atom, argument=Vector.of(inner)): c for inner, c in terms})
+
     parameters = form.method.parameters.items()
-    numbers = Substitution(values={name: Scalar.of(value) for name, value in parameters if is_number(value)})
+    values = {name: Scalar.of(value) for name, value in parameters if is_number(value)}
+    numbers = Substitution(values=values, use=by_terms)
     vectors = [*(equation for equation, _ in roots.values()), *results.values(), *equations]
     names: dict[Atom, Var] = {var: var for var in (*points, *roots)}
-    for atom in (atom for vector in vectors for atom in numbers(vector).atoms()):
+    for atom in (atom for vector in [*vectors, *watched.values()] for atom in numbers(vector).atoms()):
         if isinstance(atom, Applied) and atom not in names:
-            names[atom] = _new_name(atom.operator.lower() if atom.step is None else "pqrs", [*names.values()])
+            names[atom] = _output_name(form, atom, names)
 
     def row(vector: Vector) -> np.ndarray:
         return rational.array([exact(vector[atom]) for atom in names])
@@ -145,9 +210,30 @@ def _table(
         if isinstance(atom, Applied):
             if atom.step is not None and not atom.step > 0:
                 raise NotLinear("A resolvent's step is not positive.")
-            outputs[var] = Use(atom.operator, row(atom.argument), exact(atom.step or 0))
-    rows = {Var.read(var): row(numbers(result)) for var, result in results.items()}
-    return Table(points, outputs, rows, [row(numbers(equation)) for equation in equations])
+            if atom.adjoint and atom.operator not in form.convention.maps:
+                raise NotLinear(f"It takes the adjoint of {atom.operator}, which need not be linear.")
+            outputs[var] = Use(atom.operator, row(atom.argument), exact(atom.step or 0), atom.adjoint)
+    return Table(
+        points,
+        outputs,
+        {Var.read(var): row(numbers(result)) for var, result in results.items()},
+        [row(numbers(equation)) for equation in equations],
+        {name: row(numbers(vector)) for name, vector in watched.items()},
+    )
+
+
+def _output_name(form: Form, atom: Applied, names: Mapping[Atom, Var]) -> Var:
+    """p, q, … for a resolvent; b, b2, … for B; and Kp or Ktv for a linear map or its transpose."""
+    taken = [*names.values()]
+    if atom.operator in form.convention.maps:
+        (inner,) = (names[term] for term in atom.argument.terms)
+        image = Var(atom.operator + "t" * atom.adjoint + inner.name, inner.order)
+        is_held = any(var.name == image.name for var in names if isinstance(var, Var))
+        if not (inner.shift or is_held or image in taken):
+            return image
+    if atom.step is None:
+        return _new_name(atom.operator[0].lower(), taken)
+    return _new_name("pqrs", taken)
 
 
 def _new_name(letters: str, taken: Sequence[Var]) -> Var:

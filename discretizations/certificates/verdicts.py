@@ -3,21 +3,21 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from discretizations.certificates.answers import Rate, StepLimit, Verdict
 from discretizations.certificates.certificate import factor_of
-from discretizations.certificates.classes import Class, Monotone
+from discretizations.certificates.classes import Bounded, Class, Monotone
 from discretizations.certificates.counterexamples import WorstCase
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.examples import Example
 from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.prover import Prover
-from discretizations.certificates.questions import OUT_OF_RANGE, Question, regions_of, typical_size
+from discretizations.certificates.questions import OUT_OF_RANGE, Classes, Question, regions_of, typical_size
 from discretizations.certificates.rational import power_of_ten
 from discretizations.certificates.statements import exact_title
 from discretizations.certificates.tabulation import FIXED_PARAMETERS
@@ -58,7 +58,16 @@ def _cheap_windows(question: Question) -> tuple[int, ...]:
 
 
 @_searching()
-def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Verdict:
+def certify(
+    scheme: Scheme | Flow,
+    A: Class | Sequence[Class] = _ANY,
+    B: Class = _ANY,
+    C: Class | None = None,
+    *,
+    g: Class | None = None,
+    f_star: Class | None = None,
+    K: Bounded | None = None,
+) -> Verdict:
     """Prove or refute that a scheme, or a flow, converges on every solvable problem in these classes.
 
     "proved" comes with a Lyapunov function, verified in exact arithmetic. "refuted" comes with a linear
@@ -68,8 +77,11 @@ def certify(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | 
     A method that never uses A is judged for A = 0, one that never uses B for B = 0, and one that takes C for
     C = 0, unless you give that operator a class. A proof for a flow is about the trajectories that exist, and
     does not show that any does.
+
+    A primal-dual method takes `K=Bounded(norm)`, and `g` and `f_star`, which default to `Convex()`, in place
+    of A and B. A method on a list of operators takes a list of classes as A, and is judged for that length.
     """
-    question = Question(scheme, dict(A=A, B=B, C=C))
+    question = Question(scheme, dict(A=A, B=B, C=C, g=g, f_star=f_star, K=K))
     windows = WINDOWS[1:]
     unproved = "No quadratic Lyapunov function was found from inequalities between pairs of points"
     try:
@@ -126,17 +138,25 @@ def _last_to_pass(
 
 @_searching()
 def step_limit(
-    family: Callable[[float], Scheme | Flow], A: Class = _ANY, B: Class = _ANY, C: Class | None = None
+    family: Callable[[float], Scheme | Flow],
+    A: Class | Sequence[Class] = _ANY,
+    B: Class = _ANY,
+    C: Class | None = None,
+    *,
+    g: Class | None = None,
+    f_star: Class | None = None,
+    K: Bounded | None = None,
 ) -> StepLimit:
     """Bracket the step at which `family(lam)`, such as `methods.shadow_dr` or `TsengFlow`, stops converging.
 
     λL is searched from 0.0005 to 1000. Each end is a verdict at that one λ; that the steps below `lower`
-    converge too is usual, and is not proved.
+    converge too is usual, and is not proved. For a primal-dual method, let the family set both steps, as
+    `lambda lam: methods.pdhg(lam, 1)` does.
     """
     checks.instance(
         family, Callable, "family", "a function from λ to a scheme or a flow, such as methods.shadow_dr"
     )
-    classes = dict(A=A, B=B, C=C)
+    classes: Classes = dict(A=A, B=B, C=C, g=g, f_star=f_star, K=K)
 
     @functools.cache
     def asked(lam: float) -> Question:
@@ -174,14 +194,23 @@ def step_limit(
 
 
 @_searching()
-def rate(scheme: Scheme | Flow, A: Class = _ANY, B: Class = _ANY, C: Class | None = None) -> Rate:
+def rate(
+    scheme: Scheme | Flow,
+    A: Class | Sequence[Class] = _ANY,
+    B: Class = _ANY,
+    C: Class | None = None,
+    *,
+    g: Class | None = None,
+    f_star: Class | None = None,
+    K: Bounded | None = None,
+) -> Rate:
     """Bracket the worst factor ρ by which the distance to a solution shrinks, in the long run.
 
     It is per step for a scheme, and per unit of time for a flow. `lower` is attained on a linear problem, and
     `upper` is proved in exact arithmetic: ‖x_k − x̄‖ ≤ Cρᵏ, or ‖x(t) − x̄‖ ≤ Cρᵗ. The factor is on the
     distance, not its square. It is 1 or more unless some operator is strongly monotone.
     """
-    question = Question(scheme, dict(A=A, B=B, C=C))
+    question = Question(scheme, dict(A=A, B=B, C=C, g=g, f_star=f_star, K=K))
     example = WorstCase(question).slowest()
     best = _fastest(question, example)
     if best is None:

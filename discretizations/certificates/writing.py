@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from discretizations.certificates import squares, statements
-from discretizations.certificates.exact_check import ExactProof, Multipliers, weighted
+from discretizations.certificates.exact_check import ExactProof, Multipliers
 from discretizations.certificates.inequalities import Inequality, Term, matrix_of, scaled, square
 from discretizations.certificates.layout import Line
-from discretizations.certificates.notation import Notation
+from discretizations.certificates.notation import Notation, function_symbol, operator_symbol
 from discretizations.certificates.phrases import leading
 from discretizations.certificates.rational import ONE, combined
 from dynamics.forms.variables import Var
@@ -37,14 +37,21 @@ def _definitions(say: Notation) -> Iterator[Line]:
     """What the barred points and the gaps stand for."""
     question = say.question
     barred = statements.listed([f"${formula}$" for formula in say.solution()])
-    yield Line(0, f"Since $x̄$ is a solution, we can write {barred}.", heading="Proof.")
+    yield Line(
+        0,
+        f"Since ${statements.answer(question, barred=True)}$ is a solution, we can write {barred}.",
+        heading="Proof.",
+    )
     for name in question.present:
         slope = question.regions[name].slope
+        T = operator_symbol(name, say.printer)
         if slope is not None:
-            yield Line(0, f"The class of ${name}$ leaves no choice but that, for all $ξ$,")
-            yield Line(1, f"{name}(ξ) − {name}(x̄) = {say.times(slope, [(ONE, 'ξ'), (-ONE, 'x̄')])}")
+            x = say.at_rest(question.solution.sites[name].point)
+            yield Line(0, f"The class of ${T}$ leaves no choice but that, for all $ξ$,")
+            yield Line(1, f"{T}(ξ) − {T}({x}) = {say.times(slope, [(ONE, 'ξ'), (-ONE, x)])}")
         if name in say.used:
-            yield Line(0, f"Write ${name} = ∂f_{name}$. Its gap, which by convexity is never negative, is")
+            f = function_symbol(name)
+            yield Line(0, f"Write ${T} = ∂{f}$. Its gap, which by convexity is never negative, is")
             yield Line(1, say.gap(name))
 
 
@@ -83,7 +90,7 @@ def _fall(say: Notation, proof: ExactProof) -> Iterator[Line]:
 
 def _bound(say: Notation, proof: ExactProof) -> Iterator[Line]:
     V = say.printer.point(Var("V"))
-    least = say.sum([(proof.bound, say.square(say.book.words[say.question.main]))])
+    least = say.sum((proof.bound, say.square(say.book.words[main])) for main in say.question.mains)
     if proof.bound_multipliers or len(proof.V) > 1:
         yield Line(0, "In the same way,")
         yield Line(1, V)
@@ -100,15 +107,15 @@ def _identity(
 ) -> Iterator[Line]:
     """`total` as weighted inequalities, and squares for what remains."""
     sign = "= "
-    for fact in facts:
-        if weights.get(fact.label):
-            size = say.book.size_of(fact)
-            parts = [say.term(term) for term in scaled(1 / size, fact.terms)]
-            yield Line(
-                2, sign + say.times(weights[fact.label] * size, parts), statements.reason(say.question, fact)
-            )
-            sign = "+ "
-    for line in _remainder(say, total, weighted(facts, weights)):
+    spent = []
+    for weight, fact in squares.as_used(facts, weights):
+        size = say.book.size_of(fact)
+        parts = [say.term(term) for term in scaled(1 / size, fact.terms)]
+        reason = statements.reason(say.question, fact, say.printer)
+        yield Line(2, sign + say.times(weight * size, parts), reason)
+        sign = "+ "
+        spent += scaled(weight, fact.terms)
+    for line in _remainder(say, total, spent):
         if line.depth == 2:
             line = Line(2, sign + line.text)
         yield line

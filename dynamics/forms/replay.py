@@ -89,6 +89,18 @@ def _given(value: Data | float, is_point: bool = False) -> _Value:
 
 
 _ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv)
+_ON_ROWS = ("broadcast_in_dim", "concatenate", "slice", "squeeze", "stack", "unstack")
+
+
+def _rearranged(operation: Operation, inputs: list[_Value]) -> list[_Value]:
+    """Points put into a list or taken from one, for each trial. Each must stay whole."""
+    each = jax.vmap(operation.as_traced)
+    with jax.ensure_compile_time_eval():
+        values = each([v.value for v in inputs])
+        sizes = each([np.broadcast_to(v.size, v.value.shape) for v in inputs])
+    if any(value.ndim < 2 or value.shape[-1] != _DIMENSION for value in values):
+        raise NotLinear(f"on arrays it applies {operation.name} to a point")
+    return [_Value(np.array(value), np.array(size), True) for value, size in zip(values, sizes, strict=True)]
 
 
 def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_Value]) -> list[_Value]:
@@ -114,6 +126,8 @@ def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_
         value, size, _ = inputs[0]
         sign = -1.0 if name == "neg" else 1.0
         return [_Value(sign * value, 1.0 * size, on_points)]
+    if name in _ON_ROWS and all(v.is_point for v in inputs):
+        return _rearranged(operation, inputs)
     if on_points:
         raise NotLinear(f"on arrays it applies {name} to a point")
     with jax.ensure_compile_time_eval():  # anything may be done to parameters

@@ -5,22 +5,25 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import compress
 from typing import NoReturn, TypeAlias
 
 import numpy as np
 
 from discretizations.certificates import rational
 from discretizations.certificates.certificate import Certificate, valid_proof
-from discretizations.certificates.exact_check import Multipliers
+from discretizations.certificates.exact_check import ExactProof, Multipliers
 from discretizations.certificates.inequalities import Inequality
 from discretizations.certificates.programs import Program
 from discretizations.certificates.questions import Question
+from discretizations.certificates.squares import as_used
 from discretizations.certificates.statements import exact_title
+from discretizations.certificates.tables import Site
 from dynamics.forms.scalars import exact
 from dynamics.forms.variables import Var
 from shadowdr import checker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a proof that version 1 can hold is saved in that, for the checkers that were sent out
 Json: TypeAlias = "str | int | Sequence[Json] | Mapping[str, Json]"
 
 
@@ -54,9 +57,13 @@ def _entries(names: Iterable[str], weights: Iterable[Fraction]) -> dict[str, str
 def _class(question: Question, name: str) -> Json:
     if name in question.absent:
         return dict(kind="zero")
-    members = question.classes[name]
+    members = question.regions[name].members
     constants = {key: str(exact(value)) for key, value in vars(members).items() if value is not None}
     return dict(kind=type(members).__name__.lower(), **constants)
+
+
+def _operator(name: str, on_dual: bool) -> str:
+    return "K*" if name == "K" and on_dual else name
 
 
 def _method(question: Question) -> Json:
@@ -65,9 +72,14 @@ def _method(question: Question) -> Json:
     def flat(row: np.ndarray) -> dict[str, str]:
         return _entries(map(_primed, step.columns), row)
 
+    def operator(name: str, row: np.ndarray) -> str:
+        return _operator(name, any(var.name in question.duals for var in compress(step.columns, row)))
+
     uses: list[dict[str, Json]] = []
     for var, use in step.uses.items():
-        uses.append(dict(name=var, operator=use.operator, at=flat(use.argument)))
+        uses.append(
+            dict(name=_primed(var), operator=operator(use.operator, use.argument), at=flat(use.argument))
+        )
         if use.step:
             uses[-1]["step"] = str(use.step)
     equations = [flat(zero) for zero in step.zeros]
@@ -77,7 +89,8 @@ def _method(question: Question) -> Json:
     at_rest = [_entries(question.solution.coordinates, row) for row in question.at_rest(positions)]
     return {
         "known": [
-            dict(operator=T, point=flat(point), value=flat(value)) for T, point, value in question.known
+            dict(operator=operator(T, point), point=flat(point), value=flat(value))
+            for T, point, value in question.known
         ],
         "uses": uses,
         "equations": equations,
@@ -85,24 +98,45 @@ def _method(question: Question) -> Json:
     }
 
 
-def _sites(program: Program) -> Json:
+def _site(program: Program, site: Site) -> Json:
     """In V's points where that can be done, since only those may be followed in time."""
     variables = list(dict.fromkeys([*program.arguments, *program.named]))
-    sites: dict[str, Json] = {}
-    for label, (operator, *vectors) in program.sites.items():
-        weights = rational.weights_for(np.array(vectors), program.rows(variables))
-        assert weights is not None
-        point, value = (_entries(map(_primed, variables), row) for row in weights)
-        sites[label] = dict(operator=operator, point=point, value=value)
-    return sites
+    weights = rational.weights_for(np.array(site[1:]), program.rows(variables))
+    assert weights is not None
+    point, value = (_entries(map(_primed, variables), row) for row in weights)
+    return dict(operator=_operator(site.operator, program.is_dual(site.point)), point=point, value=value)
 
 
-def _used(inequalities: list[Inequality], weights: Multipliers) -> Json:
-    return [
-        dict(operator=fact.operator, kind=fact.kind, at=fact.at, weight=str(weights[fact.label]))
-        for fact in inequalities
-        if fact.label in weights
-    ]
+def _used(program: Program, facts: list[Inequality], weights: Multipliers, sites: dict[str, Json]) -> Json:
+    """The inequalities. Those of a linear map are at sums of its points, which join the `sites`."""
+    found = []
+    for weight, fact in as_used(facts, weights):
+        at = [*fact.at]
+        if fact.operator == "K":
+            first, second = fact.terms
+            pairs = [(first.left, second.left)]
+            if fact.kind == "adjoint":
+                pairs = [(second.left, first.left), (first.right, second.right)]
+            at = []
+            for pair in pairs:
+                at.append(f"K{len(sites) + 1}")
+                sites[at[-1]] = _site(program, Site("K", *pair))
+        found.append(dict(operator=fact.operator, kind=fact.kind, at=at, weight=str(weight)))
+    return found
+
+
+def _claim(proof: ExactProof) -> Json:
+    question = proof.program.question
+    claim: dict[str, Json] = dict(
+        main=question.mains,
+        moving=question.mains if question.is_flow else question.step.points,
+        growth=str(proof.growth),
+        decrease=str(proof.decrease),
+        bound=str(proof.bound),
+    )
+    if question.is_shadow:
+        claim |= dict(main=question.mains[0], lam=str(question.offset))
+    return claim
 
 
 def as_text(certificate: Certificate) -> str:
@@ -112,29 +146,23 @@ def as_text(certificate: Certificate) -> str:
         raise _not_saved(certificate.statement)
     program = proof.program
     question = program.question
+    sites = {label: _site(program, site) for label, site in program.sites.items() if site.operator != "K"}
     content: Json = {
-        "shadowdr_certificate": FORMAT_VERSION,
+        "shadowdr_certificate": 1 if question.is_shadow else FORMAT_VERSION,
         "notes": dict(method=exact_title(question), statement=certificate.statement),
         "kind": "flow" if question.is_flow else "scheme",
         "classes": {name: _class(question, name) for name in question.regions},
         "method": _method(question),
-        "claim": dict(
-            main=question.main,
-            moving=[question.main] if question.is_flow else question.step.points,
-            growth=str(proof.growth),
-            decrease=str(proof.decrease),
-            bound=str(proof.bound),
-            lam=str(question.offset),
-        ),
+        "claim": _claim(proof),
         "window": int(program.window),
         "V": dict(
             w=[_primed(var) for var in program.arguments],
             P=[[str(exact(entry)) for entry in row] for row in certificate.P],
             gaps=_entries(proof.gaps, proof.gaps.values()),
         ),
-        "sites": _sites(program),
-        "falls_by": _used(program.facts, proof.multipliers),
-        "bound_by": _used(program.bounds, proof.bound_multipliers),
+        "sites": sites,
+        "falls_by": _used(program, program.facts, proof.multipliers, sites),
+        "bound_by": _used(program, program.bounds, proof.bound_multipliers, sites),
     }
     text = _laid_out(content) + "\n"
     valid, report = checker.verdict(text)

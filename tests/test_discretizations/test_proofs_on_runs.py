@@ -158,7 +158,7 @@ class Problem:
                 )
 
             for k in range(program.window // 2 if step.is_flow else program.window):
-                for var, (name, argument, size) in step.uses.items():
+                for var, (name, argument, size, _) in step.uses.items():
                     T, at = self.operators[name], total(argument, k)
                     named[var.later(k)] = T.resolvent(at, float(size)) if size else T(at)
                 if not step.is_flow:

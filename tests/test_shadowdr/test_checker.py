@@ -79,7 +79,7 @@ def altered(*path, to):
         altered("bound_by", to=[]),
         altered("V", "gaps", to=dict(A1="1")),
         altered("V", "P", 0, 0, to="4/3000000000000000000001"),
-        altered("shadowdr_certificate", to=2),
+        altered("shadowdr_certificate", to=3),
         FIXTURE.read_text()[:-40],
         "[]",
     ],
@@ -155,3 +155,13 @@ def test_names_that_look_alike_are_printed_apart():
     assert r"\u0445' - x = 0" in report
     assert r"x\u0304 = J" in report
     assert "\u0445" not in report
+
+
+def test_a_key_that_occurs_twice_is_refused():
+    """A reader sees the first, and a JSON parser keeps the last."""
+    text = FIXTURE.read_text().replace('"lipschitz": "1"', '"lipschitz": "100", "lipschitz": "1"')
+    assert checker.verdict(text) == (False, "This is no proof: a key occurs twice.")
+
+
+def test_the_report_says_that_notes_are_not_checked():
+    assert "notes are not checked" in checker.verdict(FIXTURE.read_text())[1]
