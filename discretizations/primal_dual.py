@@ -27,8 +27,12 @@ class ArrowHurwicz(PrimalDual, Scheme):
 class PrimalDualStep(Derived):
     """The forward step of a built-in primal-dual flow. Its `start` and `step` name their arguments."""
 
-    def __init__(self, flow: Flow, h: Timed, inertia: Timed = 0.0, choice: Choice = _FORWARD):
-        super().__init__(flow, h, inertia, choice)
+    def __init__(
+        self, flow: Flow, h: Timed, inertia: Timed = 0.0, choice: Choice = _FORWARD, **fields: Timed
+    ):
+        """`fields` are what `dataclasses.replace` passes: a new tau or sigma, and the private fields."""
+        steps = {name: value for name, value in fields.items() if not name.startswith("_")}
+        super().__init__(flow.replace(**steps), h, fields.get("_inertia") or inertia, choice)
 
     # Its step is no new formula, so it keeps what is known of the derived one.
     name = Derived.name

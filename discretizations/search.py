@@ -34,7 +34,7 @@ _WORK = 4e9  # floats that any search may read, however short the run
 Split = Callable[[Data], tuple[Array, Array]]  # `_split`, on one problem and at one λ
 
 
-class GraphPoint(NamedTuple):
+class Candidate(NamedTuple):
     """x, and g ∈ B(x). Neither depends on λ."""
 
     x: np.ndarray
@@ -43,18 +43,18 @@ class GraphPoint(NamedTuple):
     def size(self, lam: float) -> float:
         return float(np.linalg.norm(self.x) + lam * np.linalg.norm(self.g))
 
-    def minus(self, other: "GraphPoint") -> "GraphPoint":
-        return GraphPoint(self.x - other.x, self.g - other.g)
+    def minus(self, other: "Candidate") -> "Candidate":
+        return Candidate(self.x - other.x, self.g - other.g)
 
-    def copy(self, index: int) -> "GraphPoint":
-        return GraphPoint(np.asarray(self.x[index]), np.asarray(self.g[index]))
+    def copy(self, index: int) -> "Candidate":
+        return Candidate(np.asarray(self.x[index]), np.asarray(self.g[index]))
 
 
 class SearchResult(NamedTuple):
     """Where a search ended."""
 
-    point: GraphPoint
-    move: GraphPoint  # in the round that led there
+    point: Candidate
+    move: Candidate  # in the round that led there
     step: float
     error: float  # relative to the point's size
     drifts: float = 0.0  # the share of the work, at its end, that went on at one speed
@@ -70,11 +70,11 @@ class SearchResult(NamedTuple):
         return self.drifts >= 0.9 and self.obstacle is None
 
 
-def miss(problem: Problem, lam: float, point: GraphPoint) -> tuple[GraphPoint, float]:
+def miss(problem: Problem, lam: float, point: Candidate) -> tuple[Candidate, float]:
     """The point, with g = B(x) if that is one value, and how far it is from being fixed at this λ."""
     with foreign.host_errors():
         y, error = map(np.asarray, _miss(problem, lam, point.x, lam * point.g))
-    return GraphPoint(point.x, y / lam), float(error)
+    return Candidate(point.x, y / lam), float(error)
 
 
 @compiled
@@ -141,13 +141,13 @@ def _advance(split: Split, walk: _Walk, halpern: Data, until: float, enough: flo
     return jax.lax.while_loop(lambda w: (w.taken < until) & (w.length > enough), step, walk)
 
 
-def _natural_step(problem: Problem, L: float, lam: float, start: GraphPoint, scale: float) -> float:
+def _natural_step(problem: Problem, L: float, lam: float, start: Candidate, scale: float) -> float:
     """3/L; or without an L, a λ long enough that the operators show above round-off."""
     if L:
         return 3 / L
     way = np.random.default_rng(0).standard_normal(start.x.shape)
     reach = 1e-3 * (scale + start.size(lam) or 1.0)
-    nudged = GraphPoint(np.asarray(start.x + reach * way / np.linalg.norm(way)), start.g)
+    nudged = Candidate(np.asarray(start.x + reach * way / np.linalg.norm(way)), start.g)
     with contextlib.suppress(ValueError, ArithmeticError):  # there may be no resolvent at other steps
         # A set shows at any λ, and would hide a tiny operator beside it, so look for a change.
         usual = miss(problem, lam, nudged)[1]
@@ -162,7 +162,7 @@ class _Rounds:
 
     walk: _Walk
 
-    def __init__(self, problem: Problem, L: float, lam: float, start: GraphPoint, scale: float, budget: int):
+    def __init__(self, problem: Problem, L: float, lam: float, start: Candidate, scale: float, budget: int):
         self.problem = problem
         self.L = L
         self.scale = scale
@@ -226,7 +226,7 @@ class _Rounds:
         walk = self.walk
         step = self.step
         before = self.last
-        point = GraphPoint(np.asarray(walk.x), np.asarray(walk.y / step))
+        point = Candidate(np.asarray(walk.x), np.asarray(walk.y / step))
         move = point.minus(before.point)
         length = float(walk.length)
         # A short λ hides an error in x, and a long one an error in g, so both are asked.
@@ -262,14 +262,14 @@ class _Rounds:
 
 
 def search(
-    problem: Problem, lam: float, start: GraphPoint, scale: float, budget: int, key: Hashable
+    problem: Problem, lam: float, start: Candidate, scale: float, budget: int, key: Hashable
 ) -> SearchResult:
     """Take up to `budget` steps. `lam` and `scale` are a run's λ and size, and `key` names the problem."""
     L = problem.stiffness
     C = problem.C
     if C is not None:
         x, g = start
-        start = GraphPoint(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
+        start = Candidate(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
         problem = Problem(Tied(C), Apart((problem.A, problem.B)))
     under_way = _Rounds(problem, L, lam, start, scale, budget)
     if not pacing.run_in_pieces(under_way.advance, key, pacing.Course(budget, " steps to a solution", None)):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from discretizations.search import GraphPoint, SearchResult, least_steps, miss, search
+from discretizations.search import Candidate, SearchResult, least_steps, miss, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
 from dynamics.engine.trace_checks import fingerprint
 from dynamics.forms.conventions import SHADOW
@@ -31,7 +31,7 @@ class _Searched(NamedTuple):
 
     outcome: SearchResult | str  # or how it failed
     lam: float
-    start: GraphPoint
+    start: Candidate
     scale: float
     budget: int
     misses: tuple[str, ...] = ()
@@ -105,7 +105,7 @@ def _on_copies(result: Run, problem: Problem) -> Reference:
     x = result.x[0 if result.status == "diverged" else -1]
     terms = [T for name, (T, _) in problem.terms(SHADOW, x.shape).items() if name not in problem.optional]
     copied = Problem(Tied(problem.C or Zero()), Apart(tuple(terms)))
-    start = GraphPoint(np.stack([x] * len(terms)), np.zeros((len(terms), *x.shape)))
+    start = Candidate(np.stack([x] * len(terms)), np.zeros((len(terms), *x.shape)))
     scale = _row(result, 0).size(lam)
     outcome = search(copied, lam, start, scale, least_steps(copied, start.x.size), fingerprint(copied))
     point, error = miss(copied, lam, outcome.point)
@@ -117,15 +117,15 @@ def _on_copies(result: Run, problem: Problem) -> Reference:
     return Reference(dict(x=bar.x, y=lam * bar.g, z=bar.x + lam * bar.g), error)
 
 
-def _row(result: Run, row: int) -> GraphPoint:
-    return GraphPoint(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
+def _row(result: Run, row: int) -> Candidate:
+    return Candidate(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
 
 
-def _at_round_off(problem: Problem, lam: float, point: GraphPoint, error: float, scale: float) -> bool:
+def _at_round_off(problem: Problem, lam: float, point: Candidate, error: float, scale: float) -> bool:
     return error <= (1e-11 + 100 * EPS * lam * problem.stiffness) * (scale + point.size(lam))
 
 
-def _given(result: Run, near: GraphPoint, scale: float) -> tuple[GraphPoint, float]:
+def _given(result: Run, near: Candidate, scale: float) -> tuple[Candidate, float]:
     """The problem's `solution`, checked."""
     problem = problem_of(result.problem)
     lam = float(result.lam[-1])
@@ -134,7 +134,7 @@ def _given(result: Run, near: GraphPoint, scale: float) -> tuple[GraphPoint, flo
     if not problem.B.single_valued:
         with foreign.host_errors():
             g = np.asarray(_partner(problem, lam, x, lam * g)) / lam
-    point, error = miss(problem, lam, GraphPoint(x, g))
+    point, error = miss(problem, lam, Candidate(x, g))
     if not error <= 1e-6 * (scale + point.size(lam)):
         raise NoLyapunov(
             f"The problem's solution= is not one: its residual is {error / lam:.3g}. "
@@ -143,7 +143,7 @@ def _given(result: Run, near: GraphPoint, scale: float) -> tuple[GraphPoint, flo
     return point, error
 
 
-def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: GraphPoint) -> SearchResult:
+def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: Candidate) -> SearchResult:
     """The outcome, if V can be measured from it along a run that starts at `first`."""
     if isinstance(outcome, str):
         raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
@@ -160,7 +160,7 @@ def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: Gr
     raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")
 
 
-def _remembered(result: Run, start: GraphPoint, scale: float, own: bool) -> SearchResult | str:
+def _remembered(result: Run, start: Candidate, scale: float, own: bool) -> SearchResult | str:
     """The search for this problem, made now if none so far serves this run."""
     problem = problem_of(result.problem)
     lam = float(result.lam[-1])

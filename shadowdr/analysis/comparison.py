@@ -29,7 +29,7 @@ from dynamics.runs.recording import RecordFunction
 from dynamics.runs.run import Run, step_numbers
 from dynamics.runs.steppers import merging_setups
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
-from shadowdr.display.tables import Tabular
+from shadowdr.display.text_tables import Tabular
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Run, covariant=True)

@@ -26,7 +26,7 @@ from dynamics.runs.batches import Summary
 from dynamics.runs.recording import RecordFunction
 from dynamics.runs.run import Recorded
 from shadowdr.analysis.stand_ins import SavedMethod
-from shadowdr.display.tables import Tabular
+from shadowdr.display.text_tables import Tabular
 from shadowdr.sweeping import chunks, workers
 from shadowdr.sweeping.grids import Grid, MemberNumbers, Over, axis_lengths
 
