@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import cast
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from discretizations.schemes import Scheme
 from dynamics.engine import ArrayLike, Number, Points
-from dynamics.engine.jaxprs import array_type, nested, trace
+from dynamics.engine.jaxprs import has_float_seed, has_integer_power, trace
 from dynamics.forms.form import Form
 from dynamics.forms.overrides import defines
 from dynamics.forms.variables import Var
@@ -43,8 +42,7 @@ def _runs(code: Callable[[], Points]) -> bool:
         traced, _ = trace(code, [])
     except (TypeError, IndexError, ValueError):
         return False
-    seeds = [eqn.invars[0] for eqn in nested(traced.jaxpr.eqns) if eqn.primitive.name == "random_seed"]
-    return all(jnp.issubdtype(array_type(seed).dtype, jnp.integer) for seed in seeds)
+    return not has_float_seed(traced)
 
 
 def needs_integer(scheme: Form, name: str, run: Callable[[Form], Points]) -> bool:
@@ -75,10 +73,4 @@ def _only_computes(scheme: Form, name: str, run: Callable[[Form], Points]) -> bo
         traced, _ = trace(lambda value: run(scheme.with_values(**{name: value})), [np.int64(1)])
     except Exception:  # it steers Python
         return False
-    return not any(map(_is_integer_power, nested(traced.jaxpr.eqns)))
-
-
-def _is_integer_power(equation: jax.extend.core.JaxprEqn) -> bool:
-    """Python takes powers of integers exactly; JAX overflows, and gives 0 for a negative exponent."""
-    is_power = equation.primitive.name in ("integer_pow", "shift_left", "shift_right_logical")
-    return is_power and jnp.issubdtype(array_type(equation.outvars[0]).dtype, jnp.signedinteger)
+    return not has_integer_power(traced)  # Python's are exact; JAX's overflow, and give 0 for 2**-1

@@ -85,6 +85,19 @@ def nested(equations: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
             yield from nested(inner.eqns)
 
 
+def has_float_seed(closed: core.ClosedJaxpr) -> bool:
+    """Whether a random key is made from a number that is not an integer."""
+    seeds = [eqn.invars[0] for eqn in nested(closed.jaxpr.eqns) if eqn.primitive.name == "random_seed"]
+    return not all(jnp.issubdtype(array_type(seed).dtype, jnp.integer) for seed in seeds)
+
+
+def has_integer_power(closed: core.ClosedJaxpr) -> bool:
+    """Whether a power is taken in signed integers."""
+    names = ("integer_pow", "shift_left", "shift_right_logical")
+    powers = [eqn.outvars[0] for eqn in nested(closed.jaxpr.eqns) if eqn.primitive.name in names]
+    return any(jnp.issubdtype(array_type(power).dtype, jnp.signedinteger) for power in powers)
+
+
 def _inner_jaxprs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     return core.jaxprs_in_params(_parameters(equation))
 

@@ -1,8 +1,8 @@
 """A flow and some schemes on one time axis."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Generic, Literal, TypeAlias, TypedDict, TypeVar, Unpack
+from collections.abc import Callable, Mapping
+from typing import Generic, Literal, TypedDict, TypeVar, Unpack
 
 import diffrax
 import numpy as np
@@ -11,29 +11,25 @@ from discretizations.continuous_flows import Continuous
 from discretizations.driver.scheme_stepper import steps_between
 from discretizations.iteration import iterate
 from discretizations.memory import ON_THE_FLOW, memory_on
-from discretizations.named_methods import davis_yin, douglas_rachford, shadow_dr
 from discretizations.schemes import Scheme
 from dynamics.accuracy import ACCURACY
 from dynamics.engine import EPS, checks
 from dynamics.engine.types import ArrayLike, Number, ScalarLike
-from dynamics.flows import DavisYinFlow, Flow, ShadowFlow
-from dynamics.forms.form import AnyMethod, form_of
+from dynamics.flows import Flow
+from dynamics.forms.form import form_of
 from dynamics.integration import Elapsed, integrate
 from dynamics.method import Method
-from dynamics.operators.counted import known_steepness
 from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
-from dynamics.runs.fitting import fitted
 from dynamics.runs.lyapunov_values import verdict
 from dynamics.runs.pacing import Interrupted
 from dynamics.runs.recording import RecordFunction
 from dynamics.runs.run import Run, step_numbers
 from dynamics.runs.steppers import merging_setups
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
+from shadowdr.analysis.lineups import Several, chosen_methods
 from shadowdr.display.text_tables import Tabular
 
-T = TypeVar("T")
 R = TypeVar("R", bound=Run, covariant=True)
-Several: TypeAlias = T | Iterable[T] | Mapping[str, T] | Mapping[int, T] | Mapping[float, T]
 
 _LOOSE_SIZE = 300  # unknowns; below, the full accuracy takes no longer than compiling does
 _LEAST_RTOL = 1e-15
@@ -183,7 +179,8 @@ def compare(
     from the origin, as accurately as it would be at size 1. The table also tells of a largest gap that
     round-off or the solver's error leaves unsure to two digits.
 
-    With a `flow` from `continuous`, each scheme's memory starts on that flow, unless `x_prev` is given.
+    A `flow` from `continuous` brings its scheme as the default. Each scheme's memory then starts on that
+    flow, unless `x_prev` is given.
 
     Ctrl-C raises a `KeyboardInterrupt` whose `.result` is the comparison so far.
 
@@ -191,7 +188,8 @@ def compare(
     saves in place of its states. Either way there are no gaps. `seed` reaches every scheme, as in `iterate`.
 
     On a problem with a third operator the defaults are `DavisYinFlow` and `davis_yin`, and for a
-    β-cocoercive C, λ = β: that is 1/L for a gradient.
+    β-cocoercive C, λ = β: that is 1/L for a gradient. On a list of operators they are `malitsky_tam` and its
+    flow, with h = 1/2. Beside a primal-dual flow, or one with an `answer`, the default is its forward step.
     """
     problem = require_problem(problem)
     on_flow = x_prev is ON_THE_FLOW or (x_prev is None and isinstance(flow, Continuous))
@@ -206,7 +204,7 @@ def compare(
         raise ValueError("compare chooses the times from t_end, so drop ts=, steps= and save_every=.")
     for name in options:
         checks.one_of(name, Options.__annotations__, "option")
-    reference, methods, notes = _methods(ready, lam, h, schemes, flow)
+    reference, methods, notes = chosen_methods(ready, lam, h, schemes, flow)
     flows = {name: method for name, method in methods.items() if isinstance(method, Flow)}
     stepped = {name: method for name, method in methods.items() if isinstance(method, Scheme)}
     passed = {name for name, value in options.items() if value is not None}
@@ -279,51 +277,6 @@ def compare(
             raise
         raise Interrupted(overlay()) from None
     return overlay()
-
-
-def _methods(
-    problem: Inclusion,
-    lam: ScalarLike | None,
-    h: ScalarLike | None,
-    schemes: Several[Method] | None,
-    flow: Flow | Literal[False] | None,
-) -> tuple[Flow | None, dict[str, Method], list[str]]:
-    """The flow that gaps are measured from, the other methods by label, and any notes on the choice."""
-    if schemes is not None and h is not None:
-        raise ValueError("h is for the default schemes, and those in schemes= have their own; drop h.")
-    h = checks.number(1.0 if h is None else h, "h", "positive")
-    methods = {} if schemes is None else read_schemes(schemes)
-    if flow is False and schemes is not None and not methods:
-        raise ValueError("schemes is empty and flow is False, so there is nothing to run; list a scheme.")
-    if flow is not False and flow is not None:
-        checks.instance(flow, Flow, "flow", "a flow, such as ShadowFlow(lam=0.3), or False for none")
-    given = [method for method in (flow, *methods.values()) if isinstance(method, Method)]
-    if flow is not None and schemes is not None:
-        if lam is not None:
-            _require_step(given, lam, problem)
-        return flow or None, methods, []
-    if lam is None:
-        lam = _given_step(given, problem) or safe_step(problem, h)
-    if flow is None:
-        flow = default_flow(problem, lam)
-    notes = []
-    if schemes is None and problem.C is not None:
-        methods["Davis–Yin"] = davis_yin(lam, h)
-    elif schemes is None:
-        methods["DR"] = douglas_rachford(lam, h)
-        if problem.B.single_valued:
-            methods["shadow DR"] = shadow_dr(lam, h)
-        else:
-            notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
-    return flow or None, methods, notes
-
-
-def _require_step(methods: list[Method], lam: ScalarLike, problem: Inclusion) -> None:
-    """Refuse a `lam` that no default method takes, unless it only repeats that of the given ones."""
-    steps = [method.parameters.get("lam", lam) for method in methods]
-    repeated = all(isinstance(step, float) and step == lam for step in steps)
-    if not repeated or _given_step(methods, problem) is None:
-        raise ValueError("lam is for the default methods, and flow= and schemes= have their own; drop lam.")
 
 
 def _shared_times(t0: float, t_end: float, runs: list[Run]) -> Elapsed:
@@ -427,66 +380,6 @@ def _steps(scheme: Scheme, t0: Number, t_end: Number, size: int, most: int | Non
             f"h={h:g} is too short for float64 to tell times apart near {t_end:g}; choose a smaller t0."
         )
     return int(steps)
-
-
-def default_flow(problem: Inclusion, lam: ScalarLike) -> Flow:
-    """The flow that `compare` takes if it is given none."""
-    return ShadowFlow(lam) if problem.C is None else DavisYinFlow(lam)
-
-
-def safe_step(problem: Inclusion, h: Number = 1.0) -> float:
-    """90% of shadow DR's limit on λ, or with a C half of Davis–Yin's; 1 if there is no limit."""
-    over_relaxed = 1 < h < 2
-    if problem.C is not None:
-        steepness = known_steepness(problem.C)
-        share = 2 - h if over_relaxed else 1
-        if steepness is None:
-            raise ValueError(
-                f"lam has no safe default, as C = {problem.C} is not known to be cocoercive. Pass lam; or "
-                "give a Custom C its lipschitz=, with value= if it is a gradient, or else with mu=."
-            )
-    elif not problem.B.single_valued:
-        return 1.0
-    elif problem.B.lipschitz is None:
-        raise ValueError(
-            "lam has no safe default, as B has no known Lipschitz constant; pass lam, or lipschitz=."
-        )
-    else:
-        steepness = float(problem.B.lipschitz)
-        share = 0.9 * ((2 - h) / (2 + h) if over_relaxed else 1 / 3)
-    if not steepness:
-        return 1.0
-    return float(f"{share / steepness:.3g}")
-
-
-def _given_step(methods: list[Method], problem: Inclusion) -> ScalarLike | None:
-    for method in methods:
-        form = fitted(method, problem_of(problem))
-        if {"lam", "tau"} & set(form.method.parameters):
-            return form.scale
-    return None
-
-
-def read_schemes(schemes: Several[Method]) -> dict[str, Method]:
-    """A user's `schemes`, checked, by label."""
-    if isinstance(schemes, Method):
-        schemes = [schemes]
-    checks.instance(schemes, Iterable, "schemes", "a list of schemes")
-    methods = list(schemes.values() if isinstance(schemes, Mapping) else schemes)
-    for one in methods:
-        checks.instance(one, Method, "Each of schemes", "a scheme or a flow, such as methods.shadow_dr(0.3)")
-    return labelled(schemes, methods, methods)
-
-
-def labelled(given: Several[T], items: list[T], methods: Sequence[AnyMethod]) -> dict[str, T]:
-    """The items under the keys of `given`, or else under the shortest names that tell them apart."""
-    if isinstance(given, Mapping):
-        labels = [str(key) for key in given]
-    else:
-        names = [method.name for method in methods]
-        labels = [m.name if names.count(m.name) == 1 else form_of(m).title for m in methods]
-    unique = [label if labels.count(label) == 1 else f"{label} #{i + 1}" for i, label in enumerate(labels)]
-    return dict(zip(unique, items, strict=True))
 
 
 def gap_from(run: Run, path: Run) -> np.ndarray:

@@ -16,8 +16,8 @@ from dynamics.forms.form import form_of
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, begin, require_problem
 from dynamics.runs.run import Run, cause
-from shadowdr.analysis.comparison import Several
 from shadowdr.analysis.fallbacks import solution
+from shadowdr.analysis.lineups import Several
 from shadowdr.exploring import slider_plans
 from shadowdr.exploring.opening import Lineup, opening_lineup
 from shadowdr.exploring.panels import PANELS, Scene, scene_of, status_lines

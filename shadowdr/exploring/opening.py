@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeVar, cast
 
-from discretizations import named_methods
 from dynamics.engine import checks
 from dynamics.flows import Flow
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, problem_of
 from dynamics.runs.fitting import fitted
-from shadowdr.analysis.comparison import Several, default_flow, read_schemes, safe_step
+from shadowdr.analysis.lineups import (
+    Several,
+    default_flow,
+    default_h,
+    default_schemes,
+    own_scheme,
+    read_schemes,
+    safe_step,
+)
 from shadowdr.exploring.slider_plans import movable
 
 M = TypeVar("M", bound=Method)
@@ -40,7 +47,7 @@ def opening_lineup(
     notes = []
     if flow is None:
         must_be_used.clear()
-        common.setdefault("h", 1.0)
+        common.setdefault("h", default_h(problem))
         if lam is None:
             common["lam"] = _safe_or_own_step(problem, common["h"], given)
         if any(
@@ -54,7 +61,9 @@ def opening_lineup(
         step = common.get("lam")
         if flow and not step:
             step = movable(flow).get("lam")
-        given = _standard_schemes(problem, step or safe_step(problem, common.get("h", 1.0)))
+        h = common.get("h", default_h(problem))
+        standard = own_scheme(flow) or default_schemes(problem, flow, step or safe_step(problem, h), h)
+        given = read_schemes(standard)
 
     def opened(method: M) -> M:
         method = cast(M, fitted(method, problem_of(problem)).method)  # with any omitted step chosen
@@ -99,18 +108,3 @@ def _safe_or_own_step(problem: Inclusion, h: float, schemes: Mapping[str, Method
             if step := movable(scheme).get("lam"):
                 return step
         raise
-
-
-def _standard_schemes(problem: Inclusion, lam: float) -> dict[str, Method]:
-    if problem.C is not None:
-        return read_schemes(named_methods.davis_yin(lam))
-    if not problem.B.single_valued:
-        return read_schemes(named_methods.douglas_rachford(lam))
-    makers = (
-        named_methods.douglas_rachford,
-        named_methods.shadow_dr,
-        named_methods.forward_reflected_backward,
-        named_methods.tseng,
-        named_methods.forward_backward,
-    )
-    return read_schemes([make(lam) for make in makers])

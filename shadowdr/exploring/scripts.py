@@ -11,6 +11,7 @@ import numpy as np
 
 from discretizations.derivation import Derived
 from dynamics.engine.types import Data
+from dynamics.flows import MalitskyTamFlow
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import form_of
 from dynamics.method import Method
@@ -72,6 +73,9 @@ class Script:
                 return text
         if isinstance(method, Derived):
             return self._derived(method)
+        if type(method) is MalitskyTamFlow:  # it has no public name
+            scheme = self._built(methods.malitsky_tam(method.lam))
+            return scheme and f"{scheme}.flow"
         kind = type(method)
         name = kind.__name__
         if kind.__module__.startswith("dynamics."):  # one of our flows

@@ -5,7 +5,8 @@ from typing import TypeAlias, TypeVar
 
 from dynamics.engine import checks
 from dynamics.runs.run import Run
-from shadowdr.analysis.comparison import Overlay, Several, all_runs, labelled
+from shadowdr.analysis.comparison import Overlay, all_runs
+from shadowdr.analysis.lineups import Several, labelled
 from shadowdr.sweeping.sweeps import Outcomes
 
 T = TypeVar("T")

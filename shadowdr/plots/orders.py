@@ -21,13 +21,12 @@ from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import (
     Options,
     Overlay,
-    Several,
     compare,
     extent,
     gap_error,
     gap_from,
-    read_schemes,
 )
+from shadowdr.analysis.lineups import Several, read_schemes
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, legends, styles
 from shadowdr.plots.curves import Curve

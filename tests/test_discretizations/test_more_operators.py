@@ -1,5 +1,7 @@
 """Relaxed primal-dual methods, a smooth term on a saddle, ADMM, and lists of operators."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -47,6 +49,27 @@ def test_the_iterates_follow_their_flow():
     comparison = sd.compare(BILINEAR, flow=flow, schemes=schemes, t_end=3)
     close(comparison.gaps["0.02"].max() / comparison.gaps["0.01"].max(), 2, 0.05)
     assert "holds" in str(comparison)
+
+
+def test_a_primal_dual_flow_is_compared_with_its_own_scheme():
+    comparison = sd.compare(BILINEAR, flow=sd.ShadowPDFlow(0.25, 0.5), t_end=3)
+    assert list(comparison.runs) == ["shadow primal-dual"]
+    close(comparison["shadow primal-dual"].x, sd.iterate(methods.shadow_pd(0.25, 0.5), BILINEAR, steps=3).x)
+
+
+def test_a_flow_from_a_scheme_is_compared_with_that_scheme():
+    comparison = sd.compare(BILINEAR, flow=sd.continuous(methods.pdhg(0.25, 0.5, 0.5)), t_end=1)
+    assert list(comparison.runs) == ["PDHG"]
+
+
+def test_a_list_is_compared_by_default_with_malitsky_and_tam():
+    (run,) = sd.compare(MEDIAN, t_end=3).runs.values()
+    close(run.x, sd.iterate(methods.malitsky_tam(1, 0.5), MEDIAN, steps=6).x)
+
+
+def test_dataclasses_replace_takes_a_new_step():
+    changed = dataclasses.replace(methods.pdhg(0.1, 0.2, h=0.5), tau=0.3)
+    assert changed.parameters == methods.pdhg(0.3, 0.2, h=0.5).parameters
 
 
 def test_condat_vu():

@@ -144,8 +144,11 @@ def test_each_solver_runs_or_is_refused_by_name(solver):
     ],
 )
 def test_eager_and_transformed_runs_agree(fixed, cases):
+    # At a kink, the last bit of the start changes an adaptive solver's count of steps.
+    problem = BOX if "dt" in fixed else sd.problems.rotation()
+
     def run(t_end, tol):
-        path = sd.integrate(sd.ShadowFlow(0.3), BOX, t_end=t_end, tol=tol, **fixed)
+        path = sd.integrate(sd.ShadowFlow(0.3), problem, t_end=t_end, tol=tol, **fixed)
         return jnp.array([path.status == s for s in sd.Status]), path.stats["steps"], path.t[-1], path.x[-1]
 
     jitted = jax.jit(run)

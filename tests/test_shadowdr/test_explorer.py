@@ -137,6 +137,15 @@ def test_a_users_flow_and_schemes(compilations):
     assert "t_end=1.5" in explorer.code()
 
 
+def test_a_list_of_operators_opens_with_malitsky_and_tam():
+    problem = sd.Inclusion(
+        [sd.operators.L1Norm().translated(c) for c in ([0, 3], [1, -1], [4, 1])], x0=[2, 2]
+    )
+    explorer = sd.explore(problem, t_end=3)
+    assert list(explorer.comparison().runs) == ["Malitsky–Tam"]
+    assert_reproduced(explorer, plots=True, problem=problem)
+
+
 def test_schemes_alone_keep_their_own_steps():
     schemes = [methods.shadow_dr(0.1), methods.shadow_dr(0.2)]
     explorer = sd.explore(problems.box(), flow=False, schemes=schemes)
