@@ -59,7 +59,8 @@ def test_the_implicit_scheme_solves_its_equation(h):
     run = sd.iterate(sd.discretize(FLOW, x="backward", y="backward", h=h), BOX, X0, 5)
     close(np.diff(run.z, axis=0) / h, (run.feasible - run.x)[1:], 1e-11)
     close(run.y, 0.25 * (run.x @ R.T + Q))
-    assert run.status == "finished" and run.stats["resolvent_A"] > 10
+    assert run.status == "finished"
+    assert run.stats["resolvent_A"] > 10
 
 
 def test_backward_forward_is_refused():
@@ -76,7 +77,8 @@ def test_order_one(method, problem):
 def test_shadow_dr_blows_up_faster_as_h_shrinks_past_one_over_l():
     with pytest.warns(UserWarning, match=r"needs λ < \(2 − h\)/\(\(2 \+ h\)L\)"):
         runs = [sd.iterate(methods.shadow_dr(1.2, h), problems.rotation(), steps=10**5) for h in (0.1, 0.01)]
-    assert [run.status for run in runs] == ["diverged"] * 2 and runs[1].t[-1] < runs[0].t[-1] / 5
+    assert [run.status for run in runs] == ["diverged"] * 2
+    assert runs[1].t[-1] < runs[0].t[-1] / 5
 
 
 def test_formulas():

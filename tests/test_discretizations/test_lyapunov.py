@@ -26,7 +26,8 @@ def test_shadow_dr_against_numpy():
     close(energy.slack, -np.diff(V) - (1 / 3 - 0.25) * squared(dx[1:]))
     lemma = -np.diff(far) - 2 * np.sum(y * (x - bar), 1)[1:-1] - 4 * np.sum(dy[:-1] * dx[1:], 1)
     close(energy.lemma_slack, lemma - squared(dx[1:]) - 3 * squared(dy[:-1]))
-    assert energy.holds and energy.first_violation is None
+    assert energy.holds
+    assert energy.first_violation is None
     close(
         sd.lyapunov(sd.iterate(run.method, BOX, X0, 30, x_prev=[0, 0], save_every=7)).slack, energy.slack[::7]
     )
@@ -46,14 +47,16 @@ def test_flows_take_the_velocity_from_the_field(flow):
     close(R @ x + Q + x**3, 0)
     close(energy.values, squared(path.z - x), 1e-13)
     close(energy.slack, -np.sum((path.z - x + dz) * dz + path.y * (path.x - x), 1), 1e-12)
-    assert energy.holds and energy.slack[0] > 0.1
+    assert energy.holds
+    assert energy.slack[0] > 0.1
 
 
 def test_the_inequality_can_fail():
     with pytest.warns(UserWarning):
         run = sd.iterate(methods.shadow_dr(0.4), problems.counterexample(), steps=60)
     energy = sd.lyapunov(run)
-    assert not energy.holds and energy.first_violation == np.argmax(np.diff(energy.values) > 0)
+    assert not energy.holds
+    assert energy.first_violation == np.argmax(np.diff(energy.values) > 0)
     assert "fails first at t = 1" in str(energy)
     assert (energy.lemma_slack > -1e-12 * energy.values[1:]).all()
     not_monotone = sd.Inclusion(op.Zero(), op.Custom(lambda x: R @ x - 1e-6 * x), solution=[0, 0])
@@ -113,7 +116,8 @@ def test_round_off_inside_v_is_no_violation_and_a_small_rise_is(weight, offset, 
             run = sd.iterate(Descent(0.9, float(offset), weight, rise), problem, X0, 600, save_every=every)
             assert sd.lyapunov(run).holds == (rise == 0)
     text = repr(sd.lyapunov(run))
-    assert text.startswith("Descent: V goes from ") and "V does not rise: fails" in text
+    assert text.startswith("Descent: V goes from ")
+    assert "V does not rise: fails" in text
 
 
 class Spring(sd.Flow):

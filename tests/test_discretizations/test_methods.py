@@ -158,7 +158,8 @@ def test_inertia_goes_inside_the_resolvent():
     run = sd.iterate(methods.shadow_dr(0.25, h=0.5, inertia=0.2), BOX, X0, 9)
     close(run.x[-1], x)
     energy = sd.lyapunov(sd.iterate(methods.shadow_dr(0.25, inertia=0.2), BOX, X0, 9))
-    assert energy.holds and energy.source.startswith("the prover")
+    assert energy.holds
+    assert energy.source.startswith("the prover")
 
 
 def test_the_second_order_flow_and_its_scheme():
@@ -188,10 +189,12 @@ def test_line_searches_converge_where_a_fixed_step_diverges(scheme):
     close(run.x[2:], run.x[1:-1] - run.lam[2:, None] * (2 * values[1:-1] - values[:-2]), 1e-12)
     assert run.lam[-1] > 1e-3  # round-off at the solution has not shrunk it
     if "adaptive" in scheme.name:
-        assert (np.diff(run.lam) <= 0).all() and run.stats["B"] == 10_002
+        assert (np.diff(run.lam) <= 0).all()
+        assert run.stats["B"] == 10_002
     else:
         moves, changes = (np.linalg.norm(np.diff(v[:50], axis=0), axis=1) for v in (run.x, values))
-        assert (run.lam[1:50] * changes <= 0.3 * moves + 1e-12).all() and run.stats["B"] > 10_002
+        assert (run.lam[1:50] * changes <= 0.3 * moves + 1e-12).all()
+        assert run.stats["B"] > 10_002
 
 
 def test_backtracking_has_a_gradient():

@@ -25,7 +25,8 @@ def test_a_scheme_in_z_alone():
 def test_a_step_that_is_not_linear_runs_but_has_no_formula():
     mine = scheme_with(lambda self, A, B, x: A.resolvent(x - self.lam * jnp.sign(B(x)), 1))
     close(sd.iterate(mine, BOX, [0.5, 0.5], 1).x[1], [0.25, 0.75])
-    assert "no formula" in str(mine) and mine._repr_latex_() is None
+    assert "no formula" in str(mine)
+    assert mine._repr_latex_() is None
 
 
 @pytest.mark.parametrize(
@@ -50,7 +51,8 @@ def test_a_changed_equation_inherits_no_theorem():
 
     assert sd.lyapunov(sd.integrate(Faster(0.25), BOX, t_end=1)).source.startswith("the prover")
     scheme = sd.discretize(Faster(0.25), "forward", "backward")
-    assert scheme.name == "Faster, forward/backward" and "− 2y[k] + 2y[k−1]" in scheme.formula()
+    assert scheme.name == "Faster, forward/backward"
+    assert "− 2y[k] + 2y[k−1]" in scheme.formula()
 
 
 def test_replace_checks_and_derives_anew():

@@ -37,7 +37,8 @@ def test_k_and_its_adjoint_are_applied_once_a_step(method):
         calls.clear()
         run = sd.iterate(method(), problem, START, steps)
         counts.append([calls.count("K"), calls.count("KT")])
-    assert np.diff(counts, axis=0).tolist() == [[10, 10]] and (run.stats["K"], run.stats["K_adjoint"]) == (
+    assert np.diff(counts, axis=0).tolist() == [[10, 10]]
+    assert (run.stats["K"], run.stats["K_adjoint"]) == (
         16,
         15,
     )
@@ -69,10 +70,8 @@ def test_on_a_bilinear_saddle_only_the_reflected_methods_converge():
 @pytest.mark.parametrize("given", [{}, dict(tau=3), dict(sigma=0.01)])
 def test_omitted_steps_are_safe(given):
     scheme = sd.iterate(methods.pdhg(**given), SADDLE, START, 0).method
-    assert (
-        0.95 < scheme.tau * scheme.sigma * (1 + 2**0.5) ** 2 < 1
-        and given.items() <= scheme.parameters.items()
-    )
+    assert 0.95 < scheme.tau * scheme.sigma * (1 + 2**0.5) ** 2 < 1
+    assert given.items() <= scheme.parameters.items()
 
 
 def test_as_an_inclusion_it_is_the_block_system():

@@ -102,8 +102,10 @@ def test_schemes_inside_their_theorems(method, oracle, settings):
             energy, slack = sd.lyapunov(run), -np.diff(V) - fall
             close(energy.values, V, 1e-10)
             close(energy.slack, slack, 1e-10)
-            assert slack.min() > -1e-10 and fall[:2].max() > 0
-            assert energy.holds and energy.source == "a theorem"
+            assert slack.min() > -1e-10
+            assert fall[:2].max() > 0
+            assert energy.holds
+            assert energy.source == "a theorem"
             assert energy.lemma_slack.min() > -1e-10 if oracle is paper else energy.lemma_slack is None
 
 
@@ -148,8 +150,10 @@ def test_flows_inside_their_theorems(flow, oracle, lams):
             (V, slack), energy = oracle(p, path.x, lam), sd.lyapunov(path)
             close(energy.values, V, 1e-10)
             close(energy.slack, slack, 1e-9)
-            assert np.min(slack) > -1e-9 and (np.diff(V) < 0).all()
-            assert energy.holds and energy.source == "a theorem"
+            assert np.min(slack) > -1e-9
+            assert (np.diff(V) < 0).all()
+            assert energy.holds
+            assert energy.source == "a theorem"
 
 
 @pytest.mark.parametrize("method", [methods.pdhg, methods.shadow_pd])
@@ -166,7 +170,9 @@ def test_primal_dual_schemes_inside_their_theorems(method):
         V += sigma * squared(U @ K.T) * (method is methods.shadow_pd)
         energy = sd.lyapunov(run)
         close(energy.values, V, 1e-10)
-        assert np.diff(V).max() < 1e-10 and energy.holds and energy.source == "a theorem"
+        assert np.diff(V).max() < 1e-10
+        assert energy.holds
+        assert energy.source == "a theorem"
 
 
 @pytest.mark.filterwarnings("ignore:.*past the theorem")
@@ -174,9 +180,11 @@ def test_past_their_theorems_the_checks_fail():
     p = Nonlinear(0)
     for method in (methods.shadow_dr(1.5, 0.5), methods.forward_reflected_backward(3), methods.tseng(3)):
         energy = sd.lyapunov(sd.iterate(method, p.problem, steps=30))
-        assert not energy.holds and "past its bound" in repr(energy)
+        assert not energy.holds
+        assert "past its bound" in repr(energy)
     energy = sd.lyapunov(sd.integrate(sd.TsengFlow(9), p.problem, ts=np.linspace(0, 8, 31)))
-    assert not energy.holds and "past its bound" in repr(energy)
+    assert not energy.holds
+    assert "past its bound" in repr(energy)
 
 
 def test_what_a_theorem_lacks_is_said():
@@ -304,8 +312,10 @@ class Simplex:
 def test_the_cycle_on_the_simplex():
     problem, lam = problems.simplex_cycle(), F(2, 15)
     M = np.array([problem.B(e) for e in np.eye(3)]).T.astype(int)
-    assert (2 * np.eye(3) == M + M.T).all() and max(np.linalg.eigvalsh(M.T @ M)) == pytest.approx(13)
-    assert lam**2 * 13 < F(1, 4) and isinstance(problem.A, op.Simplex)
+    assert (2 * np.eye(3) == M + M.T).all()
+    assert max(np.linalg.eigvalsh(M.T @ M)) == pytest.approx(13)
+    assert lam**2 * 13 < F(1, 4)
+    assert isinstance(problem.A, op.Simplex)
     cycle = [np.roll([-38, 37, 22], k) * F(1, 21) for k in range(5)]
     for x_prev, x, x_next in zip(cycle, cycle[1:], cycle[2:], strict=False):
         new = exact_step(F(1), lam, Simplex(), M.dot, x=x, y=lam * M @ x, y_prev=lam * M @ x_prev)

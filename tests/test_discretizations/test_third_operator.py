@@ -126,7 +126,8 @@ def test_v_measures_from_the_fixed_point_and_obeys_the_stated_inequality(known):
     comparison = sd.compare(three(solution=known), lam=lam, h=h, t_end=8)
     for result in (comparison.flow, comparison["Davis–Yin"]):
         energy = sd.lyapunov(result)
-        assert energy.holds and energy.note is None
+        assert energy.holds
+        assert energy.note is None
         assert_allclose(energy.values, ((result.z - fixed) ** 2).sum(1), atol=1e-13)
     fall = ((2 - lam * L / 2) / h - 1) * (np.diff(result.z, axis=0) ** 2).sum(1)
     assert_allclose(energy.slack, -np.diff(energy.values) - fall, atol=1e-13)
@@ -141,7 +142,8 @@ def test_the_inequality_is_tight_and_the_bound_sharp():
     with pytest.warns(UserWarning, match=r"λ < 2\(2 − h\)/L = 2,"):
         run = sd.iterate(methods.davis_yin(2.1), problem, steps=5)
     energy = sd.lyapunov(run)
-    assert not energy.holds and (energy.slack > 0).all()
+    assert not energy.holds
+    assert (energy.slack > 0).all()
 
 
 def test_a_zero_of_a_and_b_alone_is_no_solution():
@@ -211,7 +213,8 @@ def test_a_saved_run_keeps_c_and_its_start_and_goes_on(tmp_path):
     whole, part = (sd.iterate(scheme, three(), steps=steps, t0=3) for steps in (10, 4))
     sd.save(part, tmp_path / "run.npz")
     loaded = sd.load(tmp_path / "run.npz")
-    assert "C = Linear" in repr(loaded.problem) and sd.lyapunov(loaded).holds
+    assert "C = Linear" in repr(loaded.problem)
+    assert sd.lyapunov(loaded).holds
     assert_allclose(loaded.residual, whole.residual[:5])
     joined = sd.iterate(scheme, three(), loaded, steps=6)
     assert_allclose(joined.t, 3 + 0.5 * np.arange(11))

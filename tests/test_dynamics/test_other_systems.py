@@ -97,7 +97,8 @@ def test_continued_runs_keep_their_anchor_and_time():
     scheme = sd.discretize(flow, h=0.1)
     whole, half = (sd.iterate(scheme, rotation, t0=1, steps=steps) for steps in (30, 10))
     again = sd.iterate(scheme, rotation, half, steps=20)
-    assert again.x == pytest.approx(whole.x, abs=1e-14) and again.t == pytest.approx(whole.t)
+    assert again.x == pytest.approx(whole.x, abs=1e-14)
+    assert again.t == pytest.approx(whole.t)
 
 
 def test_sweeps_start_at_t0_and_take_any_flow():
@@ -114,7 +115,8 @@ def test_sweeps_start_at_t0_and_take_any_flow():
 def test_an_anchored_flow_that_passes_the_solution_has_not_converged():
     # The residual is about 2√2·|sin(t/2)|/t, and the speed where that vanishes is √2/t.
     run = sd.integrate(Anchored(), rotation, t0=1e-6, t_end=1000, tol=0.01)
-    assert run.status == "converged" and run.t[-1] > 140
+    assert run.status == "converged"
+    assert run.t[-1] > 140
 
 
 def test_a_field_may_hold_a_vector():
@@ -175,7 +177,8 @@ def test_a_point_that_the_method_holds_keeps_its_name(name):
     for _ in range(3):
         x, own = x - 0.1 * Q @ x + own, own / 2
     run = sd.iterate(names["Own"](), bowl, steps=3)
-    assert run.x[-1] == pytest.approx(x, abs=1e-14) and list(run.t) == [0, 1, 2, 3]
+    assert run.x[-1] == pytest.approx(x, abs=1e-14)
+    assert list(run.t) == [0, 1, 2, 3]
 
 
 def test_a_flow_without_a_formula_on_many_unknowns():

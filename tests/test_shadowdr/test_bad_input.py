@@ -74,4 +74,5 @@ def test_input_is_copied():
     problem = sd.Inclusion(op.Zero(), op.Linear(M))
     result = sd.iterate(SHADOW, problem, x0, 1)
     M[:], x0[:] = 0, 0
-    assert result.x[0, 0] == 2 and result.residual[0] == pytest.approx(np.linalg.norm(X0))
+    assert result.x[0, 0] == 2
+    assert result.residual[0] == pytest.approx(np.linalg.norm(X0))

@@ -75,14 +75,16 @@ def test_every_route_gives_a_result(tmp_path):
     loaded, copied = sd.load(tmp_path / "a.npz"), pickle.loads(pickle.dumps(comparison))
     batch = jax.jit(jax.vmap(run))(np.array([X0, X0]))
     for whole in (comparison, loaded, copied):
-        assert type(whole) is sd.Comparison and type(whole.flow) is type(whole["DR"]) is sd.Result
+        assert type(whole) is sd.Comparison
+        assert type(whole.flow) is type(whole["DR"]) is sd.Result
     assert type(batch) is type(run(X0)) is sd.Result
     close(batch.x[1], run(X0).x)
 
 
 def test_the_public_functions_keep_their_manual_and_warn_at_the_caller():
     for function in (sd.integrate, sd.iterate, sd.compare, sd.sweep):
-        assert function.__doc__ and "x0" in inspect.signature(function).parameters
+        assert function.__doc__
+        assert "x0" in inspect.signature(function).parameters
         assert pickle.loads(pickle.dumps(function)) is function
     with pytest.warns(UserWarning, match="past the theorem") as caught:
         sd.compare(BOX, lam=0.5, t_end=3)
@@ -107,4 +109,5 @@ def test_jax_s_internals_are_used_in_the_engine_alone():
         file for name in ("dynamics", "discretizations", "shadowdr") for file in (ROOT / name).rglob("*.py")
     ]
     users = {file for file in files if internal.search(file.read_text(encoding="utf-8"))}
-    assert users and {file for file in users if file.parent != ROOT / "dynamics" / "engine"} == set()
+    assert users
+    assert {file for file in users if file.parent != ROOT / "dynamics" / "engine"} == set()
