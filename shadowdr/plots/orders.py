@@ -15,6 +15,8 @@ from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike, ScalarLike
 from dynamics.flows import Flow
+from dynamics.forms.form import form_of
+from dynamics.forms.variables import KEY
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs.run import Run
@@ -92,6 +94,8 @@ def order(
                 f"order varies h, the time that a step takes, and {label} has none. Pass a scheme with a "
                 "field h; discretize derives one from a flow."
             )
+        if KEY in form_of(scheme).asked:
+            raise ValueError(f"{label} is random, so one run at each h shows no order; pass its mean step.")
         look = looks[label]
         pairs = None
         if flow is None:

@@ -115,6 +115,16 @@ def test_a_random_step_has_no_formula_proof_or_spectrum():
         sd.linearize(scheme, SPIRAL)
 
 
+def test_a_random_step_has_no_flow_or_order():
+    class Timed(Noisy):
+        h: float
+
+    with pytest.raises(ValueError, match="is random"):
+        sd.continuous(Timed(0.1, 0.1))
+    with pytest.raises(ValueError, match="is random"):
+        sd.plots.order(Timed(0.1, 0.1), SPIRAL)
+
+
 class Idling(sd.Scheme):
     """It lands on the solution, and in one step of twenty is thrown off it."""
 
