@@ -130,8 +130,9 @@ def iterate(
         used["seed"] = int(start.held[SEED])
     run = recording.result(problem, binding, t, path, first, stats, used, path.rows.work)
     if is_eager():
-        ledger(run).setup = sum(system.costs.total(0).values())
-        ledger(run).limit = float(path.end.limit)
+        kept = ledger(run)
+        kept.setup = sum(count for name, count in system.costs.once if name not in kept.free)
+        kept.limit = float(path.end.limit)
     if isinstance(x0, Run):
         run = continuing.joined(x0, run, keep_seam=span.first % span.every == 0 or len(t) == 1)
     recording.conclude(run, binding, path)

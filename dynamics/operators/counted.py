@@ -78,11 +78,11 @@ class Counted:
                 f"{self.tally.user} evaluates {self.name}(x), but {self.name} = {self.operator} is "
                 "set-valued. Swap A and B, or use a method that needs only resolvents, such as DR."
             )
-        self._count(self.name)
+        self.tally.fixed[self.name] += 1
         return self.operator._apply(jnp.asarray(x))
 
     def resolvent(self, v: Array, lam: Number = 1.0) -> Array:
-        self._count(f"resolvent_{self.name}")
+        self.tally.fixed[f"resolvent_{self.name}"] += 1
         point = self.operator._resolve(jnp.asarray(v), lam)
         self.tally.uses.append((self.name, current_trace(), ResolventUse(v, lam, point)))
         return point
@@ -97,9 +97,6 @@ class Counted:
 
     def __getitem__(self, index: int) -> "Counted":
         return [self][index]
-
-    def _count(self, name: str) -> None:
-        self.tally.fixed[name] += 0 if is_zero(self.operator) else 1  # Zero() costs nothing
 
     def value(self, x: Array) -> Array:
         return self.operator._value(x)

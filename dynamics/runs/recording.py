@@ -12,6 +12,7 @@ from dynamics.engine import ArrayLike, Data, Number, Points, checks, foreign, is
 from dynamics.engine.rows import take
 from dynamics.forms.form import keeping
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
+from dynamics.operators.counted import is_zero
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import cautions, energies, pacing, status
 from dynamics.runs.binding import Binding
@@ -54,8 +55,11 @@ def result(
     kept = Ledger(columns=cast(Rows, path.rows.columns))
     if is_eager():
         stats = {name: int(count) for name, count in stats.items()}
+        terms = binding.problem.terms(form.convention, ())
+        zeros = [name for name, (operator, _) in terms.items() if is_zero(operator)]
+        kept.free = [name for name in stats if name.removeprefix("resolvent_") in zeros]
         if work:
-            kept.work = np.sum([*work.values()], axis=0)
+            kept.work = np.sum([count * (name not in kept.free) for name, count in work.items()], axis=0)
     else:
         settings = {}
     code = status.public(path.code)

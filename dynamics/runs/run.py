@@ -1,7 +1,7 @@
 """The one type that flows and schemes return."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, cast
 
@@ -44,6 +44,7 @@ class Ledger:
     sample: np.ndarray | None = None  # of what the problem's NumPy functions gave, to notice a change
     work: np.ndarray | None = None  # evaluations up to each saved time: a flow's, or those in inner loops
     setup: int | None = None  # a scheme's evaluations before its first step
+    free: Sequence[str] = ()  # the stats that count uses of Zero(), which `work` and `setup` leave out
     limit: float = -1.0  # the size at which a scheme counts as diverged, once known
     energy: Lyapunov | str | None = None  # from a file: its Lyapunov quantity, or why it has none
     legs: Repeatable | None = None  # for a flow that can be integrated again
@@ -57,8 +58,7 @@ class Run:
     - `status`: how the run ended; see `Status`.
     - `stats`: a dict of counts: `steps`, evaluations of `B`, `resolvent_A` and `resolvent_B` (or of `K`,
       `K_adjoint`, `resolvent_g` and `resolvent_f_star`), and of `C` for a method that takes it. It counts
-      what the method needs, and leaves out `Zero()`, the stopping test and the arrays computed when
-      first read.
+      what the method needs, and leaves out the stopping test and the arrays computed when first read.
     - `problem`, `method`: what made it.
     - `settings`: the options of the run, such as its tolerances.
     - `states`: the points that the method itself holds, by name.

@@ -61,7 +61,8 @@ def _evaluations(run: Run) -> np.ndarray:
         known = known + work
     # Outside inner loops, every step of a scheme costs the same.
     steps = int(run.stats["steps"])
-    rest = sum(map(int, run.stats.values())) - steps - known[-1]
+    total = sum(int(count) for name, count in run.stats.items() if name not in ("steps", *ledger(run).free))
+    rest = total - known[-1]
     return known + rest / (steps or 1) * ks
 
 

@@ -133,6 +133,7 @@ def _describe_run(result: Run, lyapunov: bool) -> Content:
         recorded_t=result.recorded_t,
         work=kept.work,
         setup=kept.setup,
+        free=kept.free,
         limit=float(kept.limit),
         **_describe_lyapunov(energy),
     )
@@ -199,7 +200,12 @@ def _rebuild_run(tree: dict, versions: dict[str, str]) -> Run:
         recorded=tree["recorded"],
         recorded_t=tree["recorded_t"],
         ledger=Ledger(
-            columns=columns, work=tree["work"], setup=tree.get("setup"), limit=tree["limit"], energy=energy
+            columns=columns,
+            work=tree["work"],
+            setup=tree.get("setup"),
+            free=tree.get("free", ()),
+            limit=tree["limit"],
+            energy=energy,
         ),
     )
 

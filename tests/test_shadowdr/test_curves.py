@@ -113,10 +113,14 @@ def test_evaluations_are_those_that_a_shorter_run_counts(tmp_path):
     assert counts[400] == total(sd.integrate(FLOW, BOX, X0, 4))
 
 
-def test_the_zero_operator_costs_no_evaluations():
+def test_the_zero_operator_costs_no_evaluations(tmp_path):
     rotation = sd.Inclusion(op.Zero(), op.Linear([[0, 1], [-1, 0]]), x0=[1, 0])
     run = sd.iterate(methods.extragradient(0.3), rotation, steps=5)
     assert drawn(run, against="evaluations")[0].tolist() == [0, 2, 4, 6, 8, 10]
+    assert drawn(reloaded(run, tmp_path), against="evaluations")[0].tolist() == [0, 2, 4, 6, 8, 10]
+    assert run.stats["resolvent_A"] == 10
+    path = sd.integrate(sd.ForwardBackwardFlow(0.3), rotation, t_end=1)
+    assert drawn(path, against="evaluations")[0][-1] == path.stats["B"]
 
 
 def test_seconds_leave_out_compiling(monkeypatch, tmp_path):
