@@ -25,7 +25,7 @@ def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
             f"{user} needs the solution's y or z. A and B are set-valued, and y = 0 does not make solution= "
             "a fixed point, so they are not known. Check solution=, or use only its x."
         )
-    return Reference(dict(x=x, y=y, z=x + y), 0.0)
+    return Reference.at(x, y)
 
 
 def _partner(problem: Problem, lam: float, x: np.ndarray) -> np.ndarray | None:

@@ -20,8 +20,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from dynamics.engine import EPS, Data, Number, Staged, compiled, foreign, hoist, norm, select
+from dynamics.engine.staging import hoist_compiled
+from dynamics.forms.conventions import SHADOW
 from dynamics.operators.calculus.copies import Apart, Tied
 from dynamics.operators.counted import Tally
+from dynamics.operators.linear import Zero
 from dynamics.problems.problem import Problem
 from dynamics.runs import pacing
 from dynamics.runs.states import State
@@ -46,8 +49,9 @@ class Candidate(NamedTuple):
     def minus(self, other: "Candidate") -> "Candidate":
         return Candidate(self.x - other.x, self.g - other.g)
 
-    def copy(self, index: int) -> "Candidate":
-        return Candidate(np.asarray(self.x[index]), np.asarray(self.g[index]))
+    def last_copy(self) -> "Candidate":
+        """Of a point from `on_copies`, the copy that is B's."""
+        return Candidate(np.asarray(self.x[-1]), np.asarray(self.g[-1]))
 
 
 class SearchResult(NamedTuple):
@@ -86,6 +90,17 @@ def _miss(problem: Problem, lam: Number, x: Data, y: Data) -> tuple[Array, Array
     return s.y, norm(x - s.feasible) + norm(x - s.B.resolvent(s.z, lam))
 
 
+def on_copies(problem: Problem, point: Candidate) -> tuple[Problem, Candidate]:
+    """The problem as a sum of two operators, with a copy of x for each but C; and the point in its terms."""
+    x, g = point
+    C = problem.C or Zero()
+    terms = tuple(T for name, (T, _) in problem.terms(SHADOW, x.shape).items() if name != "C")
+    others = len(terms) - 1
+    share = (-g - np.asarray(C(x))) / others
+    copies = Candidate(np.stack([x] * len(terms)), np.stack([share] * others + [g]))
+    return Problem(Tied(C), Apart(terms)), copies
+
+
 def least_steps(problem: Problem, size: int) -> int:
     """The steps that a search may take after the shortest of runs."""
     floats = sum(np.size(leaf) for leaf in jax.tree.leaves(problem)) + 30 * size
@@ -96,11 +111,6 @@ def _split(problem: Problem, lam: Number, z: Array) -> tuple[Array, Array]:
     """x = J_λB(z), and DR's step from z."""
     s = State(problem, Tally("DR"), lam, dict(z=z))
     return s.x, s.feasible - s.x
-
-
-@compiled
-def _factorized(split: Split, z: Data) -> Staged[tuple[Array, Array]]:
-    return hoist(lambda z: split(z), z)
 
 
 class _Walk(NamedTuple):
@@ -125,7 +135,7 @@ class _Walk(NamedTuple):
 @compiled
 def _advance(split: Split, walk: _Walk, halpern: Data, until: float, enough: float) -> _Walk:
     """Take steps until `until` are taken in this round, or their length is small `enough`."""
-    staged = hoist(lambda z: split(z), walk.z)
+    staged = hoist(split, walk.z)
 
     def step(w: _Walk) -> _Walk:
         x, change = staged(w.z)
@@ -190,7 +200,7 @@ class _Rounds:
                 if self.split is None:
                     self.split = Partial(_split, self.problem, self.step)
                     if self.walk.z.size > _SMALL:  # or else each piece does that, which saves a program
-                        self.split = _factorized(self.split, self.walk.z)
+                        self.split = hoist_compiled(self.split, self.walk.z)
                 until = float(min(self.steps, before + most))
                 self.walk = jax.device_get(
                     _advance(self.split, self.walk, np.array(self.halpern), until, enough)
@@ -266,15 +276,13 @@ def search(
 ) -> SearchResult:
     """Take up to `budget` steps. `lam` and `scale` are a run's λ and size, and `key` names the problem."""
     L = problem.stiffness
-    C = problem.C
-    if C is not None:
-        x, g = start
-        start = Candidate(np.stack([x, x]), np.stack([-g - np.asarray(C(x)), g]))
-        problem = Problem(Tied(C), Apart((problem.A, problem.B)))
+    has_third = problem.C is not None
+    if has_third:
+        problem, start = on_copies(problem, start)
     under_way = _Rounds(problem, L, lam, start, scale, budget)
     if not pacing.run_in_pieces(under_way.advance, key, pacing.Course(budget, " steps to a solution", None)):
         raise KeyboardInterrupt
     best = under_way.best._replace(obstacle=under_way.obstacle)
-    if C is None:
-        return best
-    return best._replace(point=best.point.copy(1), move=best.move.copy(1))
+    if has_third:
+        return best._replace(point=best.point.last_copy(), move=best.move.last_copy())
+    return best

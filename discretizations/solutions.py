@@ -9,13 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from discretizations.search import Candidate, SearchResult, least_steps, miss, search
+from discretizations.search import Candidate, SearchResult, least_steps, miss, on_copies, search
 from dynamics.engine import EPS, Data, Number, compiled, foreign, hoist, norm
 from dynamics.engine.trace_checks import fingerprint
-from dynamics.forms.conventions import SHADOW
-from dynamics.operators.calculus.copies import Apart, Tied
 from dynamics.operators.counted import Tally
-from dynamics.operators.linear import Zero
 from dynamics.problems.inclusions import problem_of
 from dynamics.problems.problem import Problem
 from dynamics.runs.lyapunov_values import NoLyapunov
@@ -60,82 +57,79 @@ def _slot(key: bytes) -> _Slot:
     return _Slot()
 
 
+class _Request(NamedTuple):
+    """What one run asks for: a solution of its problem, as exact as its own λ and size allow."""
+
+    problem: Problem
+    lam: float
+    scale: float  # the size of the run's start
+    budget: int  # the steps that a search may take
+    key: bytes  # under which a search is remembered
+    own: bool  # whether a search serves only runs that end at the same point
+
+    def size(self, point: Candidate) -> float:
+        return self.scale + point.size(self.lam)
+
+    def miss(self, point: Candidate) -> tuple[Candidate, float]:
+        return miss(self.problem, self.lam, point)
+
+    def at_round_off(self, point: Candidate, error: float) -> bool:
+        return error <= (1e-11 + 100 * EPS * self.lam * self.problem.stiffness) * self.size(point)
+
+
 def reference(result: Run, own: bool = False) -> Reference:
     """x̄, ȳ ∈ λB(x̄) ∩ −λ(A + C)(x̄) and z̄ for this run, and by how much they miss being a fixed point.
 
     Runs on one problem share an x̄. With `own`, the search goes on from this run's end, whatever others found.
     """
     problem = problem_of(result.problem)
-    if problem.is_list:
-        return _on_copies(result, problem)
+    given = result.problem.solution
     lam = float(result.lam[-1])
     first = _row(result, 0)
-    scale = first.size(lam)
-    point = first if result.status == "diverged" else _row(result, -1)
-    outcome = None
-    if result.problem.solution is None:
-        outcome = _usable(_remembered(result, point, scale, own), problem, lam, first)
-        point, error = miss(problem, lam, outcome.point)
+    last = _row(result, -1)
+    if result.status == "diverged":
+        last = first
+    is_list = problem.is_list
+    if is_list:  # only with a copy of x for each operator can a point be checked
+        _, first = on_copies(problem, first)
+        problem, last = on_copies(problem, last)
+    budget = max(least_steps(problem, last.x.size), *map(int, result.stats.values()))
+    key = fingerprint((problem, given, last.x.shape))
+    request = _Request(problem, lam, first.size(lam), budget, key, own)
+    outcome: SearchResult | None
+    if given is None:
+        outcome = _usable(request, _remembered(request, last), first)
+        point, error = request.miss(outcome.point)
     else:
-        point, error = _given(result, point, scale)
-        # Allowing for its error would hide violations, so it is refined. If that fails, it stands as given.
-        if error > 100 * EPS * (scale + point.size(lam)):
-            refined = _remembered(result, point, scale, own)
-            if isinstance(refined, SearchResult) and not refined.drifts:
-                nearer, smaller = miss(problem, lam, refined.point)
-                if smaller < error:
-                    outcome = refined
-                    point = nearer
-                    error = smaller
+        point, error, outcome = _refined(request, *_checked(request, given, last))
     solved = outcome is None or outcome.solved
     note = None
-    if not (solved and _at_round_off(problem, lam, point, error, scale)):
+    if not (solved and request.at_round_off(point, error)):
         moving = f", which last moved by {outcome.move.size(lam):.2g}" if outcome else ""
         note = (
             f"V measures from an x̄ with residual {error / lam:.2g}{moving}. That sets V's floor and "
             "allowance, so a smaller violation would not show. A solution may be farther off, or not exist; "
             "if you know one to more digits, pass it as solution=."
         )
-    return Reference(dict(x=point.x, y=lam * point.g, z=point.x + lam * point.g), error, note)
-
-
-def _on_copies(result: Run, problem: Problem) -> Reference:
-    """The same for a list of operators, from a search in which each has a copy of the point."""
-    lam = float(result.lam[-1])
-    x = result.x[0 if result.status == "diverged" else -1]
-    terms = [T for name, (T, _) in problem.terms(SHADOW, x.shape).items() if name not in problem.optional]
-    copied = Problem(Tied(problem.C or Zero()), Apart(tuple(terms)))
-    start = Candidate(np.stack([x] * len(terms)), np.zeros((len(terms), *x.shape)))
-    scale = _row(result, 0).size(lam)
-    outcome = search(copied, lam, start, scale, least_steps(copied, start.x.size), fingerprint(copied))
-    point, error = miss(copied, lam, outcome.point)
-    if not outcome.solved:
-        raise NoLyapunov("No solution was found for this list of operators, and V measures from one.")
-    bar = point.copy(-1)
-    if result.problem.solution is not None:  # there may be many, and the user has chosen
-        bar = bar._replace(x=np.asarray(result.problem.solution))
-    return Reference(dict(x=bar.x, y=lam * bar.g, z=bar.x + lam * bar.g), error)
+    if is_list:
+        point = point.last_copy()
+    return Reference.at(point.x, lam * point.g, error, note)
 
 
 def _row(result: Run, row: int) -> Candidate:
     return Candidate(np.array(result.x[row]), np.asarray(result.y[row] / result.lam[row]))
 
 
-def _at_round_off(problem: Problem, lam: float, point: Candidate, error: float, scale: float) -> bool:
-    return error <= (1e-11 + 100 * EPS * lam * problem.stiffness) * (scale + point.size(lam))
-
-
-def _given(result: Run, near: Candidate, scale: float) -> tuple[Candidate, float]:
-    """The problem's `solution`, checked."""
-    problem = problem_of(result.problem)
-    lam = float(result.lam[-1])
-    x = np.asarray(result.problem.solution)
+def _checked(request: _Request, given: Data, near: Candidate) -> tuple[Candidate, float]:
+    """The problem's `solution` and its error, unless it is no solution. `near` has a guess at B's value."""
+    lam = request.lam
+    x = np.full(near.x.shape, given)
     g = near.g
-    if not problem.B.single_valued:
+    if not request.problem.B.single_valued:
         with foreign.host_errors():
-            g = np.asarray(_partner(problem, lam, x, lam * g)) / lam
-    point, error = miss(problem, lam, Candidate(x, g))
-    if not error <= 1e-6 * (scale + point.size(lam)):
+            g = np.asarray(_partner(request.problem, lam, x, lam * g)) / lam
+    point, error = request.miss(Candidate(x, g))
+    if not error <= 1e-6 * request.size(point):
         raise NoLyapunov(
             f"The problem's solution= is not one: its residual is {error / lam:.3g}. "
             "Correct it, or leave it out to have one computed."
@@ -143,7 +137,23 @@ def _given(result: Run, near: Candidate, scale: float) -> tuple[Candidate, float
     return point, error
 
 
-def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: Candidate) -> SearchResult:
+def _refined(
+    request: _Request, point: Candidate, error: float
+) -> tuple[Candidate, float, SearchResult | None]:
+    """A given solution to more digits, with the search that found those; or else as it stands.
+
+    Allowing for its error instead would hide violations.
+    """
+    if error > 100 * EPS * request.size(point):
+        outcome = _remembered(request, point)
+        if isinstance(outcome, SearchResult) and not outcome.drifts:
+            nearer, smaller = request.miss(outcome.point)
+            if smaller < error:
+                return nearer, smaller, outcome
+    return point, error, None
+
+
+def _usable(request: _Request, outcome: SearchResult | str, first: Candidate) -> SearchResult:
     """The outcome, if V can be measured from it along a run that starts at `first`."""
     if isinstance(outcome, str):
         raise NoLyapunov(f"No solution was found, as the search for one failed ({outcome}), {_REMEDY}")
@@ -151,39 +161,39 @@ def _usable(outcome: SearchResult | str, problem: Problem, lam: float, first: Ca
         raise NoLyapunov(
             f"The problem seems to have no solution: DR's step length settles above 0, {_REMEDY}"
         )
-    far = first.minus(outcome.point).size(lam)
-    _, error = miss(problem, lam, outcome.point)
+    far = first.minus(outcome.point).size(request.lam)
+    _, error = request.miss(outcome.point)
     # Where the point moves far more than its residual suggests, that says nothing of a solution.
-    if outcome.solved or outcome.move.size(lam) <= min(1e-2 * far, 1e8 * error + 1e-9 * far):
+    if outcome.solved or outcome.move.size(request.lam) <= min(1e-2 * far, 1e8 * error + 1e-9 * far):
         return outcome
     why = outcome.obstacle or "the search was still on its way"
     raise NoLyapunov(f"No solution was found ({why}), {_REMEDY}")
 
 
-def _remembered(result: Run, start: Candidate, scale: float, own: bool) -> SearchResult | str:
-    """The search for this problem, made now if none so far serves this run."""
-    problem = problem_of(result.problem)
-    lam = float(result.lam[-1])
-    budget = max(least_steps(problem, start.x.size), *map(int, result.stats.values()))
-    key = fingerprint((problem, result.problem.solution, start.x.shape))
+def _remembered(request: _Request, start: Candidate) -> SearchResult | str:
+    """The search for this problem, or how it failed. It is made now if none so far serves the request."""
+    problem, lam, scale, budget, key, own = request
+    if own:
+        key += fingerprint(start.x)
     with _slots_lock:
-        slot = _slot(key + fingerprint(start.x) if own else key)
+        slot = _slot(key)
     with slot.lock:
         old = slot.searched
         if old and old.misses == old.measured(problem):
-            if isinstance(old.outcome, SearchResult) and old.outcome.solved:
+            if isinstance(old.outcome, str):
+                return old.outcome
+            if old.outcome.solved:
                 # Its round-off is that of the run that asked, which may have been far larger.
-                point, error = miss(problem, lam, old.outcome.point)
-                fine = old.scale <= 1e3 * scale and _at_round_off(problem, lam, point, error, scale)
+                fine = old.scale <= 1e3 * scale and request.at_round_off(*request.miss(old.outcome.point))
                 if fine or (old.lam, old.scale) == (lam, scale):
                     return old.outcome
-            elif isinstance(old.outcome, str) or old.outcome.hopeless or budget <= 10 * old.budget:
+            elif old.outcome.hopeless or budget <= 10 * old.budget:
                 return old.outcome
             else:  # a far longer run pays for going on
                 start = old.outcome.point
         outcome: SearchResult | str
         try:
-            outcome = search(problem, lam, start, scale, budget, key)
+            outcome = search(problem, lam, start, scale, budget, request.key)
         except Exception as failure:
             outcome = cause(failure)
         new = _Searched(outcome, lam, start, scale, budget)

@@ -10,7 +10,6 @@ from dynamics import fields
 from dynamics.engine import Points, S, T, total_norm
 from dynamics.engine.roundoff import displaced, shaken, shakes
 from dynamics.engine.rows import RowMap, map_rows
-from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import form_of
 from dynamics.lyapunov import Claimed, Row
 from dynamics.problems.inclusions import problem_of
@@ -31,7 +30,11 @@ class Reference(NamedTuple):
 
     points: dict[str, np.ndarray]
     error: float
-    note: str | None = None  # if that is more than round-off
+    note: str | None  # if that is more than round-off
+
+    @staticmethod
+    def at(x: np.ndarray, y: np.ndarray, error: float = 0.0, note: str | None = None) -> "Reference":
+        return Reference(dict(x=x, y=y, z=x + y), error, note)
 
 
 def _shaken_row(
@@ -159,7 +162,8 @@ def judge(
     """V along the run. `read` gives it at one row of the `points`. It may need no `reference`."""
     t = np.asarray(result.t)
     form = form_of(result.method)
-    measured_from = reference or Reference(dict.fromkeys(SHADOW.points, np.zeros_like(result.x[0])), 0.0)
+    origin = np.zeros_like(result.x[0])
+    measured_from = reference or Reference.at(origin, origin)
     solution, error, note = measured_from
     readings = _Readings(read, claim, solution, t, points)
     rows = readings.rows

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from dynamics.engine.settings import COMPILER_OPTIONS
-from dynamics.engine.staging import Staged, compiled, hoist, is_eager, split
+from dynamics.engine.staging import Staged, compiled, hoist, hoist_compiled, is_eager, split
 from dynamics.engine.types import Data, S, T, V
 
 _BLOCK_FLOATS = 2**19
@@ -93,11 +94,11 @@ class RowMap(Generic[T, S]):
     def __init__(self, function: Callable[..., S], fixed: tuple[V, ...], rows: T):
         first = take(rows, 0)
         self.size = min(block_rows(first), 1024)
-        self.function: Callable[[T], S] = jax.tree_util.Partial(function, *fixed)
+        self.function: Callable[[T], S] = Partial(function, *fixed)
         self.batched = False
         # Small constants are computed again in each pass, which saves compiling a program for them.
         if sum(map(np.size, split(fixed)[0])) > _SMALL_DATA or row_size(first) > _SMALL_ROW:
-            self.function = staged = _stage_row(function, fixed, first)
+            self.function = staged = hoist_compiled(self.function, first)
             self.batched = self.size > 1 and _gains_by_batches(staged)
         if self.batched:
             self.size = min(self.size, _BATCH)
@@ -117,10 +118,7 @@ class RowMap(Generic[T, S]):
         return out.rows()
 
     def _block(self, rows: T, at: np.ndarray) -> S:
-        if len(at) == self.size and (np.diff(at) == 1).all():
-            block = take(rows, slice(at[0], at[-1] + 1))  # a view, and no copy
-        else:
-            block = take(rows, np.pad(at, (0, self.size - len(at)), "edge"))
+        block = take(rows, np.pad(at, (0, self.size - len(at)), "edge"))
         if self.batched:
             with contextlib.suppress(NotImplementedError):  # a user's primitive may have no rule for batches
                 return _map_batch(self.function, block)
@@ -137,18 +135,13 @@ def _gains_by_batches(staged: Staged[S]) -> bool:
 def map_rows(function: Callable[..., S], fixed: tuple[V, ...], rows: T) -> S:
     """`function(*fixed, row)` for each row, stacked. Eagerly, the result is NumPy."""
     if not is_eager():
-        return jax.lax.map(_stage_row(function, fixed, take(rows, 0)), rows)
+        return jax.lax.map(hoist_compiled(Partial(function, *fixed), take(rows, 0)), rows)
     return RowMap(function, fixed, rows)(rows)
-
-
-@compiled
-def _stage_row(function: Callable[..., S], fixed: tuple[V, ...], row: T) -> Staged[S]:
-    return hoist(lambda r: function(*fixed, r), row)
 
 
 @_lightly_compiled
 def _map_block(function: Callable[[T], S], rows: T, n: Data) -> S:
-    return map_first(hoist(lambda row: function(row), take(rows, 0)).__call__, rows, n)
+    return map_first(hoist(function, take(rows, 0)).__call__, rows, n)
 
 
 @_lightly_compiled

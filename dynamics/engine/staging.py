@@ -159,6 +159,9 @@ def hoist(function: Callable[..., T], *examples: S) -> Staged[T]:
     return Staged(list(constants), StaticJaxpr(body, outputs))
 
 
+hoist_compiled = compiled(hoist)  # for a function that is a pytree, as a `Partial` is
+
+
 def freeze(function: Callable[..., T], *examples: S) -> Staged[T]:
     """A user's function as it is now. Two that compute alike share compiled code; no others do.
 

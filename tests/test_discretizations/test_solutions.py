@@ -101,3 +101,23 @@ def test_rows_in_batches_are_the_rows():
     assert product.batched
     close(product(rows), rows @ M.T, 1e-12)
     close(product(rows, np.array([7, 2, 99])), rows[[7, 2, 99]] @ M.T, 1e-12)
+
+
+def median(solution=None):
+    distances = [op.L1Norm().translated(c) for c in ([0, 3], [1, -1], [4, 0.5])]
+    return sd.Inclusion([*distances, op.Box(-2, 2)], solution=solution)
+
+
+def test_a_list_of_operators_is_searched_once(searches):
+    for lam in (1.0, 0.3):
+        run = sd.iterate(methods.malitsky_tam(lam, 0.5), median(), X0, 3)
+        close(solutions.reference(run).points["x"], [1, 0.5], 1e-12)
+    assert len(searches) == 1
+
+
+def test_the_solution_of_a_list_is_checked():
+    right = sd.iterate(methods.malitsky_tam(1, 0.5), median([1, 0.5]), X0, 3)
+    close(solutions.reference(right).points["x"], [1, 0.5], 1e-12)
+    wrong = sd.iterate(methods.malitsky_tam(1, 0.5), median([1, 0.6]), X0, 3)
+    with pytest.raises(ValueError, match="solution= is not one"):
+        solutions.reference(wrong)
