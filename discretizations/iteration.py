@@ -8,15 +8,13 @@ from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_coun
 from discretizations.driver.stepping import Memory, Origin
 from discretizations.keys import SEED, read_seed
 from discretizations.schemes import Scheme
-from dynamics.accuracy import optional_number
 from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
-from dynamics.runs import continuing, recording
+from dynamics.runs import continuing, merging, recording
 from dynamics.runs.fitting import caution, fitted
 from dynamics.runs.run import Run, ledger
-from dynamics.runs.steppers import Setup, may_merge
 
 
 @foreign.host_errors()
@@ -67,7 +65,7 @@ def iterate(
     if steps is None:
         raise ValueError("steps is missing; say how many to take, or with tol, how many at most.")
     memory = Memory({})
-    if isinstance(x_prev, Memory):
+    if isinstance(x_prev, Memory):  # from `compare`, to start the scheme on a flow
         memory = x_prev
         x_prev = None
     if x_prev is not None and velocity is not None:
@@ -78,7 +76,7 @@ def iterate(
         steps=step_count(steps, "steps"),
         every=step_count(save_every, "save_every", 1),
     )
-    tol = optional_number(tol, "tol", "non-negative")
+    tol = checks.optional_number(tol, "tol", "non-negative")
     others = dict(z0=z0, x_prev=x_prev, velocity=velocity)
     problem, given = continuing.start_of(problem, x0, scheme, record is not None, **others)
     if seed is not None and not isinstance(x0, Run):
@@ -100,21 +98,21 @@ def iterate(
     if isinstance(x0, Run):
         origin = Origin(t0, float(span.first), ledger(x0).limit)
     binding = stepping.bind(form, operators, given, origin)
-    merged = record is None and may_merge(binding, given)
-    setup = Setup(stepping.prepare, binding, (given, origin, tol is not None), merged)
-    system, start = setup.begin()
+    system, start, setup = merging.prepared(
+        stepping.prepare, binding, given, origin, tol is not None, may_merge=record is None
+    )
     screening.screen(binding, system, start)
     recorder = recording.recorder(record, binding, start.held)
     if recorder:
         _require_room(span, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
-    known = is_eager() or not is_traced((form, [T.lipschitz for T in (problem.B, problem.C) if T]))
-    if known and (warning := caution(form, operators)):
+    bound_is_known = is_eager() or not is_traced((form, [T.lipschitz for T in (problem.B, problem.C) if T]))
+    if bound_is_known and (warning := caution(form, operators)):
         checks.warn(warning)
 
     # Run.
-    stepper = SchemeStepper(system, np.int64(span.last), tol, record=recorder)
+    stepper = SchemeStepper(system, np.int64(span.last), tol, record=recorder, setup=setup)
     if is_eager():
-        path = stepper.in_pieces(start, span, progress, setup)
+        path = stepper.in_pieces(start, span, progress)
     else:
         path = stepper.at_once(start, span)
 
@@ -124,11 +122,10 @@ def iterate(
     for name, count in path.end.work.items():
         stats[name] = stats.get(name, 0) + count
     t = t0 + path.marks * form.h
-    first = start.held if recorder else None
     used = dict(tol=tol, save_every=span.every)
     if SEED in start.held and is_eager():
         used["seed"] = int(start.held[SEED])
-    run = recording.result(problem, binding, t, path, first, stats, used, path.rows.work)
+    run = recording.result(problem, binding, t, path, start.held, stats, used, path.rows.work)
     if is_eager():
         kept = ledger(run)
         kept.setup = sum(count for name, count in system.costs.once if name not in kept.free)

@@ -117,18 +117,18 @@ def linearize(
 def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Array, Array]:
     """The Jacobian of the start; how far the method moves from it; and its Jacobians there and nearby."""
     form = binding.form
-    flat, as_given = ravel_pytree(given)
+    flat, unflatten_given = ravel_pytree(given)
 
     def start(flat: Array) -> Points:
         if form.indexed:
-            return binding.call(stepping.first_points, 0.0, as_given(flat)).points
-        return fields.field_of(form, binding.problem).start(0.0, as_given(flat), Tally(form.name))
+            return binding.call(stepping.first_points, 0.0, unflatten_given(flat)).points
+        return fields.field_of(form, binding.problem).start(0.0, unflatten_given(flat), Tally(form.name))
 
-    rest, as_held = ravel_pytree(start(flat))
+    rest, unflatten_held = ravel_pytree(start(flat))
 
     def move(v: Array) -> Array:
         """A scheme's next points, or a flow's velocity."""
-        held = as_held(v)
+        held = unflatten_held(v)
         if form.indexed:
             new = binding.call(stepping.one_step, jnp.int64(0), 0.0, held).points
         else:

@@ -21,28 +21,20 @@ ACCURACY = 1e-7
 _LARGE = 50  # unknowns, from which kinks set the cost of a flow
 
 
-class SolverOptions(NamedTuple):
-    """What the user has said of the solver, unchecked."""
-
-    accuracy: ScalarLike
-    rtol: ScalarLike | None
-    atol: ScalarLike | None
-    solver: diffrax.AbstractSolver | None
-    dt: ScalarLike | None
-    tol: ScalarLike | None
-    max_steps: int | None
-
-
-def optional_number(value: ScalarLike | None, name: str, sign: checks.Sign) -> Number | None:
-    """A user's number, checked, unless it is left out."""
-    if value is None:
-        return None
-    return checks.number(value, name, sign)
-
-
-def settings_for(options: SolverOptions, problem: Problem, size: int, t_end: Number) -> Settings:
-    """The solver's options, checked, with the library's choice for whatever was left open."""
-    accuracy, rtol, atol, solver, dt, tol, max_steps = options
+def settings_for(
+    problem: Problem,
+    size: int,
+    t_end: Number,
+    *,
+    accuracy: ScalarLike,
+    rtol: ScalarLike | None,
+    atol: ScalarLike | None,
+    solver: diffrax.AbstractSolver | None,
+    tol: ScalarLike | None,
+    max_steps: int | None,
+    dt: ScalarLike | None = None,
+) -> Settings:
+    """The user's options for the solver, checked, with the library's choice for whatever was left open."""
     accuracy = checks.number(accuracy, "accuracy", "positive")
     free = all(option is None for option in (rtol, atol, solver, dt)) and not is_traced(accuracy)
     kinked = size >= _LARGE and any(map(is_kinked, problem.operators.values()))
@@ -50,11 +42,14 @@ def settings_for(options: SolverOptions, problem: Problem, size: int, t_end: Num
     # the entries then varies smoothly from step to step, where the largest would be rejected half the time.
     averaged = bool(free and kinked and size * accuracy >= 5e-6)
     # Both factors are measured. Kinks fool Tsit5's estimate: 1e-8 left errors near 1e-5.
-    tolerance = accuracy / (400 if averaged else 1e4)
+    kind: type[diffrax.AbstractERK] = diffrax.Tsit5
+    tolerance = accuracy / 1e4
+    if averaged:
+        kind = diffrax.Bosh3
+        tolerance = accuracy / 400
     if not is_traced(tolerance):
         tolerance = max(float(f"{tolerance:.6g}"), 1e-15)
     if solver is None:
-        kind = diffrax.Bosh3 if averaged else diffrax.Tsit5
         solver = kind(scan_kind="lax" if is_eager() else None)  # "lax" compiles faster, with no reverse mode
     solvers.admit(solver, dt is not None)
     most = np.inf
@@ -64,8 +59,8 @@ def settings_for(options: SolverOptions, problem: Problem, size: int, t_end: Num
         solver,
         rtol=checks.number(tolerance if rtol is None else rtol, "rtol", "non-negative"),
         atol=checks.number(tolerance if atol is None else atol, "atol", "positive"),
-        dt=optional_number(dt, "dt", "positive"),
-        tol=optional_number(tol, "tol", "non-negative"),
+        dt=checks.optional_number(dt, "dt", "positive"),
+        tol=checks.optional_number(tol, "tol", "non-negative"),
         t_end=t_end,
         max_steps=most,
         averaged=averaged,
@@ -74,9 +69,9 @@ def settings_for(options: SolverOptions, problem: Problem, size: int, t_end: Num
 
 
 class Legs(NamedTuple):
-    """The solver's settings for each time that a run was started or continued, each with its true end."""
+    """How to integrate a flow again: the settings of its first call, and of each that continued it."""
 
-    settings: tuple[Settings, ...]
+    settings: tuple[Settings, ...]  # each with the end that it really reached
 
     def rerun(
         self,

@@ -9,26 +9,25 @@ import numpy as np
 from jax import Array
 
 from dynamics import systems
-from dynamics.accuracy import ACCURACY, Legs, SolverOptions, settings_for
+from dynamics.accuracy import ACCURACY, Legs, settings_for
 from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
-from dynamics.runs import continuing, recording
+from dynamics.runs import continuing, merging, recording
 from dynamics.runs.fitting import fitted
 from dynamics.runs.ode import solvers
 from dynamics.runs.ode.control import Settings
-from dynamics.runs.ode.flow_stepper import FlowStepper, confirmed
+from dynamics.runs.ode.flow_stepper import FlowStepper, confirmed, effort
 from dynamics.runs.run import Run, ledger
 from dynamics.runs.states import resumed
 from dynamics.runs.status import DIVERGED, MAX_STEPS
-from dynamics.runs.steppers import Setup, may_merge
 
 _POINTS = 501
 
 
 @dataclasses.dataclass(frozen=True)
 class Elapsed:
-    """Times to save, t0 + `elapsed`. The flow is saved at the exact ones, which a late clock would round."""
+    """The `ts` that `compare` passes: t0 + `elapsed`, kept apart since a late t0 would round their sum."""
 
     t0: float
     elapsed: np.ndarray
@@ -116,8 +115,18 @@ def integrate(
     operators = problem_of(problem)
     form = fitted(flow, operators)
     size = next(iter(given.values())).size
-    options = SolverOptions(accuracy, rtol, atol, solver, dt, tol, max_steps)
-    settings = settings_for(options, operators, size, times[-1])
+    settings = settings_for(
+        operators,
+        size,
+        times[-1],
+        accuracy=accuracy,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        dt=dt,
+    )
     form.check_schedules(t0, times[-1])
     if record is None:
         checks.room_for(
@@ -128,16 +137,20 @@ def integrate(
     binding = systems.bind(form, operators, given)
     systems.screen(binding, given, times)
     settings = settings._replace(stops=systems.stops(binding, given, times, jumps, settings.dt))
-    merged = record is None and dt is None and may_merge(binding, given)
-    setup = Setup(systems.prepare, binding, (given, settings, t0), merged)
-    system, start = setup.begin()
-    stepper = FlowStepper(system, settings, record=recording.recorder(record, binding, system.first))
+    may_merge = record is None and dt is None
+    system, start, setup = merging.prepared(
+        systems.prepare, binding, given, settings, t0, may_merge=may_merge
+    )
+    recorder = recording.recorder(record, binding, system.first)
+    stepper = FlowStepper(system, settings, record=recorder, setup=setup)
 
     # Run.
+    work = {}
     if is_eager():
-        path = stepper.in_pieces(
-            start, times, progress, setup, ts.elapsed if isinstance(ts, Elapsed) else None
-        )
+        path = stepper.in_pieces(start, times, progress, ts.elapsed if isinstance(ts, Elapsed) else None)
+        work = stepper.evaluations(**path.rows.work)
+        if len(path.marks) == 1 and record is None and "x" in given:  # x0 stands, even if B's resolvent fails
+            path.rows.columns["x"] = cast(Array, given["x"][None])
     else:
         path = stepper.at_once(times, adjoint)
     may_have_diverged = not is_eager() or path.code == DIVERGED
@@ -145,8 +158,8 @@ def integrate(
         path = path._replace(code=confirmed(system, settings, path.marks[-1] + settings.dt, path.code))
 
     # Assemble.
-    steps, rejected, restarts = path.end.counts()
-    stats = dict(steps=steps, rejected_steps=rejected) | stepper.evaluations(steps + rejected, restarts)
+    end = path.end
+    stats = dict(steps=end.steps, rejected_steps=end.rejected) | stepper.evaluations(**effort(end))
     used = dict(
         solver=type(settings.solver).__name__,
         max_steps=max_steps and int(max_steps),
@@ -156,11 +169,7 @@ def integrate(
         atol=settings.atol,
         dt=settings.dt,
     )
-    work = stepper.evaluations(**path.rows.work) if is_eager() else {}
-    if is_eager() and len(path.marks) == 1 and record is None and "x" in given:
-        path.rows.columns["x"] = cast(Array, given["x"][None])  # x0 stands, even if B's resolvent fails there
-    first = None if record is None else system.first
-    run = recording.result(problem, binding, path.marks, path, first, stats, used, work)
+    run = recording.result(problem, binding, path.marks, path, system.first, stats, used, work)
     if is_eager():
         ledger(run).legs = _legs(x0, settings._replace(t_end=float(run.t[-1])))
     if isinstance(x0, Run):
@@ -168,7 +177,7 @@ def integrate(
     recording.conclude(run, binding, path)
     if is_eager() and path.code == MAX_STEPS and (run.t[-1] < times[-1] or may_have_diverged):
         stopped = f"The ODE solver stopped at t = {run.t[-1]:g}, short of {times[-1]:g}."
-        checks.warn(f"{stopped} {_remedy(settings, steps)}")
+        checks.warn(f"{stopped} {_remedy(settings, end.steps)}")
     return run
 
 
@@ -178,7 +187,8 @@ def save_times(t_end: ScalarLike | None, ts: ArrayLike | None, t0: Number = 0.0)
         raise ValueError("Give exactly one of t_end, the final time, and ts, the times to save.")
     if t_end is not None:
         return _even_times(t0, checks.number(t_end, "t_end", "non-negative"))
-    times = cast(np.ndarray, checks.real_array([] if ts is None else ts, "ts"))
+    assert ts is not None
+    times = cast(np.ndarray, checks.real_array(ts, "ts"))
     if times.ndim != 1:
         raise ValueError(f"ts must be a list of times, but has shape {times.shape}; for one time, use t_end.")
     if is_traced((times, t0)):
@@ -215,7 +225,7 @@ def _legs(x0: ArrayLike | Run | None, last: Settings) -> Legs | None:
     return None
 
 
-def _remedy(settings: Settings, steps: int) -> str:
+def _remedy(settings: Settings, steps: Array) -> str:
     if steps >= settings.max_steps:
         return (
             "Raise max_steps, ask for less accuracy, or for a stiff problem pass solver=diffrax.Kvaerno5()."

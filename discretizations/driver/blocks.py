@@ -161,7 +161,7 @@ def saved_rows(member: Member, plan: Plan) -> SavedRows:
         due = times = jnp.asarray(save_times(plan.settings.t_end, None, plan.t0))
         unlimited = plan.settings._replace(max_steps=np.inf)  # as it is already, but not traced
         path = FlowStepper(stepper.system, unlimited, record=stepper.record).at_once(times, None)
-    rows = cast(SavedRows, path.rows.values)
+    rows = cast(SavedRows, path.rows.recorded)
     if "recorded" not in rows:
         return rows
     # To repeat the last value of a member that failed would hide it in a median.

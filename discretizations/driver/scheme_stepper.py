@@ -18,7 +18,7 @@ from dynamics.engine.rows import row_count, set_row, take
 from dynamics.forms.variables import Var
 from dynamics.runs import pacing, status, steppers, stopping
 from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
-from dynamics.runs.steppers import Piece, SavedRow, Setup, Stepper, Trajectory
+from dynamics.runs.steppers import Piece, SavedRow, Stepper, Trajectory
 
 
 class Span(NamedTuple):
@@ -123,21 +123,21 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
     def row_at(self, c: SchemeCarry) -> SavedRow:
         row = self.row(self.time(c), c.held, c.work)
         copies = self.copies(c.held)
-        if not copies:
-            return row
-        return row._replace(values={name: v for name, v in c.held.items() if name not in copies})
+        return row._replace(held={name: v for name, v in row.held.items() if name not in copies})
 
     def copies(self, held: Points) -> dict[str, str]:
-        """The points that need not be saved, as each repeats another from the row above; with that other."""
-        if not self.saves_each or self.record is not None or self.columns is not None:
+        """The points that need not be saved, each with its source: x_prev repeats x from the row above."""
+        if not self.saves_each or self.record is not None or self.setup is not None:
             return {}
         return {name: str(Var.read(name).later()) for name in held if Var.read(name).shift == -1}
 
     def noise(self, c: SchemeCarry) -> tuple[Points, bool]:
-        precision = 1e-12 if self.system.step.iterative else 1e-14  # an inner solve stops short of round-off
+        precision = 1e-14
+        if self.system.step.iterative:  # an inner solve stops short of round-off
+            precision = 1e-12
         return jax.tree.map(lambda v: precision * jnp.abs(v), c.held), False
 
-    def fill(self, c: SchemeCarry, block: SavedRow, plan: Data, budget: Array) -> Piece[SchemeCarry]:
+    def fill(self, c: SchemeCarry, block: SavedRow, plan: Data, budget: Data) -> Piece[SchemeCarry]:
         """`plan` has the first k, and `save_every`. A row counts once the run has left it."""
         first, every = plan
         start = self.ended(c)
@@ -168,13 +168,7 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
         end = end._replace(code=jnp.where(undone & (taken > 1), RUNNING, end.code))
         return firmly_typed(Piece(end, block, jnp.where(undone, 0, filled), taken, undone))
 
-    def in_pieces(
-        self,
-        start: SchemeCarry,
-        span: Span,
-        progress: bool | None,
-        setup: Setup[SchemeSystem, SchemeCarry] | None = None,
-    ) -> Trajectory[SchemeCarry]:
+    def in_pieces(self, start: SchemeCarry, span: Span, progress: bool | None) -> Trajectory[SchemeCarry]:
         """The whole run."""
         plan = np.array([span.first, span.every])
         course = pacing.Course(span.steps, "step", progress, span.first)
@@ -182,17 +176,16 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
             self, unchecked=self.system.may_go_unchecked, saves_each=span.every == 1
         )
         history, path = steppers.in_pieces(
-            stepper, start, lambda _: plan, span.steps // span.every + 2, course, setup
+            stepper, start, lambda _: plan, span.steps // span.every + 2, course
         )
         k = int(path.end.k)
         ks = np.arange(span.first // span.every * span.every, k, span.every, dtype=float)[: history.count - 2]
         ks = np.append(np.maximum(ks, span.first), k)
         rows = history.rows(1)
         for name, source in stepper.copies(start.held).items():
-            if name not in rows.values:  # a view of the same memory, one row up
-                above = history.rows().values[source]
-                above[0] = start.held[name]
-                rows.values[name] = above[:-1]
+            above = history.rows().held[source]  # a view of the same memory, one row up
+            above[0] = start.held[name]
+            rows.held[name] = above[:-1]
         return path._replace(marks=ks, rows=rows)
 
     def at_once(self, c: SchemeCarry, span: Span) -> Trajectory[SchemeCarry]:

@@ -129,6 +129,13 @@ def number(value: ScalarLike, name: str, sign: Sign = None) -> Number:
     return float(value)
 
 
+def optional_number(value: ScalarLike | None, name: str, sign: Sign) -> Number | None:
+    """One finite float, unless it is left out."""
+    if value is None:
+        return None
+    return number(value, name, sign)
+
+
 def _check_sign(lowest: float, name: str, sign: Sign) -> None:
     if sign == "positive" and lowest <= 0:
         raise ValueError(f"{name} must be positive, but got {lowest:g}; choose {name} > 0.")

@@ -33,11 +33,11 @@ _lightly_compiled = functools.partial(compiled, compiler_options=_LIGHT_OPTIMIZA
 
 
 class History(Generic[T]):
-    """Room for `capacity` trees of arrays like `row`."""
+    """Room for `capacity` rows like those of a block, in NumPy."""
 
-    def __init__(self, row: T, capacity: int):
-        leaves, self.structure = jax.tree.flatten(row)
-        self.columns = [np.empty((capacity, *v.shape), v.dtype) for v in leaves]
+    def __init__(self, block: T, capacity: int):
+        leaves, self.structure = jax.tree.flatten(block)
+        self.columns = [np.empty((capacity, *v.shape[1:]), v.dtype) for v in leaves]
         self.count = 0
 
     def extend(self, block: T, count: int) -> None:
@@ -110,9 +110,9 @@ class RowMap(Generic[T, S]):
         out = None
         for start in range(0, len(at), self.size):
             part = at[start : start + self.size]
-            block = jax.tree.map(np.asarray, self._block(rows, part))
+            block = self._block(rows, part)
             if out is None:
-                out = History(take(block, 0), len(at))
+                out = History(block, len(at))
             out.extend(block, len(part))
         assert out is not None, "there must be a row"
         return out.rows()

@@ -61,14 +61,14 @@ class Runner(NamedTuple, Generic[S, C]):
     def begin(self, weight: float) -> tuple[C, Watch, Glances]:
         s = self.state(self.start)
         watch = rates.watch(s, weight)
-        return firmly_typed((self.start, watch, rates.no_glances(watch, s, self.stepper.step_length)))
+        return self.start, watch, rates.no_glances(watch, s, self.stepper.step_length)
 
     def step(self, c: C) -> C:
-        return firmly_typed(self.stepper.step(c))
+        return self.stepper.step(c)
 
     def glance(self, before: C, c: C, glances: Glances) -> Glances:
         age = self.stepper.age(c)
-        return firmly_typed(rates.glance(glances, age, self.state(c), age > self.stepper.age(before)))
+        return rates.glance(glances, age, self.state(c), age > self.stepper.age(before))
 
     def look(self, before: C, c: C, watch: Watch, glances: Glances) -> tuple[C, Watch, Glances]:
         c = self.stepper.checked(before, c)
@@ -77,7 +77,7 @@ class Runner(NamedTuple, Generic[S, C]):
         error, brisk = self.stepper.noise(c)
         clear = rates.clear_of(error, c.held, lambda held: self.binding.state(held, s.t))
         watch = rates.look(watch, glances, 1.0 * self.stepper.age(c), s, clear | brisk, h)
-        return firmly_typed((c, watch, rates.no_glances(watch, s, h)))
+        return c, watch, rates.no_glances(watch, s, h)
 
     def summary(self, c: C, watch: Watch, tol: Number | None) -> Summary:
         s = self.state(c)
@@ -97,14 +97,17 @@ def run_batch(
     numbers = jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), numbers)
 
     def each(method: Callable[..., T], *args: object, axis: int = -1) -> T:
-        return jax.vmap(lambda own, *args: method(runner(own), *args), -1, axis)(numbers, *args)
+        return jax.vmap(lambda own, *args: firmly_typed(method(runner(own), *args)), -1, axis)(numbers, *args)
 
     def for_loop(method: Callable[..., T], *examples: object) -> Callable[..., T]:
         """`each`, with every member's constants computed now."""
         return hoist(functools.partial(each, method), *examples).__call__
 
     start, watch, glances = each(lambda member: member.begin(pace.start_weight))
-    step = pace.joint_step(for_loop, start) if pace.joint_step else for_loop(Runner.step, start)
+    if pace.joint_step:
+        step = pace.joint_step(for_loop, start)
+    else:
+        step = for_loop(Runner.step, start)
     glance = for_loop(Runner.glance, start, start, glances)
     look = for_loop(Runner.look, start, start, watch, glances)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 
 from dynamics.engine import Record
 from dynamics.engine.pinning import Failed, Pinned, pin
-from dynamics.engine.types import Arguments, Number, Points, T
+from dynamics.engine.types import Arguments, Data, Number, Points, T
 from dynamics.forms.form import Form
 from dynamics.operators.counted import Tally
 from dynamics.problems.problem import Problem
@@ -16,6 +16,7 @@ from dynamics.runs.own_answers import answer, needs_answer
 from dynamics.runs.states import State, named_state
 
 Use = Callable[Concatenate[Form, Problem, Arguments], T]  # a function of a method on a problem
+Count = int | Data  # an array if it is traced, or is one for each row
 Pins = dict[str, Pinned | Failed]
 
 
@@ -38,7 +39,7 @@ class Costs(NamedTuple):
     once: tuple[tuple[str, int], ...]
     each: tuple[tuple[str, int], ...]
 
-    def total(self, uses: int, names: Iterable[str] = ()) -> dict[str, int]:
+    def total(self, uses: Count, names: Iterable[str]) -> dict[str, Count]:
         once = dict(self.once)
         each = dict(self.each)
         return {name: once.get(name, 0) + each.get(name, 0) * uses for name in [*names, *each, *once]}

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import Data, Number, Points
-from dynamics.engine.jaxprs import trace, variables
+from dynamics.engine.jaxprs import operands, trace, variables
 from dynamics.engine.pinning import Failed
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import AnyMethod, Form
@@ -143,7 +143,7 @@ def solution_read(binding: Binding, V: LyapunovFunction, held: Mapping[str, Data
         return value, binding.call(terms_of_fall, V.fall, t, held, held, solution)
 
     jaxpr = trace(terms, (dict.fromkeys(SHADOW.points, x), np.float64(0), held))[0].jaxpr
-    used = set(variables([*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]))
+    used = set(variables(operands(jaxpr.eqns, jaxpr.outvars)))
     return {name for name, v in zip(SHADOW.points, jaxpr.invars, strict=False) if v in used}
 
 

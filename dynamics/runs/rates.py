@@ -2,7 +2,6 @@
 
 Telling it from noise is dear, and so is a logarithm. So frequent glances only multiply residuals together,
 which averages an oscillation out, and a rare look adds their geometric mean to the fit.
-A power law is fitted in the same way, to saved values against the logarithm of time.
 """
 
 from collections.abc import Callable
@@ -27,13 +26,6 @@ class Sums(NamedTuple):
     tt: Array
     r: Array
     tr: Array
-
-    @property
-    def slope(self) -> Array:
-        """Of the line that fits r against t best."""
-        t = self.t / self.weight
-        r = self.r / self.weight
-        return (self.tr - self.t * r) / (self.tt - self.t * t)
 
 
 class Glances(NamedTuple):
@@ -68,7 +60,7 @@ def watch(s: State, weight: float) -> Watch:
     return Watch(empty, start, zero, zero, s.residual, norm(s.x), (s.x, s.x, s.x))
 
 
-def no_glances(w: Watch, s: State, h: Number = 1.0) -> Glances:
+def no_glances(w: Watch, s: State, h: Number) -> Glances:
     """Ready for states near this one."""
     zero = jnp.zeros(())
     return Glances(zero, zero, zero + 1, 1 / (s.residual + 1e-140), _round_off(s, w.size, h))
@@ -99,7 +91,7 @@ def clear_of(error: Points, held: Points, state: Callable[[Points], State]) -> A
     return norm(gap) > _CLEAR * norm(other.x - other.feasible - gap)
 
 
-def look(w: Watch, g: Glances, t: Array, s: State, trusted: Array, h: Number = 1.0) -> Watch:
+def look(w: Watch, g: Glances, t: Array, s: State, trusted: Array, h: Number) -> Watch:
     """Add the glances since the last look, if the latest of them, at time t, is clear of noise."""
     clear = trusted & (s.residual > _round_off(s, w.size, h)) & (t > w.seen)
     # XLA would repeat that test for each sum below, but it never repeats a logarithm.
@@ -115,46 +107,10 @@ def look(w: Watch, g: Glances, t: Array, s: State, trusted: Array, h: Number = 1
 def rate(w: Watch, s: State) -> Array:
     """The factor per unit of time. Without two looks it is 0 if the residual vanished at once, else NaN."""
     total = jax.tree.map(jnp.add, w.older, w.newer)
+    t = total.t / total.weight
+    r = total.r / total.weight
+    slope = (total.tr - total.t * r) / (total.tt - total.t * t)
     at_once = jnp.where((s.t > 0) & (s.residual < 1e-9 * w.first) & (total.weight > 0), 0.0, jnp.nan)
     # If x went further under cover of noise than during the fit, a slower motion was missed.
     missed = norm(s.x - w.places[2]) > norm(w.places[2] - w.places[0])
-    return jnp.where(w.older.weight > 0, jnp.where(missed, jnp.nan, jnp.exp(total.slope)), at_once)
-
-
-class Power(NamedTuple):
-    """A line on log-log axes, through its two ends."""
-
-    slope: float
-    ends: np.ndarray
-    heights: np.ndarray
-    steady: bool  # whether the two halves of the stretch have about this slope
-
-
-def power(
-    x: np.ndarray, values: np.ndarray, noise: np.ndarray | float, span: np.ndarray | None = None
-) -> Power | None:
-    """The fit over a `span` of x, or over the last decade that is clear of noise. It needs six values."""
-    clear = (x > 0) & np.isfinite(values) & (values > _CLEAR * noise)
-    if span is None and clear.any():
-        # A stray value among the noise must not move the end.
-        lead = np.cumsum(np.where(clear, 1, -1)[clear.argmax() :])
-        span = x[clear.argmax() + lead.argmax()] * np.array([0.1, 1])
-    if span is None:
-        return None
-    kept = clear & (x >= span[0] * (1 - 1e-12)) & (x <= span[1])
-    t, first = np.unique(np.log(x[kept]), return_index=True)
-    if len(t) < 6:
-        return None
-    r = np.log(values[kept][first])
-    middle = np.clip(np.searchsorted(t, (t[0] + t[-1]) / 2), 2, len(t) - 3)
-    whole, early, late = (_sums(t[i] - t[0], r[i]) for i in (np.s_[:], np.s_[: middle + 1], np.s_[middle:]))
-    slope = float(whole.slope)
-    ends = t[[0, -1]]
-    heights = whole.r / whole.weight + slope * (ends - t[0] - whole.t / whole.weight)
-    steady = abs(early.slope - late.slope) <= 0.1 + 0.25 * abs(slope)
-    return Power(slope, np.exp(ends), np.exp(heights), bool(steady))
-
-
-def _sums(t: np.ndarray, r: np.ndarray) -> Sums:
-    """Each value counts for the stretch of t around it, so it matters little which rows were saved."""
-    return Sums(*(np.trapezoid(term, t) for term in (np.ones_like(t), t, t * t, r, t * r)))
+    return jnp.where(w.older.weight > 0, jnp.where(missed, jnp.nan, jnp.exp(slope)), at_once)

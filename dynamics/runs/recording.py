@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import ArrayLike, Data, Number, Points, checks, foreign, is_eager
+from dynamics.engine import ArrayLike, Number, Points, checks, foreign, is_eager
 from dynamics.engine.rows import take
 from dynamics.forms.form import keeping
 from dynamics.operators.base import INNER_SOLVE_REMEDY, Operator
 from dynamics.operators.counted import is_zero
 from dynamics.problems.inclusions import Inclusion
 from dynamics.runs import cautions, energies, pacing, status
-from dynamics.runs.binding import Binding
+from dynamics.runs.binding import Binding, Count
 from dynamics.runs.run import Ledger, Rows, Run, ledger, sample
 from dynamics.runs.states import State, as_written
 from dynamics.runs.steppers import Recorder, Trajectory
@@ -41,31 +41,35 @@ def result(
     binding: Binding,
     t: np.ndarray,
     path: Trajectory,
-    first: Points | None,
-    stats: dict[str, int],
+    first: Points,
+    stats: Mapping[str, Count],
     settings: Mapping[str, Number | str | None],
-    work: Mapping[str, Data],
+    work: Mapping[str, Count],
 ) -> Run:
-    """What a loop has left, as a result. If its rows are a record, the `first` points are given.
+    """What a loop has left, as a result. Beside a record, it keeps only the `first` points and the last.
 
     `work` has the evaluations of each operator up to each row, where only the run can tell them.
     """
     form = binding.form
-    method = keeping(form) if form.is_users else form.method
+    method = form.method
+    if form.is_users:
+        method = keeping(form)
     kept = Ledger(columns=cast(Rows, path.rows.columns))
+    counts = cast(dict[str, int], stats)
     if is_eager():
-        stats = {name: int(count) for name, count in stats.items()}
+        counts = {name: int(count) for name, count in stats.items()}
         terms = binding.problem.terms(form.convention, ())
         zeros = [name for name, (operator, _) in terms.items() if is_zero(operator)]
         kept.free = [name for name in stats if name.removeprefix("resolvent_") in zeros]
         if work:
-            kept.work = np.sum([count * (name not in kept.free) for name, count in work.items()], axis=0)
+            kept.work = np.asarray(sum(count * (name not in kept.free) for name, count in work.items()))
     else:
         settings = {}
     code = status.public(path.code)
-    rows = cast(Rows, path.rows.values)
-    if first is None:
-        return Run(problem, method, t, rows, code, stats, settings=settings, ledger=kept)
+    if path.rows.recorded is None:
+        return Run(
+            problem, method, t, cast(Rows, path.rows.held), code, counts, settings=settings, ledger=kept
+        )
     stack = np.stack if is_eager() else jnp.stack
     times, states = jax.tree.map(lambda *v: stack(v), (t[0], first), (t[-1], path.end.held))
     return Run(
@@ -74,9 +78,9 @@ def result(
         times,
         states,
         code,
-        stats,
+        counts,
         settings=settings,
-        recorded=rows,
+        recorded=cast(Rows, path.rows.recorded),
         recorded_t=t,
         ledger=kept,
     )

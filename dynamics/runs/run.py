@@ -40,7 +40,7 @@ class Ledger:
 
     pins: Pins = field(default_factory=dict)
     text: str | None = None  # how a user's method read when it ran
-    columns: Rows = field(default_factory=dict)  # those that need not be computed
+    columns: Rows = field(default_factory=dict)  # those known so far
     sample: np.ndarray | None = None  # of what the problem's NumPy functions gave, to notice a change
     work: np.ndarray | None = None  # evaluations up to each saved time: a flow's, or those in inner loops
     setup: int | None = None  # a scheme's evaluations before its first step
@@ -99,9 +99,9 @@ class Run:
         self.recorded_t = recorded_t
         self._code = code
         self._ledger = ledger or Ledger()
-        self._columns = dict(self._ledger.columns)
-        if not has_answer(method):
-            self._columns = {name: states[name] for name in COLUMNS if name in states} | self._columns
+        if not has_answer(method):  # or else a held x or y may mean anything
+            held = {name: states[name] for name in COLUMNS if name in states}
+            self._ledger.columns = held | self._ledger.columns
 
     @classmethod
     def of(cls, run: "Run") -> Self:
@@ -169,12 +169,12 @@ class Run:
         problem = problem_of(self.problem)
         if name not in problem.part_shapes:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
-        if "x" in self._columns or "z" in self.states or has_answer(self.method):
+        if "x" in self._ledger.columns or "z" in self.states or has_answer(self.method):
             return problem.parts(self.x)[name]
         return self.states[name]
 
     def _column(self, name: str) -> np.ndarray:
-        known = self._columns
+        known = self._ledger.columns
         if name not in known:
             if name == "z" and {"x", "y"} <= set(known):
                 return known["x"] + (self.states["y_prev"] if form_of(self.method).lagged else known["y"])
@@ -274,7 +274,8 @@ def missing_columns(binding: Binding, t: Array, held: Points) -> Points:
 
 
 def _read(binding: Binding, names: tuple[str, ...], row: tuple[Array, Points]) -> Points:
-    s = binding.state(row[1], row[0])
+    t, held = row
+    s = binding.state(held, t)
     found = {name: jnp.asarray(getattr(s, name), float) for name in names if name != "resolution"}
     if "resolution" in names:
         found["resolution"] = stopping.resolution(s)

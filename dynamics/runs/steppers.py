@@ -4,29 +4,24 @@ A `Stepper` has the one function that takes a step. `in_pieces` repeats it for o
 many, and each kind of stepper's `at_once` where JAX transforms the run.
 """
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import Data, Number, Points, Record, Staged, compiled, foreign, hoist, is_eager, select
-from dynamics.engine.rows import History, blank_rows, block_rows, row_size, set_row, take
+from dynamics.engine import Data, Number, Points, Record, Staged, compiled, hoist, select
+from dynamics.engine.rows import History, blank_rows, block_rows, set_row
 from dynamics.runs import pacing
-from dynamics.runs.binding import Binding
+from dynamics.runs.merging import Setup
 from dynamics.runs.run import Rows, missing_columns
 from dynamics.runs.status import MAX_STEPS, RUNNING, Code
 
 Recorder = Staged[Array | Points]  # `record=`, as a function of t and the held points
-_SMALL = 16  # entries in a start
 _MOST_ROWS = 2**15  # in one piece; a larger block takes longer to clear than it saves
-_merging = ContextVar("merging", default=False)
 
 
 class HasPoints(Protocol):
@@ -45,26 +40,32 @@ S = TypeVar("S")
 class SavedRow(NamedTuple):
     """What is saved at one time; or many of those, stacked."""
 
-    values: Array | Points  # the record, or else the held points
+    held: Points  # none, if there is a record
     work: Points  # counts up to then
-    columns: Points  # any of the result's columns that are computed along the way
+    columns: Points  # those of the result that are computed along the way
+    recorded: Array | Points | None = None
 
 
 class Piece(NamedTuple, Generic[C]):
-    """What some steps leave."""
+    """What one call of the compiled loop leaves."""
 
     carry: C
-    block: SavedRow
+    block: SavedRow  # a fixed number of rows
     filled: Array  # how many rows of the block count
     taken: Array
     undone: Array | bool = False  # whether the steps ran past a failure, and so were taken back
 
 
 class Stepper(Record, Generic[S, C]):
-    """A method on a problem, with the options of a run. C is what it carries from step to step."""
+    """A method on a problem, with the options of a run.
+
+    Its `system` is all that is constant along the run, and a *carry* is all that changes from step to step.
+    With a `setup`, the compiled loop computes the system and the `columns` itself; see `merging.py`.
+    """
 
     system: S
     record: Recorder | None = eqx.field(default=None, kw_only=True)
+    setup: Setup[S, C] | None = eqx.field(default=None, kw_only=True)
     columns: Staged[Points] | None = eqx.field(default=None, kw_only=True)
 
     def step(self, c: C) -> C:
@@ -84,14 +85,17 @@ class Stepper(Record, Generic[S, C]):
 
     def row(self, t: Number, held: Points, work: Points) -> SavedRow:
         """What to save of the points at time t."""
-        values = held if self.record is None else self.record(t, held)
-        return SavedRow(values, work, {} if self.columns is None else self.columns(t, held))
+        if self.record is not None:
+            return SavedRow({}, work, {}, self.record(t, held))
+        if self.columns is not None:
+            return SavedRow(held, work, self.columns(t, held))
+        return SavedRow(held, work, {})
 
     def row_at(self, c: C) -> SavedRow:
         """What to save where the run stands."""
         raise NotImplementedError
 
-    def fill(self, c: C, block: SavedRow, plan: Data, budget: Array) -> Piece[C]:
+    def fill(self, c: C, block: SavedRow, plan: Data, budget: Data) -> Piece[C]:
         """Take up to `budget` steps, and save the rows that `plan` asks for in all but the block's last."""
         raise NotImplementedError
 
@@ -109,45 +113,8 @@ class Stepper(Record, Generic[S, C]):
         return 1.0
 
 
-class Setup(Record, Generic[S, C]):
-    """A call that computes a run's system and first carry. Its first argument is the `binding`.
-
-    If it is `merged`, it is not compiled apart, but repeated inside each piece of the run, and the result's
-    columns are computed there too. For a small run that costs nothing, and one program does the work of six.
-    """
-
-    prepare: Callable[..., tuple[S, C]] = eqx.field(static=True)
-    binding: Binding
-    arguments: tuple[object, ...]
-    merged: bool = eqx.field(static=True)
-
-    def __call__(self) -> tuple[S, C]:
-        return self.prepare(self.binding, *self.arguments)
-
-    def begin(self) -> tuple[S, C]:
-        """The system and the carry; but only their shapes if they are to be computed inside the run."""
-        return jax.eval_shape(self.__call__) if self.merged else self()
-
-
-@contextlib.contextmanager
-def merging_setups() -> Iterator[None]:
-    """The runs in this block will be printed or drawn, so each small one is to compile a single program."""
-    token = _merging.set(True)
-    try:
-        yield
-    finally:
-        _merging.reset(token)
-
-
-def may_merge(binding: Binding, start: Mapping[str, Data]) -> bool:
-    """Whether a run's `Setup` may be merged. Users' methods need checks between the setup and the loop."""
-    if not (_merging.get() and is_eager()) or binding.form.is_users:
-        return False
-    return row_size(start) <= _SMALL and not foreign.is_hosted(binding.problem)
-
-
 class Trajectory(NamedTuple, Generic[C]):
-    """What a loop leaves."""
+    """What the loop of a whole run leaves."""
 
     marks: np.ndarray  # each row's t for a flow, and its k for a scheme
     rows: SavedRow
@@ -159,70 +126,63 @@ class Trajectory(NamedTuple, Generic[C]):
         """The held points at each row, of a run that has no record and must not be cut short."""
         if self.interrupted:
             raise KeyboardInterrupt
-        return cast(Rows, self.rows.values)
+        return cast(Rows, self.rows.held)
 
 
 @compiled
 def _take_piece(
-    stepper: Stepper[S, C], setup: Setup[S, C] | None, carry: C, plan: Data, progress: Data
-) -> tuple[C, SavedRow, Array]:
-    budget, begun = progress
+    stepper: Stepper[S, C], carry: C, plan: Data, budget: Data, is_first: Data
+) -> tuple[Piece[C], Array, Array]:
+    """A piece, with one more row for where it ends; and the run's age and time there."""
+    setup = stepper.setup
     if setup is not None:
         system, start = setup()
-        carry = select(begun > 0, carry, start)
+        carry = select(is_first, start, carry)
         columns = hoist(lambda t, held: missing_columns(setup.binding, t, held), 0.0, start.held)
         stepper = dataclasses.replace(stepper, system=system, columns=columns)
     example = jax.eval_shape(stepper.row_at, carry)
     piece = stepper.fill(carry, blank_rows(example, stepper.block_size(example) + 1), plan, budget)
     end = piece.carry
     block = set_row(piece.block, piece.filled, stepper.row_at(end))
-    # The numbers travel as one array, since each costs a transfer.
-    report = [piece.filled, piece.taken, piece.undone, end.code, stepper.age(end), stepper.time(end)]
-    return end, block, jnp.array(report, float)
+    return piece._replace(block=block), stepper.age(end), stepper.time(end)
 
 
 def in_pieces(
-    stepper: Stepper[S, C],
-    carry: C,
-    plan: Callable[[int], np.ndarray],
-    capacity: int,
-    course: pacing.Course,
-    setup: Setup[S, C] | None,
+    stepper: Stepper[S, C], carry: C, plan: Callable[[int], np.ndarray], capacity: int, course: pacing.Course
 ) -> tuple[History[SavedRow], Trajectory[C]]:
     """Run to the end, with a bar and an ear for Ctrl-C. `plan(n)` says what to save after n rows.
 
-    The history has a spare row on top, and at the bottom the row where the run stopped. The path has that one
-    alone.
+    The history has a spare row on top, and at the bottom the row where the run stopped. The trajectory has
+    that one alone. Both are in NumPy.
     """
-    key = jax.tree.structure(stepper)
-    if setup is not None and setup.merged:
+    if stepper.setup is not None:  # then the system and the carry are mere shapes
         stepper = dataclasses.replace(stepper, system=None)  # type: ignore[arg-type]
-        carry = jax.device_put(jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), carry))
-    else:
-        setup = None
+        carry = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), carry)
     history: History[SavedRow] | None = None
-    count = 0
-    most = 2**62
-    time = 0.0
-    code = RUNNING
+    count = 0  # of the rows that are final
+    most_steps = 2**62
+    time: Number = 0.0
 
     def advance(budget: int) -> tuple[int, float, bool]:
-        nonlocal carry, history, count, most, time, code
-        progress = np.array([min(budget, most), history is not None])
-        carry, block, report = _take_piece(stepper, setup, carry, plan(count), progress)
-        filled, taken, undone, code, age, time = np.asarray(report).tolist()
-        if undone:  # close in on the step that failed
-            most = int(taken) // 2
-        block = jax.tree.map(np.asarray, block)
-        history = history or History(take(block, 0), capacity + 2)
+        nonlocal carry, history, count, most_steps, time
+        budget = min(budget, most_steps)
+        piece, age, time = _take_piece(
+            stepper, carry, plan(count), np.array(budget), np.array(history is None)
+        )
+        carry = piece.carry
+        filled = int(piece.filled)
+        if piece.undone:  # close in on the step that failed
+            most_steps = int(piece.taken) // 2
+        history = history or History(piece.block, capacity + 2)
         history.count = 1 + count  # the row at which the last piece paused is overwritten
-        history.extend(block, int(filled) + 1)
-        count += int(filled)
-        return int(taken), age, code != RUNNING
+        history.extend(piece.block, filled + 1)
+        count += filled
+        return int(piece.taken), float(age), int(carry.code) != RUNNING
 
-    completed = pacing.run_in_pieces(advance, key, course)
-    if not completed:
-        code = MAX_STEPS
+    completed = pacing.run_in_pieces(advance, jax.tree.structure(stepper), course)
     assert history is not None
-    last = history.rows(history.count - 1)
-    return history, Trajectory(np.array([time]), last, carry, int(code), not completed)
+    end = jax.tree.map(np.asarray, carry)
+    path = Trajectory(np.array([float(time)]), history.rows(history.count - 1), end, int(end.code))
+    if not completed:
+        path = path._replace(code=MAX_STEPS, interrupted=True)
+    return history, path

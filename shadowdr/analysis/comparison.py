@@ -21,10 +21,10 @@ from dynamics.integration import Elapsed, integrate
 from dynamics.method import Method
 from dynamics.problems.inclusions import Inclusion, begin, problem_of, require_problem
 from dynamics.runs.lyapunov_values import verdict
+from dynamics.runs.merging import merging_setups
 from dynamics.runs.pacing import Interrupted
 from dynamics.runs.recording import RecordFunction
 from dynamics.runs.run import Run, step_numbers
-from dynamics.runs.steppers import merging_setups
 from shadowdr.analysis.fallbacks import column_and_note, lyapunov_or_reason, records, remark
 from shadowdr.analysis.lineups import Several, chosen_methods
 from shadowdr.display.text_tables import Tabular

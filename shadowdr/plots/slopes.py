@@ -8,10 +8,9 @@ from matplotlib.axes import Axes
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
-from dynamics.runs import rates
-from dynamics.runs.rates import Power
 from shadowdr.plots import curves
 from shadowdr.plots.curves import Curve
+from shadowdr.plots.power_laws import Power, fitted_power
 from shadowdr.plots.styles import GREY, Look
 
 _DASHES = ((0, (6, 3)), (0, (2.5, 2)), (0, (8, 2, 1, 2)))
@@ -42,7 +41,9 @@ class Slopes:
             floor = curves.highest_floor(lines)
             for label, line in lines.items():
                 noise = np.where(noisy.get(label, False), np.inf, floor)
-                if looks[label]["label"] and (power := rates.power(line.t, line.values, noise, self.stretch)):
+                if looks[label]["label"] and (
+                    power := fitted_power(line.t, line.values, noise, self.stretch)
+                ):
                     fits[label] = power
                 lines[label] = _without_start(line)
         curves.logarithmic(ax, lines, looks)

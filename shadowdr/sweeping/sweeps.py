@@ -12,7 +12,7 @@ import numpy as np
 
 from discretizations.driver import blocks
 from discretizations.schemes import Scheme
-from dynamics.accuracy import ACCURACY, SolverOptions, settings_for
+from dynamics.accuracy import ACCURACY, settings_for
 from dynamics.engine import checks
 from dynamics.engine.rows import row_size
 from dynamics.engine.staging import is_eager
@@ -148,8 +148,17 @@ def sweep(
 
     member = grid.template.member
     typical = member(MemberNumbers({}, {}, None))
-    options = SolverOptions(accuracy, rtol, atol, solver, None, tol, max_steps)
-    settings = settings_for(options, typical.problem, math.prod(grid.point_shape), t_end)
+    settings = settings_for(
+        typical.problem,
+        math.prod(grid.point_shape),
+        t_end,
+        accuracy=accuracy,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+    )
     first = grid.numbers(np.array(0))
     plan = blocks.planned(member, first, typical, steps, settings, every if saves else None, jumps, t0)
     plan = plan._replace(history=bool(history))

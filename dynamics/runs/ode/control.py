@@ -5,7 +5,7 @@ The solver counts the time elapsed since t0, so that its steps do not depend on 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from dynamics.engine import EPS, Data, Number, Points, Record, Staged, firmly_typed, is_traced, select
+from dynamics.engine import EPS, Data, Number, Points, Record, Staged, firmly_typed, select
 from dynamics.runs import status, stopping
 from dynamics.runs.binding import Costs
 from dynamics.runs.ode import solvers
@@ -74,11 +74,6 @@ class FlowCarry(NamedTuple):
     limit: Array  # the size at which it has diverged
     peaks: stopping.Peaks
     code: Array
-
-    def counts(self) -> list[int]:
-        """The steps, rejections and restarts. They are plain numbers unless they are traced."""
-        counts = [self.steps, self.rejected, self.restarts]
-        return cast(list[int], counts) if is_traced(counts) else list(map(int, counts))
 
 
 def clock(system: FlowSystem, settings: Settings, elapsed: Array) -> Array:

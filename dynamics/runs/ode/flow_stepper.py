@@ -5,7 +5,7 @@ call the solver step by step, and leave the loop to `diffeqsolve` only where JAX
 """
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 import diffrax
 import jax
@@ -18,12 +18,12 @@ from dynamics.engine.rows import row_count, set_row, take
 from dynamics.forms.conventions import SHADOW
 from dynamics.runs import pacing, status, steppers
 from dynamics.runs.batches import ForLoop, Runner
+from dynamics.runs.binding import Count
 from dynamics.runs.ode import control, solvers
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.status import DIVERGED, MAX_STEPS, RUNNING
-from dynamics.runs.steppers import Piece, SavedRow, Setup, Stepper, Trajectory
+from dynamics.runs.steppers import Piece, SavedRow, Stepper, Trajectory
 
-Count = TypeVar("Count", int, Array)
 _MOST_ROWS = 1024  # in one piece
 
 
@@ -52,7 +52,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         return control.clock(self.system, self.settings, c.elapsed)
 
     def row_at(self, c: FlowCarry) -> SavedRow:
-        return self.row(self.time(c), c.held, _effort(c))
+        return self.row(self.time(c), c.held, effort(c))
 
     def block_size(self, row: SavedRow) -> int:
         return min(max(16, super().block_size(row)), _MOST_ROWS)
@@ -61,7 +61,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         allowed = jax.tree.map(lambda v: self.settings.atol + self.settings.rtol * jnp.abs(v), c.held)
         return allowed, c.speed * c.dt > 100 * status.size(allowed)
 
-    def fill(self, c: FlowCarry, block: SavedRow, plan: Data, budget: Array) -> Piece[FlowCarry]:
+    def fill(self, c: FlowCarry, block: SavedRow, plan: Data, budget: Data) -> Piece[FlowCarry]:
         """`plan` has the elapsed times of the next rows, and of at least one more."""
         times = jnp.asarray(plan)
         room = row_count(block) - 1
@@ -76,7 +76,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
 
             def save(at: tuple[Array, SavedRow]) -> tuple[Array, SavedRow]:
                 i, block = at
-                row = self.row(self.system.t0 + times[i], between.evaluate(times[i]), _effort(after))
+                row = self.row(self.system.t0 + times[i], between.evaluate(times[i]), effort(after))
                 return i + 1, set_row(block, i, row)
 
             first = piece.filled, piece.block
@@ -92,12 +92,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         return firmly_typed(jax.lax.while_loop(goes_on, step, (first, jnp.asarray(False)))[0])
 
     def in_pieces(
-        self,
-        start: FlowCarry,
-        ts: np.ndarray,
-        progress: bool | None,
-        setup: Setup[FlowSystem, FlowCarry] | None = None,
-        elapsed: np.ndarray | None = None,
+        self, start: FlowCarry, ts: np.ndarray, progress: bool | None, elapsed: np.ndarray | None = None
     ) -> Trajectory[FlowCarry]:
         """The whole run, saved at `ts`. `elapsed` may have the same times, counted exactly from the first."""
         if elapsed is None:
@@ -105,7 +100,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         padded = np.concatenate([elapsed, np.full(_MOST_ROWS + 1, np.inf)])
         course = pacing.Course(elapsed[-1], "t", progress)
         history, path = steppers.in_pieces(
-            self, start, lambda n: padded[n : n + _MOST_ROWS + 1], len(ts), course, setup
+            self, start, lambda n: padded[n : n + _MOST_ROWS + 1], len(ts), course
         )
         t = ts[: history.count - 2]
         if not len(t) or path.marks[0] > t[-1]:  # it stopped between two of the times
@@ -116,7 +111,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         """The whole run in one call that JAX can transform. One that stops early repeats its last row."""
         t0 = self.system.t0
         elapsed = jnp.where(ts < t0, 0.0, ts - t0)
-        along = diffrax.SubSaveAt(ts=elapsed, fn=lambda t, held, _: self.row(t0 + t, held, {}).values)
+        along = diffrax.SubSaveAt(ts=elapsed, fn=lambda t, held, _: self.row(t0 + t, held, {}))
         most_attempts = None
         if self.settings.max_steps < np.inf:
             # Ours counts accepted steps. One can double the step, and seven rejections at least halve it.
@@ -136,11 +131,11 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         assert solution.ys is not None
         assert solution.controller_state is not None
         end = solution.controller_state._replace(held=take(solution.ys[1], 0))
-        final = self.time(end), self.row_at(end).values
-        t, values = jax.vmap(lambda row: select(row[0] < final[0], row, final))((ts, solution.ys[0]))
-        return Trajectory(cast(np.ndarray, t), SavedRow(values, {}, {}), end, end.code)
+        final = self.time(end), self.row_at(end)._replace(work={})
+        t, rows = jax.vmap(lambda row: select(row[0] < final[0], row, final))((ts, solution.ys[0]))
+        return Trajectory(cast(np.ndarray, t), rows, end, end.code)
 
-    def evaluations(self, attempts: Count, restarts: Count) -> dict[str, Count]:
+    def evaluations(self, attempts: Array, restarts: Array) -> dict[str, Count]:
         """Those of each operator. None are given where an implicit solver or an inner loop hides them."""
         solver = self.settings.solver
         if not isinstance(solver, diffrax.AbstractERK) or self.system.costs is None:
@@ -148,7 +143,7 @@ class FlowStepper(Stepper[FlowSystem, FlowCarry]):
         tableau = cast(diffrax.ButcherTableau, solver.tableau)
         uses = (tableau.num_stages - tableau.fsal) * attempts
         uses += tableau.fsal * (1 + restarts)  # the last stage is reused, except after a stop
-        return cast(dict[str, Count], self.system.costs.total(cast(int, uses), SHADOW.counts))
+        return self.system.costs.total(uses, SHADOW.counts)
 
 
 def joint_step(
@@ -183,7 +178,8 @@ def joint_step(
     return step
 
 
-def _effort(c: FlowCarry) -> Points:
+def effort(c: FlowCarry) -> Points:
+    """The counts from which `FlowStepper.evaluations` follow."""
     return dict(attempts=c.steps + c.rejected, restarts=c.restarts)
 
 
