@@ -15,7 +15,7 @@ from discretizations.differences import with_inertia
 from discretizations.driver.stepping import first_points
 from discretizations.schemes import advance, shifted
 from discretizations.stencils import Stencils, weights
-from dynamics.engine import Number, Points, roots, total_norm
+from dynamics.engine import Number, Points, T, roots, total_norm
 from dynamics.engine.solves import MAX_STEPS, solve_linear
 from dynamics.fields import Field
 from dynamics.forms.conventions import SHADOW
@@ -55,6 +55,10 @@ class SchemeField(Field):
     """The field that a scheme follows. Where it follows none, the start is NaN."""
 
     expansion: Expansion
+
+    @property
+    def time_scale(self) -> Number:
+        return jnp.maximum(1.0, self.expansion.scheme.h)
 
     @property
     def sliding_time(self) -> Number | None:
@@ -104,9 +108,10 @@ def _stepped(scheme: Form, problem: Problem, t: Number, held: Points, tally: Tal
     return shifted(advance(scheme, Inputs(problem.operands(scheme.convention, tally), held, t)), held)
 
 
-def _probe(like: Array) -> Array:
-    """A direction of no special kind."""
-    return jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, like.shape))
+def _probe(like: T) -> T:
+    """A direction of no special kind, and another for each point."""
+    random = np.random.default_rng(0)
+    return jax.tree.map(lambda point: jnp.asarray(random.uniform(0.5, 1.5, point.shape)), like)
 
 
 def _derivatives(path: Callable[[Array], Points]) -> tuple[Points, Points]:
@@ -244,7 +249,7 @@ class StepField(SchemeField):
         for side in (-1e-3, 1e-3):  # on both sides, so that a clipped unknown is not taken for memory
             near = current | {name: current[name] + side * (1 + abs(current[name])) for name in self.own}
             near = self._standing(near)
-            _, slopes = jax.jvp(self._drift, (near,), (jax.tree.map(_probe, near),))
+            _, slopes = jax.jvp(self._drift, (near,), (_probe(near),))
             flags = {name: flags[name] & ~jnp.any(abs(slopes[name]) < 1e-12) for name in self.own}
         return flags
 
@@ -266,7 +271,7 @@ class StepField(SchemeField):
 
     def _moves(self, L: Points, is_memory: Points) -> Array:
         """Whether a step of size 0 is other than the identity, at L or beside it."""
-        tangent, _ = self._solve(L, is_memory, jax.tree.map(_probe, L))
+        tangent, _ = self._solve(L, is_memory, _probe(L))
         drift, slope = jax.jvp(self._drift, (L,), (tangent,))
         moves_here = total_norm(drift.values()) > 1e-9 * (1 + total_norm(L.values()))
         return moves_here | (total_norm(slope.values()) > 1e-8 * total_norm(tangent.values()))
@@ -309,9 +314,9 @@ class StepField(SchemeField):
         tally = Tally(scheme.name)
         stood = self._step(self._standing(current), 0.0, tally)
         vanishing = [jnp.array(False)]
-        for name, (T, _) in self.problem.terms(scheme.convention, ()).items():
-            if not T.single_valued:
-                vanishing += [jnp.equal(use.step, 0) for use in Counted(T, name, tally).uses()]
+        for name, (operator, _) in self.problem.terms(scheme.convention, ()).items():
+            if not operator.single_valued:
+                vanishing += [jnp.equal(use.step, 0) for use in Counted(operator, name, tally).uses()]
         all_memory = jnp.array([is_memory.get(var.name, False) for var in self.highest]).all()
         faults = dict(
             set_valued=jnp.array(vanishing).any(),

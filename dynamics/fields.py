@@ -78,6 +78,11 @@ class Field:
         return any(var.order == 2 for var in self.highest)
 
     @property
+    def time_scale(self) -> Number:
+        """The time in which a resolvent in the field takes effect."""
+        return 1.0
+
+    @property
     def sliding_time(self) -> Number | None:
         """If the field has jumps along which a trajectory may slide, the time over which it does."""
         return None

@@ -150,8 +150,8 @@ def system_of(
         reading=None if settings.tol is None else hoist(reading, t0, first),
         t0=t0,
         first=first,
-        # A resolvent sets the time scale 1. Longer steps ride the edge of stability, and the residual stalls.
-        longest_step=1.0 if resolves or each.looped else None,
+        # Steps longer than a resolvent's time scale ride the edge of stability, and the residual stalls.
+        longest_step=field.time_scale if resolves or each.looped else None,
         sliding_time=field.sliding_time,
         singular=jnp.asarray(field.leading.evaluate(flow.form.values(t0)) == 0),
         momentum=field.second_order or has_own_points or flow.form.driven or "x0" in first,

@@ -34,17 +34,17 @@ class HeavyBall(sd.Scheme):
         return x + self.beta * (x - x_prev) - self.h * B(x)
 
 
-class Momentum(sd.Scheme):
-    """The same iterates, held otherwise."""
+class Nesterov(sd.Scheme):
+    """Its memory is a point of its own, which rests at x."""
 
     h: float
 
     def start(self, A, B, x):
-        return dict(m=0 * x)
+        return dict(w=x)
 
-    def step(self, A, B, x, m):
-        m = m / 2 - B(x)
-        return dict(x=x + self.h * m, m=m)
+    def step(self, A, B, x, w):
+        new = w - self.h * B(w)
+        return dict(x=new, w=new + (new - x) / 2)
 
 
 class Driven(sd.Scheme):
@@ -156,10 +156,10 @@ def test_a_linear_scheme_agrees_with_the_logarithm_of_its_matrix(order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.01)
 
 
-def test_a_momentum_has_the_field_of_the_heavy_ball():
-    # The root near 1 of S² = (3/2 − hM)S − 1/2 has log(S)/h = −2M − 6hM² + O(h²).
-    expected = -2 * M @ X0 - 0.6 * M @ M @ X0
-    assert field(sd.continuous(Momentum(0.1), 2), LINEAR, m=0 * X0) == pytest.approx(expected, abs=1e-10)
+def test_a_momentum_agrees_with_the_logarithm_of_its_slow_root():
+    # The root near 1 of S² = (1 − hM)(3S − 1)/2 has log(S)/h = −2M − 4hM² + O(h²).
+    expected = -2 * M @ X0 - 0.4 * M @ M @ X0
+    assert field(sd.continuous(Nesterov(0.1), 2), LINEAR, w=0 * X0) == pytest.approx(expected, abs=1e-10)
 
 
 def test_it_prints_what_it_knows():
@@ -216,9 +216,10 @@ def test_a_problem_on_which_it_has_none_is_refused():
         sd.integrate(sd.continuous(methods.extragradient(0.1), step="lam"), problems.box(), t_end=1)
 
 
-def test_a_run_crosses_the_kinks_of_a_box():
-    path = sd.integrate(sd.continuous(methods.shadow_dr(0.3, 0.05), 2), problems.box(), t_end=200)
-    assert path.t[-1] == 200
+def test_a_run_finishes_where_it_slides_along_a_kink():
+    flow = sd.continuous(methods.douglas_rachford(0.3), 2)
+    path = sd.integrate(flow, problems.box(), [1.4, 0.1], t_end=300, max_steps=20_000)  # it slides at t = 2.5
+    assert path.status == "finished"
     assert path.residual[-1] < 1e-6
 
 

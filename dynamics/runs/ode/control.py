@@ -49,7 +49,7 @@ class FlowSystem(Record):
     reading: Staged[stopping.Reading] | None  # likewise, if there is a `tol`
     t0: Number
     first: Points
-    longest_step: float | None
+    longest_step: Number | None
     sliding_time: Number | None  # as in `Field`
     singular: Array  # whether the coefficient of the highest derivative is 0
     momentum: bool = eqx.field(static=True)
@@ -179,7 +179,7 @@ def _error_control(
         settings.rtol,
         settings.atol,
         norm=optimistix.rms_norm if settings.averaged else optimistix.max_norm,
-        dtmax=None if solvers.is_implicit(settings.solver) else system.longest_step,
+        dtmax=None if solvers.is_implicit(settings.solver) else cast(float, system.longest_step),
         factormax=2.0,  # steps that regrow tenfold after one kink run headlong into the next
     )
     # With its default coefficients the controller remembers nothing, so its state need not be carried.
@@ -194,8 +194,9 @@ def _error_control(
     dt = end - start
     if system.sliding_time is not None:  # along a jump only tiny steps are accurate, so it zigzags instead
         shortest = jax.lax.stop_gradient(_ZIGZAG * system.sliding_time * jnp.sqrt(settings.rtol))
-        keep |= finite & (c.dt <= shortest)
-        dt = jnp.where(finite, jnp.maximum(dt, shortest), dt)
+        forced = c.dt <= shortest
+        keep |= finite & forced
+        dt = jnp.where(forced & ~finite, 0.0, jnp.maximum(dt, shortest))  # 0 ends the run
     cut_short = keep & (c.step_end - c.elapsed < 0.5 * c.dt)
     return keep, jnp.where(cut_short, c.dt, dt)
 
