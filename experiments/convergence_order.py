@@ -1,4 +1,4 @@
-"""Both schemes approach the flow at first order as h → 0."""
+"""As h → 0 both schemes approach the flow at first order, and their corrected flows at second."""
 
 import matplotlib.pyplot as plt
 from common import publish
@@ -13,5 +13,7 @@ with sd.plots.style("two-column"):
     figure, (early, ax) = plt.subplots(1, 2)
     sd.plots.coordinates(sd.compare(problem, t_end=5, schemes=coarse), early, which=1)
     sd.plots.order([methods.douglas_rachford(lam), methods.shadow_dr(lam)], problem, ax=ax)
-    data = dict(h=ax.lines[0].get_xdata(), DR=ax.lines[0].get_ydata(), shadow_DR=ax.lines[1].get_ydata())
+    data = dict(h=ax.lines[0].get_xdata())
+    for name, line in zip(("DR", "shadow DR", "DR corrected", "shadow DR corrected"), ax.lines, strict=True):
+        data[name] = line.get_ydata()
     publish("convergence_order", figure, data)

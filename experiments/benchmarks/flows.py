@@ -10,6 +10,7 @@ import math
 import time
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from harness import LAM, Row, agree, box_problem, first_call, sparse_data, warm
@@ -152,10 +153,23 @@ def many_flows(members=4096, sample=64, wanted=1e-7):
     return Row(work, f"SciPy {method} loop", 150, sweep, loop * members / sample, first)
 
 
+def corrected_flow(n=1000):
+    """Shadow DR's corrected flow against its plain one, with a smooth A. It may take 5 times as long."""
+    _, S, q, x0 = box_problem(n)
+    barrier = op.Custom(resolvent=lambda v, lam: (v + jnp.sqrt(v**2 + 4 * lam)) / 2)  # of −Σ log x
+    problem = sd.Inclusion(barrier, op.Linear(S, q))
+    scheme = sd.methods.shadow_dr(LAM, h=0.25)
+    ours = functools.partial(sd.integrate, sd.continuous(scheme, order=2), problem, x0, 50)
+    plain = functools.partial(sd.integrate, scheme.flow, problem, x0, 50)
+    first = first_call(ours)
+    return Row(f"corrected flow, n = {n:,}", "our plain flow", 1 / 5, *warm(ours, plain), first)
+
+
 def large_rows():
     yield one_flow(100, 3)
     yield one_flow(1000, 1)
     yield one_sparse_flow(10_000, 0.5)
+    yield corrected_flow()
 
 
 def small_rows():
