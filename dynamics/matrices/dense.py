@@ -23,7 +23,9 @@ _EXACT_SIZE = 2000  # up to here, the eigenvalues of a dense matrix take about a
 
 def in_numpy(array: Array) -> Data:
     """The array in NumPy unless it is traced, so that arithmetic on it compiles nothing."""
-    return array if is_traced(array) else np.asarray(array)
+    if is_traced(array):
+        return array
+    return np.asarray(array)
 
 
 def _spectral_norm(M: np.ndarray) -> float:

@@ -36,6 +36,7 @@ class Matrix(Module):
     rounding: float = eqx.field(static=True, default=EPS)  # that of a product
     symmetric: bool = eqx.field(static=True, default=False)  # exactly so
     has_adjoint: bool = eqx.field(static=True, default=True)
+    _lowest: float | None = None  # `lowest`, where it was found along with the numerical range
 
     def __check_init__(self) -> None:
         # Equinox flattens a module with an unset field differently from its copy.
@@ -83,7 +84,7 @@ class Matrix(Module):
 
         M must be square, bound and not traced.
         """
-        return None
+        return self._lowest
 
     def array(self) -> Array | None:
         """The entries, if solves should use them: a small map is solved directly, at any conditioning."""

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import checks, foreign, trace_checks
-from dynamics.engine.staging import compiled, is_traced
+from dynamics.engine.single_calls import at_once
+from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import changed
 from dynamics.engine.types import Shape
 from dynamics.matrices import chebyshev, spectra
@@ -139,16 +140,12 @@ class Function(Matrix):
     """A linear JAX function. Its sizes, adjoint and norm are found once the point's shape is known."""
 
     function: Callable[[Array], Array]
-    _lowest: float | None = None
 
     def apply(self, x: Array) -> Array:
         return self.function(x.reshape(self.source))
 
     def adjoint(self, y: Array) -> Array:
         return jax.vjp(self.function, jnp.zeros(self.source or ()))[1](y.reshape(self.target))[0]
-
-    def lowest(self) -> float | None:
-        return self._lowest
 
     def bind(self, shape: Shape, name: str) -> Matrix:
         if self.source is not None:
@@ -180,8 +177,8 @@ def _measured(key: _ByContents, name: str) -> Function:
     """The function with its norm and, if it is square, all else that a `Matrix` may know."""
     M = key.matrix
     m, n = M.sizes
-    apply = functools.partial(_at_once, Function.apply, M)
-    adjoint = functools.partial(_at_once, Function.adjoint, M)
+    apply = functools.partial(_flat_product, Function.apply, M)
+    adjoint = functools.partial(_flat_product, Function.adjoint, M)
     if _rounding(apply, n, name) > M.rounding:
         raise _not_linear(name)
     norm = spectra.norm_bound(apply, adjoint, n)
@@ -197,12 +194,5 @@ def _measured(key: _ByContents, name: str) -> Function:
     return changed(M, numerical_range=chebyshev.Rectangle(low, high, skew))
 
 
-def _at_once(method: Callable[..., Array], M: Function, v: np.ndarray) -> np.ndarray:
-    """A product as a flat NumPy vector, even during a trace."""
-    with jax.ensure_compile_time_eval():
-        return np.array(_product(method, M, v)).ravel()
-
-
-@compiled
-def _product(method: Callable[..., Array], M: Function, v: np.ndarray) -> Array:
-    return method(M, v)
+def _flat_product(product: Callable[..., Array], M: Function, v: np.ndarray) -> np.ndarray:
+    return np.array(at_once(product, M, v)).ravel()

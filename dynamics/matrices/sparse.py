@@ -28,7 +28,6 @@ class Sparse(Matrix):
     rows: Layout
     columns: Layout
     _lengths: Array
-    _lowest: float | None = None
 
     def __init__(self, matrix: scipy.sparse.sparray, name: str):
         if matrix.ndim != 2:
@@ -64,9 +63,6 @@ class Sparse(Matrix):
             high=float(min(high, np.max(centres + radii))),
             skew=float(min(norm, abs(M - M.T).sum(1).max() / 2)),
         )
-
-    def lowest(self) -> float | None:
-        return self._lowest
 
     def row_lengths(self) -> Array:
         return self._lengths

@@ -10,7 +10,7 @@ import scipy.sparse
 from dynamics.engine.types import Data
 
 HostMap = Callable[[np.ndarray], np.ndarray]  # on flat NumPy vectors
-Entries: TypeAlias = np.ndarray | scipy.sparse.csr_array
+DenseOrSparse: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 # After 100 Lanczos steps from a random start, the top Ritz value of MᵀM is more than 2% low with
 # probability under 1e-12·√n (Kuczyński and Woźniakowski, 1992).
@@ -86,7 +86,7 @@ def extremes(apply: HostMap, adjoint: HostMap, n: int) -> tuple[float, float, fl
     return lowest, lowest - margin, highest + margin
 
 
-def lowest_of(M: Entries) -> float:
+def lowest_of(M: DenseOrSparse) -> float:
     """The least eigenvalue of (M + Mᵀ)/2; for a sparse M, an upper bound on it."""
     if isinstance(M, np.ndarray):
         return float(np.linalg.eigvalsh((M + M.T) / 2)[0])
@@ -103,7 +103,7 @@ def compressed(apply: HostMap, n: int) -> np.ndarray:
     return basis @ np.transpose([apply(q) for q in basis])
 
 
-def beyond_round_off(lowest: float, norm: float, precision: float, M: Entries | None = None) -> float:
+def beyond_round_off(lowest: float, norm: float, precision: float, M: DenseOrSparse | None = None) -> float:
     """A least eigenvalue, or 0 if round-off in a matrix of this norm and precision explains it."""
     if abs(lowest) <= 1e-12 * norm:
         return 0.0

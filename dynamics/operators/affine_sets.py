@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from dynamics.engine import checks
+from dynamics.engine import checks, foreign
 from dynamics.engine.checks import DOUBLE
+from dynamics.engine.single_calls import at_once
 from dynamics.engine.solves import DENSE_SIZE
 from dynamics.engine.staging import is_traced
 from dynamics.engine.trees import Module, changed
@@ -19,7 +20,7 @@ from dynamics.matrices import Dense, Matrix, MatrixLike, Sparse
 from dynamics.matrices.direct import product
 from dynamics.matrices.lengths import length, nonzero
 from dynamics.matrices.spectra import host_length
-from dynamics.operators.base import AT_ORIGIN, INSIDE, Bending, ConvexSet, Operator, evaluate, indicator
+from dynamics.operators.base import AT_ORIGIN, INSIDE, Bending, ConvexSet, Operator, indicator
 from dynamics.operators.row_data import bind_rows, read_rows
 
 
@@ -82,8 +83,8 @@ class AffineSet(ConvexSet):
             image = C @ x
             lengths = np.hypot.reduce(C, axis=1, initial=0)
         else:
-            with jax.ensure_compile_time_eval():
-                x, image, lengths = jax.device_get(evaluate(AffineSet._least_point, self))
+            with foreign.host_errors():
+                x, image, lengths = map(np.asarray, at_once(AffineSet._least_point, self))
         weights = _evening_weights(lengths)
         d = np.ravel(self.d)
         allowed = max(1e-9, 64 * self._precision) * host_length(weights * d)

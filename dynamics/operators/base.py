@@ -1,7 +1,6 @@
 """What every operator offers."""
 
 import enum
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -10,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import checks, foreign, roots, solves
-from dynamics.engine.staging import compiled, is_eager
-from dynamics.engine.trees import Module, changed, fields_of
-from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape, V
+from dynamics.engine.single_calls import evaluate
+from dynamics.engine.staging import is_eager
+from dynamics.engine.trees import Module, fields_of
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
 from dynamics.forms.descriptions import call_text
 from dynamics.matrices import MatrixLike
 from dynamics.matrices.lengths import length
@@ -161,12 +161,6 @@ class Operator(Module):
             checks.fits(getattr(self, name), shape, f"{type(self).__name__}'s {name}")
         return self
 
-    def _with(self, **parts: V) -> "Operator":
-        """A copy with other parts; or this very operator, if it has them already."""
-        if all(part is getattr(self, name) for name, part in parts.items()):
-            return self
-        return changed(self, **parts)
-
     def _apply(self, x: Array) -> Array:
         """T(x)."""
         raise NotImplementedError
@@ -274,17 +268,6 @@ def value_near(T: Operator, x: Array, error: Number) -> Array:
     lam = 1.0 if T.is_set else 1e-100  # so short a step only projects on the domain
     nearest = jax.lax.stop_gradient(T._resolve(fixed, lam))
     return T._value(jnp.where(length(nearest - fixed) <= error, nearest + (x - fixed), x))
-
-
-@compiled
-def _call(method: Callable[..., V], operator: Operator, *args: Data | float) -> V:
-    return method(operator, *args)
-
-
-def evaluate(method: Callable[..., V], operator: Operator, *args: Data | float) -> V:
-    """Call one of an operator's underscored methods, compiled."""
-    with foreign.host_errors():
-        return jax.block_until_ready(_call(method, operator, *args))
 
 
 def require_operator(value: Operator, name: str) -> None:

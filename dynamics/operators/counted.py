@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import foreign, roots
+from dynamics.engine.single_calls import evaluate
 from dynamics.engine.solves import total_norm
 from dynamics.engine.staging import current_trace
 from dynamics.engine.types import Arguments, Data, Number, Points, Shape, T
-from dynamics.operators.base import Bending, Operator, evaluate
-from dynamics.operators.several import TAKES_A_LIST
+from dynamics.operators.base import Bending, Operator
+from dynamics.operators.operator_lists import TAKES_A_LIST
 
 
 class ResolventUse(NamedTuple):
@@ -32,9 +33,7 @@ class Tally:
         self.fixed: Counter[str] = Counter()
         self.looped: Points = {}  # counts that only the run can tell
         self.operators: list[Operator] = []
-        self.uses: list[
-            tuple[str, object, ResolventUse]
-        ] = []  # each with its operator's name, and the trace it is in
+        self.uses: list[tuple[str, object, ResolventUse]] = []  # each after its operator's name and trace
 
     def metered(
         self, function: Callable[Arguments, T]

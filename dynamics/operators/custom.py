@@ -14,7 +14,7 @@ from dynamics.engine import checks, foreign
 from dynamics.engine.foreign import Hosted
 from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.trees import changed
-from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
+from dynamics.engine.types import ArrayLike, Data, Number, ScalarLike, Shape
 from dynamics.forms.descriptions import call_text
 from dynamics.matrices.lengths import length
 from dynamics.operators.base import INSIDE, Operator, Smooth, indicator
@@ -110,7 +110,7 @@ class Custom(UserOperator):
     ) -> "Custom":
         """As `Custom`, from plain NumPy functions. Each call leaves compiled code, and has no derivative."""
         if callable(value):
-            value = _HostValue(value)
+            value = _AsNumber(value)
         return cls(
             _hosted(forward, "forward"),
             _hosted(resolvent, "resolvent"),
@@ -174,15 +174,16 @@ class Custom(UserOperator):
             if isinstance(function, BoundFunction):
                 return function
             if name == "value":
-                function = functools.partial(_as_number, function)
+                function = _AsNumber(function)
             return foreign.traced(function, name, foreign.like(shape), *extra, returns=returns)
 
         forward = ready(self._forward, "forward", shape)
         resolvent = ready(self._resolvent, "resolvent", shape, foreign.SCALAR)
         value = ready(self._function, "value", ())
         # Without convexity, a right root of x + λTx = v need not minimize anything.
-        any_root = not self.monotone and forward and resolvent
-        minimized = None if any_root else value
+        minimized = value
+        if not self.monotone and forward and resolvent:
+            minimized = None
         probe = Probe(shape, forward, resolvent, minimized, ("forward", "value"))
         probe.examine()
         flags = self._flags
@@ -210,24 +211,17 @@ def _hosted(function: UserFunction | None, name: str) -> Hosted | None:
     return Hosted(function, name)
 
 
-def _as_number(value: UserFunction, x: Array) -> ArrayLike:
-    """value(x), where True and False say whether x lies in a set."""
-    out = value(x)
-    if isinstance(out, bool | np.bool_ | jax.Array) and jnp.result_type(out) == np.bool_:
-        return jnp.where(out, 0.0, jnp.inf)
-    return out
-
-
 @dataclass(frozen=True)
-class _HostValue:
-    """`_as_number` for NumPy code. Unlike a partial, it is equal for equal functions."""
+class _AsNumber:
+    """A user's `value`, whose True and False say whether x lies in a set. Equal functions make equal ones."""
 
     value: UserFunction
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        out = np.asarray(self.value(x))
-        if out.dtype == np.bool_:
-            return np.where(out, 0.0, np.inf)
+    def __call__(self, x: Data) -> ArrayLike:
+        out = self.value(x)
+        xp = x.__array_namespace__()
+        if xp.asarray(out).dtype == bool:
+            return xp.where(out, 0.0, np.inf)
         return out
 
 

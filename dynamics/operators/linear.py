@@ -194,7 +194,7 @@ class LeastSquares(Affine):
         return self.M.norm**2
 
     def _bind(self, shape: Shape) -> Operator:
-        return self._with(M=bind_rows(self.M, self.b, shape, "M", "b"))
+        return changed(self, M=bind_rows(self.M, self.b, shape, "M", "b"))
 
     def _misfit(self, x: Array) -> Array:
         return self.M.apply(x).ravel() - self.b.ravel()

@@ -7,6 +7,7 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.solves import DENSE_SIZE, norm
+from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, Shape
 from dynamics.matrices import Dense, Matrix, MatrixLike
 from dynamics.operators.base import Operator, Smooth
@@ -49,7 +50,7 @@ class Logistic(Smooth):
         M = bind_rows(self.M, self.labels, shape, "M", "labels")
         if M is self.M:  # its norm may be traced by now
             return self
-        return self._with(M=M, _stiff=_is_stiff(M))
+        return changed(self, M=M, _stiff=_is_stiff(M))
 
     def _margins(self, x: Array) -> Array:
         if self.M is None:

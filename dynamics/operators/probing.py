@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.linalg import norm
 
 from dynamics.engine import trace_checks
 from dynamics.engine.foreign import Hosted
-from dynamics.engine.staging import Staged, compiled, is_eager, is_traced
+from dynamics.engine.single_calls import at_once
+from dynamics.engine.staging import Staged, is_traced
 from dynamics.engine.types import Shape
 
 BoundFunction = Staged | Hosted | None
@@ -86,7 +86,7 @@ class Probe:
         with contextlib.suppress(Exception):  # if the run meets it too, the run raises it
             if function and np.isfinite(x).all():
                 if isinstance(function, Staged):
-                    return _at_once(function, np.asarray(x), *lam)
+                    return np.asarray(at_once(function, np.asarray(x), *lam))
                 out = np.asarray(function.function(np.array(x), *lam))
                 if out.dtype.kind == "f" and out.dtype.itemsize < 8:
                     self.short[function.name] = out.dtype
@@ -214,19 +214,6 @@ class Probe:
         moved = [_apart(v, x, _TOLERANCE) > 0 for v, x in pairs]
         is_indicator = np.isfinite(inside).all() and np.isinf(outside[moved]).all()
         return _are_counts(inside) and not is_indicator and bool(inside.any() or outside.any())
-
-
-def _at_once(function: Staged, *args: np.ndarray | float) -> np.ndarray:
-    """A JAX function's value, even during a trace."""
-    if is_eager():  # the block below would compile a program of its own
-        return np.asarray(_probed(function, *args))
-    with jax.ensure_compile_time_eval():
-        return np.asarray(_probed(function, *args))
-
-
-@compiled
-def _probed(function: Staged, *args: np.ndarray | float) -> Array:
-    return function(*args)
 
 
 def _if_callable_now(function: BoundFunction) -> BoundFunction:

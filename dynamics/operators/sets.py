@@ -10,20 +10,13 @@ import optimistix
 from jax import Array
 
 from dynamics.engine import checks
+from dynamics.engine.single_calls import evaluate
 from dynamics.engine.solves import EPS
 from dynamics.engine.staging import is_eager, is_traced
+from dynamics.engine.trees import changed
 from dynamics.engine.types import ArrayLike, Number, ScalarLike, Shape
 from dynamics.matrices.lengths import direction, length, nonzero, rescaling
-from dynamics.operators.base import (
-    AT_ORIGIN,
-    INSIDE,
-    Bending,
-    ConvexSet,
-    Operator,
-    evaluate,
-    indicator,
-    value_near,
-)
+from dynamics.operators.base import AT_ORIGIN, INSIDE, Bending, ConvexSet, Operator, indicator, value_near
 
 
 class Box(ConvexSet):
@@ -208,7 +201,7 @@ class Intersection(ConvexSet):
                 )
 
     def _bind(self, shape: Shape) -> Operator:
-        bound = self._with(sets=tuple(s._bind(shape) for s in self.sets))
+        bound = changed(self, sets=tuple(s._bind(shape) for s in self.sets))
         if is_eager() and np.isnan(evaluate(Intersection._project, bound, np.zeros(shape))).any():
             raise ValueError(
                 "The Intersection is empty, or its sets only touch: Dykstra's method found no common point. "

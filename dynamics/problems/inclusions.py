@@ -9,7 +9,7 @@ from dynamics.engine import ArrayLike, Data, Module, changed, checks
 from dynamics.forms.descriptions import short
 from dynamics.operators.base import Operator, require_operator
 from dynamics.operators.linear import Zero
-from dynamics.operators.several import Several
+from dynamics.operators.operator_lists import OperatorList
 from dynamics.problems.problem import Problem
 
 
@@ -41,7 +41,7 @@ class Inclusion(Module):
         C: Operator | None = None,
     ):
         if isinstance(A, Sequence) and not isinstance(A, str):
-            A = Several(A)
+            A = OperatorList(A)
         if B is None:
             B = Zero()
         require_operator(A, "A")

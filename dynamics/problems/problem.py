@@ -16,7 +16,7 @@ from dynamics.operators import counted
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, CountedList, Tally
 from dynamics.operators.linear import Zero
-from dynamics.operators.several import Several
+from dynamics.operators.operator_lists import OperatorList
 
 D = TypeVar("D", np.ndarray, Array)
 
@@ -55,10 +55,10 @@ class Problem(Record):
     @property
     def is_list(self) -> bool:
         """Whether A is several operators."""
-        return isinstance(self.A, Several)
+        return isinstance(self.A, OperatorList)
 
     def _listed(self) -> dict[str, Operator]:
-        if isinstance(self.A, Several):
+        if isinstance(self.A, OperatorList):
             return {f"A{i}": term for i, term in enumerate(self.A.terms, 1)}
         return dict(A=self.A)
 

@@ -14,8 +14,8 @@ from scipy.special import expit
 
 import shadowdr as sd
 from dynamics.engine import staging
+from dynamics.engine.single_calls import evaluate
 from dynamics.matrices import as_matrix
-from dynamics.operators.base import evaluate
 from shadowdr import operators as op
 
 LAM = 0.75

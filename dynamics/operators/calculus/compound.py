@@ -5,6 +5,8 @@ import math
 
 from jax import Array
 
+from dynamics.engine.trees import changed
+from dynamics.engine.types import Shape
 from dynamics.operators.base import Bending, Operator
 
 
@@ -42,3 +44,16 @@ class Compound(Operator):
     @property
     def _bending(self) -> Bending:
         return max(T._bending for T in self._parts)
+
+
+class Terms(Compound):
+    """A sum of operators that all act on the same point."""
+
+    terms: tuple[Operator, ...]
+
+    @property
+    def _parts(self) -> tuple[Operator, ...]:
+        return self.terms
+
+    def _bind(self, shape: Shape) -> Operator:
+        return changed(self, terms=tuple(term._bind(shape) for term in self.terms))

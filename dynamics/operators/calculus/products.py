@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import TypeVar
@@ -14,6 +13,7 @@ from jax import Array
 
 from dynamics.engine import checks
 from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.operators.base import Operator, require_operator
 from dynamics.operators.calculus.compound import Compound
@@ -51,7 +51,9 @@ class Product(Compound):
     @property
     def mu(self) -> Number:
         constants = [block.mu for block in self.blocks]
-        return 0.0 if is_traced(constants) else min(constants)
+        if is_traced(constants):
+            return 0.0
+        return min(constants)
 
     @property
     def is_set(self) -> bool:
@@ -64,9 +66,7 @@ class Product(Compound):
     def _bind(self, shape: Shape) -> Operator:
         require_flat(shape, self.shapes)
         blocks = tuple(block._bind(own) for block, own in zip(self.blocks, self.shapes, strict=True))
-        if all(map(operator.is_, blocks, self.blocks)):
-            return self
-        return self._with(blocks=blocks)
+        return changed(self, blocks=blocks)
 
     def _paired(self, x: Array) -> Iterator[tuple[Operator, Array]]:
         return zip(self.blocks, blocks_of(x, self.shapes), strict=True)

@@ -4,22 +4,16 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import checks
-from dynamics.engine.types import Data, Number, Shape
+from dynamics.engine.types import Data, Number
 from dynamics.matrices import Dense, Multiple
 from dynamics.matrices.dense import in_numpy
 from dynamics.operators.base import Operator
-from dynamics.operators.calculus.compound import Compound
+from dynamics.operators.calculus.compound import Terms
 from dynamics.operators.linear import Linear, Quadratic
 
 
-class Sum(Compound):
+class Sum(Terms):
     """The sum of two single-valued operators. Newton's method finds its resolvent."""
-
-    terms: tuple[Operator, ...]
-
-    @property
-    def _parts(self) -> tuple[Operator, ...]:
-        return self.terms
 
     @property
     def lipschitz(self) -> Number | None:
@@ -33,9 +27,6 @@ class Sum(Compound):
         if not self.monotone:
             return 0.0
         return sum(term.mu for term in self.terms)
-
-    def _bind(self, shape: Shape) -> Operator:
-        return Sum(tuple(term._bind(shape) for term in self.terms))
 
     def _apply(self, x: Array) -> Array:
         S, T = self.terms
@@ -69,7 +60,9 @@ def add(S: Operator, T: Operator) -> Operator:
 
 
 def _offset(T: Linear) -> Data:
-    return np.zeros(()) if T.offset is None else in_numpy(T.offset)
+    if T.offset is None:
+        return np.zeros(())
+    return in_numpy(T.offset)
 
 
 def _sum_of_offsets(S: Linear, T: Linear) -> Data:

@@ -8,6 +8,7 @@ from jax import Array
 
 from dynamics.engine import checks, foreign, solves
 from dynamics.engine.staging import is_traced
+from dynamics.engine.trees import changed
 from dynamics.engine.types import Number, Shape
 from dynamics.matrices import Matrix, MatrixLike, as_matrix
 from dynamics.matrices.lengths import length
@@ -38,7 +39,7 @@ class Wrapped(Compound):
 
     def _bind(self, shape: Shape) -> Operator:
         super()._bind(shape)
-        return self._with(T=self.T._bind(shape))
+        return changed(self, T=self.T._bind(shape))
 
 
 class Scaled(Wrapped):
@@ -123,7 +124,7 @@ class Plus(Wrapped):
 
     def _bind(self, shape: Shape) -> Operator:
         if self.constant.shape == (math.prod(shape),) != shape:  # flat, as the offset of a Linear may be
-            return self._with(constant=self.constant.reshape(shape))._bind(shape)
+            return changed(self, constant=self.constant.reshape(shape))._bind(shape)
         return super()._bind(shape)
 
     def _apply(self, x: Array) -> Array:
@@ -172,7 +173,7 @@ class Composed(Wrapped):
 
     def _bind(self, shape: Shape) -> Operator:
         Q = _orthogonal(self.Q.bind(shape, "Q"))
-        return self._with(Q=Q, T=self.T._bind(_inner_shape(Q, shape)))
+        return changed(self, Q=Q, T=self.T._bind(_inner_shape(Q, shape)))
 
     def _image(self, x: Array) -> Array:
         return self.Q.apply(x).reshape(_inner_shape(self.Q, x.shape))
@@ -206,7 +207,9 @@ class Inverse(Wrapped):
 
     @property
     def lipschitz(self) -> Number | None:
-        return 1 / self.T.mu if self._strong else None
+        if not self._strong:
+            return None
+        return 1 / self.T.mu
 
     @property
     def mu(self) -> Number:

@@ -5,17 +5,17 @@ from typing import NoReturn
 
 from jax import Array
 
-from dynamics.engine.types import Number, Shape
+from dynamics.engine.types import Number
 from dynamics.operators.base import Operator, require_operator
-from dynamics.operators.calculus.compound import Compound
+from dynamics.operators.calculus.compound import Terms
 
 TAKES_A_LIST = "methods.malitsky_tam takes a list, and so does a method of your own that uses A[i]"
 
 
-class Several(Compound):
+class OperatorList(Terms):
     """A₁ + … + Aₙ, kept apart. It has no resolvent of its own."""
 
-    terms: tuple[Operator, ...]
+    single_valued = False
 
     def __init__(self, terms: Sequence[Operator]):
         if not terms:
@@ -32,17 +32,6 @@ class Several(Compound):
 
     def __getitem__(self, index: int) -> Operator:
         return self.terms[index]
-
-    @property
-    def _parts(self) -> tuple[Operator, ...]:
-        return self.terms
-
-    @property
-    def single_valued(self) -> bool:
-        return False
-
-    def _bind(self, shape: Shape) -> Operator:
-        return self._with(terms=tuple(term._bind(shape) for term in self.terms))
 
     def _resolve(self, v: Array, lam: Number) -> NoReturn:
         raise ValueError(f"A is a list of {len(self)} operators, which has no one resolvent; {TAKES_A_LIST}.")
