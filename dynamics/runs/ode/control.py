@@ -5,7 +5,7 @@ The solver counts the time elapsed since t0, so that its steps do not depend on 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
