@@ -1,9 +1,8 @@
 """`discretize`, and the schemes that it makes."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 from jax import Array
@@ -14,18 +13,18 @@ from discretizations.images import images
 from discretizations.nonlinear_steps import nonlinear_scheme, nonlinear_step
 from discretizations.schemes import Scheme
 from discretizations.stencils import FIRST_DERIVATIVE
-from dynamics.engine import Number, Rest, ScalarLike, changed, checks, is_traced, join, split
+from dynamics.engine import Number, ScalarLike, changed, checks, is_traced
 from dynamics.equations import Flow, unknown_names
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form, afresh, form_of
 from dynamics.forms.opaque import in_formula, refuse
-from dynamics.forms.overrides import is_users
 from dynamics.forms.parameters import Timed
 from dynamics.forms.protocols import Acts, P
 from dynamics.forms.reading import Inputs
 from dynamics.forms.scalars import Scalar, is_number
 from dynamics.forms.symbols import Vector
 from dynamics.forms.variables import Var
+from dynamics.method import once_per_structure
 from dynamics.problems.problem import Problem
 from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import Known, State
@@ -33,32 +32,23 @@ from dynamics.runs.states import Known, State
 Choice = tuple[tuple[str, str], ...]  # the name of each point, with that of its stencil
 
 
-def _derive(flow: Flow, choice: Choice, zeros: frozenset[str]) -> Form:
-    """The scheme's form, without the method that holds its numbers."""
+@once_per_structure
+def _scheme_form(flow: Flow, choice: Choice, zeros: frozenset[str]) -> Form:
+    """The scheme's form, without the parameters in `zeros`, and without the method that holds its numbers."""
     form = form_of(flow)
     if form.opaque:
         scheme = nonlinear_scheme(form, dict(choice), inertial="inertia" not in zeros)
     else:
         scheme = differenced(form, dict(choice), zeros)
-    asked = {*form.asked, "t"} if form.forcings else form.asked
+    asked = set(form.asked)
+    if form.forcings:
+        asked.add("t")
     moving = next((name for name in "zx" if Var(name, 2) in form.points), None)
     return dataclasses.replace(scheme, method=None, asked=tuple(sorted(asked)), moving=moving)  # type: ignore[arg-type]
 
 
-@functools.lru_cache(maxsize=256)
-def _derive_once(structure: Rest[Flow], numbers: int, choice: Choice, zeros: frozenset[str]) -> Form:
-    return _derive(join([1.0] * numbers, structure), choice, zeros)
-
-
-def _form(flow: Flow, choice: Choice, zeros: frozenset[str]) -> Form:
-    if is_users(type(flow)):  # it may read a variable that has changed
-        return _derive(flow, choice, zeros)
-    numbers, structure = split(flow)
-    return _derive_once(structure, len(numbers), choice, zeros)
-
-
 class Derived(Scheme):
-    """The scheme that `discretize` makes."""
+    """The scheme that `discretize` makes. Its flow's parameters are its attributes too."""
 
     flow: Flow
     h: Number
@@ -74,22 +64,22 @@ class Derived(Scheme):
         self.flow = flow
         self.h = checks.number(h, "h", "positive")
         inertia = checks.number(inertia, "inertia")
-        self._inertia = inertia if is_traced(inertia) or inertia else None
         self._choice = choice
-        self._form = self._derived()
-
-    def _derived(self) -> Form:
-        zeros = ["inertia"] if self._inertia is None else []
-        form = _form(self.flow, self._choice, frozenset(zeros))
+        if is_traced(inertia) or inertia:
+            self._inertia = inertia
+            form = _scheme_form(flow, choice, frozenset())
+        else:
+            self._inertia = None
+            form = _scheme_form(flow, choice, frozenset({"inertia"}))
         if 0 in self._resolvent_steps(form):  # a parameter has switched the resolvent of B off
-            zeros = [name for name, value in self.parameters.items() if value == 0]
-            form = _form(self.flow, self._choice, frozenset(zeros))
+            zeros = frozenset(name for name, value in self.parameters.items() if value == 0)
+            form = _scheme_form(flow, choice, zeros)
         if any(c <= 0 for c in self._resolvent_steps(form)):
             raise ValueError(
                 f"A step would have to invert I − cλB with c ≥ 0, which is no resolvent. "
-                f"Give dx and dy the same sign in {self.flow.name}, or choose y='backward'."
+                f"Give dx and dy the same sign in {flow.name}, or choose y='backward'."
             )
-        return form
+        self._form = form
 
     def _resolvent_steps(self, form: Form) -> list[Number]:
         """The c of each  x + c·y  that an explicit step must split, where that is known already."""
@@ -109,7 +99,9 @@ class Derived(Scheme):
 
     @property
     def inertia(self) -> Number:
-        return 0.0 if self._inertia is None else self._inertia
+        if self._inertia is None:
+            return 0.0
+        return self._inertia
 
     @property
     def stencils(self) -> tuple[str, ...]:
@@ -209,10 +201,10 @@ class Derived(Scheme):
     def _theorem(self) -> LyapunovFunction | None:
         if self._read().varying:
             return None
-        return self._known.lyapunov(self.parameters)
+        return self._known.lyapunov(cast(theorems.Parametrized, self))
 
     def _caution(self, problem: Problem) -> str | None:
-        return self._known.caution(self.name, self.parameters, problem)
+        return self._known.caution(cast(theorems.Parametrized, self), problem)
 
 
 def discretize(

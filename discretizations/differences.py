@@ -14,7 +14,7 @@ from dynamics.forms.protocols import Acts, P
 from dynamics.forms.reading import Inputs
 from dynamics.forms.rules import Equation, Rule
 from dynamics.forms.scalars import TIME, Scalar
-from dynamics.forms.symbols import Applied, Evaluation, Lines, Substitution, Symbolic, Vector
+from dynamics.forms.symbols import Applied, Evaluation, Lines, Substitution, Symbolic, Vector, variables_in
 from dynamics.forms.variables import ANCHOR, Var
 
 _H = Scalar.named(Var("h"))
@@ -23,7 +23,7 @@ _H = Scalar.named(Var("h"))
 def differenced(flow: Form, stencils: Stencils, zeros: Collection[str]) -> Form:
     """The scheme that these stencils make of a linear flow. The parameters in `zeros` are left out."""
     residuals = flow.residuals()
-    if not any(var.order for residual in residuals for var in residual.variables()):
+    if not any(var.order for var in variables_in(residuals)):
         raise ValueError(f"The equation of {flow.name} has no derivative to discretize; use dx or dz in it.")
     velocities = rules.collect(residuals, highest_derivatives(flow, residuals))
     differences = [_difference(flow, velocities, equation, stencils) for equation in velocities.equations]
@@ -31,12 +31,13 @@ def differenced(flow: Form, stencils: Stencils, zeros: Collection[str]) -> Form:
         differences = with_inertia(flow, differences)
     differences = list(map(Substitution(values=dict.fromkeys(zeros, Scalar.of(0))), differences))
 
-    held = _held(flow, [equation.unknown.name for equation in velocities.equations], differences)
+    names = [equation.unknown.name for equation in velocities.equations]
+    held = _held(flow, names, differences)
     unknowns: dict[Var, Var | None] = {}
-    for equation in velocities.equations:
-        point = Var(equation.unknown.name)
-        has_partner = flow.convention.partner(point) in held
-        unknowns[point.later()] = flow.convention.partner(point.later()) if has_partner else None
+    for point in map(Var, names):
+        unknowns[point.later()] = None
+        if flow.convention.partner(point) in held:
+            unknowns[point.later()] = flow.convention.partner(point.later())
     rule = rules.collect(differences, unknowns)
     if unknown := rule.unsolvable(flow.convention.maps):
         raise ValueError(
@@ -47,7 +48,7 @@ def differenced(flow: Form, stencils: Stencils, zeros: Collection[str]) -> Form:
     scheme = dataclasses.replace(flow, indexed=True, points=held, equations=(), rule=rule)
     if rule.implicit:
         return dataclasses.replace(scheme, equations=tuple(_implicit_lines(flow, rule)))
-    return with_images(dataclasses.replace(scheme, updates=Updates(_on_symbols(scheme))))
+    return with_images(dataclasses.replace(scheme, updates=Updates(_updates(scheme))))
 
 
 def _later(flow: Form) -> dict[str, Scalar]:
@@ -74,7 +75,9 @@ def _difference(flow: Form, velocities: Rule, equation: Equation, stencils: Sten
             if any(point.shift > 1 for point in quotient):
                 raise too_far_ahead(flow.name, var)
             points[var] = Vector({point: Scalar.of(w) for point, w in quotient.items()}) / _H**var.order
-    values = _later(flow) if ahead else {}
+    values = {}
+    if ahead:
+        values = _later(flow)
     return Substitution(points, values)(residual) * _H**equation.unknown.order
 
 
@@ -95,12 +98,11 @@ def with_inertia(flow: Form, differences: list[Vector]) -> list[Vector]:
 
 def _held(flow: Form, unknowns: list[str], differences: list[Vector]) -> tuple[Var, ...]:
     """The points that a step needs: the current ones, then the previous ones, then the anchor."""
-    used = {var for residual in differences for var in residual.variables() if var.name not in flow.vectors}
+    used = {var for var in variables_in(differences) if var.name not in flow.vectors}
     names = sorted({*unknowns, *(var.name for var in used if var != ANCHOR)})
     previous = {var.name for var in used if var.shift < 0}
     previous |= {flow.convention.unknown(name) for name in previous}  # V looks back at x wherever y does
-    anchor = [ANCHOR] if ANCHOR in used else []
-    return (*map(Var, names), *(Var(name, shift=-1) for name in sorted(previous)), *anchor)
+    return (*map(Var, names), *(Var(name, shift=-1) for name in sorted(previous)), *used & {ANCHOR})
 
 
 class _GraphOfB(Generic[P]):
@@ -133,7 +135,8 @@ def solved_step(scheme: Form, given: Inputs[P], values: Mapping[str, Number]) ->
     return {var.name: point for var, point in new.items()}
 
 
-def _on_symbols(scheme: Form) -> dict[str, Vector]:
+def _updates(scheme: Form) -> dict[str, Vector]:
+    """The newest points of an explicit step, on symbols."""
     names = [*map(Var, [*scheme.method.parameters, "h", "inertia", TIME])]
     names += [Var(name, shift=1) for name in scheme.functions]
     values: dict[str, Vector | Scalar] = {var: Scalar.named(var) for var in names}
@@ -147,7 +150,7 @@ def _implicit_lines(flow: Form, rule: Rule) -> Lines:
     """Each equation with its newest points on the left, and then what each partner is."""
     lines = []
     for equation in rule.equations:
-        rest = equation.residual.without(equation.unknown, equation.partner or equation.unknown)
+        rest = equation.residual.without(equation.unknown, equation.partner)
         lines.append((equation.residual - rest, -rest))
     graph = _GraphOfB(dict(B=Symbolic("B")), cast(Number, flow.named_scale.substituted(_later(flow))))
     for equation in rule.equations:

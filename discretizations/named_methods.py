@@ -10,7 +10,6 @@ from discretizations.schemes import Scheme
 from discretizations.theorems import beyond, corrected_fall
 from dynamics import flows
 from dynamics.engine import ScalarLike
-from dynamics.forms.form import form_of
 from dynamics.forms.parameters import Parameter, Timed
 from dynamics.forms.protocols import Acts, P
 from dynamics.operators.counted import is_gradient
@@ -93,7 +92,13 @@ class _ProjectedReflectedGradient(Scheme):
         return A.resolvent(x - self.lam * B(2 * x - x_prev), self.lam)
 
     def _caution(self, problem: Problem) -> str | None:
-        return beyond(self.name, self.parameters, problem, 2**0.5 - 1, "(√2 − 1)/L")
+        return beyond(self, problem, 2**0.5 - 1, "(√2 − 1)/L")
+
+
+def _not_a_function(problem: Problem) -> str | None:
+    if is_gradient(problem.A):
+        return None
+    return "No theorem here covers extragradient for an A that is not known to be a set or a function."
 
 
 class _Extragradient(Scheme):
@@ -105,25 +110,16 @@ class _Extragradient(Scheme):
         return A.resolvent(x - self.lam * B(p), self.lam)
 
     def _caution(self, problem: Problem) -> str | None:
-        return beyond(self.name, self.parameters, problem, 1.0, "1/L")
+        return beyond(self, problem, 1.0, "1/L")
 
     lyapunov = flows.distance_in_x
 
     def dissipation(self, s: State, new: State, solution: State) -> Terms:
         return {"(1 − λ²L²)‖x − p‖²": corrected_fall(s)}
 
-    def _theorem(self) -> LyapunovFunction | None:
-        if form_of(self).varying:
-            return None
-        inequality = "V[k+1] + (1 − λ²L²)‖x[k] − p[k]‖² ≤ V[k]"
-        fall = _Extragradient.dissipation
-        return LyapunovFunction(inequality, flows.distance_in_x, fall, unmet=_not_a_function, needs_L=True)
-
-
-def _not_a_function(problem: Problem) -> str | None:
-    if is_gradient(problem.A):
-        return None
-    return "No theorem here covers extragradient for an A that is not known to be a set or a function."
+    _known_lyapunov = LyapunovFunction(
+        "V[k+1] + (1 − λ²L²)‖x[k] − p[k]‖² ≤ V[k]", lyapunov, dissipation, unmet=_not_a_function, needs_L=True
+    )
 
 
 def projected_reflected_gradient(lam: Timed) -> Scheme:

@@ -9,16 +9,17 @@ from jax import Array
 
 from discretizations.keys import SEED, key_at
 from dynamics.engine import Number
-from dynamics.forms.conventions import PRIMAL_DUAL, SHADOW, convention_of
+from dynamics.forms.conventions import PRIMAL_DUAL, SHADOW
 from dynamics.forms.form import Form, Updates
 from dynamics.forms.opaque import RANDOM, NotLinear, refuse
 from dynamics.forms.overrides import defines, is_users, placeholder
 from dynamics.forms.parameters import Schedule
 from dynamics.forms.protocols import P, Point
-from dynamics.forms.reading import Inputs, arguments, call, confirm, on_symbols
+from dynamics.forms.reading import Inputs, call, on_symbols, signature
+from dynamics.forms.replay import confirm
 from dynamics.forms.symbols import Vector
 from dynamics.forms.variables import ANCHOR, KEY, Var
-from dynamics.method import Method
+from dynamics.method import Method, once_per_structure
 from dynamics.runs.states import Known
 
 _OFFERED = ("k", "t", KEY, "C")
@@ -57,11 +58,9 @@ class Scheme(Method):
         """Override to give the first values of points other than x, y and z."""
         return {}
 
+    @once_per_structure
     def _read_code(self) -> Form:
-        if not defines(type(self), "step"):
-            self.step()
-        convention = convention_of(arguments(type(self).step), defines(type(self), "answer"))
-        names = arguments(type(self).step)[len(convention.operators) :]
+        convention, names = signature(self, "step")
         form = Form(
             self,
             indexed=True,
@@ -72,7 +71,7 @@ class Scheme(Method):
             is_users=is_users(type(self)),
         )
         asked = [name for name in names if name in _OFFERED and Var(name, shift=-1) not in names]
-        if asked:
+        if asked:  # one that `start` returns is a point of its own
             started = _started(form)
             asked = [name for name in asked if name not in started]
         points = tuple(Var.read(name) for name in names if name not in asked)

@@ -11,18 +11,19 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import Points, checks, split
-from dynamics.forms.conventions import Convention, convention_of
+from dynamics.forms.conventions import Convention
 from dynamics.forms.form import Form
 from dynamics.forms.opaque import NotLinear
 from dynamics.forms.overrides import defines, is_users, placeholder
 from dynamics.forms.parameters import Schedule, is_array_type
 from dynamics.forms.protocols import Acts, P
-from dynamics.forms.reading import Inputs, arguments, call, confirm, on_symbols
+from dynamics.forms.reading import Inputs, call, on_symbols, signature
+from dynamics.forms.replay import confirm
 from dynamics.forms.rules import Unknowns
 from dynamics.forms.scalars import is_key
-from dynamics.forms.symbols import Evaluation, Vector
+from dynamics.forms.symbols import Evaluation, Vector, variables_in
 from dynamics.forms.variables import ANCHOR, Var
-from dynamics.method import Method
+from dynamics.method import Method, once_per_structure
 from dynamics.runs.states import Known
 
 _OFFERED = ("t", "C")
@@ -67,11 +68,9 @@ class Flow(Method):
     def equation(self, *args: Acts[P], **points: P) -> tuple[P, P] | list[tuple[P, P]]:
         raise NotImplementedError(f"{self.name} has no equation; define equation(self, A, B, x, dx, ...).")
 
+    @once_per_structure
     def _read_code(self) -> Form:
-        if not defines(type(self), "equation"):
-            self.equation()
-        convention = convention_of(arguments(type(self).equation), defines(type(self), "answer"))
-        names = arguments(type(self).equation)[len(convention.operators) :]
+        convention, names = signature(self, "equation")
         points = _points(self.name, convention, [name for name in names if name not in _OFFERED])
         has_own_points = any(point.name not in convention.points and point != ANCHOR for point in points)
         forcings = [name for name, value in self.parameters.items() if _gives_vector(value)]
@@ -89,17 +88,18 @@ class Flow(Method):
             is_users=is_users(type(self)),
         )
         try:
-            equations = _equations(form)
+            return dataclasses.replace(form, equations=_equations(form))
         except NotLinear as why:
             return dataclasses.replace(form, opaque=str(why))
-        return dataclasses.replace(form, equations=equations)
 
     def _exercise(self, form: Form, given: Inputs[Array]) -> None:
         s = Known(given.operators, form.at(given.t).scale, given.points)
         points: Points = {}
         for var in form.points:
-            is_unknown = var.order and var not in given.points
-            points[var] = 0 * getattr(s, var.name) if is_unknown else getattr(s, var)
+            if var.order and var not in given.points:
+                points[var] = 0 * getattr(s, var.name)
+            else:
+                points[var] = getattr(s, var)
         if form.opaque:
             sides(form.at(given.t), given._replace(points=points))
         values = form.values(given.t)
@@ -144,11 +144,12 @@ def _points(flow: str, convention: Convention, names: list[str]) -> tuple[Var, .
 def sides(flow: Form, given: Inputs[P]) -> list[tuple[P, P]]:
     """The two sides of each equation, from the flow's own code."""
     returned = call(flow, type(flow.method).equation, given)  # type: ignore[attr-defined]
-    pairs = returned if isinstance(returned, list) else [returned]
-    for pair in pairs:
-        wanted = "the pair (left side, right side), or a list of such pairs"
+    if not isinstance(returned, list):
+        returned = [returned]
+    wanted = "the pair (left side, right side), or a list of such pairs"
+    for pair in returned:
         checks.instance(pair, tuple, f"What {flow.name}.equation returns", wanted)
-    return [(pair[0], pair[1]) for pair in pairs]
+    return [(pair[0], pair[1]) for pair in returned]
 
 
 def differences(pairs: Sequence[tuple[P, P]]) -> dict[str, P]:
@@ -186,11 +187,13 @@ def unknown_names(flow: Form, equations: int | None = None) -> list[str]:
 
 def highest_derivatives(flow: Form, residuals: Sequence[Vector]) -> Unknowns:
     """What the equations must be solved for, each with its partner if that occurs."""
-    variables = {var for residual in residuals for var in residual.variables()}
+    variables = variables_in(residuals)
     highest: dict[Var, Var | None] = {}
     for name in unknown_names(flow, len(residuals)):
         orders = [var.order for var in variables if flow.convention.unknown(var.name) == name]
         derivative = Var(name, max([1, *orders]))
         partner = flow.convention.partner(derivative)
-        highest[derivative] = partner if partner in variables else None
+        if partner not in variables:
+            partner = None
+        highest[derivative] = partner
     return highest

@@ -12,7 +12,7 @@ from dynamics.forms import rules
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.scalars import Scalar
-from dynamics.forms.symbols import Evaluation, Substitution, Vector
+from dynamics.forms.symbols import Evaluation, Substitution, Vector, variables_in
 from dynamics.forms.variables import ANCHOR, Var
 from dynamics.nonlinear_equations import right_sides, shaped, stated_derivatives
 from dynamics.operators.counted import Tally, is_affine, is_differentiable, is_zero
@@ -65,7 +65,7 @@ class Field:
                 residuals, unknowns = _in_z(residuals, unknowns)
             self.rule = rules.collect(residuals, unknowns)
             self.highest = list(unknowns)
-            self.variables = {var for residual in residuals for var in residual.variables()}
+            self.variables = variables_in(residuals)
             self._require_solvable(self.rule)
 
     @property
@@ -95,7 +95,9 @@ class Field:
     @property
     def leading(self) -> Scalar:
         """The coefficient of the highest derivatives."""
-        return self.rule.leading if self.rule else Scalar.of(1)
+        if self.rule is None:
+            return Scalar.of(1)
+        return self.rule.leading
 
     def _integrates_z(self, residuals: list[Vector]) -> bool:
         """Whether to hold z in place of x, which does without the derivative of B."""
@@ -212,12 +214,11 @@ def field_of(flow: Form, problem: Problem) -> Field:
 
 def _only_dz(residuals: list[Vector]) -> bool:
     """Whether the equations are of first order in x and y, and hold ẋ and ẏ only in their sum, ż."""
-    shift = Vector.of(Var("z", 1))
-    shifted = Substitution({_DX: Vector.of(_DX) + shift, _DY: Vector.of(_DY) - shift})
-    variables = {var for residual in residuals for var in residual.variables()}
+    variables = variables_in(residuals)
     if _DY not in variables or Var("x", 2) in variables:
         return False
-    return all(shifted(residual) == residual for residual in residuals)
+    without_dx = Substitution({_DX: Vector.of(Var("z", 1)) - Vector.of(_DY)})
+    return _DY not in variables_in(map(without_dx, residuals))
 
 
 def _in_z(residuals: list[Vector], unknowns: rules.Unknowns) -> tuple[list[Vector], rules.Unknowns]:

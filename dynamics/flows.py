@@ -1,5 +1,6 @@
 """Flows. Each states its equation once, with the derivatives in it."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ from jax import Array
 from dynamics.engine import Number
 from dynamics.equations import Flow
 from dynamics.forms.form import is_one
-from dynamics.forms.parameters import Parameter, Schedule
+from dynamics.forms.parameters import Parameter
 from dynamics.forms.protocols import Acts, P
 from dynamics.method import Method
 from dynamics.operators.counted import Counted, is_zero, known_steepness, steepness
@@ -33,11 +34,6 @@ def _monotonicity(s: State, solution: State) -> Array:
     return jnp.sum((s.y - solution.y) * (s.x - solution.x))
 
 
-def _lam_varies(flow: Flow) -> bool:
-    """If so, ȳ and z̄ move with it, and a V that measures from them claims nothing."""
-    return isinstance(flow.parameters["lam"], Schedule)
-
-
 class ShadowFlow(Flow):
     """The Douglas–Rachford flow seen in its shadow:  ẋ + x = J_λA(x − y) − ẏ,  y ∈ λB(x).
 
@@ -57,10 +53,7 @@ class ShadowFlow(Flow):
     def dissipation(self, s: State, solution: State) -> Terms:
         return {"‖ż‖²": squared(s.dz), "⟨y − ȳ, x − x̄⟩": _monotonicity(s, solution)}
 
-    def _theorem(self) -> LyapunovFunction | None:
-        if _lam_varies(self):
-            return None
-        return LyapunovFunction(_KEY_INEQUALITY, distance_in_z, ShadowFlow.dissipation)
+    _known_lyapunov = LyapunovFunction(_KEY_INEQUALITY, lyapunov, dissipation)
 
 
 class DRFlow(Flow):
@@ -85,13 +78,32 @@ class DRFlow(Flow):
             "θ⟨y − ȳ, x − x̄⟩": self.theta * _monotonicity(s, solution),
         }
 
+    _known_lyapunov = LyapunovFunction("½V̇ + ‖ż‖²/θ + θ⟨y − ȳ, x − x̄⟩ ≤ 0", lyapunov, dissipation)
+
     def _theorem(self) -> LyapunovFunction | None:
-        if _lam_varies(self):
-            return None
-        if not is_one(self.theta):
-            return LyapunovFunction("½V̇ + ‖ż‖²/θ + θ⟨y − ȳ, x − x̄⟩ ≤ 0", distance_in_z, DRFlow.dissipation)
+        V = super()._theorem()
+        if V is None or not is_one(self.theta):
+            return V
         labels = {"‖ż‖²/θ": "‖ż‖²", "θ⟨y − ȳ, x − x̄⟩": "⟨y − ȳ, x − x̄⟩"}
-        return LyapunovFunction(_KEY_INEQUALITY, distance_in_z, DRFlow.dissipation, labels=labels)
+        return dataclasses.replace(V, inequality=_KEY_INEQUALITY, labels=labels)
+
+
+def davis_yin_margin(s: State, h: Number) -> Array:
+    """2 − h − λ/(2β), where C is β-cocoercive. If it is negative, the inequality lets V rise."""
+    inverse = steepness(s.C.operator)
+    if inverse is None:
+        inverse = jnp.inf
+    return 2 - h - s.lam * jnp.asarray(inverse) / 2
+
+
+def not_cocoercive(problem: Problem) -> str | None:
+    """Why a theorem that needs a cocoercive C does not apply, if it does not."""
+    if problem.C is None or known_steepness(problem.C) is not None:
+        return None
+    return (
+        "A theorem gives a Lyapunov quantity only for a cocoercive C, and this one is not known to be: that "
+        "takes a Lipschitz constant, and a gradient or a strongly monotone C."
+    )
 
 
 class DavisYinFlow(Flow):
@@ -112,28 +124,8 @@ class DavisYinFlow(Flow):
     def dissipation(self, s: State, solution: State) -> Terms:
         return {"(1 − λ/(4β))‖ż‖²": davis_yin_margin(s, 0.0) / 2 * squared(s.dz)}
 
-    def _theorem(self) -> LyapunovFunction | None:
-        if _lam_varies(self):
-            return None
-        inequality = "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0"
-        fall = DavisYinFlow.dissipation
-        return LyapunovFunction(inequality, distance_in_z, fall, unmet=not_cocoercive, has_margin=True)
-
-
-def davis_yin_margin(s: State, h: Number) -> Array:
-    """2 − h − λ/(2β), where C is β-cocoercive. If it is negative, the inequality lets V rise."""
-    inverse = steepness(s.C.operator)
-    if inverse is None:
-        inverse = jnp.inf
-    return 2 - h - s.lam * jnp.asarray(inverse) / 2
-
-
-def not_cocoercive(problem: Problem) -> str | None:
-    if problem.C is None or known_steepness(problem.C) is not None:
-        return None
-    return (
-        "A theorem gives a Lyapunov quantity only for a cocoercive C, and this one is not known to be: that "
-        "takes a Lipschitz constant, and a gradient or a strongly monotone C."
+    _known_lyapunov = LyapunovFunction(
+        "½V̇ + (1 − λ/(4β))‖ż‖² ≤ 0", lyapunov, dissipation, unmet=not_cocoercive, has_margin=True
     )
 
 
@@ -154,8 +146,7 @@ class GradientFlow(Flow):
     def dissipation(self, s: State, solution: State) -> Terms:
         return {"⟨B(x), x − x̄⟩": jnp.sum(s.B(s.x) * (s.x - solution.x))}
 
-    def _theorem(self) -> LyapunovFunction:
-        return LyapunovFunction("½V̇ + ⟨B(x), x − x̄⟩ ≤ 0", distance_in_x, GradientFlow.dissipation)
+    _known_lyapunov = LyapunovFunction("½V̇ + ⟨B(x), x − x̄⟩ ≤ 0", lyapunov, dissipation)
 
 
 class ForwardBackwardFlow(Flow):
@@ -188,6 +179,7 @@ class TsengFlow(Flow):
         return {"(1 − λL)‖x − p‖²": margin * squared(s.x - s.feasible)}
 
     def _theorem(self) -> LyapunovFunction:
+        """It holds for a λ that varies too, since V does not hold ȳ."""
         inequality = "½V̇ + (1 − λL)‖x − p‖² ≤ 0"
         return LyapunovFunction(
             inequality, distance_in_x, TsengFlow.dissipation, needs_L=True, has_margin=True
@@ -218,11 +210,7 @@ class ReflectedFlow(Flow):
             "⟨y − ȳ, x − x̄⟩": _monotonicity(s, solution),
         }
 
-    def _theorem(self) -> LyapunovFunction | None:
-        if _lam_varies(self):
-            return None
-        inequality = "½V̇ + ‖ẋ‖² + ⟨ẋ, ẏ⟩ + ⟨y − ȳ, x − x̄⟩ ≤ 0"
-        return LyapunovFunction(inequality, ReflectedFlow.lyapunov, ReflectedFlow.dissipation)
+    _known_lyapunov = LyapunovFunction("½V̇ + ‖ẋ‖² + ⟨ẋ, ẏ⟩ + ⟨y − ȳ, x − x̄⟩ ≤ 0", lyapunov, dissipation)
 
 
 class InertialDRFlow(Flow):

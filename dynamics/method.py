@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, Self
 
 from jax import Array
@@ -23,11 +23,31 @@ from dynamics.runs.energies import LyapunovFunction, Terms
 from dynamics.runs.states import Known, State
 
 
+def once_per_structure(read: Callable[..., Form]) -> Callable[..., Form]:
+    """`read(method, ...)`, done once for all methods that differ only in their numbers.
+
+    A user's code is read anew each time, since it may use a variable that has changed.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def without_numbers(structure: Rest[Module], count: int, *options: Hashable) -> Form:
+        return read(join([1.0] * count, structure), *options)
+
+    def reading(method: Module, *options: Hashable) -> Form:
+        if is_users(type(method)):
+            return read(method, *options)
+        numbers, structure = split(method)
+        return without_numbers(structure, len(numbers), *options)
+
+    return reading
+
+
 class Method(Module):
     """A flow or a scheme. Its fields are its parameters, and it holds no problem."""
 
     name: ClassVar[str]
     _why_no_formula: ClassVar[str] = "not linear in its points"
+    _known_lyapunov: ClassVar[LyapunovFunction | None] = None  # what a theorem says, at a constant step
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
         return super().__new__(filled(cls))
@@ -114,13 +134,11 @@ class Method(Module):
         return changed(self, **values)
 
     def _read(self) -> Form:
-        """Its form. A user's code is read anew, since it may use a variable that has changed."""
-        if is_users(type(self)):
-            return self._read_code()
-        numbers, structure = split(self)
-        return dataclasses.replace(_read_once(structure, len(numbers)), method=self)
+        """Its form, as its code reads now."""
+        return dataclasses.replace(self._read_code(), method=self)
 
     def _read_code(self) -> Form:
+        """Its form, perhaps with other numbers."""
         raise NotImplementedError
 
     def _start(self, form: Form, operators: Mapping[str, Acts[P]], given: Known[P]) -> dict[str, P]:
@@ -144,14 +162,12 @@ class Method(Module):
         return self
 
     def _theorem(self) -> LyapunovFunction | None:
-        """The V that is known for it, if one is."""
-        return None
+        """The V that is known for it. If its step varies, ȳ and z̄ move too, and V claims nothing."""
+        form = form_of(self)
+        if set(form.varying) & set(form.convention.steps):
+            return None
+        return self._known_lyapunov
 
     def _caution(self, problem: Problem) -> str | None:
         """A warning, if the parameters are past what a theorem covers."""
         return None
-
-
-@functools.lru_cache(maxsize=256)
-def _read_once(structure: Rest[Method], numbers: int) -> Form:
-    return join([1.0] * numbers, structure)._read_code()

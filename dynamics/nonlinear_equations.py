@@ -13,7 +13,7 @@ from jax import Array
 from dynamics.engine import Number, Points
 from dynamics.equations import sides, unknown_names
 from dynamics.forms.form import Form
-from dynamics.forms.opaque import NotLinear
+from dynamics.forms.opaque import NotLinear, described
 from dynamics.forms.protocols import Acts
 from dynamics.forms.reading import Inputs
 from dynamics.forms.variables import Var
@@ -27,8 +27,7 @@ def why_not_linear(flow: Form) -> str:
 def _refusal(flow: Form, error: Exception | None = None) -> NotLinear:
     seen = ""
     if error is not None:
-        first_line = str(error).strip().partition("\n")[0]
-        seen = f" Here it raises {type(error).__name__} ({first_line})."
+        seen = f" Here it raises {described(error)}."
     return NotLinear(
         f"{why_not_linear(flow)} It can then run only as JAX code with each highest derivative, but that of "
         f"y, alone on the left or behind a matrix there, and nowhere else, as in "

@@ -1,7 +1,6 @@
 """Flows for a saddle-point problem. They differ only in where the reflection goes."""
 
-import dataclasses
-from typing import ClassVar, Self, cast
+from typing import ClassVar, Protocol, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -53,34 +52,38 @@ class PrimalDual(Method):
         return self.replace(tau=step, sigma=step**2 / step)
 
 
+class HasSteps(Protocol):
+    """A primal-dual flow, or a scheme that is derived from one."""
+
+    tau: float
+    sigma: float
+
+
 def image(s: State, y: Array) -> Array:
     """Ku, from the y = λ(K*v, −Ku) of any point (u, v)."""
     return -y[s.u.size :].reshape(s.v.shape) / s.lam
 
 
-def pdhg_terms(method: Method, s: State, solution: State) -> Terms:
-    steps = method.parameters
+def pdhg_terms(method: HasSteps, s: State, solution: State) -> Terms:
     return {
-        "‖u − ū‖²/τ": squared(s.u - solution.u) / steps["tau"],
-        "‖v − v̄‖²/σ": squared(s.v - solution.v) / steps["sigma"],
+        "‖u − ū‖²/τ": squared(s.u - solution.u) / method.tau,
+        "‖v − v̄‖²/σ": squared(s.v - solution.v) / method.sigma,
         "−2⟨K(u − ū), v − v̄⟩": -2 * jnp.sum(image(s, s.y - solution.y) * (s.v - solution.v)),
     }
 
 
-def shadow_pd_terms(method: Method, s: State, solution: State) -> Terms:
-    steps = method.parameters
-    w = s.v - solution.v - steps["sigma"] * image(s, s.y - solution.y)
+def shadow_pd_terms(method: HasSteps, s: State, solution: State) -> Terms:
+    w = s.v - solution.v - method.sigma * image(s, s.y - solution.y)
     return {
-        "‖u − ū‖²/τ": squared(s.u - solution.u) / steps["tau"],
-        "‖v − v̄ − σK(u − ū)‖²/σ": squared(w) / steps["sigma"],
+        "‖u − ū‖²/τ": squared(s.u - solution.u) / method.tau,
+        "‖v − v̄ − σK(u − ū)‖²/σ": squared(w) / method.sigma,
     }
 
 
-def shadow_pd_fall(method: Method, du: Array, dv: Array, Kdu: Array, h: Number) -> Array:
+def shadow_pd_fall(method: HasSteps, du: Array, dv: Array, Kdu: Array, h: Number) -> Array:
     """(1 − h/2)(‖u̇‖²/τ + ‖ẇ‖²/σ) − ⟨Ku̇, ẇ⟩, where w = v − σKu. It is positive if τσ‖K‖² < (2 − h)²."""
-    steps = method.parameters
-    dw = dv - steps["sigma"] * Kdu
-    return (1 - h / 2) * (squared(du) / steps["tau"] + squared(dw) / steps["sigma"]) - jnp.sum(Kdu * dw)
+    dw = dv - method.sigma * Kdu
+    return (1 - h / 2) * (squared(du) / method.tau + squared(dw) / method.sigma) - jnp.sum(Kdu * dw)
 
 
 class ShadowPDFlow(PrimalDual, Flow):
@@ -104,11 +107,9 @@ class ShadowPDFlow(PrimalDual, Flow):
     def dissipation(self, s: State, solution: State) -> Terms:
         return {"‖u̇‖²/τ + ‖ẇ‖²/σ − ⟨Ku̇, ẇ⟩": shadow_pd_fall(self, s.du, s.dv, image(s, s.dy), 0.0)}
 
-    def _theorem(self) -> LyapunovFunction | None:
-        if self._steps_vary:
-            return None
-        inequality = "½V̇ + ‖u̇‖²/τ + ‖ẇ‖²/σ − ⟨Ku̇, ẇ⟩ ≤ 0, with w = v − σKu"
-        return LyapunovFunction(inequality, shadow_pd_terms, ShadowPDFlow.dissipation, has_margin=True)
+    _known_lyapunov = LyapunovFunction(
+        "½V̇ + ‖u̇‖²/τ + ‖ẇ‖²/σ − ⟨Ku̇, ẇ⟩ ≤ 0, with w = v − σKu", lyapunov, dissipation, has_margin=True
+    )
 
 
 def _pdhg(
@@ -136,11 +137,7 @@ class PDHGFlow(PrimalDual, Flow):
         return _pdhg(self, g, f_star, K, u, v, du, dv, u)
 
     lyapunov = pdhg_terms
-
-    def _theorem(self) -> LyapunovFunction | None:
-        if self._steps_vary:
-            return None
-        return LyapunovFunction("V̇ ≤ 0", pdhg_terms)
+    _known_lyapunov = LyapunovFunction("V̇ ≤ 0", lyapunov)
 
     def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
         if type(self) is PDHGFlow and problem.C is not None and problem.offers(PRIMAL_DUAL):
@@ -159,17 +156,16 @@ class CondatVuFlow(PDHGFlow):
         return _pdhg(self, g, f_star, K, u, v, du, dv, u - self.tau * C(u))
 
     lyapunov = pdhg_terms
-
-    def _theorem(self) -> LyapunovFunction | None:
-        V = super()._theorem()
-        return V and dataclasses.replace(V, unmet=not_cocoercive)
+    _known_lyapunov = LyapunovFunction("V̇ ≤ 0", lyapunov, unmet=not_cocoercive)
 
     def _completed(self, problem: Problem, h: Number = 1.0) -> Self:
         """An omitted step keeps 1/τ − σ‖K‖² above 1/(2β(2 − h)), for a β-cocoercive C."""
         if (self.tau is not None and self.sigma is not None) or problem.C is None:
             return super()._completed(problem, h)
         norm = problem.B.lipschitz
-        steepness = None if is_traced(problem.C) else known_steepness(problem.C)
+        steepness = None
+        if not is_traced(problem.C):
+            steepness = known_steepness(problem.C)
         if norm is None or steepness is None or self._steps_vary:
             raise ValueError(
                 "tau and sigma must both be given, unless K's norm and a cocoercive C's are known."
@@ -177,7 +173,9 @@ class CondatVuFlow(PDHGFlow):
         norm += norm == 0
         pull = steepness / _room(h)
         if self.tau is None:
-            sigma = _SAFETY / norm if self.sigma is None else self.sigma
+            sigma = self.sigma
+            if sigma is None:
+                sigma = _SAFETY / norm
             return self.replace(tau=_SAFETY / (sigma * norm**2 + pull), sigma=sigma)
         if not is_traced(self.tau) and self.tau * pull >= 2:
             raise ValueError(

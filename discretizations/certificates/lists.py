@@ -14,7 +14,8 @@ from dynamics.equations import differences, sides
 from dynamics.forms.conventions import SHADOW, Convention
 from dynamics.forms.form import Form, Updates, form_of
 from dynamics.forms.opaque import NotLinear, Opaque
-from dynamics.forms.reading import Inputs, confirm, on_symbols
+from dynamics.forms.reading import Inputs, on_symbols
+from dynamics.forms.replay import confirm
 from dynamics.forms.symbols import Vector
 from dynamics.forms.variables import Var
 from dynamics.operators.counted import CountedList

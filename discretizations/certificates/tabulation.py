@@ -18,7 +18,8 @@ from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.opaque import NotLinear, linearly
 from dynamics.forms.protocols import P
-from dynamics.forms.reading import Inputs, confirm
+from dynamics.forms.reading import Inputs
+from dynamics.forms.replay import confirm
 from dynamics.forms.scalars import Scalar, exact, is_number
 from dynamics.forms.symbols import LISTED, Applied, Atom, Substitution, Symbolic, Vector
 from dynamics.forms.variables import ANCHOR, Var

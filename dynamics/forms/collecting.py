@@ -24,7 +24,7 @@ def in_reading_order(value: Scalar) -> list[Product]:
 
 def collected(value: Scalar) -> Scalar:
     """The same value as one product of powers and brackets, or else as a sum: plain, or too long."""
-    brackets = {factor for term in value.terms for factor, _ in term if isinstance(factor, Scalar)}
+    brackets = [factor for factor in _factors(value) if isinstance(factor, Scalar)]
     if value.constant is not None or len(brackets) > _MOST:
         return value
     value = _with_brackets(value, collected)
@@ -53,21 +53,22 @@ def collected(value: Scalar) -> Scalar:
 
 def _with_brackets(value: Scalar, rewritten: Callable[[Scalar], Scalar]) -> Scalar:
     """The value with each whole power of a bracket rewritten. A sum to a positive power is multiplied out."""
-    total = Scalar({})
-    for monomial, c in value.terms.items():
-        term = Scalar.of(c)
-        for factor, power in monomial:
-            if isinstance(factor, Scalar) and power.denominator == 1:
-                term *= rewritten(factor) ** power
-            else:
-                term *= Scalar.named(factor, power)
-        total += term
-    return total
+
+    def rewrite(factor: Factor, power: Fraction) -> Scalar:
+        if isinstance(factor, Scalar) and power.denominator == 1:
+            return rewritten(factor) ** power
+        return Scalar.named(factor, power)
+
+    return value.rewritten(rewrite)
+
+
+def _factors(value: Scalar) -> set[Factor]:
+    return {factor for term in value.terms for factor, _ in term}
 
 
 def _shared(value: Scalar) -> Scalar:
     """The product that leaves of a sum no denominator and no common factor, and its first term positive."""
-    numbers = [*value.terms.values()]
+    numbers = value.terms.values()
     number = Fraction(1)
     if all(c.denominator <= SHORT_DENOMINATOR for c in numbers):
         number *= math.gcd(*(c.numerator for c in numbers))
@@ -75,14 +76,14 @@ def _shared(value: Scalar) -> Scalar:
     if in_reading_order(value)[0][1] < 0:
         number = -number
     shared = Scalar.of(number)
-    for factor in {factor for term in value.terms for factor, _ in term}:
+    for factor in _factors(value):
         shared *= Scalar.named(factor, min(dict(term).get(factor, Fraction(0)) for term in value.terms))
     return shared
 
 
 def _quotient(dividend: Scalar, divisor: Scalar) -> Scalar | None:
     """The result of a long division of polynomials, if it leaves no remainder."""
-    factors = sorted({factor for term in [*dividend.terms, *divisor.terms] for factor, _ in term}, key=str)
+    factors = sorted(_factors(dividend) | _factors(divisor), key=str)
 
     def leading(value: Scalar) -> Scalar:
         highest = max(value.terms, key=lambda term: [dict(term).get(factor, 0) for factor in factors])

@@ -1,6 +1,5 @@
 """Keeping a user's formula from looking inside a symbol, where it would find something else than in a run."""
 
-import contextlib
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import NoReturn, Self
@@ -27,26 +26,27 @@ def in_formula() -> bool:
     return _refused.get() is not None
 
 
-def watching(refused: list[str] | None) -> contextlib.AbstractContextManager[list[str] | None]:
-    """List what the code inside is refused. With None it is the library's own, and may compare symbols."""
-    return setting(_refused, refused)
+def described(error: Exception) -> str:
+    """An error's type and its first line."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__} ({first_line})"
 
 
 def linearly(what: str, formula: Callable[[], T]) -> T:
     """Run a formula on symbols, and turn any failure into `NotLinear`, even one that it catches."""
     refused: list[str] = []
     try:
-        with watching(refused):
+        with setting(_refused, refused):
             result = formula()
         if refused:
             raise NotLinear(refused[0])
     except Exception as error:
-        first_line = str(error).partition("\n")[0]
-        cause = f"on symbols it raises {type(error).__name__} ({first_line})"
         if refused:
             cause = refused[0]
         elif isinstance(error, NotLinear):
-            cause = first_line
+            cause = str(error)
+        else:
+            cause = f"on symbols it raises {described(error)}"
         raise NotLinear(
             f"{what} is not linear in its points: {cause}. It may use only +, −, multiplication by a "
             "scalar, B(x) and resolvents; compute any other constant outside, and pass it as a field."
@@ -69,14 +69,10 @@ class Symbol(Opaque):
     """A stand-in for an array. To the library `==` compares structure; to a formula it is refused."""
 
     __array_ufunc__ = None  # NumPy scalars then defer to the reflected methods
+    digest: int  # a hash that agrees with `same`
 
     def same(self, other: Self) -> bool:
         """Whether the two are written alike."""
-        raise NotImplementedError
-
-    @property
-    def digest(self) -> int:
-        """A hash that agrees with `same`."""
         raise NotImplementedError
 
     def __pos__(self) -> Self:

@@ -6,32 +6,37 @@ run traces it, and the trace is evaluated in NumPy beside the record. Nothing is
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics.engine import Data, Number, Points, S, join, split
+from dynamics.engine import Data, Number, Points, is_traced, join, split
 from dynamics.engine.walks import Operation, interpret, mark
-from dynamics.forms.opaque import NotLinear
-from dynamics.forms.symbols import Evaluation
+from dynamics.forms.form import Form
+from dynamics.forms.opaque import NotLinear, described
+from dynamics.forms.reading import Inputs
+from dynamics.forms.scalars import COUNT, TIME, Scalar, is_number
+from dynamics.forms.symbols import Evaluation, Vector
+
+Code = Callable[[Form, Inputs], Points]  # some of a method's code, which gives points by name
 
 _DIMENSION = 5
+_T = np.float64(1.7)  # the time and the index at which a step is tried
+_K = np.int64(3)
 _TOLERANCE = 1e-13  # relative to the terms of a sum, however they cancel
 # One trial a row: each size of a point, with each steepness of the operators.
 _SIZES, _GAINS = (v.reshape(-1, 1) for v in np.meshgrid([1e-9, 1, 1e9], [1e-8, 1e-3, 1, 1e3, 1e8]))
 
 
-class Traced:
+class _Marking:
     """An operator that leaves one mark in a trace for each use."""
 
-    def __init__(self, name: str, unknowns: Iterator[tuple[str, Array]], misfits: Points):
+    def __init__(self, name: str):
         self.name = name
-        self.unknowns = unknowns
-        self.misfits = misfits
 
     def _use(self, point: Array, *step: Number) -> Array:
         return mark(self.name, jnp.broadcast_to(point, (_DIMENSION,)), *step)
@@ -43,16 +48,10 @@ class Traced:
         return self._use(v, lam)
 
     def adjoint(self, v: Array) -> Array:
-        return -self._use(-v)  # as `Kinked` has it
-
-    def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Traced") -> Array:
-        """Nothing is solved: the equation itself is compared, at an arbitrary point."""
-        name, w = next(self.unknowns)
-        self.misfits[name] = F(w)
-        return w
+        return -self._use(-v)  # as `_Kinked` has it
 
 
-class Kinked:
+class _Kinked:
     """A monotone operator that is piecewise linear in a turned basis, so its resolvent is known."""
 
     def __init__(self, rng: np.random.Generator):
@@ -75,24 +74,26 @@ class Kinked:
         return (u / (1 + abs(lam) * np.where(u > 0, *self.slopes))) @ self.turn
 
 
-class _Value(NamedTuple):
+class _Trials(NamedTuple):
+    """One value of the trace, with a row for each trial if it is a point."""
+
     value: np.ndarray
     size: np.ndarray  # its round-off is a small multiple of this
     is_point: bool
 
 
-def _given(value: Data | float, is_point: bool = False) -> _Value:
+def _given(value: Data | float, is_point: bool = False) -> _Trials:
     value = np.asarray(value)
     if is_point:
-        return _Value(value, abs(value).max(-1, keepdims=True), True)
-    return _Value(value, abs(value), False)
+        return _Trials(value, abs(value).max(-1, keepdims=True), True)
+    return _Trials(value, abs(value), False)
 
 
 _ARITHMETIC = dict(add=operator.add, sub=operator.sub, mul=operator.mul, div=operator.truediv)
 _ON_ROWS = ("broadcast_in_dim", "concatenate", "slice", "squeeze", "stack", "unstack")
 
 
-def _rearranged(operation: Operation, inputs: list[_Value]) -> list[_Value]:
+def _rearranged(operation: Operation, inputs: list[_Trials]) -> list[_Trials]:
     """Points put into a list or taken from one, for each trial. Each must stay whole."""
     each = jax.vmap(operation.as_traced)
     with jax.ensure_compile_time_eval():
@@ -100,10 +101,11 @@ def _rearranged(operation: Operation, inputs: list[_Value]) -> list[_Value]:
         sizes = each([np.broadcast_to(v.size, v.value.shape) for v in inputs])
     if any(value.ndim < 2 or value.shape[-1] != _DIMENSION for value in values):
         raise NotLinear(f"on arrays it applies {operation.name} to a point")
-    return [_Value(np.array(value), np.array(size), True) for value, size in zip(values, sizes, strict=True)]
+    return [_Trials(np.array(v), np.array(size), True) for v, size in zip(values, sizes, strict=True)]
 
 
-def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_Value]) -> list[_Value]:
+def _apply(operators: Mapping[str, _Kinked], operation: Operation, inputs: list[_Trials]) -> list[_Trials]:
+    """One operation of the trace, in NumPy."""
     name = operation.name
     on_points = any(v.is_point for v in inputs)
     to_float = operation.dtypes == [np.float64]
@@ -111,8 +113,8 @@ def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_
         T = operators[operation.label]
         point, *step = inputs
         if step:
-            return [_Value(T.resolvent(point.value, step[0].value), 2 * (point.size + _SIZES), True)]
-        return [_Value(T(point.value), _GAINS * (point.size + _SIZES), True)]
+            return [_Trials(T.resolvent(point.value, step[0].value), 2 * (point.size + _SIZES), True)]
+        return [_Trials(T(point.value), _GAINS * (point.size + _SIZES), True)]
     if to_float and name in _ARITHMETIC:
         a, b = inputs
         if name == "mul":
@@ -121,11 +123,12 @@ def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_
             size = a.size * b.size / b.value**2
         else:
             size = a.size + b.size
-        return [_Value(_ARITHMETIC[name](a.value, b.value), size, on_points)]
+        return [_Trials(_ARITHMETIC[name](a.value, b.value), size, on_points)]
     if to_float and name in ("neg", "convert_element_type", "copy"):
         value, size, _ = inputs[0]
-        sign = -1.0 if name == "neg" else 1.0
-        return [_Value(sign * value, 1.0 * size, on_points)]
+        if name == "neg":
+            value = -value
+        return [_Trials(1.0 * value, 1.0 * size, on_points)]
     if name in _ON_ROWS and all(v.is_point for v in inputs):
         return _rearranged(operation, inputs)
     if on_points:
@@ -134,50 +137,15 @@ def _apply(operators: Mapping[str, Kinked], operation: Operation, inputs: list[_
         return [_given(v) for v in operation.as_traced([v.value for v in inputs])]
 
 
-def replay(
-    what: str,
-    method: S,
-    code: Callable[[S, tuple[Traced, ...], Points], Points],
-    record: Callable[[Evaluation[np.ndarray]], Mapping[str, np.ndarray]],
-    *,
-    operators: Sequence[str],
-    points: Sequence[str],
-    unknowns: Sequence[str] = (),
-    values: Mapping[str, float] | None = None,
-) -> None:
-    """Raise `NotLinear` unless `code` computes on arrays what `record` evaluates to.
-
-    `unknowns` names the results of inner solves; under those names the record gives their equations.
-    `values` holds the numbers for the record's named parameters.
-    """
-    rng = np.random.default_rng(0)
-    trials = {name: _SIZES * rng.standard_normal((len(_SIZES), _DIMENSION)) for name in (*points, *unknowns)}
-    for i, trial in enumerate(trials.values()):
-        trial[:, 0] = trial[::2, 1 + i % (_DIMENSION - 1)] = 0
-    kinked = {name: Kinked(rng) for name in operators}
-    numbers, rest = split(method)
-
-    def on_arrays(numbers: list[Array], arrays: list[Array]) -> Points:
-        given = dict(zip(trials, arrays, strict=True))
-        spare = ((name, given[name]) for name in unknowns)
-        misfits: Points = {}
-        traced = tuple(Traced(name, spare, misfits) for name in operators)
-        return code(join(numbers, rest), traced, {name: given[name] for name in points}) | misfits
-
+def confirm(form: Form, what: str, code: Code, recorded: Mapping[str, Vector]) -> None:
+    """Raise `NotLinear` unless a user's `code` computes on arrays what was `recorded` of it on symbols."""
+    if not form.is_users:
+        return
     try:
-        examples = [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
-        inputs = [*map(_given, numbers), *(_given(trial, is_point=True) for trial in trials.values())]
         with np.errstate(all="ignore"):
-            rule = functools.partial(_apply, kinked)
-            outputs, structure = interpret(on_arrays, examples, inputs, rule, _given)
-            found = structure.unflatten(outputs)
-            expected = record(Evaluation(trials, kinked, values or {}))
-            for name in sorted({*found, *expected}):
-                if not (abs(found[name].value - expected[name]) <= _TOLERANCE * found[name].size).all():
-                    raise NotLinear(f"on arrays it gives another {name}")
+            _compare(form, code, recorded)
     except Exception as error:
-        first_line = str(error).partition("\n")[0]
-        cause = f"traced as in a run, it raises {type(error).__name__} ({first_line})"
+        cause = f"traced as in a run, it raises {described(error)}"
         if isinstance(error, NotLinear):
             cause = str(error)
         raise NotLinear(
@@ -185,3 +153,44 @@ def replay(
             "Let it do one thing whatever the types of its arguments, and branch only on a field that is "
             "equinox.field(static=True)."
         ) from error
+
+
+def _trial_parameters(form: Form) -> dict[str, float]:
+    """A number for each parameter that was read as a symbol: its own, if that is the only one it can have."""
+    values = {}
+    for i, (name, symbol) in enumerate(form.on_symbols().method.parameters.items()):
+        if isinstance(symbol, Scalar):
+            value = form.method.parameters[name]
+            # It may vary, or not be chosen yet; and a flow's equations serve for all values.
+            if not is_number(value) or is_traced(value) or not form.indexed:
+                value = 0.37 + i / 7
+            values[name] = float(value)
+    return values
+
+
+def _compare(form: Form, code: Code, recorded: Mapping[str, Vector]) -> None:
+    rng = np.random.default_rng(0)
+    trials: dict[str, np.ndarray] = {}
+    for i, name in enumerate((*form.points, *form.vectors)):
+        trials[name] = _SIZES * rng.standard_normal((len(_SIZES), _DIMENSION))
+        trials[name][:, 0] = trials[name][::2, 1 + i % (_DIMENSION - 1)] = 0
+    operators = {name: _Kinked(rng) for name in form.operators}
+    parameters = _trial_parameters(form)
+    numbers, structure = split(form.with_values(**dict.fromkeys(form.vectors), **parameters))
+
+    def on_arrays(numbers: list[Array], arrays: list[Array]) -> Points:
+        named = dict(zip(trials, arrays, strict=True))
+        points: Points = {name: named[name] for name in form.points}
+        vectors = {name: named[name] for name in form.vectors}
+        marking = {name: _Marking(name) for name in operators}
+        given = Inputs(marking, points, _T, cast(Number, _K))
+        return code(join(numbers, structure).with_values(**vectors), given)
+
+    examples = [np.asarray(v) for v in numbers], [trial[0] for trial in trials.values()]
+    inputs = [*map(_given, numbers), *(_given(trial, is_point=True) for trial in trials.values())]
+    outputs, tree = interpret(on_arrays, examples, inputs, functools.partial(_apply, operators), _given)
+    found = tree.unflatten(outputs)
+    evaluate = Evaluation(trials, operators, parameters | {TIME: _T, COUNT: float(_K)})
+    for name in sorted({*found, *recorded}):
+        if not (abs(found[name].value - evaluate(recorded[name])) <= _TOLERANCE * found[name].size).all():
+            raise NotLinear(f"on arrays it gives another {name}")

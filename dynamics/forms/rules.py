@@ -1,5 +1,6 @@
 """Solving equations for their unknowns: a flow's highest derivatives, or a scheme's newest points."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, cast
@@ -20,10 +21,12 @@ Unknowns = Mapping[Var, Var | None]  # each with its partner on the graph of an 
 class Equation:
     """`residual` = 0, collected as  unknown + c·partner = known.
 
-    `leading` is what it was divided by. Where that is 0, the unknown stands only under a linear map.
+    `scaled` is the residual over its `leading` coefficient. Where that is 0, the unknown stands only under a
+    linear map, and nothing is divided.
     """
 
     residual: Vector
+    scaled: Vector
     unknown: Var
     partner: Var | None
     leading: Scalar
@@ -33,11 +36,13 @@ class Equation:
     @staticmethod
     def of(residual: Vector, unknown: Var, partner: Var | None) -> "Equation":
         leading = residual[unknown]
-        scaled = residual / leading if leading.terms else residual
-        if partner is None:
-            return Equation(residual, unknown, None, leading, Scalar.of(0), -scaled.without(unknown))
-        known = -scaled.without(unknown, partner)
-        return Equation(residual, unknown, partner, leading, scaled[partner], known)
+        scaled = residual
+        if leading.terms:
+            scaled = residual / leading
+        c = Scalar({})
+        if partner:
+            c = scaled[partner]
+        return Equation(residual, scaled, unknown, partner, leading, c, -scaled.without(unknown, partner))
 
 
 @dataclass(frozen=True)
@@ -54,11 +59,7 @@ class Rule:
     @property
     def leading(self) -> Scalar:
         """The product of the coefficients that it divides by."""
-        product = Scalar.of(1)
-        for equation in self.equations:
-            if equation.leading.terms:
-                product *= equation.leading
-        return product
+        return math.prod((e.leading for e in self.equations if e.leading.terms), start=Scalar.of(1))
 
     @property
     def resolves(self) -> bool:
@@ -145,23 +146,17 @@ def solve(
 
     def misfits(totals: list[P]) -> list[P]:
         inner = evaluate.given(points(totals))
-        return [inner(_scaled_residual(equation)) for equation in rule.implicit]
+        return [inner(equation.scaled) for equation in rule.implicit]
 
     first = [guesses[equation.unknown] for equation in rule.implicit]
     return found | points(root(evaluate.operators.values(), misfits, first, scale))
-
-
-def _scaled_residual(equation: Equation) -> Vector:
-    if equation.leading.terms:
-        return equation.residual / equation.leading
-    return equation.residual
 
 
 def root(
     operators: Iterable[Acts[P]], F: Callable[[list[P]], list[P]], guesses: list[P], scale: list[P]
 ) -> list[P]:
     """The points at which F is 0. The operators that F uses know how to solve for their kind of point."""
-    other, solver, *_ = cast(Iterable[Solves], operators)
+    other, solver, *_ = cast(Iterable[Solves], operators)  # A may be a list, so the second one solves
     if len(guesses) == 1:
         return [solver.root(lambda w: F([w])[0], guesses[0], scale, other)]
     flat, unflatten = ravel_pytree(guesses)

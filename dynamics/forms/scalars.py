@@ -2,6 +2,7 @@
 
 import decimal
 import functools
+import itertools
 import math
 import numbers
 import operator
@@ -34,7 +35,9 @@ def exact(value: SupportsFloat) -> Fraction:
         refuse(f"a coefficient is {value}")
     typed = Fraction(repr(value))
     simple = typed.limit_denominator(10**6)
-    return simple if float(simple) == value else typed
+    if float(simple) == value:
+        return simple
+    return typed
 
 
 def written(value: float | Fraction) -> str:
@@ -46,7 +49,7 @@ def written(value: float | Fraction) -> str:
     return next((text for text in decimals if Fraction(text) == fraction), str(fraction))
 
 
-def rounded(value: float, up: bool = False) -> str:
+def rounded(value: SupportsFloat, up: bool = False) -> str:
     """A computed bound in six digits, rounded down or up so that what is said of it stays true."""
     context = decimal.Context(6, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
     return f"{float(context.create_decimal(f'{float(value):.15g}')):g}"  # the 16th digit is round-off
@@ -58,22 +61,29 @@ def is_key(value: T) -> TypeGuard[jax.Array]:
 
 
 def is_number(value: T) -> TypeGuard[Number]:
-    if isinstance(value, Symbol):
-        return False
-    if is_key(value):
+    """Whether it is one real number, perhaps a traced one."""
+    if isinstance(value, Symbol) or is_key(value):
         return False
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
+def is_coefficient(value: T) -> TypeGuard[Coefficient]:
+    """Whether it may multiply a symbol."""
+    return isinstance(value, Scalar) or is_number(value)
+
+
 def _lifted(method: Callable[["Scalar", "Scalar"], T]) -> Callable[["Scalar", Coefficient], T]:
+    """An operation on two scalars, as one that also takes a number for the second."""
+
     def lifted(self: "Scalar", other: Coefficient) -> T:
-        if isinstance(other, Scalar) or is_number(other):
+        if is_coefficient(other):
             return method(self, Scalar.of(other))
         return NotImplemented
 
     return lifted
 
 
+@functools.total_ordering
 class Scalar(Symbol):
     """A sum of products of parameters, with rational coefficients."""
 
@@ -107,25 +117,26 @@ class Scalar(Symbol):
         return self.terms == other.terms
 
     @property
-    def digest(self) -> int:
+    def digest(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.terms.items()))
 
-    def _known(self) -> Fraction:
+    def _value(self) -> Fraction:
+        """The `constant`, for a formula that cannot do without it."""
         if (constant := self.constant) is None:
             refuse("it compares a parameter, branches on one, or applies a function to one")
         return constant
 
     def __bool__(self) -> bool:
-        return bool(self._known())
+        return bool(self._value())
 
     def __float__(self) -> float:
-        return float(self._known())
+        return float(self._value())
 
     def __neg__(self) -> "Scalar":
         return Scalar({monomial: -c for monomial, c in self.terms.items()})
 
     def __eq__(self, other: object) -> bool:
-        if not (isinstance(other, Scalar) or is_number(other)):
+        if not is_coefficient(other):
             return NotImplemented
         if in_formula():
             return not self - other
@@ -146,9 +157,10 @@ class Scalar(Symbol):
         return Scalar(terms)
 
     def _over(self, other: "Scalar") -> "Scalar":
-        if len(other.terms) > 1:
+        if len(other.terms) > 1:  # the sum cancels if one product is all that the two differ by
+            first, *_ = other.terms.items()
             for term in self.terms.items():
-                ratio = Scalar(dict([term])) / Scalar(dict([next(iter(other.terms.items()))]))
+                ratio = Scalar(dict([term])) / Scalar(dict([first]))
                 if self.same(ratio * other):
                     return ratio
         return self * other**-1
@@ -156,7 +168,7 @@ class Scalar(Symbol):
     def __pow__(self, exponent: Coefficient) -> "Scalar":
         power = exact(exponent)
         if power.denominator == 1 and power >= 0:
-            return functools.reduce(operator.mul, [self] * int(power), Scalar.of(1))
+            return math.prod([self] * int(power), start=Scalar.of(1))
         if self.constant is not None:
             return Scalar.of(self.constant**power)
         (monomial, c), *others = self.terms.items()
@@ -171,10 +183,8 @@ class Scalar(Symbol):
     __rtruediv__ = _lifted(lambda self, other: other / self)
     __sub__ = _lifted(lambda self, other: self + -other)
     __rsub__ = _lifted(lambda self, other: other + -self)
-    __lt__ = _lifted(lambda self, other: (self - other)._known() < 0)
-    __le__ = _lifted(lambda self, other: (self - other)._known() <= 0)
-    __gt__ = _lifted(lambda self, other: (self - other)._known() > 0)
-    __ge__ = _lifted(lambda self, other: (self - other)._known() >= 0)
+    __lt__ = _lifted(lambda self, other: (self - other)._value() < 0)
+    __gt__ = _lifted(lambda self, other: other < self)
 
     def ordered(self) -> list[tuple[list[tuple[Factor, Fraction]], Fraction]]:
         """The terms and their factors in a fixed order, lowest degree first."""
@@ -184,18 +194,22 @@ class Scalar(Symbol):
     def __repr__(self) -> str:
         return f"Scalar({self.ordered()})"
 
-    def substituted(self, values: Mapping[str, "Scalar"]) -> "Scalar":
-        """The same with other scalars for some of its parameters."""
+    def rewritten(self, rewrite: Callable[[Factor, Fraction], "Scalar"]) -> "Scalar":
+        """The same with `rewrite(factor, power)` for each power of a factor."""
         total = Scalar({})
         for monomial, c in self.terms.items():
-            term = Scalar.of(c)
-            for factor, power in monomial:
-                if isinstance(factor, Scalar):
-                    term *= factor.substituted(values) ** power
-                else:
-                    term *= values.get(factor, Scalar.named(factor)) ** power
-            total += term
+            total += math.prod(itertools.starmap(rewrite, monomial), start=Scalar.of(c))
         return total
+
+    def substituted(self, values: Mapping[str, "Scalar"]) -> "Scalar":
+        """The same with other scalars for some of its parameters."""
+
+        def replaced(factor: Factor, power: Fraction) -> Scalar:
+            if isinstance(factor, Scalar):
+                return factor.substituted(values) ** power
+            return values.get(factor, Scalar.named(factor)) ** power
+
+        return self.rewritten(replaced)
 
     @overload
     def evaluate(self, values: Mapping[str, Number]) -> Number: ...
@@ -206,14 +220,22 @@ class Scalar(Symbol):
         terms = []
         symbolic = any(isinstance(value, Scalar) for value in values.values())
         for factors, c in self.ordered():
-            term: Number | Scalar = Scalar.of(c) if symbolic else float(c)
+            term: Number | Scalar = float(c)
+            if symbolic:
+                term = Scalar.of(c)
             for factor, power in factors:
-                value = factor.evaluate(values) if isinstance(factor, Scalar) else values[factor]
+                if isinstance(factor, Scalar):
+                    value = factor.evaluate(values)
+                else:
+                    value = values[factor]
                 if power.denominator > 1:
                     value = value ** abs(float(power))
                 elif abs(power) > 1:
                     value = value ** abs(int(power))
-                term = term * value if power > 0 else term / value
+                if power > 0:
+                    term = term * value
+                else:
+                    term = term / value
             terms.append(term)
         if not terms:
             return 0.0

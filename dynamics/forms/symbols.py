@@ -1,13 +1,13 @@
 """Symbolic points. Running a formula on them records it as linear combinations of atoms."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Generic, NoReturn, cast
 
 from dynamics.engine import Number
-from dynamics.forms.opaque import Opaque, Symbol, refuse, watching
+from dynamics.forms.opaque import Opaque, Symbol, refuse
 from dynamics.forms.protocols import Acts, LinearMap, P
-from dynamics.forms.scalars import Coefficient, Scalar, is_number
+from dynamics.forms.scalars import Coefficient, Scalar, is_coefficient, is_number
 from dynamics.forms.variables import Var
 
 
@@ -42,7 +42,7 @@ class Vector(Symbol):
 
     def __init__(self, terms: Mapping[Atom, Scalar]):
         self.terms = {atom: c for atom, c in terms.items() if c.terms}
-        self._hash = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
+        self.digest = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
 
     def __reduce__(self) -> tuple[type["Vector"], tuple[dict[Atom, Scalar]]]:
         return Vector, (self.terms,)  # another process hashes names otherwise
@@ -50,10 +50,6 @@ class Vector(Symbol):
     @staticmethod
     def of(atom: Atom) -> "Vector":
         return Vector({atom: Scalar.of(1)})
-
-    @property
-    def digest(self) -> int:
-        return self._hash
 
     def same(self, other: "Vector") -> bool:
         if self.digest != other.digest or len(self.terms) != len(other.terms):
@@ -73,14 +69,14 @@ class Vector(Symbol):
         return Vector({atom: self[atom] + other[atom] for atom in self.terms | other.terms})
 
     def __mul__(self, factor: Coefficient) -> "Vector":
-        if not (isinstance(factor, Scalar) or is_number(factor)):
+        if not is_coefficient(factor):
             refuse("it multiplies a point by something other than a number")
         return Vector({atom: c * factor for atom, c in self.terms.items()})
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, divisor: Coefficient) -> "Vector":
-        if not (isinstance(divisor, Scalar) or is_number(divisor)):
+        if not is_coefficient(divisor):
             refuse("it divides a point by something other than a number")
         return Vector({atom: c / divisor for atom, c in self.terms.items()})
 
@@ -98,10 +94,10 @@ class Vector(Symbol):
 
     __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = __pow__ = __rtruediv__ = _as_number
 
-    def without(self, *atoms: Atom) -> "Vector":
+    def without(self, *atoms: Atom | None) -> "Vector":
         return Vector({atom: c for atom, c in self.terms.items() if atom not in atoms})
 
-    def atoms(self) -> Iterator[Atom]:
+    def atoms(self) -> list[Atom]:
         """Every atom at any depth, once, the inner before the outer."""
         found: dict[Atom, None] = {}
 
@@ -112,11 +108,16 @@ class Vector(Symbol):
                 found[atom] = None
 
         visit(self)
-        return iter(found)
+        return list(found)
 
     def variables(self) -> set[Var]:
         """Every named point at any depth."""
         return {Var.read(atom) for atom in self.atoms() if isinstance(atom, str)}
+
+
+def variables_in(vectors: Iterable[Vector]) -> set[Var]:
+    """Every named point in any of them, at any depth."""
+    return {var for vector in vectors for var in vector.variables()}
 
 
 Lines = list[tuple[Vector, Vector]]  # equations, each as its left and right side
@@ -127,14 +128,12 @@ class Symbolic(Opaque):
 
     _kind = "an operator"
 
-    def __init__(self, name: str, note: Callable[[Applied], Vector] = Vector.of):
+    def __init__(self, name: str):
         self.name = name
-        self.note = note
 
     def _applied(self, x: Vector, step: Scalar | None = None, adjoint: bool = False) -> Vector:
-        atom = Applied(self.name, Vector({}) + x, step, adjoint)
-        with watching(None):
-            return self.note(atom)
+        argument = Vector({}) + x  # which refuses whatever is no point
+        return Vector.of(Applied(self.name, argument, step, adjoint))
 
     def __call__(self, x: Vector) -> Vector:
         return self._applied(x)
@@ -142,13 +141,13 @@ class Symbolic(Opaque):
     def resolvent(self, v: Vector, lam: Coefficient = 1.0) -> Vector:
         return self._applied(v, Scalar.of(lam))
 
+    def adjoint(self, v: Vector) -> Vector:
+        return self._applied(v, adjoint=True)
+
     def _as_list(self, *index: int) -> NoReturn:
         refuse(LISTED)
 
     __len__ = __iter__ = __getitem__ = _as_list
-
-    def adjoint(self, v: Vector) -> Vector:
-        return self._applied(v, adjoint=True)
 
 
 class Substitution:
@@ -178,7 +177,9 @@ class Substitution:
             return self._known[atom]
         if not isinstance(atom, Applied):
             return Vector.of(atom)
-        step = None if atom.step is None else atom.step.substituted(self._values)
+        step = atom.step
+        if step is not None:
+            step = step.substituted(self._values)
         self._known[atom] = self._use(Applied(atom.operator, self(atom.argument), step, atom.adjoint))
         return self._known[atom]
 
