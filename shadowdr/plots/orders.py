@@ -1,6 +1,5 @@
 """The order of a scheme: how its gap to a flow shrinks with the step h."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Literal, Unpack
 
@@ -97,10 +96,9 @@ def order(
         if KEY in form_of(scheme).asked:
             raise ValueError(f"{label} is random, so one run at each h shows no order; pass its mean step.")
         look = looks[label]
-        pairs = None
+        pairs = []
         if flow is None:
-            with contextlib.suppress(NoFlow):
-                pairs = _beside(continuous(scheme, 2), scheme, hs, run)
+            pairs = _beside_corrected(scheme, hs, run)
         if pairs:
             name = f"{label} to its corrected flow"
             looks[name] = look | Look(
@@ -149,6 +147,17 @@ def _beside(flow: Flow | Callable[[float], Flow], scheme: Scheme, hs: np.ndarray
         runs = run(schemes={"": scheme.replace(h=h)}, flow=at_h)
         pairs.append((runs[""], runs.flow))
     return pairs
+
+
+def _beside_corrected(scheme: Scheme, hs: np.ndarray, run: Compare) -> Pairs:
+    """The scheme at each h, with its corrected flow; or nothing, if even at the least h that fails."""
+    try:
+        finest = _beside(continuous(scheme, 2), scheme, hs[:1], run)
+        if np.isnan(_largest_gap(*finest[0])):
+            return []
+        return finest + _beside(continuous(scheme, 2), scheme, hs[1:], run)
+    except NoFlow:
+        return []
 
 
 def _beside_half(scheme: Scheme, hs: np.ndarray, run: Compare) -> Pairs:

@@ -257,6 +257,19 @@ def test_the_figure_takes_a_flow_that_depends_on_h():
         assert orders(ax) == pytest.approx([2], abs=0.05)
 
 
+def test_a_step_that_clips_is_followed_only_until_the_clip_acts():
+    class Clipped(sd.Scheme):
+        h: float
+
+        def step(self, A, B, x):
+            return jnp.clip(x - self.h * B(x), -1.1, 1.1)
+
+    rotation = sd.Inclusion(op.Zero(), op.Linear(R), x0=X0)
+    with pytest.warns(UserWarning, match="stopped at t = 0.4"):
+        ax = plots.order(Clipped(0.1), rotation, hs=[1 / 32, 1 / 64])
+    assert ax.get_legend_handles_labels()[1][0].startswith("Clipped against h/2, order")
+
+
 def test_a_second_order_scheme_starts_on_its_flow():
     class Damped(sd.Flow):
         def equation(self, A, B, x, dx, ddx):
