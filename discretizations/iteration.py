@@ -8,13 +8,14 @@ from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_coun
 from discretizations.driver.stepping import Memory, Origin
 from discretizations.keys import SEED, read_seed
 from discretizations.schemes import Scheme
-from dynamics.engine import ArrayLike, ScalarLike, checks, foreign, is_eager, is_traced
+from dynamics.engine import ArrayLike, Points, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import row_size
 from dynamics.equations import Flow
 from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
 from dynamics.runs import continuing, merging, recording
 from dynamics.runs.fitting import caution, fitted
 from dynamics.runs.run import Run, ledger
+from dynamics.runs.steppers import Recorder
 
 
 @foreign.host_errors()
@@ -71,14 +72,11 @@ def iterate(
     if x_prev is not None and velocity is not None:
         raise ValueError("x_prev and velocity both set the step before the start; give one of them.")
     require_problem(problem)
-    span = Span(
-        first=x0.stats["steps"] if isinstance(x0, Run) else 0,
-        steps=step_count(steps, "steps"),
-        every=step_count(save_every, "save_every", 1),
-    )
+    span = Span(0, step_count(steps, "steps"), step_count(save_every, "save_every", 1))
     tol = checks.optional_number(tol, "tol", "non-negative")
-    others = dict(z0=z0, x_prev=x_prev, velocity=velocity)
-    problem, given = continuing.start_of(problem, x0, scheme, record is not None, **others)
+    problem, given = continuing.start_of(
+        problem, x0, scheme, record is not None, z0=z0, x_prev=x_prev, velocity=velocity
+    )
     if seed is not None and not isinstance(x0, Run):
         given[SEED] = read_seed(seed, "seed")
     elif seed is not None and read_seed(seed, "seed") != given.get(SEED, seed):
@@ -87,24 +85,22 @@ def iterate(
     operators = problem_of(problem)
     form = fitted(scheme, operators)
     t0 = continuing.first_time(t0, x0)
+    origin = Origin(t0)
+    if isinstance(x0, Run):
+        span = span._replace(first=x0.stats["steps"])
+        origin = Origin(t0, float(span.first), ledger(x0).limit)
     t_end = t0 + span.last * form.h
     form.check_schedules(t0, t_end)
     screening.require_solvable(form, t0, t_end)
-    if record is None:
-        _require_room(span, len(form.points) * next(iter(given.values())).size)
 
     # Prepare.
-    origin = Origin(t0)
-    if isinstance(x0, Run):
-        origin = Origin(t0, float(span.first), ledger(x0).limit)
     binding = stepping.bind(form, operators, given, origin)
     system, start, setup = merging.prepared(
         stepping.prepare, binding, given, origin, tol is not None, may_merge=record is None
     )
     screening.screen(binding, system, start)
     recorder = recording.recorder(record, binding, start.held)
-    if recorder:
-        _require_room(span, row_size(jax.eval_shape(recorder.__call__, 0.0, start.held)))
+    _require_room(span, start.held, recorder)
     bound_is_known = is_eager() or not is_traced((form, [T.lipschitz for T in (problem.B, problem.C) if T]))
     if bound_is_known and (warning := caution(form, operators)):
         checks.warn(warning)
@@ -136,7 +132,10 @@ def iterate(
     return run
 
 
-def _require_room(span: Span, floats: int) -> None:
+def _require_room(span: Span, held: Points, recorder: Recorder | None) -> None:
+    floats = row_size(held)
+    if recorder:
+        floats = row_size(jax.eval_shape(recorder.__call__, 0.0, held))
     remedy = "pass a larger save_every, or keep one number a step with record="
     rows = span.steps // span.every + 2
     checks.room_for(rows * (floats + 1), f"The history of steps={span.steps:,}", remedy)

@@ -19,7 +19,9 @@ def as_given(result: Run, user: str, needs_y: bool = True) -> Reference:
             "Pass the one that you mean to the problem, as solution=."
         )
     x = np.asarray(result.problem.solution)
-    y = _partner(problem, float(result.lam[-1]), x) if needs_y else 0 * x
+    if not needs_y:
+        return Reference.at(x, 0 * x)
+    y = _partner(problem, float(result.lam[-1]), x)
     if y is None:
         raise NoLyapunov(
             f"{user} needs the solution's y or z. A and B are set-valued, and y = 0 does not make solution= "

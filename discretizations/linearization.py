@@ -139,6 +139,8 @@ def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Ar
 
     ways = np.random.default_rng(0).standard_normal((2, rest.size))
     points = rest + nudge * np.vstack([0 * ways[0], ways, -ways])
-    drift = jnp.linalg.norm(move(rest) - rest if form.indexed else move(rest))
+    drift = move(rest)
+    if form.indexed:
+        drift -= rest
     starts = jax.jacfwd(lambda flat: ravel_pytree(start(flat))[0])(flat)
-    return starts, drift, jax.lax.map(jax.jacfwd(move), points)
+    return starts, jnp.linalg.norm(drift), jax.lax.map(jax.jacfwd(move), points)

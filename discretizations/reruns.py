@@ -92,35 +92,40 @@ def means(run: Run) -> np.ndarray:
     if len(t) == 1:
         return run.x[:1]
     indexed = form_of(run.method).indexed
+    weights = t - t[0]
+    if indexed:
+        weights = step_numbers(run)
     if indexed and run.recorded is None and len(t) == run.stats["steps"] + 1:
         sums = np.cumsum(run.x[1:], axis=0)
     else:
         if run not in _sums:
             _sums[run] = _summed_again(run, indexed)
         sums = _sums[run]
-    weights = step_numbers(run) if indexed else t - t[0]
     return np.concatenate([run.x[:1], (sums.T / weights[1:]).T])
 
 
 def _summed_again(run: Run, indexed: bool) -> np.ndarray:
+    """The sum or the integral of x up to each saved row after the first."""
+    if indexed:
+        agreement = 1e-6
+        to_repeat = to_agree = "Run it with save_every=1 and without record=."
+    else:
+        agreement = 1e-3  # a flow takes other steps now, so it agrees only as far as it is accurate
+        to_repeat = "Integrate it anew, outside jax.jit and vmap."
+        to_agree = "Integrate it more accurately, or less far."
     name = run.method.name
-    count = len(saved_times(run))
-    every_step = "Run it with save_every=1 and without record=."
     if not _can_repeat(run):
-        remedy = every_step if indexed else "Integrate it anew, outside jax.jit and vmap."
         raise Unavailable(
-            f"The mean of {name} needs x between saved rows, and this result cannot be run again. {remedy}"
+            f"The mean of {name} needs x between saved rows, and this result cannot be run again. {to_repeat}"
         )
+    count = len(saved_times(run))
     last = take(run.states, -1)
     checks.room_for(count * (row_size(last) + run.x[0].size), f"The mean of {name}", "save fewer rows")
     found = _again(run, np.arange(1, count), summed=True)
-    # A flow takes other steps now, so it agrees only as far as it is accurate.
-    size = max(np.abs(rows).max() for rows in run.states.values() if rows.dtype == float)
-    allowed = (1e-6 if indexed else 1e-3) * size
+    allowed = agreement * max(np.abs(rows).max() for rows in run.states.values() if rows.dtype == float)
     if len(found[_SUM]) < count - 1 or any(np.abs(found[n][-1] - last[n]).max() > allowed for n in last):
-        remedy = every_step if indexed else "Integrate it more accurately, or less far."
         raise Unavailable(
-            f"{name} was run again for its mean, and ended elsewhere: it may be random or chaotic. {remedy}"
+            f"{name} was run again for its mean, and ended elsewhere: it may be random or chaotic. {to_agree}"
         )
     return found[_SUM]
 

@@ -1,4 +1,8 @@
-"""Where a Lyapunov inequality fails along a run by more than numerical error."""
+"""Where a Lyapunov inequality fails along a run by more than numerical error.
+
+That error is measured by *shaking*: a row is read again with its points, the solution and the last bits of
+each sum disturbed (`engine/roundoff.py`). A row fails only if no shake explains it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from jax import Array
 from dynamics import fields
 from dynamics.engine import Points, S, T, total_norm
 from dynamics.engine.roundoff import displaced, shaken, shakes
-from dynamics.engine.rows import RowMap, map_rows
+from dynamics.engine.rows import RowMap, map_rows, take
 from dynamics.forms.form import form_of
 from dynamics.lyapunov import Claimed, Row
 from dynamics.problems.inclusions import problem_of
@@ -40,6 +44,7 @@ class Reference(NamedTuple):
 def _shaken_row(
     read: Reader[T], claim: Claimed, solution: Points, table: Array, row: tuple[Array, T, Array, Array, Array]
 ) -> Row:
+    """One row under the shake of that number, which moves its points by `reach` and x̄ by `doubt`."""
     t, points, reach, doubt, number = row
     shake = table[number]
     moved = (displaced(points, reach, shake, 100), displaced(solution, doubt, shake, 200))
@@ -161,7 +166,6 @@ def judge(
 ) -> Lyapunov:
     """V along the run. `read` gives it at one row of the `points`. It may need no `reference`."""
     t = np.asarray(result.t)
-    form = form_of(result.method)
     origin = np.zeros_like(result.x[0])
     measured_from = reference or Reference.at(origin, origin)
     solution, error, note = measured_from
@@ -169,21 +173,25 @@ def judge(
     rows = readings.rows
     size = np.asarray(rows.size) + np.linalg.norm(solution["x"]) + np.linalg.norm(solution["y"])
     failed, allowance = _violations(result, readings, size, measured_from, may_rise=(V.contraction or 0) < 0)
-    end = -1 if form.indexed else None  # a scheme's last row has no step from it
-    has_lemma = rows.lemma is not None and np.isfinite(rows.lemma).any()
+    judged = slice(None)
+    if form_of(result.method).indexed:  # a scheme's last row has no step from it
+        judged = slice(-1)
+    lemma_slack = None
+    if rows.lemma is not None and np.isfinite(rows.lemma).any():
+        lemma_slack = np.asarray(rows.lemma[judged])
     return Lyapunov(
-        result.method.name,
-        V.inequality,
-        t,
-        np.asarray(rows.value),
-        V.labelled(rows.terms),
-        np.asarray(rows.slack)[:end],
-        {label: fall[:end] for label, fall in V.labelled(rows.dissipation).items()},
-        allowance[:end],
-        np.flatnonzero(failed[:end]),
-        np.asarray(solution["x"]) if reference else None,
-        float((4e-16 * max(size[0], np.nanmin(size)) + error) ** 2),
-        np.asarray(rows.lemma)[:end] if has_lemma else None,
-        note,
-        V.source,
+        name=result.method.name,
+        inequality=V.inequality,
+        t=t,
+        values=np.asarray(rows.value),
+        terms=V.labelled(rows.terms),
+        slack=np.asarray(rows.slack)[judged],
+        dissipation=V.labelled(take(rows.dissipation, judged)),
+        allowance=allowance[judged],
+        violations=np.flatnonzero(failed[judged]),
+        solution=solution["x"] if reference else None,
+        floor=float((4e-16 * max(size[0], np.nanmin(size)) + error) ** 2),
+        lemma_slack=lemma_slack,
+        note=note,
+        source=V.source,
     )

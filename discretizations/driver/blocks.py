@@ -1,4 +1,4 @@
-"""One block of a sweep, for a flow or a scheme: all of a sweep that is compiled."""
+"""All of a sweep that is compiled: one *block*, which is some of its runs that take their steps together."""
 
 import dataclasses
 import functools
@@ -91,10 +91,15 @@ def planned(
     """Check what a single run would, on the `typical` member, and pin users' code as `member` gives it."""
     form = typical.method
     span = Span(0, step_count(steps or 0, "steps"), step_count(save_every or 1, "save_every"))
-    form.check_schedules(t0, settings.t_end if steps is None else t0 + steps * form.h)
+    t_end = settings.t_end
+    count = None
+    if steps is not None:
+        t_end = t0 + steps * form.h
+        count = np.int64(steps)
+    form.check_schedules(t0, t_end)
     binding = typical.bind()
     if not form.indexed:
-        times = save_times(settings.t_end, None, t0)
+        times = save_times(t_end, None, t0)
         systems.screen(binding, typical.start, times, swept=True)
         settings = settings._replace(stops=systems.stops(binding, typical.start, times, jumps, None))
     elif jumps is not None:
@@ -104,7 +109,6 @@ def planned(
     pins: Pins = {}
     if form.is_users:  # traced as the members will be, since a swept parameter is a float whatever it was
         jax.eval_shape(lambda numbers: pins.update(member(numbers).bind().pins), numbers)
-    count = None if steps is None else np.int64(steps)
     tiny = next(iter(typical.start.values())).size <= 4
     return Plan(form.indexed, tiny, count, settings, span if save_every else None, pins, t0)
 
@@ -132,7 +136,9 @@ def _runner(member: Member, plan: Plan) -> Runner:
         field, first = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
         return Runner(binding, FlowStepper(field, settings), first)
     system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
-    last = jnp.floor(steps_between(plan.t0, settings.t_end, system.h)) if plan.steps is None else plan.steps
+    last: np.int64 | Array | None = plan.steps
+    if last is None:
+        last = jnp.floor(steps_between(plan.t0, settings.t_end, system.h))
     stepper = SchemeStepper(system, last, settings.tol, unchecked=plan.in_step and system.may_go_unchecked)
     code = jnp.where(jnp.isfinite(status.size(carry.held)), carry.code, DIVERGED)
     return Runner(binding, stepper, stepper.ended(carry._replace(code=code)))

@@ -90,11 +90,12 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
         # Shadow DR's step varies twofold with its direction, for one residual; 3 leaves room for that.
         momentum = 3.0 if self.system.momentum else None
         at_end = c.k >= self.last
-        if not keys.sources(c.held):
-            return stopping.verdict(now, peaks, self.tol, at_end, momentum, self.system.timed, ahead)
-        # In a batch, a member that has ended must not draw again at every step of the others.
-        now = now._replace(residual=jnp.where(c.code == RUNNING, now.residual, jnp.inf))
-        return stopping.verdict(now, peaks, self.tol, at_end, momentum, self.system.timed, ahead, redrawn)
+        draws = None
+        if keys.sources(c.held):
+            draws = redrawn
+            # In a batch, a member that has ended must not draw again at every step of the others.
+            now = now._replace(residual=jnp.where(c.code == RUNNING, now.residual, jnp.inf))
+        return stopping.verdict(now, peaks, self.tol, at_end, momentum, self.system.timed, ahead, draws)
 
     def ended(self, c: SchemeCarry) -> SchemeCarry:
         """The carry, marked if it has reached the end. With `tol`, the next `step` does that."""

@@ -1,4 +1,7 @@
-"""A scheme on a problem, made ready to take steps on arrays."""
+"""A scheme on a problem, made ready to take steps on arrays. `dynamics/systems.py` does the same for a flow.
+
+`bind` pairs the two, `prepare` computes the start and all that is constant, and `scheme_stepper.py` loops.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -30,8 +33,8 @@ class Origin(NamedTuple):
     """The time of step 0; and for a run that is continued, its step and its limit so far."""
 
     t0: Number = 0.0
-    k: float | None = None
-    limit: float = -1.0
+    k: float | None = None  # a float, since an int would compile for each value
+    limit: float = -1.0  # as in `SchemeCarry`
 
 
 class Memory(NamedTuple):
@@ -173,7 +176,7 @@ def trial_step(scheme: Form, problem: Problem, start: Mapping[str, Data], fresh:
 
 
 def bind(scheme: Form, problem: Problem, start: Mapping[str, Data], origin: Origin) -> Binding:
-    """`pinned`, for a single run. Another value of an integer field then compiles nothing."""
+    """The scheme on the problem, for a single run. Another value of an integer field compiles nothing."""
     if scheme.is_users:
         scheme = with_traced_integers(scheme, lambda form: trial_step(form, problem, start, origin.k is None))
     return pinned(scheme, problem, start, origin)
@@ -212,7 +215,9 @@ def system_of(
     first = Evaluated(jax.tree.map(jnp.asarray, start), {}, ())
     if origin.k is None:
         first = binding.call(first_points, t0, first.points)
-    k = jnp.int64(0 if origin.k is None else origin.k)
+        k = jnp.int64(0)
+    else:
+        k = jnp.int64(origin.k)
 
     def step(k: Array, held: Points) -> Step:
         t = t0 + k * scheme.h

@@ -48,8 +48,9 @@ class Costs(NamedTuple):
 class Binding(Record):
     """A method's form, and the problem that it runs on.
 
-    `pins` has the traces of the functions that reach a user's code. They are part of the key of compiled
-    code, so a changed variable is seen; and a result keeps them, so it keeps the values that it ran with.
+    `pins` has a trace of each function that reaches a user's code, and `call` runs that in its place. They
+    are part of the key of compiled code, so a changed variable is seen; and a result keeps them, so it keeps
+    the values that it ran with. A method of the library's has none.
     """
 
     form: Form

@@ -22,11 +22,11 @@ _ANEW = "To start anew from its last point, pass result.x[-1]."
 
 def first_time(t0: ScalarLike | None, x0: ArrayLike | Run | None) -> Number:
     """The time of a run's first row."""
-    if t0 is None:
-        return float(x0.t[0]) if isinstance(x0, Run) else 0.0
-    if isinstance(x0, Run):
+    if not isinstance(x0, Run):
+        return checks.number(0.0 if t0 is None else t0, "t0", "non-negative")
+    if t0 is not None:
         raise ValueError("x0 is an earlier result, which already fixes the time; drop t0.")
-    return checks.number(t0, "t0", "non-negative")
+    return float(x0.t[0])
 
 
 def start_of(
@@ -100,7 +100,9 @@ def _has_same_columns(earlier: Run, binding: Binding) -> bool:
 def joined(earlier: Run, later: Run, keep_seam: bool) -> Run:
     """The whole of a continued run. The row where its parts meet stays only if asked."""
     seam = None if keep_seam else -1
-    state_seam = seam if later.recorded is None else 1  # beside a record, only the two ends are kept
+    state_seam = seam
+    if later.recorded is not None:  # then only the two ends are kept
+        state_seam = 1
 
     def chain(first: T, second: T, end: int | None) -> T:
         return jax.tree.map(lambda a, b: np.concatenate([a[:end], b[1:]]), first, second)

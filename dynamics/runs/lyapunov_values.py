@@ -52,10 +52,14 @@ class Lyapunov:
     @property
     def first_violation(self) -> int | None:
         """The first row at which it fails, or None. With every step saved, that is the index k."""
-        return None if self.holds else int(self.violations[0])
+        if self.holds:
+            return None
+        return int(self.violations[0])
 
     def __repr__(self) -> str:
-        V = "V" if [*self.terms] == ["V"] else "V = " + " + ".join(self.terms).replace(" + −", " − ")
+        V = " + ".join(self.terms).replace(" + −", " − ")
+        if V != "V":
+            V = f"V = {V}"
         text = (
             f"{self.name}: {V} goes from {self.values[0]:.3g} to {self.values[-1]:.3g}\n"
             f"  {self.inequality}: {verdict(self)} on this run"
@@ -65,6 +69,9 @@ class Lyapunov:
 
 
 def verdict(energy: Lyapunov) -> str:
+    """A few words on whether the inequality holds."""
     if not energy.holds:
         return f"fails first at t = {energy.t[energy.violations[0]]:g}"
-    return "holds" if energy.note is None else "holds up to x̄'s error"
+    if energy.note:
+        return "holds up to x̄'s error"
+    return "holds"

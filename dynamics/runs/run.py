@@ -1,4 +1,7 @@
-"""The one type that flows and schemes return."""
+"""The one type that flows and schemes return.
+
+A run keeps the points that its method held. Its *columns*, such as x and the residual, follow from those.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -171,25 +174,30 @@ class Run:
             raise AttributeError("A result has u and v only on a Saddle; use x.")
         if "x" in self._ledger.columns or "z" in self.states or has_answer(self.method):
             return problem.parts(self.x)[name]
-        return self.states[name]
+        return self.states[name]  # the method holds u and v themselves
 
     def _column(self, name: str) -> np.ndarray:
         known = self._ledger.columns
         if name not in known:
-            if name == "z" and {"x", "y"} <= set(known):
+            if name == "z" and {"x", "y"} <= set(known):  # a sum needs neither compiling nor keeping
                 return known["x"] + (self.states["y_prev"] if form_of(self.method).lagged else known["y"])
-            binding = binding_of(self)
-            then = self._ledger.sample
-            if then is not None and not np.array_equal(then, sample(binding, self), equal_nan=True):
-                raise RuntimeError(
-                    f".{name} is computed when first read, and a NumPy function of the problem now gives "
-                    "other values than during the run. Read it before changing what the function uses."
-                )
-            group = _OF_RESIDUAL if name in _OF_RESIDUAL else _OF_POINT
-            known |= columns(binding, tuple(n for n in group if n not in known), self.t, self.states)
+            known |= self._computed_with(name)
         if name == "residual" and "resolution" in known:
             self._warn_if_lost(known["residual"], known.pop("resolution"))
         return known[name]
+
+    def _computed_with(self, name: str) -> Rows:
+        """This column, and the others of its group that are not yet known."""
+        binding = binding_of(self)
+        then = self._ledger.sample
+        if then is not None and not np.array_equal(then, sample(binding, self), equal_nan=True):
+            raise RuntimeError(
+                f".{name} is computed when first read, and a NumPy function of the problem now gives "
+                "other values than during the run. Read it before changing what the function uses."
+            )
+        group = _OF_RESIDUAL if name in _OF_RESIDUAL else _OF_POINT
+        missing = tuple(other for other in group if other not in self._ledger.columns)
+        return columns(binding, missing, self.t, self.states)
 
     def _warn_if_lost(self, residual: np.ndarray, resolution: np.ndarray) -> None:
         if is_traced(residual) or self.settings.get("tol") is not None:  # the run has judged that itself
@@ -241,7 +249,9 @@ def is_loaded(run: Run) -> bool:
 
 def saved_times(run: Run) -> np.ndarray:
     """The times of the record, if there is one, and else of the states."""
-    return np.asarray(run.t if run.recorded_t is None else run.recorded_t)
+    if run.recorded_t is None:
+        return np.asarray(run.t)
+    return np.asarray(run.recorded_t)
 
 
 def step_numbers(run: Run) -> np.ndarray:

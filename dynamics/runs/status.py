@@ -58,7 +58,7 @@ def failure(size: Array, iterative: bool) -> Array:
 
 
 def public(code: Code) -> Code:
-    """The code that users see when a loop has ended with this one."""
+    """The code that users see when a loop has ended with this one. It is sums, to serve traced codes too."""
     return code + (code == RUNNING) * (FINISHED - RUNNING) + (code == ROUND_OFF) * (MAX_STEPS - ROUND_OFF)
 
 

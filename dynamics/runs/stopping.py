@@ -51,10 +51,11 @@ def resolution(s: State) -> Array:
     return jnp.where(hidden > 1e-9 * jnp.minimum(1, size), hidden, 0.0)
 
 
-def is_lost(residual: Data, resolution: Data, first: Data, tol: Number | None) -> Data:
+def is_lost(residual: Data, resolution: Data, first: Data, tol: Number | Data | None) -> Data:
     """Whether a residual may be mere round-off, at a size that matters beside `tol`, or else the `first`."""
-    wanted = 1e-6 * first if tol is None else tol
-    return (residual <= resolution) & (resolution > wanted)
+    if tol is None:
+        tol = 1e-6 * first
+    return (residual <= resolution) & (resolution > tol)
 
 
 def verdict(
@@ -88,10 +89,11 @@ def verdict(
 
 
 def _is_at_rest(now: Reading, peaks: Peaks, tol: Number, momentum: float | None) -> Array:
-    room = 10 if momentum is None else momentum
+    """Whether the state moves by round-off, slowly for `tol`, or too little to raise the residual again."""
+    room = momentum or 10
     slow = now.speed <= 10 * tol * now.unit
     still = now.speed <= 16 * EPS * now.size
-    calibrated = peaks.residual > 3 * room * tol
+    calibrated = peaks.residual > 3 * room * tol  # or else the peaks tell nothing
     spent = now.motion * peaks.residual <= room * tol * peaks.motion
     if momentum is None:
         return still | slow | (calibrated & spent)

@@ -130,12 +130,13 @@ def decide(
         stuck = ~keep
     elapsed, held = select(keep, (c.step_end, new), (c.elapsed, c.held))
     jumped = c.jumped
-    if settings.stops is not None:
+    if settings.stops is not None:  # hop over a stop that the step has reached
         before, after = _next_stop(system, settings.stops, c.elapsed)
         arrived = keep & (elapsed >= before)
         elapsed = jnp.where(arrived, jnp.minimum(after, settings.t_end - system.t0), elapsed)
         jumped = jnp.where(keep, arrived, jumped)
 
+    # The first step sets the size at which the run has diverged.
     distance = status.size(jax.tree.map(jnp.subtract, held, c.held))
     speed = jnp.where(keep, jax.lax.stop_gradient(distance / (c.step_end - c.elapsed)), c.speed)
     first_limit = GROWTH * (1 + jax.lax.stop_gradient(status.size(system.first)) + speed)
@@ -144,7 +145,7 @@ def decide(
     code = jnp.where(status.size(held) <= limit, code, DIVERGED)
 
     window_start = c.window_start
-    if settings.may_slide:
+    if settings.may_slide:  # give up if the mean step of a window is tiny
         due = (c.steps + c.rejected + 1) % _WINDOW == 0
         left = settings.t_end - system.t0 - elapsed
         stuck |= due & ((elapsed - window_start) / _WINDOW < jnp.minimum(1e-4, 1e-6 * left))
