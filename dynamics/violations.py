@@ -20,7 +20,7 @@ from dynamics.problems.inclusions import problem_of
 from dynamics.runs.binding import Binding
 from dynamics.runs.energies import LyapunovFunction
 from dynamics.runs.lyapunov_values import Lyapunov
-from dynamics.runs.run import Rows, Run, binding_of
+from dynamics.runs.run import Rows, Run, Used, binding_of, by_part
 
 Reader = Callable[[Claimed, Array, T, Points], Row]  # of the claim, the time, the points and the solution
 Reach = float | np.ndarray  # how far points may be off: one number, or one for each row
@@ -59,21 +59,21 @@ def _bend(flow: Binding, dt: float, row: tuple[Array, Points]) -> Array:
     return total_norm(later[name] - now[name] for name in held)
 
 
-def _solver_error(result: Run) -> tuple[np.ndarray, np.ndarray]:
+def _solver_error(result: Run, settings: Used) -> np.ndarray:
     """For a flow: the error of one step near each row, and that gathered on the way to a neighbour."""
     t = np.asarray(result.t)
-    settings = result.settings
     gaps = np.maximum(np.diff(t, prepend=t[0]), np.diff(t, append=t[-1]))
     dt = settings.get("dt")
     if dt:  # no tolerance was kept, so allow what a solver of order one would lose
         fixed = (binding_of(result), float(dt))
-        return 0 * t, np.maximum(gaps, dt) * np.nan_to_num(map_rows(_bend, fixed, (t, result.states)))
+        bend = np.nan_to_num(map_rows(_bend, fixed, (t, result.states)))
+        return np.stack([0 * t, np.maximum(gaps, dt) * bend])
     size = sum(np.abs(rows).reshape(len(t), -1).max(1) for rows in result.states.values())
     local = settings.get("atol", 1e-11) + settings.get("rtol", 1e-11) * size
     if settings.get("norm") == "mean":  # the worst entry of a step is far above the mean
         local = 30 * local
     steps = result.stats["steps"] * gaps / (t[-1] - t[0] or 1.0)
-    return local * (t > t[0]), (30 + 3 * steps) * local
+    return np.stack([local * (t > t[0]), (30 + 3 * steps) * local])
 
 
 class _Readings:
@@ -129,7 +129,7 @@ def _violations(
         local = 0 * t
         gathered = drift * gaps / 100
     else:
-        local, gathered = _solver_error(result)
+        local, gathered = by_part(result, lambda settings: _solver_error(result, settings))
     count = min(len(t), max(12, _SAMPLED_FLOATS // reference.points["x"].size))
     sampled = np.isin(np.arange(len(t)), np.linspace(0, len(t) - 1, count).round())
 

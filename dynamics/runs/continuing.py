@@ -113,6 +113,9 @@ def joined(earlier: Run, later: Run, keep_seam: bool) -> Run:
     kept = ledger(later)
     kept.setup = before.setup
     kept.columns = {}
+    kept.earlier = before.earlier
+    if earlier.settings != later.settings:
+        kept.earlier = [*before.earlier, (earlier.t[-1], earlier.settings)]
     if before.work is None or kept.work is None:
         kept.work = None
     else:

@@ -4,7 +4,7 @@ A run keeps the points that its method held. Its *columns*, such as x and the re
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, cast
 
@@ -28,6 +28,7 @@ COLUMNS = ("x", "y", "z", "feasible", "residual", "lam")
 _OF_POINT = ("x", "y", "z", "lam")
 _OF_RESIDUAL = ("feasible", "residual", "resolution")
 Rows = dict[str, np.ndarray]
+Used = Mapping[str, Any]  # the options that a run used, as in `Run.settings`
 Recorded = np.ndarray | Rows
 
 
@@ -50,6 +51,7 @@ class Ledger:
     free: Sequence[str] = ()  # the stats that count uses of Zero(), which `work` and `setup` leave out
     limit: float = -1.0  # the size at which a scheme counts as diverged, once known
     energy: Lyapunov | str | None = None  # from a file: its Lyapunov quantity, or why it has none
+    earlier: Sequence[tuple[float, Used]] = ()  # each time at which it went on with new settings, and the old
     legs: Repeatable | None = None  # for a flow that can be integrated again
 
 
@@ -63,7 +65,7 @@ class Run:
       `K_adjoint`, `resolvent_g` and `resolvent_f_star`), and of `C` for a method that takes it. It counts
       what the method needs, and leaves out the stopping test and the arrays computed when first read.
     - `problem`, `method`: what made it.
-    - `settings`: the options of the run, such as its tolerances.
+    - `settings`: the options of the run, such as its tolerances; if it was continued, of its last part.
     - `states`: the points that the method itself holds, by name.
     - `recorded`, `recorded_t`: the values of `record=`, and their times.
 
@@ -87,7 +89,7 @@ class Run:
         code: Code,
         stats: dict[str, int],
         *,
-        settings: Mapping[str, Any] | None = None,
+        settings: Used | None = None,
         recorded: Recorded | None = None,
         recorded_t: np.ndarray | None = None,
         ledger: Ledger | None = None,
@@ -258,6 +260,14 @@ def step_numbers(run: Run) -> np.ndarray:
     """A scheme's k at each of those."""
     elapsed = saved_times(run) - run.t[0]
     return np.rint(int(run.stats["steps"]) * (elapsed / (elapsed[-1] or 1.0)))
+
+
+def by_part(run: Run, quantity: Callable[[Used], np.ndarray]) -> np.ndarray:
+    """`quantity(settings)` at each row, under the settings of the part of the run that has that row."""
+    values = quantity(run.settings)
+    for end, settings in reversed(ledger(run).earlier):
+        values = np.where(run.t <= end, quantity(settings), values)
+    return values
 
 
 def binding_of(run: Run) -> Binding:

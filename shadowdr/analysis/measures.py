@@ -17,7 +17,7 @@ from dynamics.problems.inclusions import problem_of
 from dynamics.problems.objectives import Value
 from dynamics.runs.lyapunov_values import NoLyapunov
 from dynamics.runs.recording import WAY_OUT
-from dynamics.runs.run import COLUMNS, Run, binding_of, ledger, saved_times
+from dynamics.runs.run import COLUMNS, Run, Used, binding_of, by_part, ledger, saved_times
 from dynamics.runs.states import State, named_state
 from dynamics.runs.steppers import Recorder
 from shadowdr.analysis import fallbacks
@@ -89,10 +89,14 @@ def within_noise(run: Run) -> np.ndarray | bool:
     if run.recorded is not None:
         return False
     x = column(run, "x")
-    error = 1e-14 * _lengths(x)
-    if "rtol" in run.settings and run.settings.get("dt") is None:
-        error += run.settings["rtol"] * _lengths(x) + run.settings["atol"] * x[0].size ** 0.5
-    return column(run, "residual") * column(run, "lam") < error
+
+    def noise(settings: Used) -> np.ndarray:
+        error = 1e-14 * _lengths(x)
+        if "rtol" in settings and settings.get("dt") is None:
+            error += settings["rtol"] * _lengths(x) + settings["atol"] * x[0].size ** 0.5
+        return error
+
+    return column(run, "residual") * column(run, "lam") < by_part(run, noise)
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:

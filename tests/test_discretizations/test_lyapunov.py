@@ -141,3 +141,11 @@ def test_solver_error_is_no_violation_and_a_small_gain_is(options):
     options = options if "ts" in options else options | dict(t_end=50)
     for friction in (0.0, 0.5, -1e-7):
         assert sd.lyapunov(sd.integrate(Spring(friction), problem, X0, **options)).holds == (friction >= 0)
+
+
+def test_each_part_of_a_continued_run_is_allowed_its_own_solver_error():
+    problem = sd.Inclusion(op.Zero(), op.Quadratic(np.diag([1, 0.1]), [-3, 0.7]), [3, -7])
+    for friction in (0.0, -1e-7):  # Euler's steps gain energy in both, and the flow only in the second
+        rough = sd.integrate(Spring(friction), problem, X0, 50, dt=0.05, solver=diffrax.Euler())
+        whole = sd.integrate(Spring(friction), problem, rough, 60)
+        assert sd.lyapunov(whole).holds == (friction == 0)

@@ -88,7 +88,7 @@ def test_short_of_round_off_v_comes_with_a_note(monkeypatch, searches, tmp_path)
     assert energy.allowance.max() < 1e-3
     assert "residual 0.0001" in repr(energy)
     assert "up to x̄'s error" in repr(energy)
-    assert "x̄ with residual 0.0001" in run.plot("lyapunov").get_legend().get_texts()[-1].get_text()
+    assert r"holds up to $\bar x$'s error" in run.plot("lyapunov").get_legend().get_texts()[-1].get_text()
     close(energy.floor**0.5, 1e-6, 1e-9)
     sd.save(run, tmp_path / "run.npz")
     assert repr(sd.lyapunov(sd.load(tmp_path / "run.npz"))) == repr(energy)
