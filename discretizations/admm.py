@@ -24,7 +24,7 @@ _INSTEAD = "Use methods.pdhg, which needs only K and its adjoint."
 
 
 class ADMM(Scheme):
-    """`_solve` is the way in which the u-step is taken, which is chosen once the problem is known."""
+    """ADMM on a saddle. `_solve` takes its u-step, and is chosen once the problem is known."""
 
     rho: Parameter
     _solve: Callable[..., Array] | None = eqx.field(static=True, default=None)
@@ -56,7 +56,9 @@ def _u_step_for(g: Operator, coupling: Coupling) -> Callable[..., Array]:
     if isinstance(coupling.K, Multiple):
         return _by_resolvent
     if is_traced((g, coupling)):  # nothing can be seen of their numbers
-        return _by_dense_inverse if is_quadratic else _by_resolvent
+        if is_quadratic:
+            return _by_dense_inverse
+        return _by_resolvent
     with jax.ensure_compile_time_eval(), foreign.host_errors():
         if np.isfinite(_gram_multiple(coupling)):
             return _by_resolvent

@@ -179,10 +179,13 @@ class Derived(Scheme):
         self.flow._exercise(form_of(self.flow), given)
 
     def _start(self, form: Form, operators: Mapping[str, Acts[P]], given: Known[P]) -> dict[str, P]:
+        """The flow's first values, the points one step before if it gives a velocity, and any images."""
         own = self.flow._start(form, operators, given)
 
         def first(name: str) -> P:
-            return own[name] if name in own else getattr(given, name)
+            if name in own:
+                return own[name]
+            return getattr(given, name)
 
         for point in form.points:
             if point.shift and Var(point.name, 1) in own:

@@ -106,7 +106,7 @@ def _held(flow: Form, unknowns: list[str], differences: list[Vector]) -> tuple[V
 
 
 class _GraphOfB(Generic[P]):
-    """The tie  y ∈ λB(x)."""
+    """The tie  y ∈ λB(x),  by which `rules.solve` tells x from y."""
 
     def __init__(self, operators: Mapping[str, Acts[P]], lam: Number):
         self.operators = operators

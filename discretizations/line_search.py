@@ -30,20 +30,21 @@ def _local_product(x: Array, y: Array, x_other: Array, y_other: Array) -> Array:
 
 
 class _Searching(Scheme):
-    """`lam` holds the step that led to x, and y = lam·B(x)."""
+    """Shadow DR that chooses its own λ. It holds as `lam` the step that led to x, and y = lam·B(x)."""
 
     lam: Parameter
     delta: Parameter
 
     def __check_init__(self) -> None:
-        ranges = dict(delta=(0, 1), shrink=(0, 1), grow=(1 - EPS, float("inf")))
         for name, value in self.parameters.items():
             if isinstance(value, Schedule):
                 raise ValueError(f"{name} must be a number, since the search chooses the later steps.")
-            low, high = ranges.get(name, (0, float("inf")))
-            if not is_traced(value) and not low < value < high:
-                allowed = "at least 1" if name == "grow" else "between 0 and 1"
-                raise ValueError(f"{name} is {value:g}; choose it {allowed}.")
+            if is_traced(value):
+                continue
+            if name in ("delta", "shrink") and not 0 < value < 1:
+                raise ValueError(f"{name} is {value:g}; choose it between 0 and 1.")
+            if name == "grow" and value < 1:
+                raise ValueError(f"grow is {value:g}; choose it at least 1.")
 
 
 class Backtracking(_Searching):

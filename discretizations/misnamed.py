@@ -6,23 +6,27 @@ from dynamics.forms.form import Form
 from dynamics.forms.symbols import Applied, Vector
 from dynamics.forms.variables import Var
 
+_MEANINGS = dict(y="λB(x)", z="x + λB(x)")
 
-def misnamed(scheme: str, beside_x: str | None) -> ValueError:
-    """The refusal of a y or z that is held beside x, or of a z alone, and has another meaning."""
-    if beside_x is None:
-        return ValueError(
-            f"{scheme} holds z, so results take x = J_λB(z), which its step never computes. Call "
-            "its step size lam; or, if A's resolvent comes first, swap A and B; or define answer, to say "
-            "which point is x."
-        )
-    meaning = "λB(x)" if beside_x == "y" else "x + λB(x)"
+
+def misnamed(scheme: str, beside_x: str) -> ValueError:
+    """The refusal of a y or z that is held beside x, and has another meaning."""
     return ValueError(
-        f"{scheme}.step returns a {beside_x} that is not {meaning} at the new x, which is what that name "
-        "means in results. Call it w, and return it from start; or define answer."
+        f"{scheme}.step returns a {beside_x} that is not {_MEANINGS[beside_x]} at the new x, which is what "
+        "that name means in results. Call it w, and return it from start; or define answer."
     )
 
 
-def graph_pair(atom: Applied) -> tuple[Vector, Vector]:
+def unresolved(scheme: str) -> ValueError:
+    """The refusal of a z that is held alone, and that does not give x."""
+    return ValueError(
+        f"{scheme} holds z, so results take x = J_λB(z), which its step never computes. Call "
+        "its step size lam; or, if A's resolvent comes first, swap A and B; or define answer, to say "
+        "which point is x."
+    )
+
+
+def _graph_pair(atom: Applied) -> tuple[Vector, Vector]:
     """The point of the operator's graph that one use of it reveals."""
     output = Vector.of(atom)
     if atom.step is None:
@@ -44,13 +48,17 @@ def check_names(scheme: Form) -> None:
     uses = [atom for point in new.values() for atom in point.atoms() if isinstance(atom, Applied)]
     if not held & {"x", "y"}:
         if Applied("B", Vector.of(Var("z")), lam) not in uses:
-            raise misnamed(scheme.name, None)
+            raise unresolved(scheme.name)
         return
-    beside_x = "y" if "y" in held else "z"
     if "x" not in held:
-        raise misnamed(scheme.name, beside_x)
-    y = new["y"] if "y" in held else new["z"] - new["x"]
-    if (new["x"], y / lam) not in [graph_pair(atom) for atom in uses if atom.operator == "B"]:
+        raise misnamed(scheme.name, "y")
+    if "y" in held:
+        beside_x = "y"
+        y = new["y"]
+    else:
+        beside_x = "z"
+        y = new["z"] - new["x"]
+    if (new["x"], y / lam) not in [_graph_pair(atom) for atom in uses if atom.operator == "B"]:
         raise misnamed(scheme.name, beside_x)
 
 

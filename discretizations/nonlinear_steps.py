@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
+import jax.numpy as jnp
 from jax import Array
 
 from discretizations.stencils import Stencils, too_far_ahead, weights
@@ -39,35 +41,34 @@ def nonlinear_scheme(flow: Form, stencils: Stencils, inertial: bool) -> Form:
     return dataclasses.replace(flow, indexed=True, points=tuple(held))
 
 
+def _quotient(var: Var, stencils: Stencils, ahead: int, points: Mapping[str, Number]) -> Array:
+    """The stencil for a point or its derivative at h = 1, taken so many steps `ahead`."""
+    terms = [float(w) * points[Var(var.name, shift=n + ahead)] for n, w in weights(var, stencils).items()]
+    return jnp.asarray(sum(terms))
+
+
 def nonlinear_step(flow: Form, stencils: Stencils, h: Number, given: Inputs[Array]) -> Points:
     """The newest points. Those whose equations hold a newest point are found by an inner solve."""
-    held = given.points
+    held = dict(given.points)
+    anchor = {name: held[name] for name in held if name == ANCHOR}
     stated = stated_derivatives(flow)
 
     def updated(unknowns: list[Var], new: Points) -> list[Array]:
         """What the equations make of these unknowns, if the newest points in their right sides are `new`."""
-        around = dict(held)
-        for var in stated:
-            around[Var(var.name, shift=1)] = new.get(var.name, held[var.name])
-
-        def combined(var: Var, ahead: int, up_to: int = 1) -> Array:
-            shifts = {n + ahead: float(w) for n, w in weights(var, stencils).items() if n + ahead <= up_to}
-            return sum(w * around[Var(var.name, shift=n)] for n, w in shifts.items())  # type: ignore[return-value]
+        newest: Points = {Var(var.name, shift=1): new.get(var.name, held[var.name]) for var in stated}
 
         @functools.cache
         def derivatives(ahead: int) -> dict[Var, Array]:
             lower = [Var(var.name, order) for var in stated for order in range(var.order)]
-            state: Points = {var: combined(var, ahead) / h**var.order for var in lower}
-            anchor = {name: held[name] for name in held if name == ANCHOR}
+            state: Points = {v: _quotient(v, stencils, ahead, held | newest) / h**v.order for v in lower}
             return right_sides(flow, given.operators, given.t + ahead * h, state | anchor)
 
         points = []
         for var in unknowns:
             ahead = _ahead(var, stencils)
-            older = combined(var, ahead, up_to=0)
-            points.append(
-                (h**var.order * derivatives(ahead)[var] - older) / float(weights(var, stencils)[1 - ahead])
-            )
+            older = _quotient(var, stencils, ahead, held | dict.fromkeys(newest, 0))
+            weight = float(weights(var, stencils)[1 - ahead])
+            points.append((h**var.order * derivatives(ahead)[var] - older) / weight)
         return points
 
     lower = [point for point in flow.points if point.order and point not in stated]

@@ -13,6 +13,8 @@ _FORWARD = (("u", "forward"), ("v", "forward"))
 
 
 class ArrowHurwicz(PrimalDual, Scheme):
+    """PDHG without its reflection."""
+
     name: ClassVar[str] = "Arrow–Hurwicz"
 
     def start(self, g: Acts[P], f_star: Acts[P], K: LinearMap[P], u: P) -> dict[str, P]:

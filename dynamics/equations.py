@@ -173,23 +173,22 @@ def _equations(flow: Form) -> tuple[tuple[Vector, Vector], ...]:
     return tuple(equations)
 
 
-def unknown_names(flow: Form, equations: int | None = None) -> list[str]:
-    """The name of each unknown. If a number of `equations` is given, there must be as many."""
-    points = [point for point in flow.points if point != ANCHOR]
-    names = list(dict.fromkeys(flow.convention.unknown(point.name) for point in points))
-    if equations not in (None, len(names)):
-        raise ValueError(
-            f"{flow.name}.equation returns {equations} for the {len(names)} unknowns {', '.join(names)}; "
-            "return a list with one pair (left side, right side) for each."
-        )
-    return names
+def unknown_names(flow: Form) -> list[str]:
+    """The name of each unknown, in the order of the equation's arguments."""
+    return list(dict.fromkeys(flow.convention.unknown(var.name) for var in flow.points if var != ANCHOR))
 
 
 def highest_derivatives(flow: Form, residuals: Sequence[Vector]) -> Unknowns:
     """What the equations must be solved for, each with its partner if that occurs."""
+    names = unknown_names(flow)
+    if len(residuals) != len(names):
+        raise ValueError(
+            f"{flow.name}.equation returns {len(residuals)} for the {len(names)} unknowns "
+            f"{', '.join(names)}; return a list with one pair (left side, right side) for each."
+        )
     variables = variables_in(residuals)
     highest: dict[Var, Var | None] = {}
-    for name in unknown_names(flow, len(residuals)):
+    for name in names:
         orders = [var.order for var in variables if flow.convention.unknown(var.name) == name]
         derivative = Var(name, max([1, *orders]))
         partner = flow.convention.partner(derivative)

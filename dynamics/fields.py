@@ -26,13 +26,14 @@ _DY = Var("y", 1)
 
 
 class Tangent:
-    """The tie  ẏ = λDB(x)ẋ + λ̇B(x)  at one state."""
+    """The tie  ẏ = λDB(x)ẋ + λ̇B(x)  at one state, by which `rules.solve` tells ẋ from ẏ."""
 
     def __init__(self, flow: Form, s: State):
         self.s = s
         self.lam = flow.varying.get("lam")
 
     def _drift(self) -> Number:
+        """λ̇B(x)."""
         if self.lam is None:
             return 0.0
         return jax.jvp(self.lam, (jnp.asarray(self.s.t, float),), (1.0,))[1] / self.s.lam * self.s.y

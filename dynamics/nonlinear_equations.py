@@ -21,6 +21,7 @@ from dynamics.runs.states import Known, derivative
 
 
 def why_not_linear(flow: Form) -> str:
+    """Why the flow has no formula, without the advice on how to get one."""
     return str(flow.opaque).partition(" It may use only")[0]
 
 
@@ -70,8 +71,9 @@ class _Highest:
         return _Highest(self.var, self.point[row], row)
 
     def __rmatmul__(self, matrix: Array) -> "_Highest":
-        mass = jnp.asarray(matrix) if self.mass is None else matrix @ self.mass
-        return dataclasses.replace(self, mass=mass)
+        if self.mass is not None:
+            matrix = matrix @ self.mass
+        return dataclasses.replace(self, mass=jnp.asarray(matrix))
 
     def solved(self, flow: Form, right: Array) -> Array:
         """Its value, if this is the right side of its equation."""
@@ -107,22 +109,25 @@ def right_sides(
         pairs = sides(flow.at(t), Inputs(operators, points, jnp.asarray(t, float)))
         if not all(isinstance(left, _Highest) for left, _ in pairs):
             raise TypeError("a left side is more than that")
-        values = {(left.var, left.row): left.solved(flow, right) for left, right in cast(Stated, pairs)}
+        solved = [(left, left.solved(flow, right)) for left, right in cast(Stated, pairs)]
     except (TypeError, AttributeError) as error:
         raise _refusal(flow, error) from error
-    found = {}
-    for var, symbol in symbols.items():
-        by_rows = (var, None) not in values and symbol.point.ndim
-        wanted = [(var, row) for row in range(len(symbol))] if by_rows else [(var, None)]
-        if not all(key in values for key in wanted):
-            raise ValueError(
-                f"{flow.name}.equation has no equation for {var}, or for a row of it; add a pair."
-            )
-        parts = [values.pop(key) for key in wanted]
-        found[var] = jnp.stack(parts) if by_rows else parts[0]
-    if values or len(pairs) > len({(left.var, left.row) for left, _ in cast(Stated, pairs)}):
+    return {var: _assembled(flow, symbol, solved) for var, symbol in symbols.items()}
+
+
+def _assembled(flow: Form, whole: _Highest, solved: Stated) -> Array:
+    """A derivative's value, from its one equation, or from one for each of its rows."""
+    own = [(left.row, value) for left, value in solved if left.var == whole.var]
+    rows = dict(own)
+    if len(own) == 1 and None in rows:
+        return rows[None]
+    if len(rows) < len(own) or None in rows:
         raise ValueError(f"{flow.name}.equation has two equations for one derivative; drop one.")
-    return found
+    if not rows or len(rows) < len(whole):
+        raise ValueError(
+            f"{flow.name}.equation has no equation for {whole.var}, or for a row of it; add a pair."
+        )
+    return jnp.stack([rows[row] for row in range(len(whole))])
 
 
 def shaped(flow: Form, value: Array, derivative: Var, point: Array) -> Array:

@@ -148,7 +148,7 @@ class Claim(Module):
         line = self.definitions[name]
         point = total(line.weights, known)
         if equation := line.equation:
-            return s.B.root(lambda w: total(equation, known | {name: w}), point, [s.x, point], s.A)
+            return s.B.root(lambda w: total(equation, known | {name: w}), point, [s.x, point])
         if line.operator is None:
             return point
         T = self._operator(s, line.operator)

@@ -7,7 +7,7 @@ from jax import Array
 
 from discretizations.derivation import Derived
 from discretizations.driver.stepping import SchemeCarry, SchemeSystem
-from discretizations.misnamed import misnamed
+from discretizations.misnamed import misnamed, unresolved
 from discretizations.schemes import advance, shifted
 from dynamics.engine import Number, Points, compiled, is_eager, is_traced
 from dynamics.forms.conventions import SHADOW
@@ -22,6 +22,7 @@ from dynamics.runs.binding import Binding
 
 
 def require_solvable(scheme: Form, t0: Number, t_end: Number) -> None:
+    """Refuse a derived scheme whose newest point loses its coefficient between these times."""
     if scheme.is_users and scheme.rule and is_eager():
         cautions.require_coefficient(scheme, scheme.rule.leading, "its newest point", float(t0), float(t_end))
 
@@ -53,6 +54,7 @@ def _finite(system: SchemeSystem, k: Array, held: Points) -> Array:
 
 
 def _require_graph(binding: Binding, system: SchemeSystem, start: SchemeCarry) -> None:
+    """Results take y = λB(x) and z = x + y, so the first steps must keep to that."""
     for _ in range(3):
         start, misses = _step_and_misses(binding, system, start)
         for name, miss in misses.items():
@@ -69,9 +71,11 @@ def _step_and_misses(binding: Binding, system: SchemeSystem, c: SchemeCarry) -> 
         off_graph = s.y - s.lam * s.B(s.x)
     else:
         off_graph = s.x - s.B.resolvent(s.x + s.y, s.lam)
-    misses = {"y" if "y" in c.held else "z": off_graph}
-    if {"y", "z"} <= set(c.held) and not binding.form.lagged:
-        misses["z"] = s.z - s.x - s.y
+    misses = dict(z=off_graph)
+    if "y" in c.held:
+        misses = dict(y=off_graph)
+        if "z" in c.held and not binding.form.lagged:
+            misses["z"] = s.z - s.x - s.y
     return c, {name: abs(miss).max() / (abs(s.x).max() + abs(s.y).max()) for name, miss in misses.items()}
 
 
@@ -105,4 +109,4 @@ def _require_resolvent(binding: Binding, t: Array, start: SchemeCarry) -> None:
     if set(held) <= {"z", "z_prev"} and not scheme.timed or int(start.k) == 0:
         points = [v for v in points if np.allclose(v, z, 1e-9, 1e-12 * np.abs(z).max())]
     if not points:
-        raise misnamed(scheme.name, None)
+        raise unresolved(scheme.name)

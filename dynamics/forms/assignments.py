@@ -31,6 +31,13 @@ def assignments(new: Mapping[str, Vector], named: Mapping[Var, Vector]) -> Lines
     return [(Vector.of(name), vector) for name, vector in lines.items()]
 
 
+def with_letters(equations: Lines, taken: Collection[str]) -> Lines:
+    """The equations, after a line that defines a letter for each resolvent that they share."""
+    named = shared_resolvents([left - right for left, right in equations], taken)
+    lines = [(Vector.of(letter), meaning) for letter, meaning in named.items()]
+    return lines + [(abbreviated(left, named), abbreviated(right, named)) for left, right in equations]
+
+
 def shared_resolvents(vectors: Sequence[Vector], taken: Collection[str]) -> dict[Var, Vector]:
     """A letter for each resolvent that occurs in several of the vectors, and is not the whole of one."""
     uses = Counter(atom for vector in vectors for atom in vector.atoms())
@@ -83,6 +90,7 @@ def _abbreviated(vector: Vector, name: Var, meaning: Vector, done: dict[Atom, At
 
 
 def _repeated(vector: Vector) -> Applied | None:
+    """The innermost resolvent that would be written out twice; in a long line, any use of an operator."""
     applied = [atom for atom in vector.atoms() if isinstance(atom, Applied)]
     uses = Counter(iter(vector.terms))
     for atom in reversed(applied):

@@ -53,7 +53,9 @@ class ShadowConvention(Convention):
     """x is the answer, y ∈ λB(x), and z = x + y, so that x = J_λB(z)."""
 
     def unknown(self, name: str) -> str:
-        return "x" if name in self.points else name
+        if name in self.points:
+            return "x"
+        return name
 
     def partner(self, var: Var) -> Var | None:
         if var.name != "x":

@@ -22,7 +22,9 @@ def short(value: T) -> str:
         return str(value)
     shape = getattr(value, "shape", None)
     if shape is not None and (np.prod(shape) > 4 or is_traced(value)):
-        return f"<{shape[0]} entries>" if len(shape) == 1 else f"<{'×'.join(map(str, shape)) or 'traced'}>"
+        if len(shape) == 1:
+            return f"<{shape[0]} entries>"
+        return f"<{'×'.join(map(str, shape)) or 'traced'}>"
     if shape:
         return short(tuple(np.asarray(value)))
     if shape is not None or isinstance(value, float):
@@ -34,5 +36,10 @@ def short(value: T) -> str:
 
 def call_text(name: str, values: Mapping[str, T]) -> str:
     """`name(a=1, b=2)`, without the values that are None. A float is exact: h=1.9999999 is not h=2."""
-    texts = {k: written(v) if isinstance(v, float) else short(v) for k, v in values.items() if v is not None}
-    return f"{name}({', '.join(f'{k}={text}' for k, text in texts.items())})"
+    arguments = []
+    for key, value in values.items():
+        if isinstance(value, float):
+            arguments.append(f"{key}={written(value)}")
+        elif value is not None:
+            arguments.append(f"{key}={short(value)}")
+    return f"{name}({', '.join(arguments)})"

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from dynamics.engine import Number, Record, checks, is_eager, is_traced
-from dynamics.forms.assignments import abbreviated, assignments, shared_resolvents
+from dynamics.forms.assignments import assignments, shared_resolvents, with_letters
 from dynamics.forms.conventions import SHADOW, Convention
 from dynamics.forms.opaque import NotLinear
 from dynamics.forms.overrides import defines
@@ -63,6 +63,7 @@ class Form(Record):
     - `moving`: the point of a scheme whose last step a `velocity` sets.
     - `own_start`: whether it gives first values itself.
     - `zero`: the operators that it runs only without.
+    - `is_users`: whether its code is from outside this library, and so must be screened and pinned.
     """
 
     method: AnyMethod
@@ -200,15 +201,13 @@ class Form(Record):
             if self.rule and len(self.rule.equations) > 1:
                 named |= shared_resolvents(list(new.values()), names)
             return assignments(new, named)
-        sides = [(plain(left), plain(right)) for left, right in self.equations]
-        named = shared_resolvents([left - right for left, right in sides], names)
-        lines = [(Vector.of(letter), meaning) for letter, meaning in named.items()]
-        lines += [(abbreviated(left, named), abbreviated(right, named)) for left, right in sides]
+        lines = with_letters([(plain(left), plain(right)) for left, right in self.equations], names)
         if self.indexed:
             return lines
         return lines + self.convention.definitions(names, self.named_scale)
 
     def formula(self, latex: bool, width: float = COLUMN, expanded: bool = False) -> str:
+        """Its `lines`, as a `Printer` writes them."""
         printer = Printer(latex, self.indexed, frozenset(self.functions), frozenset(self.vectors), expanded)
         try:
             return printer.equations(self.lines(), width)

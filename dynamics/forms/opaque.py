@@ -1,6 +1,6 @@
 """Keeping a user's formula from looking inside a symbol, where it would find something else than in a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import NoReturn, Self
 
@@ -69,11 +69,15 @@ class Symbol(Opaque):
     """A stand-in for an array. To the library `==` compares structure; to a formula it is refused."""
 
     __array_ufunc__ = None  # NumPy scalars then defer to the reflected methods
-    digest: int  # a hash that agrees with `same`
 
-    def same(self, other: Self) -> bool:
-        """Whether the two are written alike."""
+    @property
+    def structure(self) -> Hashable:
+        """How it is written, as a value that even a formula may hash and compare."""
         raise NotImplementedError
+
+    def same(self, other: "Symbol") -> bool:
+        """Whether the two are written alike."""
+        return self.structure == other.structure
 
     def __pos__(self) -> Self:
         return self
@@ -81,7 +85,7 @@ class Symbol(Opaque):
     def __hash__(self) -> int:
         if in_formula():
             refuse(f"it looks {self._kind} up in a set or dict")
-        return self.digest
+        return hash(self.structure)
 
     def __eq__(self, other: object) -> bool:
         if in_formula():

@@ -64,7 +64,9 @@ def read_parameter(name: str, value: Timed) -> Number | Schedule:
     if not callable(value):
         return checks.number(value, name, SIGNS.get(name))
     way_out = "Write it with jax.numpy, and jnp.where for a branch"
-    shape = () if name in SIGNS else None  # any other may be a vector
+    shape = None  # it may give a vector
+    if name in SIGNS:
+        shape = ()
     function = foreign.traced(value, f"{name}(t)", foreign.SCALAR, returns=shape, way_out=way_out)
     return Schedule(
         cast(Staged[Array], function), is_vector=jax.eval_shape(function.__call__, foreign.SCALAR).ndim > 0
@@ -77,7 +79,9 @@ def is_array_type(annotation: type | str | None) -> bool:
 
 def singular_start(what: str, t0: Number, counts: bool = False) -> ValueError:
     """The refusal of a formula that is not finite at t0. One that `counts` its steps gets a hint on k."""
-    index = " The index k starts at 0 whatever t0 is, so write 1/(k + 1)." if counts else ""
+    index = ""
+    if counts:
+        index = " The index k starts at 0 whatever t0 is, so write 1/(k + 1)."
     return ValueError(
         f"{what} is not finite at the start, t = {t0:g}, as when it holds 3/t. Start later, with "
         f"t0={t0 + 1:g}, say.{index}"

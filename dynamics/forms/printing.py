@@ -34,13 +34,18 @@ class Printer:
     vectors: frozenset[str] = frozenset()
     expanded: bool = False
 
+    def _either(self, text: str, latex: str) -> str:
+        if self.latex:
+            return latex
+        return text
+
     def word(self, name: str) -> str:
         if self.latex:
             return _subscripted(*_symbol(name))
         return _GREEK.get(name, name)
 
     def at_step(self, name: str, shift: int) -> str:
-        index = f"k{shift:+d}" if shift else "k"
+        index = f"k{shift:+d}".removesuffix("+0")
         if self.latex:
             return _subscripted(*_symbol(name), index)
         return f"{self.word(name)}[{index.replace('-', '−')}]"
@@ -55,9 +60,11 @@ class Printer:
         return unicodedata.normalize("NFC", word + _DOTS[var.order])
 
     def point(self, name: str) -> str:
-        var = Var.read(name, () if self.indexed else SHADOW.points)
+        var = Var.read(name)
+        if not self.indexed:
+            var = Var.read(name, SHADOW.points)
         if var == ANCHOR:
-            return "x_0" if self.latex else "x0"
+            return self._either("x0", "x_0")
         if var.name in self.vectors:
             return self._parameter(var)
         if self.indexed:
@@ -69,8 +76,10 @@ class Printer:
     def _parameter(self, var: Var) -> str:
         if var == COUNT:
             return "k"
+        if var == TIME and self.indexed:
+            return self.at_step("t", 0)
         if var == TIME:
-            return self.at_step("t", 0) if self.indexed else "t"
+            return "t"
         if var.name not in self.varying:
             return self.word(var.name)
         if self.indexed:
@@ -87,7 +96,7 @@ class Printer:
         else:
             var = Var.read(factor)
             text = self._parameter(var)
-            if len(text) > 1 and var.name not in self.varying and not self.latex:
+            if len(text) > 1 and var.name not in self.varying and not self.latex:  # a word
                 text = f"·{text}·"
             if text.startswith(r"\mathrm") and not alone and power == 1:
                 text += r"\,"  # or it would run into the next word
@@ -129,8 +138,10 @@ class Printer:
         return re.sub("·+", "·", text).strip("·") or "1"
 
     def _sum(self, terms: list[tuple[bool, str]]) -> str:
-        minus = "-" if self.latex else "−"
-        text = "".join(f" {minus if negative else '+'} {term}" for negative, term in terms)
+        """Terms, each with whether it is negative, as one sum."""
+        minus = self._either("−", "-")
+        signs = {False: "+", True: minus}
+        text = "".join(f" {signs[negative]} {term}" for negative, term in terms)
         if text.startswith(f" {minus}"):
             return minus + text[3:]
         return text[3:] or "0"
@@ -164,12 +175,9 @@ class Printer:
 
     def _resolvent(self, operator: str, subscript: str) -> str:
         """An operator in capitals has a resolvent J, and a function in small letters a prox."""
+        kind = self._either("prox", r"\operatorname{prox}")
         if operator[0].isupper():
             kind = "J"
-        elif self.latex:
-            kind = r"\operatorname{prox}"
-        else:
-            kind = "prox"
         if self.latex or len(subscript) > 3:
             return f"{kind}_{{{subscript}}}"
         return f"{kind}_{subscript}"
@@ -177,7 +185,7 @@ class Printer:
     def atom(self, atom: Atom) -> str:
         if isinstance(atom, str):
             return self.point(atom)
-        star = "^*" if self.latex else "*"
+        star = self._either("*", "^*")
         name = atom.operator.replace("_star", star)
         if atom.adjoint:
             name += star
@@ -190,8 +198,10 @@ class Printer:
         for atom, c in vector.terms.items():
             products = self._ordered(self._collected(c))
             negative = bool(products) and products[0][1] < 0
-            terms.append((negative, self._scaled(-c if negative else c, self.atom(atom))))
-        if positive := next((term for term in terms if not term[0]), None):
+            if negative:
+                c = -c
+            terms.append((negative, self._scaled(c, self.atom(atom))))
+        if positive := next((term for term in terms if not term[0]), None):  # it leads, as in b − a
             terms.insert(0, terms.pop(terms.index(positive)))
         return self._sum(terms)
 

@@ -132,12 +132,23 @@ def solve(
             found[equation.unknown] = total
             found[equation.partner] = graph.partner(total)
         evaluate = evaluate.given(found)
-    if not rule.implicit:
-        return found
+    if rule.implicit:
+        found |= _solve_together(rule.implicit, evaluate, graph, guesses, scale)
+    return found
+
+
+def _solve_together(
+    equations: Sequence[Equation],
+    evaluate: Evaluation[P],
+    graph: Graph[P],
+    guesses: Mapping[Var, P],
+    scale: list[P],
+) -> dict[Var, P]:
+    """An inner solve. It seeks the sum of an unknown and its partner, which ranges over the whole space."""
 
     def points(totals: list[P]) -> dict[Var, P]:
         new = {}
-        for equation, total in zip(rule.implicit, totals, strict=True):
+        for equation, total in zip(equations, totals, strict=True):
             if equation.partner is None:
                 new[equation.unknown] = total
             else:
@@ -146,22 +157,22 @@ def solve(
 
     def misfits(totals: list[P]) -> list[P]:
         inner = evaluate.given(points(totals))
-        return [inner(equation.scaled) for equation in rule.implicit]
+        return [inner(equation.scaled) for equation in equations]
 
-    first = [guesses[equation.unknown] for equation in rule.implicit]
-    return found | points(root(evaluate.operators.values(), misfits, first, scale))
+    first = [guesses[equation.unknown] for equation in equations]
+    return points(root(evaluate.operators.values(), misfits, first, scale))
 
 
 def root(
     operators: Iterable[Acts[P]], F: Callable[[list[P]], list[P]], guesses: list[P], scale: list[P]
 ) -> list[P]:
     """The points at which F is 0. The operators that F uses know how to solve for their kind of point."""
-    other, solver, *_ = cast(Iterable[Solves], operators)  # A may be a list, so the second one solves
+    _, solver, *_ = cast(Iterable[Solves], operators)  # A may be a list, so the second one solves
     if len(guesses) == 1:
-        return [solver.root(lambda w: F([w])[0], guesses[0], scale, other)]
+        return [solver.root(lambda w: F([w])[0], guesses[0], scale)]
     flat, unflatten = ravel_pytree(guesses)
 
     def flat_misfit(w: Array) -> Array:
         return ravel_pytree(F(unflatten(w)))[0]
 
-    return unflatten(solver.root(flat_misfit, flat, scale, other))
+    return unflatten(solver.root(flat_misfit, flat, scale))

@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeGuard, overload
 
@@ -113,12 +113,9 @@ class Scalar(Symbol):
         """A power of it in brackets, which products do not multiply out."""
         return Scalar.named(_Bracket(self.terms), power)
 
-    def same(self, other: "Scalar") -> bool:
-        return self.terms == other.terms
-
     @property
-    def digest(self) -> int:  # type: ignore[override]
-        return hash(frozenset(self.terms.items()))
+    def structure(self) -> Hashable:
+        return frozenset(self.terms.items())
 
     def _value(self) -> Fraction:
         """The `constant`, for a formula that cannot do without it."""
@@ -246,7 +243,7 @@ class _Bracket(Scalar):
     """A sum as a factor. It is a key, which no formula sees, so it always compares by structure."""
 
     def __hash__(self) -> int:
-        return self.digest
+        return hash(self.structure)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scalar) and self.same(other)

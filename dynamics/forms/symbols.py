@@ -1,6 +1,6 @@
 """Symbolic points. Running a formula on them records it as linear combinations of atoms."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Generic, NoReturn, cast
 
@@ -20,15 +20,16 @@ class Applied:
     step: Scalar | None = None
     adjoint: bool = False
 
+    @property
+    def structure(self) -> Hashable:
+        """How it is written. A formula may not compare the symbols themselves."""
+        return self.operator, self.adjoint, self.argument.structure, getattr(self.step, "structure", None)
+
     def __hash__(self) -> int:
-        return hash((self.operator, self.argument.digest, self.step is None))
+        return hash((self.operator, self.argument.structure))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Applied) or self.operator != other.operator or self.adjoint != other.adjoint:
-            return False
-        if self.step is None or other.step is None:
-            return self.step is other.step and self.argument.same(other.argument)
-        return self.step.same(other.step) and self.argument.same(other.argument)
+        return isinstance(other, Applied) and self.structure == other.structure
 
 
 LISTED = "it takes a list of operators"
@@ -42,19 +43,15 @@ class Vector(Symbol):
 
     def __init__(self, terms: Mapping[Atom, Scalar]):
         self.terms = {atom: c for atom, c in terms.items() if c.terms}
-        self.digest = hash(frozenset((atom, c.digest) for atom, c in self.terms.items()))
-
-    def __reduce__(self) -> tuple[type["Vector"], tuple[dict[Atom, Scalar]]]:
-        return Vector, (self.terms,)  # another process hashes names otherwise
+        self._structure = frozenset((atom, c.structure) for atom, c in self.terms.items())
 
     @staticmethod
     def of(atom: Atom) -> "Vector":
         return Vector({atom: Scalar.of(1)})
 
-    def same(self, other: "Vector") -> bool:
-        if self.digest != other.digest or len(self.terms) != len(other.terms):
-            return False
-        return all(c.same(other[atom]) for atom, c in self.terms.items())
+    @property
+    def structure(self) -> Hashable:
+        return self._structure
 
     def __getitem__(self, atom: Atom) -> Scalar:
         if not isinstance(atom, str | Applied):

@@ -39,7 +39,8 @@ def tex_text(text: str) -> str:
     """Any text, so that LaTeX prints it as typed."""
     special = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", " ": r"\ ", "-": r"\text{-}"}
     special |= {c: f"{{{c} }}" for c in "<>:"}  # braces drop the spacing, and with the space no tag opens
-    return "".join(special.get(c, f"\\{c}" if c in "_%$#&{}" else c) for c in text)
+    special |= {c: f"\\{c}" for c in "_%$#&{}"}
+    return text.translate(str.maketrans(special))
 
 
 def tex_formula(formula: str) -> str:

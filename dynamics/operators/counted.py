@@ -108,8 +108,8 @@ class Counted:
         """(I + λDT(x))⁻¹v."""
         return self.operator._solve_tangent(x, v, lam)
 
-    def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array], other: "Counted") -> Array:
-        """The w with F(w) = 0, where F uses this operator and the other."""
+    def root(self, F: Callable[[Array], Array], guess: Array, scale: list[Array]) -> Array:
+        """The w with F(w) = 0, where F uses the operators of this tally."""
         F, charge = self.tally.metered(F)
         smooth = not foreign.is_hosted(self.tally.operators)
         w, calls = roots.root(F, guess, total_norm(scale), differentiable=smooth)

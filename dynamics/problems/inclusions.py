@@ -1,4 +1,4 @@
-"""Problems, and the starts that fit them."""
+"""`Inclusion`, and how a problem is made ready for a start."""
 
 from collections.abc import Sequence
 
@@ -56,11 +56,19 @@ class Inclusion(Module):
         self.z0 = _optional_array(z0, "z0")
 
     def __repr__(self) -> str:
-        title = f"{self.name}: " if self.name else ""
-        known = "" if self.solution is None else f"\n  solution = {short(self.solution)}"
+        text = "\n  ".join(self._lines())
+        if self.name:
+            return f"{self.name}: {text}"
+        return text
+
+    def _lines(self) -> list[str]:
+        """The problem's statement, and a line for each of its parts."""
         operators = self._problem().operators
-        lines = "".join(f"\n  {name} = {operator}" for name, operator in operators.items())
-        return f"{title}0 ∈ {' + '.join(f'{name}(x)' for name in operators)}{lines}{known}"
+        lines = ["0 ∈ " + " + ".join(f"{name}(x)" for name in operators)]
+        lines += [f"{name} = {operator}" for name, operator in operators.items()]
+        if self.solution is not None:
+            lines.append(f"solution = {short(self.solution)}")
+        return lines
 
     def as_inclusion(self) -> "Inclusion":
         """The problem as 0 ∈ A(x) + B(x). Every problem here already is one, so this is itself."""
@@ -126,10 +134,14 @@ def like(problem: Inclusion, earlier: Inclusion, x: np.ndarray) -> Inclusion:
 
 
 def _laid_out(problem: Inclusion, start: ArrayLike | None) -> Problem:
+    """Its operators, for points whose parts are shaped as in this start."""
     committed = problem.x0 is not None or problem.solution is not None
     return problem_of(problem).for_start(start, committed)
 
 
 def _with(problem: Inclusion, ready: Problem) -> Inclusion:
+    """The user's problem with these operators; and the very same object if they are its own."""
     new = {name: T for name, T in ready.operators.items() if T is not getattr(problem, name)}
-    return changed(problem, **new) if new else problem
+    if not new:
+        return problem
+    return changed(problem, **new)

@@ -28,9 +28,8 @@ class Problem(Record):
     B: Operator
     C: Operator | None = eqx.field(default=None, kw_only=True)
 
-    optional: ClassVar[tuple[str, ...]] = (
-        "C",
-    )  # a method gets these only by asking, and 0 if they are absent
+    # A method gets these only by asking, and 0 if they are absent.
+    optional: ClassVar[tuple[str, ...]] = ("C",)
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -58,6 +57,7 @@ class Problem(Record):
         return isinstance(self.A, OperatorList)
 
     def _listed(self) -> dict[str, Operator]:
+        """A by its name; or, if it is several operators, those as A1, A2, …"""
         if isinstance(self.A, OperatorList):
             return {f"A{i}": term for i, term in enumerate(self.A.terms, 1)}
         return dict(A=self.A)
@@ -74,9 +74,8 @@ class Problem(Record):
 
     def operands(self, convention: Convention, tally: Tally) -> dict[str, Acts[Array]]:
         """All that such a method may be given, by name."""
-        absent = {name: Zero() for name in self.optional if name not in self.operators}
-        found: dict[str, Acts[Array]]
-        found = {name: Counted(operator, name, tally) for name, operator in (self.operators | absent).items()}
+        operators = self.operators | dict(C=self.C or Zero())
+        found: dict[str, Acts[Array]] = {name: Counted(T, name, tally) for name, T in operators.items()}
         if self.is_list:
             found["A"] = CountedList(Counted(term, name, tally) for name, term in self._listed().items())
         return found

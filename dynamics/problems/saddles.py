@@ -25,6 +25,7 @@ from dynamics.problems.problem import D, Problem
 
 
 def _is_pair(value: ArrayLike | None) -> TypeGuard[Sequence[ArrayLike]]:
+    """Whether a user's point is given as (u, v), rather than as one vector."""
     if isinstance(value, tuple | list):
         return len(value) == 2
     shape: Shape = getattr(value, "shape", ())
@@ -161,12 +162,19 @@ class Saddle(Inclusion):
         matrix = as_matrix(K, "K")
         if not matrix.has_adjoint:
             raise ValueError("K has no adjoint, which is needed here; define its rmatvec.")
-        shapes = (matrix.shape[1:], matrix.shape[:1]) if matrix.shape else ()
-        functions = Product([g or Zero(), f.inverse() if f else f_star or Zero()], [1, 1])
+        shapes: tuple[Shape, ...] = ()
+        if matrix.shape:
+            shapes = (matrix.shape[1:], matrix.shape[:1])
+        if f:
+            f_star = f.inverse()
+
+        def product(on_u: Operator | None, on_v: Operator | None) -> Product:
+            return changed(Product([on_u or Zero(), on_v or Zero()], [1, 1]), shapes=shapes)
+
         smooth = None
         if C is not None:
-            smooth = changed(Product([C, Zero()], [1, 1]), shapes=shapes)
-        paired = SaddleProblem(changed(functions, shapes=shapes), Coupling(matrix, shapes), C=smooth)
+            smooth = product(C, None)
+        paired = SaddleProblem(product(g, f_star), Coupling(matrix, shapes), C=smooth)
         if _is_pair(x0):
             paired = paired.shaped(x0, "x0")
         elif _is_pair(solution):
@@ -174,10 +182,12 @@ class Saddle(Inclusion):
         self.A = paired.A
         self.B = paired.B
         self.C = paired.C
-        self.z0 = None
+        self.solution = self.x0 = self.z0 = None
         self.name = name and str(name)
-        self.solution = None if solution is None else paired.read(solution, "solution")
-        self.x0 = None if x0 is None else paired.read(x0, "x0")
+        if solution is not None:
+            self.solution = paired.read(solution, "solution")
+        if x0 is not None:
+            self.x0 = paired.read(x0, "x0")
 
     @property
     def g(self) -> Operator:
@@ -189,12 +199,11 @@ class Saddle(Inclusion):
         """The function of v."""
         return self.A.blocks[1]
 
-    def __repr__(self) -> str:
-        title = f"{self.name}: " if self.name else ""
-        parts = f"g = {self.g}\n  f_star = {self.f_star}\n  K = {short(self.B.K)}"
-        if self.C is not None:
-            return f"{title}min_u max_v g(u) + c(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}\n  ∇c = {self.C.blocks[0]}"
-        return f"{title}min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)\n  {parts}"
+    def _lines(self) -> list[str]:
+        parts = [f"g = {self.g}", f"f_star = {self.f_star}", f"K = {short(self.B.K)}"]
+        if self.C is None:
+            return ["min_u max_v g(u) + ⟨Ku, v⟩ − f*(v)", *parts]
+        return ["min_u max_v g(u) + c(u) + ⟨Ku, v⟩ − f*(v)", *parts, f"∇c = {self.C.blocks[0]}"]
 
     def _problem(self) -> SaddleProblem:
         return SaddleProblem(self.A, self.B, C=self.C)
