@@ -11,7 +11,7 @@ from jax import Array
 
 from discretizations.schemes import Scheme
 from dynamics.engine import Number, Points, changed, checks, foreign, is_traced, norm
-from dynamics.forms.parameters import Parameter, Schedule
+from dynamics.forms.parameters import Parameter
 from dynamics.matrices.dense import Multiple
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, is_affine
@@ -31,7 +31,7 @@ class ADMM(Scheme):
     _why_no_formula: ClassVar[str] = "its u-step solves with K*K"
 
     def __check_init__(self) -> None:
-        if not isinstance(self.rho, Schedule):
+        if not callable(self.rho):
             checks.number(self.rho, "rho", "positive")
 
     def start(self, g: Counted, f_star: Counted, K: CountedMap, u: Array) -> Points:

@@ -8,10 +8,10 @@ from jax import Array
 
 from discretizations.derivation import discretize
 from discretizations.schemes import Scheme, advance
-from dynamics.engine import EPS, Number, Points, is_traced, norm
+from dynamics.engine import EPS, Number, Points, checks, is_traced, norm
 from dynamics.flows import ShadowFlow
 from dynamics.forms.form import form_of
-from dynamics.forms.parameters import Parameter, Schedule
+from dynamics.forms.parameters import Parameter
 from dynamics.forms.reading import Inputs
 from dynamics.operators.counted import Counted
 
@@ -37,8 +37,9 @@ class _Searching(Scheme):
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():
-            if isinstance(value, Schedule):
+            if callable(value):
                 raise ValueError(f"{name} must be a number, since the search chooses the later steps.")
+            value = checks.number(value, name)
             if is_traced(value):
                 continue
             if name in ("delta", "shrink") and not 0 < value < 1:

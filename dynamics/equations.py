@@ -55,6 +55,8 @@ class Flow(Method):
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if isinstance(value, Schedule):
+                continue
             listed = isinstance(value, list) or (isinstance(value, tuple) and is_array_type(field.type))
             if (listed or _is_vector(value)) and not field.metadata.get("static"):
                 object.__setattr__(self, field.name, checks.real_array(value, field.name))

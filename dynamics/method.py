@@ -58,6 +58,7 @@ class Method(Module):
             cls.name = cls.__name__
 
     def __check_init__(self) -> None:
+        # A subclass's own check may see a function of t either as it was given, or as a `Schedule`.
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             numeric = field.name in SIGNS or field.type in (float, "float") or isinstance(value, float)

@@ -182,3 +182,35 @@ def test_a_function_in_a_field_that_is_no_float_names_the_remedy():
 
     with pytest.raises(TypeError, match="alpha: float"):
         sd.iterate(Descent(lambda t: 1 / (t + 2)), sd.problems.rotation(), steps=2)
+
+
+class Pushed(sd.Flow):
+    lam: float
+    push: jax.Array
+
+    def equation(self, A, B, dx):
+        return dx, self.lam * self.push
+
+
+def test_a_flow_with_a_vector_that_varies_can_have_a_parameter_replaced():
+    flow = Pushed(1.0, lambda t: jnp.array([t, 1.0])).replace(lam=2.0)
+    run = sd.integrate(flow, sd.Inclusion(op.Zero(), op.Zero()), [0.0, 0.0], t_end=3)
+    close(run.x[-1], [9, 6], 1e-8)
+
+
+def test_admm_takes_a_rho_that_varies():
+    """On ½u² + |u|, where both of its steps have a closed form."""
+    u, w, v = 5.0, 5.0, 0.0
+    for rho in (1, 2, 3):
+        u = (rho * w - v) / (1 + rho)
+        w = np.sign(u + v / rho) * max(abs(u + v / rho) - 1 / rho, 0)
+        v += rho * (u - w)
+    problem = sd.Saddle(op.Linear(1.0), f=op.L1Norm(), K=np.eye(1))
+    run = sd.iterate(sd.methods.admm(lambda t: 1 + t), problem, ([5.0], [0.0]), steps=3)
+    close(run.x[-1], [u, v])
+
+
+@pytest.mark.parametrize("search", [sd.methods.shadow_dr_adaptive, sd.methods.shadow_dr_backtracking])
+def test_a_search_refuses_a_step_that_varies(search):
+    with pytest.raises(ValueError, match="lam must be a number, since the search chooses"):
+        search(lambda t: 1 / (1 + t))
