@@ -11,6 +11,7 @@ from jax import Array
 
 from discretizations.schemes import Scheme
 from dynamics.engine import Number, Points, changed, checks, foreign, is_traced, norm
+from dynamics.forms.opaque import refuse
 from dynamics.forms.parameters import Parameter
 from dynamics.matrices.dense import Multiple
 from dynamics.operators.base import Operator
@@ -38,7 +39,8 @@ class ADMM(Scheme):
         return dict(w=K(u))
 
     def step(self, g: Counted, f_star: Counted, K: CountedMap, u: Array, w: Array, v: Array) -> Points:
-        assert self._solve is not None
+        if self._solve is None:  # it has met no problem yet
+            refuse("its u-step is a minimization, which depends on g and K together")
         u = self._solve(g, K, w - v / self.rho, self.rho)
         Ku = K(u)
         new_v = f_star.resolvent(v + self.rho * Ku, self.rho)  # by Moreau's identity, f itself is not needed
