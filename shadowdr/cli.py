@@ -209,7 +209,9 @@ def _operator_class(is_convex: bool, lipschitz: float, cocoercive: float | None)
 
 
 def _finite(bound: float) -> float | None:
-    return None if bound == math.inf else bound
+    if bound == math.inf:
+        return None
+    return bound
 
 
 def _write(comparison: sd.Comparison, path: Path) -> None:

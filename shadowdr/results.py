@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Literal, ParamSpec, TypedDict, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Literal, ParamSpec, TypedDict, TypeVar, Unpack, cast, overload
 
 import jax
 
@@ -15,6 +15,7 @@ from dynamics import integration
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.runs import pacing
+from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.run import Run
 from shadowdr.analysis import comparison
 from shadowdr.analysis.comparison import Overlay
@@ -30,7 +31,6 @@ if TYPE_CHECKING:  # matplotlib loads at the first plot, and not before
     from matplotlib.figure import Figure
 
 P = ParamSpec("P")
-Plain = TypeVar("Plain")
 Public = TypeVar("Public")
 
 
@@ -112,39 +112,39 @@ class Sweep(sweeps.Outcomes):
         csv_files.sweep_to_csv(self, path)
 
 
-def as_comparison(plain: Overlay[Run]) -> Comparison:
-    """The same comparison, with the public types."""
-    runs = {name: Result.of(run) for name, run in plain.runs.items()}
-    flow = comparison.flow_of(plain)
-    return Comparison(None if flow is None else Result.of(flow), runs, plain.gaps, comparison.notes_of(plain))
+def _public(plain: object) -> object:
+    """A run, a comparison or a sweep with its public type. Anything else stays as it is."""
+    if isinstance(plain, Run):
+        return Result.of(plain)
+    if isinstance(plain, sweeps.Outcomes):
+        return Sweep(**vars(plain))
+    if isinstance(plain, Overlay):
+        flow = comparison.flow_of(plain)
+        runs = {name: Result.of(run) for name, run in plain.runs.items()}
+        return Comparison(flow and Result.of(flow), runs, plain.gaps, comparison.notes_of(plain))
+    return plain
 
 
-def _as_sweep(plain: sweeps.Outcomes) -> Sweep:
-    return Sweep(**vars(plain))
-
-
-def _published(function: Callable[P, Plain], convert: Callable[[Plain], Public]) -> Callable[P, Public]:
+def _published(function: Callable[P, object], returns: type[Public]) -> Callable[P, Public]:
     """The function with a progress bar, giving the public type also when Ctrl-C cuts it short."""
 
     @functools.wraps(function)
     def published(*args: P.args, **kwargs: P.kwargs) -> Public:
         try:
             with progress.shown():
-                return convert(function(*args, **kwargs))
+                return cast(Public, _public(function(*args, **kwargs)))
         except pacing.Interrupted as stop:
-            if isinstance(stop.result, Run):
-                raise pacing.Interrupted(Result.of(stop.result)) from None
-            raise pacing.Interrupted(convert(stop.result)) from None
+            raise pacing.Interrupted(_public(stop.result)) from None
 
     published.__module__ = __name__  # where pickle will look for it
     return published
 
 
-integrate = _published(integration.integrate, Result.of)
-iterate = _published(iteration.iterate, Result.of)
-lyapunov = _published(discretizations.lyapunov_on_runs.lyapunov, lambda energy: energy)
-compare = _published(comparison.compare, as_comparison)
-sweep = _published(sweeps.sweep, _as_sweep)
+integrate = _published(integration.integrate, Result)
+iterate = _published(iteration.iterate, Result)
+lyapunov = _published(discretizations.lyapunov_on_runs.lyapunov, Lyapunov)
+compare = _published(comparison.compare, Comparison)
+sweep = _published(sweeps.sweep, Sweep)
 
 
 def load(path: PathLike) -> Result | Comparison | Sweep | SavedProof:
@@ -155,11 +155,4 @@ def load(path: PathLike) -> Result | Comparison | Sweep | SavedProof:
 
     A type checker cannot know which kind a file holds; tell it with `isinstance(loaded, Result)`.
     """
-    plain = saving.read(path)
-    if isinstance(plain, SavedProof):
-        return plain
-    if isinstance(plain, sweeps.Outcomes):
-        return _as_sweep(plain)
-    if isinstance(plain, Run):
-        return Result.of(plain)
-    return as_comparison(plain)
+    return cast("Result | Comparison | Sweep | SavedProof", _public(saving.read(path)))

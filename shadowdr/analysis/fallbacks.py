@@ -5,7 +5,6 @@ They are computed after the run has ended, and a failure then must not cost the 
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from discretizations.lyapunov_on_runs import lyapunov
 from dynamics.engine import checks
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.lyapunov_values import Lyapunov, NoLyapunov
-from dynamics.runs.run import Recorded, Run, cause, ledger
+from dynamics.runs.run import Recorded, Run, cause, ledger, saved_times
+from shadowdr.analysis.series import Curve, lengths
 from shadowdr.display import progress
 
 
@@ -37,30 +37,44 @@ def lyapunov_or_reason(result: Run) -> Lyapunov | str:
         return Failure(_failed(result, "Lyapunov quantity", error))
 
 
-class Distance(NamedTuple):
-    """‖x − x̄‖² along a run, which figures show where there is no V. Nothing is claimed of it."""
+def lyapunov_or_warning(result: Run) -> Lyapunov | str:
+    """As `lyapunov_or_reason`, for a file, which has no place to tell of a failure."""
+    energy = lyapunov_or_reason(result)
+    if isinstance(energy, Failure):
+        checks.warn(energy)
+    return energy
 
-    t: np.ndarray
-    values: np.ndarray
-    floor: float
-    note: str | None
+
+def energy_curves(
+    runs: Mapping[str, Run], energies: Mapping[str, Lyapunov | str], one_problem: bool
+) -> dict[str, Curve]:
+    """Each run's V; or else ‖x − x̄‖², of which nothing is claimed. A run with no x̄ either is left out.
+
+    Runs that are all on `one_problem` share their x̄.
+    """
+    beside = energies.values() if one_problem else []
+    curves = {}
+    for label, run in runs.items():
+        energy = energies[label]
+        if isinstance(energy, Lyapunov):
+            curve = Curve(energy.t, energy.values, energy.floor, energy.note)
+        elif found := distance(run, column_and_note(run, "x")[0], beside):
+            with np.errstate(over="ignore"):
+                curve = found._replace(values=found.values**2, floor=found.floor**2)
+        else:
+            continue
+        curves[label] = curve._replace(doubt="x̄'s error" if curve.doubt else None)
+    return curves
 
 
-def distance(result: Run, beside: Iterable[Lyapunov | str] = ()) -> Distance | None:
-    """‖x − x̄‖² along a run, with x̄ as `solution` finds it; None if there is none."""
-    bar, error, note = solution(result, beside)
+def distance(result: Run, x: np.ndarray, beside: Iterable[Lyapunov | str], own: bool = False) -> Curve | None:
+    """The distance of each row of x from the x̄ that `solution` finds; None if it finds none."""
+    bar, error, note = solution(result, beside, own)
     if bar is None:
         return None
-    values, floor = distances(column_and_note(result, "x")[0], bar)
-    with np.errstate(over="ignore"):
-        return Distance(result.t, values**2, (floor + error) ** 2, note)
-
-
-def distances(x: np.ndarray, bar: np.ndarray) -> tuple[np.ndarray, float]:
-    """The distance of each row of x from x̄, and the size of its round-off."""
-    with np.errstate(over="ignore"):
-        values = np.linalg.norm((x - bar).reshape(len(x), -1), axis=1)
-    return values, 4e-16 * float(np.linalg.norm(x[0]) + np.linalg.norm(bar))
+    round_off = 4e-16 * float(np.linalg.norm(x[0]) + np.linalg.norm(bar))
+    doubt = "residual of the solution" if note else None
+    return Curve(saved_times(result), lengths(x - bar), round_off + error, doubt)
 
 
 def solution(
@@ -85,12 +99,6 @@ def solution(
     if result.problem.solution is None or "solution= is not one" in str(saved):
         return None, 0.0, None
     return np.asarray(result.problem.solution), 0.0, None
-
-
-def is_negative(values: np.ndarray, floor: float) -> bool:
-    """Whether a quantity goes below 0 by more than its floor and its round-off."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    return bool((values < -floor - 1e-12 * largest).any())
 
 
 def remark(energy: Lyapunov | str) -> str | None:
@@ -132,3 +140,9 @@ def records(recorded: Recorded | None) -> Mapping[str, np.ndarray]:
     if isinstance(recorded, Mapping):
         return recorded
     return dict(recorded=recorded)
+
+
+def require_one_run(result: Run, remedy: str) -> None:
+    """Refuse a batch of runs, which no file or figure can hold."""
+    if np.ndim(result.t) != 1:
+        raise ValueError(f"This result holds a batch of runs from jax.vmap; {remedy}.")

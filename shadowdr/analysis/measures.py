@@ -22,6 +22,7 @@ from dynamics.runs.states import State, named_state
 from dynamics.runs.steppers import Recorder
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.fallbacks import column
+from shadowdr.analysis.series import finite, lengths
 from shadowdr.analysis.stand_ins import SavedProblem
 
 Quantity = str | Callable[[State], ArrayLike]
@@ -51,8 +52,7 @@ def measure(
 
     The runs `beside` it are on the same problem, and may know its solution.
     """
-    if np.ndim(run.t) != 1:
-        raise ValueError("This result holds a batch of runs from jax.vmap; plot its arrays with matplotlib.")
+    fallbacks.require_one_run(run, "plot its arrays with matplotlib")
     records = fallbacks.records(run.recorded)
     if isinstance(quantity, str):
         if quantity in records and not (ergodic and quantity in LABELS):
@@ -72,7 +72,10 @@ def measure(
         return _energy(run, ergodic)
     if quantity == "residual":
         return _residual(run, ergodic)
-    x = reruns.means(run) if ergodic else column(run, "x")
+    if ergodic:
+        x = reruns.means(run)
+    else:
+        x = column(run, "x")
     if quantity == "distance":
         return _distance(run, x, beside)
     if isinstance(run.problem, SavedProblem):
@@ -91,23 +94,18 @@ def within_noise(run: Run) -> np.ndarray | bool:
     x = column(run, "x")
 
     def noise(settings: Used) -> np.ndarray:
-        error = 1e-14 * _lengths(x)
+        error = 1e-14 * lengths(x)
         if "rtol" in settings and settings.get("dt") is None:
-            error += settings["rtol"] * _lengths(x) + settings["atol"] * x[0].size ** 0.5
+            error += settings["rtol"] * lengths(x) + settings["atol"] * x[0].size ** 0.5
         return error
 
     return column(run, "residual") * column(run, "lam") < by_part(run, noise)
 
 
-def _lengths(rows: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
-
-
 def _signed(values: np.ndarray, floor: float = 0.0) -> Measured:
     """A quantity with its floor. One that dips a little below 0 is wrong by that much, which raises it."""
-    finite = values[np.isfinite(values)]
-    dip = -finite.min(initial=0.0)
-    top = finite.max(initial=0.0)
+    dip = -finite(values).min(initial=0.0)
+    top = finite(values).max(initial=0.0)
     if not floor < dip <= 1e-3 * top:
         return Measured(values, floor)
     if dip > 1e-12 * top:
@@ -184,14 +182,13 @@ def _energy(run: Run, ergodic: bool) -> Measured:
 
 def _distance(run: Run, x: np.ndarray, beside: Iterable[Run]) -> Measured:
     saved = filter(None, [ledger(other).energy for other in (run, *beside)])
-    bar, error, note = fallbacks.solution(run, saved, own=True)
-    if bar is None:
+    found = fallbacks.distance(run, x, saved, own=True)
+    if found is None:
         raise Unavailable(
             f"No solution is known for {run.method.name} to measure from; give the problem its solution=, "
             'or plot the "residual".'
         )
-    values, round_off = fallbacks.distances(x, bar)
-    return Measured(values, round_off + error, "residual of the solution" if note else None)
+    return Measured(found.values, found.floor, found.doubt)
 
 
 def _evaluated(run: Run, function: Callable[..., Value], x: np.ndarray, what: str) -> Measured:
@@ -203,13 +200,12 @@ def _evaluated(run: Run, function: Callable[..., Value], x: np.ndarray, what: st
         reason = str(error).partition(", so")[0].rstrip(".")
         raise Unavailable(f"The problem has no {what}: {reason}. {_BY_HAND}") from error
     values = np.asarray(found.total)
-    finite = np.isfinite(values)
-    if not finite.any():
+    if not finite(values).size:
         raise Unavailable(
             f"The {what} is infinite all along {run.method.name}, as a constraint is never met. {_BY_HAND}"
         )
-    round_off = 8 * EPS * float(found.size[finite][values[finite].argmin()])
-    moved = found.moved > 1e-9 * _lengths(x)
+    round_off = 8 * EPS * float(found.size[np.isfinite(values)][finite(values).argmin()])
+    moved = found.moved > 1e-9 * lengths(x)
     return Measured(values, round_off, projected=bool(moved[1:].any()))  # the start does not count
 
 
@@ -227,7 +223,7 @@ def _objective_gap(run: Run, x: np.ndarray, optimum: float | None) -> Measured:
         optimum, error = _optimum(run)
     values = objective.values - optimum
     # No value can be below the true optimum, so one that is shows how wrong this one is.
-    error = max(error, -values[np.isfinite(values)].min())
+    error = max(error, -finite(values).min())
     doubt = None
     if error > 100 * objective.floor:
         doubt = f"optimal value uncertain by {error:.0e}"

@@ -12,6 +12,7 @@ from jax import Array
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import Shape
+from dynamics.forms.conventions import SHADOW
 from dynamics.operators.base import Operator
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.inclusions import problem_of
@@ -64,7 +65,7 @@ def outlines(result: Run) -> list[np.ndarray]:
     circle = np.c_[np.cos(angles), np.sin(angles)][:, : point.size]
     far = 40 * (np.abs(seen).max() or 1.0) * circle
     traced = []
-    for name, operator in problem_of(result.problem).operators.items():
+    for name, (operator, _) in problem_of(result.problem).terms(SHADOW, point.shape).items():
         project = _resolvent(operator, point.shape)
         try:
             if operator.is_set and operator.monotone:
@@ -140,8 +141,8 @@ def pieces(outline: np.ndarray) -> list[np.ndarray]:
     return [first, *(part[1:] for part in others)]
 
 
-def solution(results: list[Run]) -> np.ndarray | None:
-    """The problem's solution, or else the one that a Lyapunov quantity measures from."""
+def marked_solution(results: list[Run]) -> np.ndarray | None:
+    """The x̄ that a figure marks: the problem's solution, or else the one that a V measures from."""
     if results[0].problem.solution is not None:
         return np.ravel(results[0].problem.solution)
     for energy in map(lyapunov_or_reason, results):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from shadowdr.analysis.series import finite
+
 
 def bounding_box(*clouds: np.ndarray) -> np.ndarray:
     """The least box around the finite points of some arrays, which have a point in each row."""
-    points = np.concatenate(clouds)
-    points = points[np.isfinite(points).all(1)]
+    points = finite(np.concatenate(clouds))
     return np.stack([points.min(0), points.max(0)])
 
 

@@ -296,4 +296,6 @@ class Explorer:
 
 
 def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, ValueError) else cause(error)
+    if isinstance(error, ValueError):
+        return str(error)
+    return cause(error)

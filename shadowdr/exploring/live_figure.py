@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from dynamics.runs.run import Run
 from shadowdr.analysis import outlines
+from shadowdr.analysis.series import finite, flat
 from shadowdr.exploring import axis_limits
 from shadowdr.exploring.browser_canvas import BrowserCanvas
 from shadowdr.exploring.panels import Panel
@@ -51,28 +52,12 @@ class LiveFigure:
         self.on_click = on_click
         self.backdrop: _Backdrop | None = None
         first = min(runs.values(), key=lambda run: run.status == "diverged")
-        self.indices = planes.liveliest(planes.flat(first.x), 2).tolist()
+        self.indices = planes.liveliest(flat(first.x), 2).tolist()
         figure = Figure(figsize=_INCHES, dpi=_DPI)
         figure.subplots_adjust(left=0.1, right=0.975, bottom=0.24, top=0.89, wspace=0.24)
         self.plane, self.history = figure.subplots(1, 2)
 
-        names = ["x", "y"]
-        sets = []
-        anchors = self._points(first, variable)[:1]
-        if len(self.indices) == 2:
-            names = [name.translate(_SUBSCRIPTS) for name in planes.coordinate_names(first, self.indices)]
-            sets = outlines.outlines(first)
-            planes.draw_sets(self.plane, sets)
-            if solution is not None:
-                point = np.ravel(solution)[self.indices]
-                self.plane.plot(*point, **SOLUTION)
-                anchors = np.vstack([anchors, point])
-        self.coordinates = dict(zip(names, self.indices, strict=False))
-        paths = {label: self._points(run) for label, run in runs.items()}
-        opening = axis_limits.around_paths(paths, _diverged(runs), anchors)
-        self.landmarks = axis_limits.landmarks(anchors, opening, sets)
-        self.plane.set(xlabel=names[0], ylabel=names[1])
-        self.plane.set_title(f"click to move the start {variable}0", size="medium", y=1)
+        self._set_up_plane(runs, first, solution)
         self.history.set(xlabel="t")
         for axis in (self.plane.xaxis, self.plane.yaxis, self.history.xaxis):
             axis.set_major_locator(_few_ticks())
@@ -94,6 +79,29 @@ class LiveFigure:
         self.canvas.mpl_connect("draw_event", self._keep_backdrop)
         self.canvas.mpl_connect("button_press_event", self._clicked)
 
+    def _set_up_plane(self, runs: dict[str, Run], first: Run, solution: np.ndarray | None) -> None:
+        """Name its axes, draw the sets and the solution, and choose the landmarks that stay in view."""
+        names = ["x", "y"]
+        sets = []
+        anchors = self._points(first, self.variable)[:1]
+        if len(self.indices) == 2:
+            names = [name.translate(_SUBSCRIPTS) for name in planes.coordinate_names(first, self.indices)]
+            sets = outlines.outlines(first)
+            planes.draw_sets(self.plane, sets)
+            if solution is not None:
+                point = np.ravel(solution)[self.indices]
+                self.plane.plot(*point, **SOLUTION)
+                anchors = np.vstack([anchors, point])
+        self.coordinates = dict(zip(names, self.indices, strict=False))
+        self.landmarks = axis_limits.landmarks(anchors, self._around(runs, anchors), sets)
+        self.plane.set(xlabel=names[0], ylabel=names[1])
+        self.plane.set_title(f"click to move the start {self.variable}0", size="medium", y=1)
+
+    def _around(self, runs: dict[str, Run], anchors: np.ndarray) -> np.ndarray:
+        """A box around the paths and the anchors."""
+        paths = {label: self._points(run) for label, run in runs.items()}
+        return axis_limits.around_paths(paths, _diverged(runs), anchors)
+
     def _clicked(self, event: MouseEvent) -> None:
         if self.plane.contains(event)[0]:
             pixel = np.ptp(self.plane.get_xlim()) / self.plane.bbox.width
@@ -102,11 +110,11 @@ class LiveFigure:
             self.on_click(dict(zip(self.indices, point, strict=False)))
 
     def _points(self, run: Run, name: str = "x") -> np.ndarray:
-        points = planes.flat(getattr(run, name))[:, self.indices]
+        points = flat(getattr(run, name))[:, self.indices]
         if len(self.indices) == 2:
             return points
         if name == "x":
-            return np.c_[points, planes.flat(run.y)]
+            return np.c_[points, flat(run.y)]
         return np.c_[points, np.zeros(len(points))]
 
     def show(self, runs: dict[str, Run], panel: Panel) -> None:
@@ -131,13 +139,13 @@ class LiveFigure:
 
     def _move_paths(self, runs: dict[str, Run]) -> list[list[float]]:
         """Set the lines in the plane. Returns the corners of the part to show."""
-        paths = {label: self._points(run) for label, run in runs.items()}
-        for label, line in self.paths.items():
-            points = paths.get(label, np.empty((0, 2)))
-            line.set(data=points.T, markevery=curves.marked(len(points), 100))
+        for line in self.paths.values():
+            line.set(data=([], []), markevery=None)
+        for label, run in runs.items():
+            self.paths[label].set(data=self._points(run).T, markevery=curves.marked(len(run.t), 100))
         start = self._points(next(iter(runs.values())), self.variable)[:1]
         self.start.set_data(*start.T)
-        box = axis_limits.around_paths(paths, _diverged(runs), np.r_[start, self.landmarks])
+        box = self._around(runs, np.r_[start, self.landmarks])
         before = None
         if self.backdrop:
             before = np.array(self.backdrop.plane)
@@ -158,11 +166,7 @@ class LiveFigure:
 
     def _heights(self, panel: Panel, diverged: set[str]) -> tuple[float, float]:
         """The bottom and the top of the right-hand panel."""
-        values = {}
-        for label, (_, rows) in panel.curves.items():
-            finite = rows.T[np.isfinite(rows).all(0)]
-            if len(finite):
-                values[label] = finite
+        values = {label: finite(rows.T) for label, (_, rows) in panel.curves.items() if finite(rows.T).size}
         if not values:
             return 1e-4, 1e2
         starts = np.concatenate([rows[0] for rows in values.values()])

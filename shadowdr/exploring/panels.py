@@ -1,7 +1,7 @@
 """What the explorer says of its runs: curves against time, as numbers to draw, and lines of text."""
 
 import contextlib
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,15 +11,8 @@ from discretizations.lyapunov_on_runs import needs_prover
 from dynamics.runs.lyapunov_values import Lyapunov, verdict
 from dynamics.runs.run import Run
 from shadowdr.analysis import measures
-from shadowdr.analysis.fallbacks import (
-    Distance,
-    Failure,
-    column_and_note,
-    distance,
-    is_negative,
-    lyapunov_or_reason,
-    remark,
-)
+from shadowdr.analysis.fallbacks import Failure, column_and_note, energy_curves, lyapunov_or_reason, remark
+from shadowdr.analysis.series import Curve, flat, highest_floor, is_negative
 
 
 class Scene(NamedTuple):
@@ -62,48 +55,44 @@ def status_lines(scene: Scene, notes: list[str]) -> list[str]:
     return [line for line in dict.fromkeys([*lines, *notes, *remarks]) if line]
 
 
-def _highest(floors: Iterable[float]) -> float:
-    return max([1e-300, *(float(floor) for floor in floors if np.isfinite(floor))])
-
-
-def _lacking(scene: Scene, shown: Container[str]) -> str:
-    """The end of a title, which names the runs that have no curve."""
-    labels = [label for label in scene.runs if label not in shown]
-    return f"; none for {', '.join(labels)}" if labels else ""
+def _against_time(scene: Scene, title: str, curves: dict[str, Curve]) -> Panel:
+    """A panel with one curve for each run, on a log axis."""
+    rows = {label: (curve.t, curve.values[None]) for label, curve in curves.items()}
+    if lacking := [label for label in scene.runs if label not in curves]:
+        title += f"; none for {', '.join(lacking)}"
+    return Panel(title, rows, max(1e-300, highest_floor(curves.values())))
 
 
 def _lyapunov(scene: Scene) -> Panel:
-    known = {label: e for label, e in scene.energies.items() if not isinstance(e, str)}
-    found = {label: distance(run, known.values()) for label, run in scene.runs.items() if label not in known}
-    others = {label: d for label, d in found.items() if d is not None}
-    shown: dict[str, Lyapunov | Distance] = {**known, **others}
+    curves = energy_curves(scene.runs, scene.energies, one_problem=True)
+    known = tuple(energy for energy in scene.energies.values() if isinstance(energy, Lyapunov))
+    others = [label for label in curves if isinstance(scene.energies[label], str)]
     title = "Lyapunov quantity V"
     if others and known:
         title = f"V; but ‖x − x̄‖² for {', '.join(others)}"
     elif others:
         title = "‖x − x̄‖², as no V is at hand"
-    floor = None
-    if not any(is_negative(V.values, V.floor) for V in known.values()):
-        floor = _highest(e.floor for e in shown.values())
-    curves = {label: (e.t, e.values[None]) for label, e in shown.items()}
-    return Panel(title + _lacking(scene, shown), curves, floor, tuple(known.values()))
+    panel = _against_time(scene, title, curves)._replace(judged=known)
+    if any(map(is_negative, curves.values())):
+        return panel._replace(floor=None)
+    return panel
 
 
 def _measured(quantity: str, scene: Scene) -> Panel:
-    found = {}
+    title = measures.LABELS[quantity]
+    curves = {}
     for label, run in scene.runs.items():
         with contextlib.suppress(Exception):  # the title names a run that lacks it
-            found[label] = measures.measure(run, quantity, False, None, ())
-    title = measures.LABELS[quantity]
-    if any(measured.projected for measured in found.values()):
-        title += ", at the nearest feasible point"
-    curves = {label: (scene.runs[label].t, measured.values[None]) for label, measured in found.items()}
-    return Panel(title + _lacking(scene, found), curves, _highest(m.floor for m in found.values()))
+            found = measures.measure(run, quantity, False, None, ())
+            curves[label] = Curve(run.t, found.values, found.floor)
+            if found.projected:
+                title = f"{measures.LABELS[quantity]}, at the nearest feasible point"
+    return _against_time(scene, title, curves)
 
 
 def _coordinates(scene: Scene) -> Panel:
     indices = list(scene.plane.values())
-    curves = {label: (r.t, r.x.reshape(len(r.t), -1)[:, indices].T) for label, r in scene.runs.items()}
+    curves = {label: (r.t, flat(r.x)[:, indices].T) for label, r in scene.runs.items()}
     return Panel(" and (paler) ".join(scene.plane), curves, None)
 
 

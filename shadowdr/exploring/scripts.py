@@ -109,19 +109,18 @@ class Script:
             lines.append(f"# Not written out, so set to what explore was given: {', '.join(self.arguments)}.")
         lines.append("comparison = sd.compare(")
         lines += [textwrap.indent(f"{argument},", "    ") for argument in arguments]
-        lines += [")", _plot("phase", onto=indices)]
+        onto = which = ""
+        if indices:
+            onto = f", onto={indices}"
+            which = f", which={indices}"
+        lines += [")", f"sd.plots.phase(comparison{onto})"]
         if panel == "V":
-            lines.append(_plot("lyapunov"))
+            lines.append("sd.plots.lyapunov(comparison)")
         elif panel == "coordinates":
-            lines.append(_plot("coordinates", which=indices))
+            lines.append(f"sd.plots.coordinates(comparison{which})")
         else:
             lines.append(f"sd.plots.curve(comparison, {quoted(panel)})")
         return PythonCode("\n".join(lines))
-
-
-def _plot(name: str, **options: list[int] | None) -> str:
-    given = "".join(f", {key}={value}" for key, value in options.items() if value)
-    return f"sd.plots.{name}(comparison{given})"
 
 
 def _keywords(values: Mapping[str, object]) -> str:

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from dynamics.engine import checks
 from dynamics.forms.form import form_of
 from shadowdr.analysis.fallbacks import records
+from shadowdr.analysis.series import Curve
 from shadowdr.plots import styles
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.slopes import Slopes
 from shadowdr.plots.styles import Look
 from shadowdr.plots.sweep_plots import axis_values, scale_for

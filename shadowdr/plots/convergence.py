@@ -12,9 +12,9 @@ from dynamics.forms.form import form_of
 from shadowdr.analysis import fallbacks, measures, run_costs
 from shadowdr.analysis.comparison import Overlay
 from shadowdr.analysis.measures import Quantity
+from shadowdr.analysis.series import Curve
 from shadowdr.display import progress
 from shadowdr.plots import bands, canvas, curves, legends
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.inputs import Runs, first_of, labelled_runs, labelled_sweeps
 from shadowdr.plots.slopes import Slopes
 from shadowdr.plots.styles import Look

@@ -1,7 +1,6 @@
 """Drawing curves of any length, on linear and logarithmic axes."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,21 +8,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from dynamics.runs.run import Run
-from shadowdr.analysis.fallbacks import is_negative
+from shadowdr.analysis.series import Curve, finite, highest_floor, is_negative
 from shadowdr.plots import canvas, styles, thinning
 from shadowdr.plots.styles import GREY, SHADES, Look, shade
 
 _MARKERS = 50
 VECTOR_POINTS = 8000
-
-
-class Curve(NamedTuple):
-    """A quantity against time, or against another increasing variable."""
-
-    t: np.ndarray
-    values: np.ndarray
-    floor: float = 0.0  # below it, values mean nothing; 0 if that is not known
-    doubt: str | None = None  # what sets the floor, if round-off does not
 
 
 def looks_of(runs: Mapping[str, Run]) -> dict[str, Look]:
@@ -39,11 +29,11 @@ def series(ax: Axes, t: np.ndarray, values: np.ndarray, look: Look, markers: int
     """Draw values over an increasing variable, with a marker at each unless there are more than `markers`."""
     kept = thinning.extremes(t, values)
     (line,) = ax.plot(t[kept], values[kept], **look)
-    finite = np.isfinite(values[kept])
-    if finite.sum() <= markers:
+    drawn = finite(values[kept])
+    if len(drawn) <= markers:
         return
     stagger = 0.03 * ((len(ax.lines) - 1) % 3)  # so that curves that coincide both show
-    heights = ax.yaxis.get_transform().transform(values[kept][finite])
+    heights = ax.yaxis.get_transform().transform(drawn)
     with np.errstate(over="ignore"):
         is_jagged = np.abs(np.diff(heights)).sum() > 4 * np.ptp(heights)
     if is_jagged:  # markers spaced along it would pile up, so they are spaced along the axis
@@ -92,35 +82,31 @@ class _LogTicks(LogFormatterSciNotation):
         return label
 
 
-def highest_floor(curves: Mapping[str, Curve]) -> float:
-    return max((curve.floor for curve in curves.values() if np.isfinite(curve.floor)), default=0.0)
-
-
 def logarithmic(ax: Axes, curves: Mapping[str, Curve], looks: Mapping[str, Look]) -> None:
     """Draw curves on a log axis, with zeros and round-off at a marked floor.
 
     If one is clearly negative, which a floor would hide, the axis is linear.
     """
-    if any(is_negative(curve.values, curve.floor) for curve in curves.values()):
+    if any(map(is_negative, curves.values())):
         for label, curve in curves.items():
             series(ax, curve.t, curve.values, looks[label])
         return
     heights = np.concatenate([curve.values for curve in curves.values()])
-    floor = highest_floor(curves)
+    floor = highest_floor(curves.values())
     doubt = next((curve.doubt for curve in curves.values() if curve.doubt and curve.floor == floor), None)
     if not floor:  # it then lies just under the values
-        least = min(heights[np.isfinite(heights) & (heights > 0)], default=1e-15)
+        least = min(finite(heights[heights > 0]), default=1e-15)
         floor = max(least / 10, 1e-307)
     ax.set_yscale("log")
     ax.yaxis.set(major_formatter=_LogTicks(), minor_formatter=_LogTicks())
-    if not (np.isfinite(heights) & (heights > floor)).any():  # matplotlib would find no range
+    if not (finite(heights) > floor).any():  # matplotlib would find no range
         ax.set_ylim(floor / 10, floor * 1e3)
     decades = []
     for label, curve in curves.items():
         raised = np.maximum(curve.values, floor)
         series(ax, curve.t, raised, looks[label])
-        if np.isfinite(raised).any():
-            decades.append(np.log10(raised[np.isfinite(raised)]))
+        if finite(raised).size:
+            decades.append(np.log10(finite(raised)))
     _cut_off_blow_ups(ax, decades)
     holed = [label for label, curve in curves.items() if not np.isfinite(curve.values).all()]
     canvas.remark(ax, "not drawn where not finite", [label for label in holed if looks[label]["label"]])
@@ -143,14 +129,14 @@ def _cut_off_blow_ups(ax: Axes, decades: list[np.ndarray]) -> None:
 
 def limits(paths: list[np.ndarray], landmarks: list[np.ndarray]) -> np.ndarray:
     """The two corners of a view of the first path, the landmarks, and the other paths unless they run off."""
-    core = _finite(np.concatenate([paths[0], *landmarks]))
+    core = finite(np.concatenate([paths[0], *landmarks]))
     if not len(core):
         core = np.zeros((1, core.shape[1]))
     low = core.min(0)
     high = core.max(0)
     span = max((high - low).max(), 1e-9 * np.abs(core).max()) or 1.0
     shown = [core]
-    for points in map(_finite, paths):
+    for points in map(finite, paths):
         if (points < low - 4 * span).any() or (points > high + 4 * span).any():
             points = np.clip(points, low - span, high + span)
         shown.append(points)
@@ -159,7 +145,3 @@ def limits(paths: list[np.ndarray], landmarks: list[np.ndarray]) -> np.ndarray:
     if margin <= 6e-11 * np.abs(points).max():
         margin = 0.5
     return np.array([points.min(0) - margin, points.max(0) + margin])
-
-
-def _finite(points: np.ndarray) -> np.ndarray:
-    return points[np.isfinite(points).all(1)]

@@ -7,8 +7,8 @@ from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import Overlay, all_runs, flow_of
+from shadowdr.analysis.series import Curve
 from shadowdr.plots import canvas, curves, legends, planes
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.inputs import Runs, first_of, runs_with_states
 from shadowdr.plots.planes import points_of
 

@@ -14,12 +14,12 @@ from dynamics.forms.form import form_of
 from dynamics.runs.lyapunov_values import Lyapunov
 from dynamics.runs.run import Run
 from shadowdr.analysis.comparison import Overlay
-from shadowdr.analysis.fallbacks import Distance, Failure, distance, lyapunov_or_reason
+from shadowdr.analysis.fallbacks import Failure, energy_curves, lyapunov_or_reason
+from shadowdr.analysis.series import Curve
 from shadowdr.plots import canvas, curves, legends, planes, styles, thinning
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.inputs import Runs, first_of, runs_with_states
+from shadowdr.plots.math_labels import typeset
 from shadowdr.plots.styles import VIOLATION, Fill, Look
-from shadowdr.plots.typesetting import typeset
 
 _DISTANCE = r"$\Vert x - \bar x\Vert^2$"
 # Neighbours differ in lightness too, for grey print.
@@ -45,22 +45,12 @@ def lyapunov(
     ax = canvas.axes(ax)
     found = {label: _energy(run, certificate) for label, run in runs.items()}
     energies = [energy for energy in found.values() if isinstance(energy, Lyapunov)]
-    beside = energies if isinstance(data, Overlay) else []  # others may differ in problem
-    shown: dict[str, Lyapunov | Distance] = {}
-    distances = []
-    for label, energy in found.items():
-        if isinstance(energy, Lyapunov):
-            shown[label] = energy
-        elif squared := distance(runs[label], beside):
-            shown[label] = squared
-            distances.append(label)
+    lines = energy_curves(runs, found, one_problem=isinstance(data, Overlay))
+    distances = [label for label in lines if isinstance(found[label], str)]
     ax.set(xlabel="$t$", ylabel="Lyapunov quantity $V$")
-    if not shown:
+    if not lines:
         _draw_steps(ax, runs, str(first_of(found)))
         return legends.finish(ax, legend)
-    lines = {}
-    for label, one in shown.items():
-        lines[label] = Curve(one.t, one.values, one.floor, "x̄'s error" if one.note else None)
     curves.logarithmic(ax, lines, curves.looks_of(runs))
     _mark_violations(ax, energies)
     if not energies:
@@ -68,7 +58,7 @@ def lyapunov(
     elif distances:
         ax.set_ylabel(f"$V$, or {_DISTANCE}")
         canvas.remark(ax, "‖x − x̄‖², as no V is known", distances)
-    canvas.remark(ax, "no V known", [label for label in runs if label not in shown])
+    canvas.remark(ax, "no V known", [label for label in runs if label not in lines])
     _qualify(ax, energies)
     return legends.finish(ax, legend)
 

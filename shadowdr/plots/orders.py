@@ -28,9 +28,9 @@ from shadowdr.analysis.comparison import (
     gap_from,
 )
 from shadowdr.analysis.lineups import Several, read_schemes
+from shadowdr.analysis.series import Curve
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, legends, styles
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.styles import Look
 
 Compare = Callable[..., Overlay[Run]]

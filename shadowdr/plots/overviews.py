@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from dynamics.runs.run import Run, saved_times
 from shadowdr.analysis.comparison import Overlay, flow_of
 from shadowdr.analysis.fallbacks import lyapunov_or_reason, records
+from shadowdr.analysis.series import flat
 from shadowdr.plots import canvas, curves, legends
 from shadowdr.plots.animations import animation
 from shadowdr.plots.convergence import residual
 from shadowdr.plots.histories import coordinates, draw_coordinates, gap
 from shadowdr.plots.inputs import Runs, first_of, labelled_runs, runs_with_states
 from shadowdr.plots.lyapunov_plots import lyapunov, terms
-from shadowdr.plots.planes import Onto, flat, phase
+from shadowdr.plots.planes import Onto, phase
 from shadowdr.plots.styles import in_print
 from shadowdr.plots.views import shadow, simplex, space
 

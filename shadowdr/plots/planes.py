@@ -14,6 +14,7 @@ from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import Run
 from shadowdr.analysis import outlines
 from shadowdr.analysis.fallbacks import column, column_and_note
+from shadowdr.analysis.series import flat
 from shadowdr.plots import canvas, curves, legends, thinning
 from shadowdr.plots.inputs import Runs, first_of, runs_with_states
 from shadowdr.plots.styles import SOLUTION, START, Fill, Look
@@ -21,11 +22,7 @@ from shadowdr.plots.styles import SOLUTION, START, Fill, Look
 SET = Fill(facecolor="0.92", edgecolor="0.6", linewidth=0.9, zorder=0.5)
 THIN_SET = Look(color="0.6", linewidth=1.3, zorder=0.6)
 Onto: TypeAlias = "ArrayLike | str | None"
-Projection = Callable[[np.ndarray], np.ndarray]
-
-
-def flat(rows: np.ndarray) -> np.ndarray:
-    return rows.reshape(len(rows), -1)
+View = Callable[[np.ndarray], np.ndarray]  # from flat points to their coordinates in a picture
 
 
 def points_of(run: Run, name: str = "x") -> np.ndarray:
@@ -78,7 +75,7 @@ def principal_axes(clouds: list[np.ndarray], count: int) -> np.ndarray:
     return directions
 
 
-def projection(runs: dict[str, Run], onto: Onto, count: int, of: str = "x") -> tuple[Projection, list[str]]:
+def projection(runs: dict[str, Run], onto: Onto, count: int, of: str = "x") -> tuple[View, list[str]]:
     """A map from flat points to `count` coordinates, and their labels."""
     first = first_of(runs)
     n = dimension(first)
@@ -141,19 +138,19 @@ def draw_paths(ax: Axes, runs: dict[str, Run], paths: list[np.ndarray], most: in
         if most:
             points = points[thinning.spread(run.t, most)]
         curves.path(ax, points, look)
-    ax.plot(*np.transpose([points[0] for points in paths]), **START | Look(label="start"))
+    ax.plot(*np.transpose([points[0] for points in paths]), **START)
 
 
 def draw_projected(
-    ax: Axes, runs: dict[str, Run], project: Projection, most: int | None = None, of: str = "x"
+    ax: Axes, runs: dict[str, Run], project: View, most: int | None = None, of: str = "x"
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Draw the paths, their starts and any solution. Returns the paths and landmarks for `curves.limits`."""
     paths = [project(points_of(run, of)) for run in runs.values()]
     draw_paths(ax, runs, paths, most)
     landmarks = [points[:1] for points in paths]
-    if of == "x" and (solution := outlines.solution([*runs.values()])) is not None:
+    if of == "x" and (solution := outlines.marked_solution([*runs.values()])) is not None:
         landmarks.append(project(solution[None]))
-        ax.plot(*landmarks[-1].T, **SOLUTION | Look(label="solution"))
+        ax.plot(*landmarks[-1].T, **SOLUTION)
     return paths, landmarks
 
 
@@ -199,7 +196,7 @@ def _draw_graph(ax: Axes, runs: dict[str, Run], most: int | None) -> None:
     paths = [np.c_[points_of(run), points_of(run, "y")] for run in runs.values()]
     draw_paths(ax, runs, paths, most)
     in_view: list[float] = []
-    if (solution := outlines.solution([*runs.values()])) is not None:
+    if (solution := outlines.marked_solution([*runs.values()])) is not None:
         ax.axvline(solution[0], color="0.3", linestyle="-.", linewidth=0.7, label="solution")
         in_view.extend(solution)
     for outline in outlines.outlines(first):

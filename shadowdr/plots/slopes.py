@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
+from shadowdr.analysis.series import Curve, highest_floor
 from shadowdr.plots import curves
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.power_laws import Power, fitted_power
 from shadowdr.plots.styles import GREY, Look
 
@@ -38,7 +38,7 @@ class Slopes:
         fits = {}
         if self.loglog:
             ax.set_xscale("log")
-            floor = curves.highest_floor(lines)
+            floor = highest_floor(lines.values())
             for label, line in lines.items():
                 noise = np.where(noisy.get(label, False), np.inf, floor)
                 if looks[label]["label"] and (

@@ -63,9 +63,9 @@ class Fill(TypedDict, total=False):
     zorder: float
 
 
-START = Look(marker="o", markersize=4.5, color="black", linestyle="", zorder=5)
+START = Look(label="start", marker="o", markersize=4.5, color="black", linestyle="", zorder=5)
 SOLUTION = START | Look(
-    marker="*", markersize=9, color="#F0E442", markeredgecolor="black", markeredgewidth=0.6
+    label="solution", marker="*", markersize=9, color="#F0E442", markeredgecolor="black", markeredgewidth=0.6
 )
 VIOLATION = Look(marker="x", color="black", markersize=5, markeredgewidth=1.0, linestyle="", zorder=6)
 _LOOKS = {

@@ -11,9 +11,10 @@ from dynamics.engine import checks
 from dynamics.engine.types import ArrayLike
 from dynamics.forms.form import AnyMethod
 from dynamics.runs.status import Status
+from shadowdr.analysis.series import Curve
 from shadowdr.plots import canvas, curves, legends, styles, thinning
-from shadowdr.plots.curves import Curve
 from shadowdr.plots.styles import VIOLATION, Look
+from shadowdr.sweeping.grids import STARTS
 from shadowdr.sweeping.sweeps import Outcomes, counts_of
 
 _SYMBOLS = {name: rf"$\{name}$" for name in ("tau", "sigma", "theta", "gamma")}
@@ -61,7 +62,7 @@ def sweep(
         (across, xlabel), (up, ylabel) = (axis_values(grid, name) for name in free)
         ax.set(xlabel=xlabel, ylabel=ylabel)
         _draw_map(ax, np.repeat(across, len(up)), np.tile(up, len(across)), values, kind)
-    elif name in ("x0", "z0") and np.size(grid.axes[name]) == 2 * len(values):
+    elif name in STARTS and np.size(grid.axes[name]) == 2 * len(values):
         ax.set(xlabel=f"start ${name[0]}_1$", ylabel=f"start ${name[0]}_2$", aspect="equal")
         across, up = np.reshape(grid.axes[name], (-1, 2)).T
         _draw_map(ax, across, up, values, kind)
@@ -97,7 +98,7 @@ def axis_values(grid: Outcomes, name: str) -> tuple[np.ndarray, str]:
     count = counts_of(grid)[name]
     if name == "problem":
         return np.arange(count), "index of the problem"
-    if name not in ("x0", "z0"):
+    if name not in STARTS:
         return np.asarray(values), _SYMBOLS.get(name, styles.escaped(name))
     if np.size(values) == count:
         return np.ravel(values), f"${name[0]}_0$"

@@ -52,11 +52,11 @@ def field(
         (2,), "the plane, which is all that a field plot shows"
     )
     name = field_of(fitted(flow, ready), ready).variable
-    ax = canvas.axes(ax)
     if form_of(flow).second_order:
         raise ValueError(f"{flow.name} is of second order, so it has no field in the plane; use phase.")
     if "x0" in form_of(flow).points:
         raise ValueError(f"{flow.name} depends on its start x0, so it has no one field; use phase.")
+    ax = canvas.axes(ax)
 
     def run(start: ArrayLike, end: float) -> Run:
         if name == "z":
@@ -79,11 +79,11 @@ def field(
         paths = [getattr(one, name) for one in runs]
         lines = [curves.path(ax, points, styles.look(flow) | Look(linewidth=1.0)) for points in paths]
         lines[0].set_label(styles.escaped(flow.name))
-        ax.plot(*np.transpose([points[0] for points in paths]), **START | Look(markersize=3, label="start"))
+        ax.plot(*np.transpose([points[0] for points in paths]), **START | Look(markersize=3))
     else:
         runs = [run(limits[1::2], t0)]  # the solution and the sets are read from a run
-    if name == "x" and (solution := outlines.solution(runs[:1])) is not None:
-        ax.plot(*solution, **SOLUTION | Look(label="solution"))
+    if name == "x" and (solution := outlines.marked_solution(runs[:1])) is not None:
+        ax.plot(*solution, **SOLUTION)
     if name == "x" or not ready.B.single_valued:
         planes.draw_sets(ax, outlines.outlines(runs[0]))
     ax.set(xlim=limits[:2], ylim=limits[2:], aspect="equal", xlabel=f"${name}_1$", ylabel=f"${name}_2$")

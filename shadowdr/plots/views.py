@@ -36,7 +36,7 @@ def shadow(result: Run, ax: Axes | None = None, *, onto: Onto = None, legend: bo
     look = styles.look(result.method)
     curves.path(ax, z, look | Look(linestyle="--", color=styles.GREY, label="$z$"))
     curves.path(ax, x, look | Look(label="shadow $x$"))
-    ax.plot(*pairs[0].T, **START | Look(label="start"))
+    ax.plot(*pairs[0].T, **START)
     if in_plane:
         planes.draw_sets(ax, map(project, outlines.outlines(result)))
         planes.frame(ax, curves.limits([x], [z]))

@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
-from dynamics.engine import checks
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.run import COLUMNS, Run, saved_times
 from shadowdr.analysis import fallbacks
 from shadowdr.analysis.comparison import Overlay, all_runs, time_slack
+from shadowdr.analysis.series import flat
 from shadowdr.storage import files, headers
 from shadowdr.sweeping.grids import STARTS, places_along
 from shadowdr.sweeping.sweeps import Outcomes, counts_of
@@ -31,7 +31,7 @@ def _entries(quantities: Columns) -> Columns:
         for i, label in enumerate(numbered(name)):
             if counts[label] > 1 and rows.ndim > 1:
                 label = headers.unused(f"{name}_entry{i + 1}", counts)
-            columns[headers.unused(label, columns)] = rows.reshape(len(rows), -1)[:, i]
+            columns[headers.unused(label, columns)] = flat(rows)[:, i]
     return columns
 
 
@@ -70,9 +70,7 @@ def _quantities(result: Run) -> Columns:
     quantities = {name: fallbacks.column(result, name) for name in names}
     if not np.ptp(quantities["lam"]) > 0:
         del quantities["lam"]
-    energy = fallbacks.lyapunov_or_reason(result)
-    if isinstance(energy, fallbacks.Failure):
-        checks.warn(energy)
+    energy = fallbacks.lyapunov_or_warning(result)
     if not isinstance(energy, str):
         quantities["V"] = energy.values
     return quantities
@@ -80,8 +78,7 @@ def _quantities(result: Run) -> Columns:
 
 def run_to_csv(run: Run, path: files.PathLike) -> None:
     """Write a row for each saved time."""
-    if np.ndim(run.t) != 1:
-        raise ValueError("This result holds a batch of runs from jax.vmap; write its arrays with NumPy.")
+    fallbacks.require_one_run(run, "write its arrays with NumPy")
     _write(path, dict(t=saved_times(run)) | _quantities(run))
 
 

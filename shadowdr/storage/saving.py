@@ -52,17 +52,8 @@ def save(
             file.write(data.text.encode())
         elif isinstance(data, Certificate):
             file.write(proof_files.as_text(data).encode())
-        elif isinstance(data, Run):
-            archives.write(file, "result", _describe_run(data, lyapunov))
-        elif isinstance(data, Outcomes) and data.recorded is None:
-            archives.write(file, "sweep", _describe_sweep(data))
-        elif isinstance(data, Outcomes):
-            archives.write(file, "curves", _describe_sweep(data))
-        elif flow_of(data) is None:
-            archives.write(file, "runs", _describe_comparison(data, None, lyapunov))
         else:
-            flow = _describe_run(data.flow, lyapunov)
-            archives.write(file, "comparison", _describe_comparison(data, flow, lyapunov))
+            archives.write(file, *_describe(data, lyapunov))
 
 
 def read(path: files.PathLike) -> Run | Overlay[Run] | Outcomes | SavedProof:
@@ -78,6 +69,23 @@ def read(path: files.PathLike) -> Run | Overlay[Run] | Outcomes | SavedProof:
         raise ValueError(
             f"{path} is truncated or damaged ({error}); copy it again, or save it anew."
         ) from error
+
+
+def _describe(data: Run | Overlay[Run] | Outcomes, lyapunov: bool) -> tuple[str, Content]:
+    """The kind of archive, and its content."""
+    if isinstance(data, Run):
+        return "result", _describe_run(data, lyapunov)
+    if isinstance(data, Outcomes):
+        if data.recorded is None:
+            return "sweep", _describe_sweep(data)
+        return "curves", _describe_sweep(data)
+    kind = "runs"
+    flow = None
+    if flow_of(data) is not None:
+        kind = "comparison"
+        flow = _describe_run(data.flow, lyapunov)
+    runs = {name: _describe_run(run, lyapunov) for name, run in data.runs.items()}
+    return kind, dict(flow=flow, runs=runs, gaps=data.gaps, notes=notes_of(data))
 
 
 def _describe_method(method: AnyMethod | SavedMethod, text: str | None = None) -> Content:
@@ -110,16 +118,13 @@ def _describe_problem(problem: Inclusion, drawn: Sequence[np.ndarray] = ()) -> C
 
 
 def _describe_run(result: Run, lyapunov: bool) -> Content:
-    if np.ndim(result.t) != 1:
-        raise ValueError("This result holds a batch of runs from jax.vmap; save its arrays with NumPy.")
+    fallbacks.require_one_run(result, "save its arrays with NumPy")
     kept = ledger(result)
     columns = {name: fallbacks.column(result, name) for name in COLUMNS}
     if lyapunov:
-        energy = fallbacks.lyapunov_or_reason(result)
+        energy = fallbacks.lyapunov_or_warning(result)
     else:
         energy = kept.energy or "This file was saved with lyapunov=False, so it has no Lyapunov quantity."
-    if isinstance(energy, fallbacks.Failure):
-        checks.warn(energy)
     return dict(
         method=_describe_method(result.method, kept.text),
         problem=_describe_problem(result.problem, outlines.outlines(result)),
@@ -145,11 +150,6 @@ def _describe_lyapunov(energy: Lyapunov | str) -> dict[str, Content]:
     fields = dict(vars(energy))
     source = fields.pop("source")  # it goes apart, where older releases skip it
     return dict(lyapunov=fields, lyapunov_source=source)
-
-
-def _describe_comparison(overlay: Overlay[Run], flow: Content, lyapunov: bool) -> Content:
-    runs = {name: _describe_run(run, lyapunov) for name, run in overlay.runs.items()}
-    return dict(flow=flow, runs=runs, gaps=overlay.gaps, notes=notes_of(overlay))
 
 
 def _describe_sweep(grid: Outcomes) -> Content:

@@ -72,9 +72,7 @@ class Grid:
         problems = [require_problem(p) for p in self.axes.get("problem", [problem])]
         given = dict(x0=x0, z0=z0)
         for name in self.axes.keys() & STARTS:
-            self.axes[name], sample = _read_starts(
-                problems[0], name, self.axes[name], z0 if x0 is None else x0
-            )
+            self.axes[name], sample = _read_starts(problems[0], name, self.axes[name], [x0, z0])
             given = dict.fromkeys(STARTS) | {name: sample}
         ready, starts = zip(*(begin(p, **given, x_prev=x_prev) for p in problems), strict=True)
         operators = [problem_of(p) for p in ready]
@@ -187,16 +185,16 @@ def _read_integers(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _read_starts(
-    problem: Inclusion, name: str, values: Sequence[ArrayLike], example: Start
+    problem: Inclusion, name: str, values: Sequence[ArrayLike], examples: list[Start]
 ) -> tuple[Data, ArrayLike]:
-    """All the starts as one array, and a finite one. An `example` tells the point's axes from the grid's."""
+    """All the starts as one array, and a finite one. An example tells the point's axes from the grid's."""
     operators = problem_of(problem)
     if isinstance(values, Sequence | np.ndarray) and isinstance(values[0], tuple):
         laid_out = operators.for_start(values[0], committed=False)
         if laid_out.part_shapes:  # each tuple has the parts of one start
             return np.stack([laid_out.read(parts, name) for parts in values]), values[0]
     starts = checks.real_array(values, f"over[{name!r}]", nan=True)
-    known = [v for v in (example, problem.x0, problem.z0) if v is not None]
+    known = [v for v in (*examples, problem.x0, problem.z0) if v is not None]
     if not known:
         return starts, np.nan_to_num(starts[0])
     shape = operators.read(known[0], name).shape

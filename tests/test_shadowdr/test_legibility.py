@@ -14,7 +14,7 @@ from matplotlib.mathtext import MathTextParser
 import shadowdr as sd
 from shadowdr import methods, plots
 from shadowdr.plots import curves, lyapunov_plots, styles
-from shadowdr.plots.typesetting import typeset
+from shadowdr.plots.math_labels import typeset
 
 SHADOW = methods.shadow_dr(0.25)
 
