@@ -215,6 +215,13 @@ def test_outlines_of_users_sets():
     close(np.concatenate(outlines.pieces(pair)), [[-2], [2]])
 
 
+def test_each_set_in_a_list_has_its_outline():
+    problem = sd.Inclusion([op.Ball(1), op.L1Norm(), op.Ball(2, [1, 0])], x0=[3, 1])
+    small, large = outlines.outlines(sd.iterate(methods.malitsky_tam(1, 0.5), problem, steps=2))
+    close(np.hypot(*small.T), 1)
+    close(np.hypot(*(large - [1, 0]).T), 2)
+
+
 def test_the_outline_of_a_cross_cuts_no_corner():
     cross = op.Custom(resolvent=lambda v, lam: v.at[jnp.argmin(jnp.abs(v))].set(0), monotone=False)
     (loop,) = outlines.outlines(sd.iterate(DR, sd.Inclusion(op.Zero(), cross), z0=[3, 1], steps=1))
