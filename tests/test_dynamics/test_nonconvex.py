@@ -105,7 +105,7 @@ def test_circle_and_line():
     close(comparison.flow.z, scipy_path(move, CIRCLE.z0, comparison.flow.t), 1e-7)
     assert "B is not monotone" in str(comparison)
     assert "holds" not in str(comparison)
-    assert "not monotone" in comparison.plot().axes[2].texts[0].get_text().replace("\n", " ")
+    assert "no V: B is not monotone" in [text.get_text() for text in comparison.plot().legends[0].get_texts()]
 
 
 def test_only_a_solution_is_converged():

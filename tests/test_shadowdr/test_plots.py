@@ -74,7 +74,7 @@ def test_a_figure_compiles_only_the_projection_that_outlines_its_set(compilation
 def test_what_the_panels_show(box):
     run = box["shadow DR"]
     close(plots.residual(run, against="evaluations").lines[0].get_xdata(), 2 * np.arange(41), 1.01)
-    assert "order 0.9" in plots.order(SHADOW, BOX).get_legend().get_texts()[0].get_text()
+    assert "order 1.00" in plots.order(SHADOW, BOX).get_legend().get_texts()[0].get_text()
     close(plots.phase(run, onto=(1, 0)).lines[0].get_xydata(), run.x[:, ::-1])
     arrows = plots.field(sd.ForwardBackwardFlow(0.3), BOX, kind="arrows").collections[0]
     close([arrows.U[-1], arrows.V[-1]], [-1, -1])  # from (2, 2) to the corner of the box
