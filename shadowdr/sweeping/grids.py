@@ -78,13 +78,8 @@ class Grid:
         operators = [problem_of(p) for p in ready]
         _require_alike(method, operators, starts)
 
-        for name, value in method.parameters.items():
-            if name in self.axes and isinstance(method, Scheme) and isinstance(value, int | np.integer):
-                run = functools.partial(
-                    stepping.trial_step, problem=operators[0], start=starts[0], fresh=True
-                )
-                if needs_integer(fitted(method, operators[0]), name, run):
-                    self.axes[name] = _read_integers(name, np.asarray(over[name]))
+        if isinstance(method, Scheme):
+            self.axes |= _integer_axes(method, over, operators[0], starts[0])
 
         self.problem = ready[0]
         self.point_shape = next(iter(starts[0].values())).shape
@@ -178,10 +173,19 @@ def _read_values(method: Flow | Scheme, name: str, given: ArrayLike) -> Data:
     return values
 
 
-def _read_integers(name: str, values: np.ndarray) -> np.ndarray:
-    if (values != values.astype(np.int64)).any():
-        raise ValueError(f"over[{name!r}] must list whole numbers, since the step needs an integer there.")
-    return values.astype(np.int64)
+def _integer_axes(scheme: Scheme, over: Over, problem: Problem, start: Points) -> dict[str, np.ndarray]:
+    """The values of each swept parameter that the step needs as an integer, such as the length of a loop."""
+    run = functools.partial(stepping.trial_step, problem=problem, start=start, fresh=True)
+    axes = {}
+    for name, value in scheme.parameters.items():
+        is_candidate = name in over and isinstance(value, int | np.integer)
+        if is_candidate and needs_integer(fitted(scheme, problem), name, run):
+            axes[name] = np.asarray(over[name]).astype(np.int64)
+            if not np.array_equal(axes[name], np.asarray(over[name])):
+                raise ValueError(
+                    f"over[{name!r}] must list whole numbers, since the step needs an integer there."
+                )
+    return axes
 
 
 def _read_starts(
