@@ -161,28 +161,27 @@ def in_pieces(
     history: History[SavedRow] | None = None
     count = 0  # of the rows that are final
     most_steps = 2**62
-    time: Number = 0.0
+    time = 0.0
 
     def advance(budget: int) -> tuple[int, float, bool]:
         nonlocal carry, history, count, most_steps, time
         budget = min(budget, most_steps)
-        piece, age, time = _take_piece(
-            stepper, carry, plan(count), np.array(budget), np.array(history is None)
-        )
+        piece, *clock = _take_piece(stepper, carry, plan(count), np.array(budget), np.array(history is None))
         carry = piece.carry
-        filled = int(piece.filled)
-        if piece.undone:  # close in on the step that failed
-            most_steps = int(piece.taken) // 2
+        numbers = [piece.filled, piece.taken, piece.undone, carry.code, *clock]
+        filled, taken, undone, code, age, time = (np.asarray(v).item() for v in numbers)  # quicker than int()
+        if undone:  # close in on the step that failed
+            most_steps = taken // 2
         history = history or History(piece.block, capacity + 2)
         history.count = 1 + count  # the row at which the last piece paused is overwritten
         history.extend(piece.block, filled + 1)
         count += filled
-        return int(piece.taken), float(age), int(carry.code) != RUNNING
+        return taken, age, code != RUNNING
 
     completed = pacing.run_in_pieces(advance, jax.tree.structure(stepper), course)
     assert history is not None
     end = jax.tree.map(np.asarray, carry)
-    path = Trajectory(np.array([float(time)]), history.rows(history.count - 1), end, int(end.code))
+    path = Trajectory(np.array([time]), history.rows(history.count - 1), end, int(end.code))
     if not completed:
         path = path._replace(code=MAX_STEPS, interrupted=True)
     return history, path
