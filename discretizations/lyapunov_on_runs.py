@@ -41,7 +41,7 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
 
     V is the first of these, and `.source` says which:
 
-    1. that of a `certificate` from `certify` or `rate`;
+    1. that of a `certificate` from `certify`, `rate` or `decay`;
     2. the one that a method of your own defines;
     3. that of a theorem, as listed in docs/lyapunov.md. If L is unknown, it is only checked not to rise;
     4. one that the prover finds, for the classes that the problem's operators are known to lie in.
@@ -81,6 +81,31 @@ def lyapunov(result: Run, certificate: Certificate | None = None) -> Lyapunov:
     if isinstance(energy, str):
         raise NoLyapunov(energy)
     return energy
+
+
+def proved_bound(result: Run, certificate: Certificate) -> tuple[np.ndarray, bool]:
+    """The bound that a certificate of `decay` gives at each row, and whether it is constant·d²/tᵖ.
+
+    If the run does not start as the proof does, its own first V may have to stand for constant·d².
+    """
+    energy = lyapunov(result, certificate)
+    proof = proofs_for_runs.proof_in(certificate, result)
+    assert proof.decay
+    if not energy.holds:
+        raise ValueError(
+            f"The certificate's V rises along this run of {result.method.name}, so the problem is not in its "
+            f"classes, {proofs_for_runs.classes_in(proof)}; ask decay with those of the problem."
+        )
+    solution = solutions.reference(result).points
+    offset = result.x[0] - solution["x"]
+    if proof.program.question.in_z:
+        offset = offset + result.y[0] - solution["y"]
+    height = float(proof.decay.constant) * np.sum(offset**2)
+    is_stated = energy.values[0] <= (1 + 1e-9) * height + energy.floor
+    origin, unit = proofs_for_runs.clock_of(proof, result)
+    times = (np.asarray(result.t[1:]) - origin) / unit
+    bound = (height if is_stated else energy.values[0]) / times**proof.decay.power
+    return np.append(np.nan, bound), bool(is_stated)
 
 
 def needs_prover(result: Run) -> bool:
@@ -151,8 +176,15 @@ def _by_theorem(result: Run, V: LyapunovFunction) -> Lyapunov:
 
 @foreign.host_errors()
 def _certified(result: Run, proof: ExactProof, source: str) -> Lyapunov:
-    proved, V = claim(proof)
-    V = dataclasses.replace(V, source=f"{source}, for {proofs_for_runs.classes_in(proof)}")
+    clock = proofs_for_runs.clock_of(proof, result)
+    proved, V = claim(proof, clock)
+    source += f", for {proofs_for_runs.classes_in(proof)}"
+    if result.t[0] > clock[0]:
+        source += (
+            f", but the run starts at t = {result.t[0]:g}, later than the proof does. So V must not rise, "
+            "but it may start above the proof's constant"
+        )
+    V = dataclasses.replace(V, source=source)
     problem = problem_of(result.problem)
     reference = solutions.reference(result)
     try:
@@ -166,13 +198,16 @@ def _certified(result: Run, proof: ExactProof, source: str) -> Lyapunov:
         raise
     if not proved.gaps:
         return energy
-    floor = _floor(proved, problem, form_of(result.method).scale, reference.points, reference.error)
+    lam = form_of(result.method).scale
+    floor = _floor(proved, problem, lam, result.t[-1], reference.points, reference.error)
     return dataclasses.replace(energy, floor=energy.floor + float(floor))
 
 
 @compiled
-def _floor(proved: Claim, problem: Problem, lam: Number, solution: Mapping[str, Data], error: float) -> Array:
-    return proved.floor(State(problem, Tally("V"), lam, jax.tree.map(jnp.asarray, solution)), error)
+def _floor(
+    proved: Claim, problem: Problem, lam: Number, t: Number, solution: Mapping[str, Data], error: float
+) -> Array:
+    return proved.floor(State(problem, Tally("V"), lam, jax.tree.map(jnp.asarray, solution), t), error)
 
 
 def _along(result: Run, V: LyapunovFunction, reference: Reference | None) -> Lyapunov:

@@ -133,14 +133,14 @@ def proof_in(certificate: Certificate, result: Run) -> ExactProof:
     proof = valid_proof(certificate)
     if proof is None:
         raise ValueError(
-            "The certificate is no proof: its numbers do not pass the exact check. Pass one as certify or "
-            "rate gave it."
+            "The certificate is no proof: its numbers do not pass the exact check. Pass one as certify, "
+            "rate or decay gave it."
         )
     method = result.method
     proved = proof.program.question
     live = isinstance(method, Scheme | Flow) and same(method, certificate.scheme, ledger(result).text)
     if live and form_of(method).is_users:
-        live = Question(certificate.scheme, proved.classes).step.same(proved.step)
+        live = Question(certificate.scheme, proved.classes, proved.quantity).step.same(proved.step)
     if not live:
         raise ValueError(
             f"The certificate is for {form_of(certificate.scheme).title}, but the result is not a live run "
@@ -159,6 +159,15 @@ def proof_in(certificate: Certificate, result: Run) -> ExactProof:
                 f"none; give it one, or certify with {name}=Monotone(...)."
             )
     return proof
+
+
+def clock_of(proof: ExactProof, result: Run) -> tuple[float, float]:
+    """The run's time at which the proof's is 0, and how long the proof's unit is."""
+    form = proof.program.question.form
+    t0 = float(result.t[0])
+    if t0 and {"k", "t"} <= {*form.asked}:
+        raise ValueError(f"{form.name} takes both k and t, so its proof is only for t0 = 0; start it there.")
+    return 0.0 if "t" in form.asked else t0, float(form.h) if form.indexed else 1.0
 
 
 def _listed(classes: questions.Classes) -> str:

@@ -11,6 +11,7 @@ from shadowdr.startup import import_guard  # noqa: F401  (it must run before the
 
 # isort: split
 from discretizations.certificates.classes import Bounded, Convex, Monotone
+from discretizations.certificates.decays import decay
 from discretizations.certificates.verdicts import certify, rate, step_limit
 from discretizations.continuous_flows import continuous
 from discretizations.derivation import discretize
@@ -64,6 +65,7 @@ __all__ = [
     "check_operator",
     "compare",
     "continuous",
+    "decay",
     "discretize",
     "explore",
     "integrate",

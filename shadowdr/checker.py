@@ -5,21 +5,26 @@ docs/certificates.md gives the format, and why these checks prove the claim.
 
 x' is x one step later, or for a flow its derivative. Each vector is measured from its value at a solution.
 A sum is a list of (weight, u, v), for weight·⟨u, v⟩. A function's gap f(p) − f(x̄) − ⟨T(x̄), p − x̄⟩ is at
-least 0, so it stands as ⟨g, g⟩ for a vector g of its own.
+least 0, so it stands as ⟨g, g⟩ for a vector g of its own. In a claim of decay, a weight may depend on t.
 """
 
+import copy
 import itertools
 import json
+import math
 import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import NamedTuple, TypedDict
+from typing import Literal, NamedTuple, TypedDict, cast
 
 Entries = dict[str, str]  # a vector, or a class, as the file has it
 ZERO = Fraction(0)
 ONE = Fraction(1)
+FRACTION = r"-?[0-9]+(?:[./][0-9]+)?"
+POLYNOMIAL = rf"\((?:{FRACTION}(?:\*t\^[0-9]{{1,2}})?(?: \+ (?!\))|(?=\))))+\)"
+IN_TIME = rf"{POLYNOMIAL}(?:/{POLYNOMIAL})?"
 MAPS = {"K": ("u", "Ku"), "K*": ("v", "Ktv")}  # what each takes and gives at a solution
 
 
@@ -52,6 +57,21 @@ class SavedClaim(TypedDict):
     lam: str
 
 
+class SavedDecay(TypedDict):
+    quantity: str
+    at: Entries
+    lag: int
+    power: int
+    constant: str
+    distance: Entries
+    start: list[Entries]
+
+
+class SavedSquare(TypedDict):
+    weight: str
+    of: Entries
+
+
 class SavedV(TypedDict):
     w: list[str]
     P: list[list[str]]
@@ -76,6 +96,114 @@ class ProofFile(TypedDict):
     sites: dict[str, SavedSite]
     falls_by: list[SavedInequality]
     bound_by: list[SavedInequality]
+    starts_by: list[SavedInequality]  # this and the next only in a claim of decay
+    squares: dict[str, list[SavedSquare]]
+
+
+class Polynomial(dict[int, Fraction]):
+    """The coefficient of each power of t. None is 0."""
+
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        sums = {n: self.get(n, ZERO) + other.get(n, ZERO) for n in {*self, *other}}
+        return Polynomial({n: c for n, c in sums.items() if c})
+
+    def __mul__(self, other: "Polynomial") -> "Polynomial":
+        sums: dict[int, Fraction] = defaultdict(Fraction)
+        for (m, a), (n, b) in itertools.product(self.items(), other.items()):
+            sums[m + n] += a * b
+        return Polynomial({n: c for n, c in sums.items() if c})
+
+    def divided(self, other: "Polynomial") -> tuple["Polynomial", "Polynomial"]:
+        """The quotient and the remainder."""
+        quotient = Polynomial()
+        rest = self
+        while rest and (n := max(rest) - max(other)) >= 0:
+            quotient[n] = rest[max(rest)] / other[max(other)]
+            rest += Polynomial({n: -quotient[n]}) * other
+        return quotient, rest
+
+    def is_positive(self) -> bool:
+        """For all t > 0: so it is if some product with a power of 1 + t has only positive coefficients."""
+        if not self or self[max(self)] < 0:
+            return False
+        products = itertools.accumulate([Polynomial({0: ONE, 1: ONE})] * 64, Polynomial.__mul__, initial=self)
+        return any(min(product.values()) > 0 for product in products)
+
+
+class Quotient:
+    """A ratio of polynomials that is not constant. It may stand wherever a weight is a `Fraction`."""
+
+    def __init__(self, top: Polynomial, bottom: Polynomial):
+        self.top = top
+        self.bottom = bottom
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Quotient) and vars(self) == vars(other)
+
+    def __add__(self, other: Fraction) -> Fraction:
+        top, bottom = polynomials(other)
+        if not top:
+            return cast(Fraction, self)
+        if bottom == self.bottom:
+            return quotient(self.top + top, bottom)
+        return quotient(self.top * bottom + top * self.bottom, self.bottom * bottom)
+
+    def __mul__(self, other: Fraction) -> Fraction:
+        if isinstance(other, Combination):
+            return NotImplemented
+        if other and not isinstance(other, Quotient):
+            return cast(Fraction, Quotient(self.top * Polynomial({0: Fraction(other)}), self.bottom))
+        top, bottom = polynomials(other)
+        return quotient(self.top * top, self.bottom * bottom)
+
+    def __rtruediv__(self, other: Fraction) -> Fraction:
+        return quotient(self.bottom, self.top) * other
+
+    def __neg__(self) -> Fraction:
+        return self * -ONE
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def polynomials(c: Fraction | Quotient) -> tuple[Polynomial, Polynomial]:
+    if isinstance(c, Quotient):
+        return c.top, c.bottom
+    return Polynomial({0: Fraction(c)} if c else {}), Polynomial({0: ONE})
+
+
+def quotient(top: Polynomial, bottom: Polynomial) -> Fraction:
+    """In lowest terms, by Euclid's algorithm, and with 1 as the bottom's highest coefficient."""
+    divisor = bottom
+    rest = top
+    while rest:
+        divisor, rest = rest, divisor.divided(rest)[1]
+    divisor *= Polynomial({0: bottom[max(bottom)] / divisor[max(divisor)]})
+    top = top.divided(divisor)[0]
+    bottom = bottom.divided(divisor)[0]
+    if max([*top, *bottom]) == 0:
+        return top.get(0, ZERO)
+    return cast(Fraction, Quotient(top, bottom))
+
+
+T = quotient(Polynomial({1: ONE}), Polynomial({0: ONE}))
+
+
+def at_time(c: Fraction, time: Fraction) -> Fraction:
+    """At 0, it raises an error if that is a pole. At T + 1, it is the weight a step later."""
+    top, bottom = (sum((a * math.prod([time] * n) for n, a in p.items()), ZERO) for p in polynomials(c))
+    return top * (ONE / bottom)
+
+
+def slope(c: Fraction) -> Fraction:
+    top, bottom = polynomials(c)
+    d_top, d_bottom = (Polynomial({n - 1: n * a for n, a in p.items() if n}) for p in (top, bottom))
+    return quotient(d_top * bottom + top * d_bottom * Polynomial({0: -ONE}), bottom * bottom)
+
+
+def is_positive(c: Fraction) -> bool:
+    """For all t > 0."""
+    return all(p.is_positive() for p in polynomials(c))
 
 
 class Combination(dict[str, Fraction]):
@@ -91,7 +219,14 @@ class Combination(dict[str, Fraction]):
         return Combination({name: weight * c for name, c in self.items() if weight})
 
     def later(self, by: int = 1) -> "Combination":
-        return Combination({name + "'" * by: c for name, c in self.items()})
+        return Combination({name + "'" * by: at_time(c, T + by) for name, c in self.items()})
+
+    def derivative(self) -> "Combination":
+        moving = Combination({name + "'": c for name, c in self.items()})
+        return moving + Combination({name: slope(c) for name, c in self.items()})
+
+    def at_start(self) -> "Combination":
+        return total([Combination({name: at_time(c, ZERO) for name, c in self.items()})])
 
 
 Products = list[tuple[Fraction, Combination, Combination]]
@@ -112,9 +247,27 @@ def require(condition: bool, otherwise: str) -> None:
 
 
 def number(text: str) -> Fraction:
-    plain = isinstance(text, str) and re.fullmatch(r"-?[0-9]+([./][0-9]+)?", text)  # it may be printed
+    plain = isinstance(text, str) and re.fullmatch(FRACTION, text)  # it may be printed
     require(bool(plain), f'{text!a} is not a fraction in quotes, such as "1/3"')
     return Fraction(text)
+
+
+def coefficient(text: str) -> Fraction:
+    """A number, or a ratio of polynomials in t with no pole at a positive time."""
+    if not (isinstance(text, str) and re.fullmatch(IN_TIME, text)):
+        return number(text)
+    sides = []
+    for side in [*text[1:-1].split(")/("), "1"]:
+        terms = (term.partition("*t^") for term in side.split(" + "))
+        sides.append(sum((Polynomial({int(n or 0): number(c)}) for c, _, n in terms), Polynomial()))
+    require(sides[1].is_positive(), "a weight may be infinite")
+    return quotient(*sides[:2])
+
+
+def non_negative(text: str) -> Fraction:
+    weight = coefficient(text)
+    require(not weight or is_positive(weight), "a weight may be negative")
+    return weight
 
 
 def point(name: str) -> Combination:
@@ -131,7 +284,11 @@ def total(vectors: Iterable[Combination]) -> Combination:
 
 
 def vector(entries: Entries) -> Combination:
-    return total(number(c) * point(name) for name, c in entries.items())
+    return total(coefficient(c) * point(name) for name, c in entries.items())
+
+
+def is_constant(v: Combination) -> bool:
+    return all(isinstance(c, Fraction) for c in v.values())
 
 
 def graph_point(site: SavedSite) -> GraphPoint:
@@ -197,6 +354,7 @@ class KnownPoints:
         self.norm = norm_of(classes.pop("K")) if "K" in classes else None
         self.classes = {name: OperatorClass(name, entries) for name, entries in classes.items()}
         self.rest = {name: vector(entries) for name, entries in lines["at_rest"].items()}
+        require(all(map(is_constant, self.rest.values())), "a point does not rest")
         self.present = [name for name, members in self.classes.items() if not members.is_zero]
         self.solution = self.at_a_zero() if self.norm is None else self.at_a_saddle()
         self.continuous: list[tuple[Combination, Combination]] = []  # arguments, and outputs that they bound
@@ -243,9 +401,23 @@ class KnownPoints:
 
     def equate(self, zero: Combination) -> None:
         if zero := self.reduced(zero):
-            name = next(iter(zero))
+            name = next(filter(lambda name: self.may_divide(zero[name]), zero), "")
+            require(bool(name), "an equation may say nothing at some step")
             self.solved[name] = point(name) - 1 / zero[name] * zero
             self.solved = {other: self.reduced(v) for other, v in self.solved.items()}
+
+    def may_divide(self, c: Fraction) -> bool:
+        """Whether it is 0 at no time that counts. A flow's lines need not hold at t = 0."""
+        return (is_positive(c) or is_positive(-c)) and (self.is_flow or bool(at_time(c, ZERO)))
+
+    def at_start(self, equations: list[Combination]) -> "KnownPoints":
+        """What is known at time 0, where a flow's lines say nothing."""
+        first = copy.copy(self)
+        first.solved = {name: v.at_start() for name, v in self.solved.items() if not self.is_flow}
+        for equation in equations:
+            require(not self.at_rest(equation), "the method cannot start at a solution")
+            first.equate(equation)
+        return first
 
     def same(self, u: Combination, v: Combination) -> bool:
         return not self.reduced(u - v)
@@ -304,10 +476,13 @@ class KnownPoints:
         """An evaluation, or with a step a resolvent. At an old argument it gives the old output."""
         at = vector(use["at"]).later(k)
         output = point(use["name"]).later(k)
-        step = number(use.get("step", "0"))
+        step = at_time(coefficient(use.get("step", "0")), T + k)
         new = GraphPoint(use["operator"], at, output)
         if "step" in use:
-            require(step > 0 and use["operator"] not in MAPS, "a resolvent's step is not positive")
+            require(
+                is_positive(step) and self.may_divide(step) and use["operator"] not in MAPS,
+                "a resolvent's step is not positive",
+            )
             self.continuous.append((at, output))
             new = GraphPoint(use["operator"], output, 1 / step * (at - output))
         for old in self.sites:
@@ -315,13 +490,18 @@ class KnownPoints:
                 self.equate(new.value - old.value)
         self.note(new)
 
-    def rank(self, terms: Products, what: str) -> int:
-        """The rank of a sum, which must be positive semidefinite. By LDLᵀ."""
+    def matrix(self, terms: Products) -> dict[str, Combination]:
+        """Twice the symmetric matrix of a sum, by rows."""
         M: dict[str, Combination] = defaultdict(Combination)
         for weight, *pair in terms:
             for u, v in itertools.permutations(map(self.reduced, pair)):
                 for name, c in u.items():
                     M[name] += weight * c * v
+        return M
+
+    def rank(self, terms: Products, what: str) -> int:
+        """The rank of a sum, which must be positive semidefinite. By LDLᵀ."""
+        M = self.matrix(terms)
         rank = 0
         while M:
             name, row = M.popitem()
@@ -351,19 +531,37 @@ class Argument:
         self.V: Products = []
         self.after: Products = []  # the next V, or V̇
         for u, row in zip(self.w, data["V"]["P"], strict=True):
-            for v, c in zip(self.w, map(number, row), strict=True):
+            for v, c in zip(self.w, map(coefficient, row), strict=True):
                 self.V.append((c, u, v))
                 if known.is_flow:
-                    self.after += [(c, u.later(), v), (c, u, v.later())]
+                    self.after += [(c, u.later(), v), (c, u, v.later()), (slope(c), u, v)]
                 else:
-                    self.after.append((c, u.later(), v.later()))
-        for name, weight in data["V"]["gaps"].items():
-            self.V += times(number(weight), self.gap(name))
-            self.after += times(number(weight), self.gap_after(self.sites[name]))
+                    self.after.append((at_time(c, T + 1), u.later(), v.later()))
+        for name, text in data["V"]["gaps"].items():
+            c = coefficient(text)
+            self.V += times(c, self.gap(name))
+            if known.is_flow:
+                self.after += times(c, self.gap_after(self.sites[name])) + times(slope(c), self.gap(name))
+            else:
+                self.after += times(at_time(c, T + 1), self.gap_after(self.sites[name]))
 
     def moved(self, v: Combination) -> Combination:
         require(all(point(name) in self.w for name in v), "it follows in time a point that is not in V")
-        return v.later()
+        return v.derivative() if self.known.is_flow else v.later()
+
+    def objective(self, x: Combination) -> Products:
+        """The functions' sum at x, less its least value: the sum of their gaps, whose slopes add up to 0."""
+        require(self.known.at_rest(x) == point("x"), "the objective is taken at no solution")
+        terms = []
+        for operator in self.known.present:
+            members = self.known.classes[operator]
+            require(members.is_convex, f"{operator} has no function")
+            own = (name for name, site in self.sites.items() if site.operator == operator)
+            if members.is_affine:
+                terms.append((members.mu / 2, x, x))
+            else:
+                terms += self.gap(next(name for name in own if self.known.same(self.sites[name].point, x)))
+        return terms
 
     def gap(self, name: str) -> Products:
         if name == "solution":
@@ -393,9 +591,7 @@ class Argument:
         sites = self.sites | dict(solution=GraphPoint(operator, NOTHING, NOTHING))
         a = sites[at[0]]
         b = sites[at[-1]]
-        require(
-            number(used["weight"]) >= 0 and a.operator == b.operator == operator, "an inequality is misused"
-        )
+        require(a.operator == b.operator == operator, "an inequality is misused")
         known = used["kind"] in members.weights and (members.is_convex or not on_gaps)
         require(known, f"{operator} is not known to be {used['kind']!a}")
         dx = a.point - b.point
@@ -407,7 +603,7 @@ class Argument:
         terms = [*zip(members.weights[used["kind"]], (dx, dx, dT), (dx, dT, dT), strict=True)]
         if on_gaps:
             terms += self.gap(at[0]) + times(-ONE, [*self.gap(at[-1]), (ONE, b.value, dx)])
-        return times(number(used["weight"]), terms)
+        return times(non_negative(used["weight"]), terms)
 
     def of_the_map(self, used: SavedInequality) -> Products:
         """A bound on the length of an image, or the equation that makes K* the adjoint of K."""
@@ -434,8 +630,63 @@ def check(data: ProofFile) -> None:
     is_posed = all(re.fullmatch(names, name) for name in data["classes"])
     require(data["kind"] in ("scheme", "flow") and is_posed, "it makes no claim")
     require(data["window"] >= 0, "its window is negative")
+    in_time = re.findall(f'"({IN_TIME})"', json.dumps(data | dict(notes="")))
+    require(is_decay(data) or not in_time, "a number depends on the time")
+    for text in in_time if data["kind"] == "scheme" else ():
+        require(0 in polynomials(coefficient(text))[1], "a weight is infinite at the first step")
     known = KnownPoints(data)
     argument = Argument(data, known)
+    if is_decay(data):
+        check_decay(data, argument)
+    else:
+        check_fall(data, argument)
+
+
+def is_decay(data: ProofFile) -> bool:
+    return data["shadowdr_certificate"] > 1 and "quantity" in data["claim"]
+
+
+def check_decay(data: ProofFile, argument: Argument) -> None:
+    """V never rises, bounds the quantity times a power of the time, and starts under constant·d²."""
+    known = argument.known
+    claim = cast(SavedDecay, data["claim"])
+    lags = (0,) if known.is_flow else (0, 1)
+    is_claim = claim["quantity"] in ("objective_gap", "squared_residual") and known.norm is None
+    require(is_claim and claim["power"] in (1, 2) and claim["lag"] in lags, "it makes no claim")
+    at = vector(claim["at"])
+    distance = vector(claim["distance"])
+    start = [*map(vector, claim["start"])]
+    require(all(map(is_constant, [distance, *start])), "its start depends on the time")
+    if known.is_flow:  # only V's points are known to be continuous, up to t = 0
+        require(is_constant(at) and not data["starts_by"], "it needs more than V's points at t = 0")
+        for v in (at, distance, *start):
+            argument.moved(v)
+    if claim["quantity"] == "objective_gap":
+        quantity = argument.objective(at)
+    else:
+        require(not known.at_rest(at), "the residual is not 0 at a solution")
+        quantity = squares([at])
+
+    def remainder(terms: Products, by: Literal["falls_by", "bound_by", "starts_by"]) -> Products:
+        left = [(-non_negative(s["weight"]), vector(s["of"]), vector(s["of"])) for s in data["squares"][by]]
+        return argument.less(terms, data[by]) + left
+
+    growth = math.prod([T + claim["lag"]] * claim["power"], start=ONE)
+    before = [] if known.is_flow else argument.V
+    falls = remainder(before + times(-ONE, argument.after), "falls_by")
+    require(not any(known.matrix(falls).values()), "V's fall is not its inequalities and squares")
+    bounds = remainder(argument.V + times(-growth, quantity), "bound_by")
+    require(not any(known.matrix(bounds).values()), "V does not bound the quantity")
+    starts = remainder(
+        [(number(claim["constant"]), distance, distance), *times(-ONE, argument.V)], "starts_by"
+    )
+    starts = [(at_time(weight, ZERO), u.at_start(), v.at_start()) for weight, u, v in starts]
+    require(not any(known.at_start(start).matrix(starts).values()), "V may start above the constant")
+
+
+def check_fall(data: ProofFile, argument: Argument) -> None:
+    """V bounds its points, and falls at a rate, or else by enough to give convergence."""
+    known = argument.known
     claim = data["claim"]
     growth = number(claim["growth"])
     decrease = number(claim["decrease"])
@@ -445,7 +696,7 @@ def check(data: ProofFile) -> None:
     mains = [point(name) for name in main_points(data)]
     require(bool(mains) and all(main in argument.w for main in mains), "a main point is not in V")
     bounded = [*argument.w]
-    if version == 1:  # by monotonicity, x + lam·B(x) bounds x
+    if data["shadowdr_certificate"] == 1:  # by monotonicity, x + lam·B(x) bounds x
         lam = number(claim["lam"])
         require(lam >= 0, "a constant has the wrong sign")
         is_answer = known.at_rest(mains[0]) == point("x") + lam * known.solution["B"].value
@@ -535,11 +786,12 @@ def hypotheses(data: ProofFile) -> Iterable[str]:
     yield "and any that is evaluated below is single-valued."
     if data["kind"] == "flow":
         smooth = shown(", ".join(data["V"]["w"]))
-        yield f"For t ≥ 0, let {smooth} and V's function values be locally absolutely continuous."
+        yield f"For t ≥ 0, let {smooth} and the functions' values be locally absolutely continuous."
         yield "With ' for d/dt, suppose that at almost every time"
         when = ""
     else:
-        yield "With ' for the next step, suppose that at each"
+        counted = ", and t = 0, 1, … for its number" * is_decay(data)
+        yield f"With ' for the next step{counted}, suppose that at each"
         when = " (needed only at the start)"
     for site in data["method"]["known"]:
         yield f"  {written(site['value'])} ∈ {site['operator']}({written(site['point'])}){when}"
@@ -552,26 +804,44 @@ def hypotheses(data: ProofFile) -> Iterable[str]:
         yield f"  {written(equation)} = 0"
 
 
-def distance_of(data: ProofFile) -> str:
-    """That of the main points from where they rest."""
+def from_rest(data: ProofFile, entries: Entries) -> str:
+    """A vector, less where it rests."""
     bars = dict(x="x̄", u="ū", v="v̄", Ku="K(ū)", Ktv="K*(v̄)")
     at = "ū" if "K" in data["classes"] else "x̄"
-    parts = []
-    for name in main_points(data):
-        part = shown(name)
-        for coordinate, c in vector(data["method"]["at_rest"][name]).items():
-            require(coordinate in bars or coordinate in data["classes"], "a point rests at no solution")
-            part += f" + {-c}·{bars.get(coordinate, f'{coordinate}({at})')}"
-        parts.append(part.replace("+ -", "- ").replace(" 1·", " "))
-    return f"‖{parts[0]}‖" if len(parts) == 1 else f"‖({', '.join(parts)})‖"
+    rest = {name: vector(row) for name, row in data["method"]["at_rest"].items()}
+    moves = [name for name in entries if "'" not in name or data["kind"] == "scheme"]
+    text = written(entries)
+    for coordinate, c in total(number(entries[name]) * rest[name.rstrip("'")] for name in moves).items():
+        require(coordinate in bars or coordinate in data["classes"], "a point rests at no solution")
+        text += f" + {-c}·{bars.get(coordinate, f'{coordinate}({at})')}"
+    return text.replace("+ -", "- ").replace(" 1·", " ")
+
+
+def explained(distance: str) -> Iterable[str]:
+    if "(x̄)" in distance or "C(ū)" in distance:
+        yield "Below, T(·) stands for T's part in a choice of the operators' values that solves the problem."
+
+
+def decay_conclusion(data: ProofFile) -> Iterable[str]:
+    claim = cast(SavedDecay, data["claim"])
+    for equation in claim["start"]:
+        yield f"  {written(equation)} = 0 (needed only at t = 0)"
+    distance = from_rest(data, claim["distance"])
+    yield from explained(distance)
+    quantity = f"‖{written(claim['at'])}‖²"
+    if claim["quantity"] == "objective_gap":
+        quantity = f"the sum of the functions at {written(claim['at'])}, less its least value,"
+    time = "(t + 1)" if claim["lag"] else "t"
+    yield f"Let d be ‖{distance}‖ at t = 0. Then whenever {time} > 0,"
+    yield f"  {quantity} is at most {claim['constant']}·d²/{time}{'²' * (claim['power'] == 2)}."
 
 
 def conclusion(data: ProofFile) -> Iterable[str]:
     claim = data["claim"]
     growth = claim["growth"]
-    distance = distance_of(data)
-    if "(x̄)" in distance or "C(ū)" in distance:
-        yield "There, T(·) stands for T's part in a choice of the operators' values that solves the problem."
+    parts = [from_rest(data, {name: "1"}) for name in main_points(data)]
+    distance = f"‖{parts[0]}‖" if len(parts) == 1 else f"‖({', '.join(parts)})‖"
+    yield from explained(distance)
     yield f"Then the file's V is at least {claim['bound']}·{distance}², and"
     moving = [shown(name) for name in claim["moving"]]
     converges = f"in finite dimensions {distance} tends to 0 for some solution."
@@ -603,7 +873,8 @@ def verdict(text: str) -> tuple[bool, str]:
         data = json.loads(text, object_pairs_hook=without_duplicates)
         check(data)
         unread = "The file's notes are not checked: only the claim above is."
-        return True, "\n".join([*hypotheses(data), *conclusion(data), unread, "The proof is valid."])
+        follows = decay_conclusion(data) if is_decay(data) else conclusion(data)
+        return True, "\n".join([*hypotheses(data), *follows, unread, "The proof is valid."])
     except Exception as error:  # whatever cannot be checked is no proof
         if type(error) is ValueError:
             return False, f"This is no proof: {error}."

@@ -1,4 +1,4 @@
-"""What `certify`, `step_limit` and `rate` return."""
+"""What `certify`, `step_limit`, `rate` and `decay` return."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ from functools import cached_property
 from discretizations.certificates.certificate import Certificate, certificate_of
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.examples import Example
+from discretizations.certificates.layout import plain
 from discretizations.certificates.simplification import simplified
-from discretizations.certificates.statements import provisos
+from discretizations.certificates.statements import decay_bound, provisos
 from dynamics.forms.scalars import rounded, written
 
 
@@ -18,6 +19,8 @@ class _Answer:
     @cached_property
     def certificate(self) -> Certificate | None:
         """The proof, if there is one. It is shortened when first asked for, which takes seconds at most."""
+        if self._proof and self._proof.decay:  # its search has shortened it
+            return certificate_of(self._proof)
         return self._proof and certificate_of(simplified(self._proof))
 
     def _provided(self) -> str:
@@ -60,6 +63,36 @@ class StepLimit(_Answer):
 
     def __repr__(self) -> str:
         return f"proved at {_step(self.lower)}; refuted at {_step(self.upper)}{self._provided()}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Decay(_Answer):
+    """A quantity is at most `constant`·d²/t^`power`, by `certificate`; or else all three are None."""
+
+    _proof: ExactProof | None
+    _reason: str = ""
+
+    @property
+    def power(self) -> int | None:
+        return self.certificate.power if self.certificate else None
+
+    @property
+    def constant(self) -> float | None:
+        if self.certificate is None or self.certificate.constant is None:
+            return None
+        return float(self.certificate.constant)
+
+    @property
+    def reason(self) -> str:
+        """What is proved, or why nothing is."""
+        if self.certificate:
+            return self.certificate.statement
+        return self._reason
+
+    def __repr__(self) -> str:
+        if self._proof is None:
+            return f"undecided: {self._reason}"
+        return f"proved: {plain(decay_bound(self._proof))}{self._provided()}"
 
 
 def _step(lam: float) -> str:

@@ -2,20 +2,26 @@
 
 import decimal
 import numbers
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field, replace
 from fractions import Fraction
+from typing import cast
+
+import numpy as np
 
 from discretizations.certificates import layout, statements, writing
 from discretizations.certificates.classes import Bounded, Class
-from discretizations.certificates.exact_check import ExactProof
-from discretizations.certificates.inequalities import matrix_of
+from discretizations.certificates.exact_check import DecayClaim, ExactProof, Multipliers
+from discretizations.certificates.growing import GrowingProgram
+from discretizations.certificates.inequalities import matrix_of, square
 from discretizations.certificates.programs import WINDOWS, Program
 from discretizations.certificates.questions import ARGUMENTS, Question
+from discretizations.certificates.ratios import Exact, Ratio, ratio
 from discretizations.schemes import Scheme
 from dynamics.engine import checks
 from dynamics.equations import Flow
 from dynamics.forms.scalars import exact
 
+Squares = tuple[tuple[Exact, tuple[Exact, ...]], ...]
 _NO_PROOF = "This is no proof: its numbers do not pass the exact check."
 
 
@@ -30,6 +36,11 @@ class Certificate:
     V[k+1] + decrease·‖step‖² ≤ factor²·V[k], by `multipliers`; and V ≥ bound·‖x − x̄‖², by
     `bound_multipliers`. For a flow, V̇ + decrease·‖ẋ‖² ≤ 2·exponent·V, and `factor` is exp(exponent), rounded
     up. All numbers are fractions. On a saddle, x is (u, v), and P is 0 between points of different spaces.
+
+    That of `decay` has a `quantity`. V then never rises, is at least the quantity times the time to the
+    `power`, and starts at no more than `constant`·d², by `start_multipliers`. `squares` has the weight and
+    the vector of each square that these three leave. A number may then be a ratio of polynomials; call it
+    at a time.
     """
 
     scheme: Scheme | Flow
@@ -48,6 +59,11 @@ class Certificate:
     g: Class | None = None
     f_star: Class | None = None
     K: Bounded | None = None
+    quantity: str | None = None
+    power: int | None = None
+    constant: Fraction | None = None
+    start_multipliers: Multipliers = field(default_factory=dict)
+    squares: tuple[Squares, ...] = ()
     _source: InitVar[ExactProof | None] = None  # `dataclasses.replace` drops it, as it must
 
     def __post_init__(self, _source: ExactProof | None) -> None:
@@ -89,18 +105,29 @@ def certificate_of(proof: ExactProof) -> Certificate:
     question = program.question
     count = len(program.arguments)
     P = matrix_of(proof.V, len(program.now))[:count, :count]
-    return Certificate(
+    certificate = Certificate(
         question.method,
         **question.classes,  # type: ignore[arg-type]
         window=program.window,
         P=tuple(map(tuple, P)),
         gaps=tuple(proof.gaps.values()),
-        multipliers=proof.multipliers,
-        bound_multipliers=proof.bound_multipliers,
+        multipliers=cast(dict[str, Fraction], proof.multipliers),
+        bound_multipliers=cast(dict[str, Fraction], proof.bound_multipliers),
         factor=factor_of(proof),
         exponent=proof.growth if question.is_flow else None,
         decrease=proof.decrease,
         bound=proof.bound,
+        _source=proof,
+    )
+    if proof.decay is None:
+        return certificate
+    return replace(
+        certificate,
+        quantity=question.quantity,
+        power=proof.decay.power,
+        constant=proof.decay.constant,
+        start_multipliers=proof.decay.start_multipliers,
+        squares=tuple(tuple((s.weight, tuple(s.left)) for s in part) for part in proof.decay.squares),
         _source=proof,
     )
 
@@ -136,27 +163,50 @@ def _parsed(certificate: Certificate) -> ExactProof | None:
     """Its fields, on the method as it reads now."""
     if certificate.window not in WINDOWS or not isinstance(certificate.window, numbers.Integral):
         return None
-    question = Question(certificate.scheme, {name: getattr(certificate, name) for name in ARGUMENTS})
-    program = Program(question, certificate.window)
+    classes = {name: getattr(certificate, name) for name in ARGUMENTS}
+    question = Question(certificate.scheme, classes, certificate.quantity)
+    program = (GrowingProgram if question.quantity else Program)(question, certificate.window)
+    number = _in_time if question.quantity else _fraction
     P = certificate.P
     pairs = ((term.left.argmax(), term.right.argmax()) for term in program.entries())
-    weights = [_fraction(P[i][j]) * (1 + int(i != j)) for i, j in pairs if i < len(program.arguments)]
-    weights += map(_fraction, certificate.gaps)
+    weights = [number(P[i][j]) * (1 + int(i != j)) for i, j in pairs if i < len(program.arguments)]
+    weights += map(number, certificate.gaps)
     proof = ExactProof(
         program,
         [entry._replace(weight=w) for entry, w in zip(program.entries(), weights, strict=True) if w],
-        {label: _fraction(weight) for label, weight in certificate.multipliers.items()},
-        {label: _fraction(weight) for label, weight in certificate.bound_multipliers.items()},
+        {label: number(weight) for label, weight in certificate.multipliers.items()},
+        {label: number(weight) for label, weight in certificate.bound_multipliers.items()},
         _fraction(certificate.exponent if question.is_flow else certificate.factor),
         _fraction(certificate.decrease),
         _fraction(certificate.bound),
+        _decay_claim(certificate) if question.quantity else None,
     )
     # No field may say more than those that were read.
     meant = certificate_of(proof)
-    given = tuple(tuple(map(_fraction, row)) for row in P), _fraction(certificate.factor)
-    if given == (meant.P, meant.factor) and (question.is_flow or certificate.exponent is None):
-        return proof
-    return None
+    given = tuple(tuple(map(number, row)) for row in P), _fraction(certificate.factor)
+    if given != (meant.P, meant.factor) or (certificate.exponent is not None and not question.is_flow):
+        return None
+    if not question.quantity and (certificate.power, certificate.constant) != (None, None):
+        return None
+    return proof
+
+
+def _decay_claim(certificate: Certificate) -> DecayClaim:
+    return DecayClaim(
+        checks.count(certificate.power or 0, "power"),
+        _fraction(certificate.constant),
+        {label: _in_time(weight) for label, weight in certificate.start_multipliers.items()},
+        [
+            [square(np.array([*map(_in_time, row)]), _in_time(weight)) for weight, row in part]
+            for part in certificate.squares
+        ],
+    )
+
+
+def _in_time(value: Exact) -> Exact:
+    if isinstance(value, Ratio):
+        return ratio(tuple(map(_fraction, value.above)), tuple(map(_fraction, value.below)))
+    return _fraction(value)
 
 
 def _fraction(value: Fraction | None) -> Fraction:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from discretizations.certificates import statements
+from discretizations.certificates import rational, ratios, statements
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import matrix_of
 from discretizations.certificates.notation import Notation
+from discretizations.certificates.ratios import TIME, Exact
 from discretizations.certificates.tables import Root
 from dynamics.engine import EPS, norm
 from dynamics.engine.trees import Module
@@ -29,24 +30,47 @@ _MOST_TERMS = 8  # that a legend can list
 _ON_A_SADDLE = (("u", 1, "x", "g"), ("v", 1, "x", "f_star"), ("Ku", -1, "B", "f_star"), ("Ktv", 1, "B", "g"))
 
 
+class InTime(Module):
+    """An array of ratios of polynomials. The first axis of each part is for the powers, from the highest."""
+
+    above: Data
+    below: Data
+
+    def __call__(self, time: Number) -> Array:
+        return jnp.polyval(self.above, time) / jnp.polyval(self.below, time)
+
+
+Numbers = Data | float | InTime
+
+
+def _floats(values: np.ndarray | Exact) -> Numbers:
+    values = np.array(values, object)
+    if not ratios.varies(values.flat):
+        return values.astype(float)
+    pairs = [*map(ratios.parts, values.flat)]
+    length = max(len(part) for pair in pairs for part in pair)
+    padded = [[(*part, *[0] * (length - len(part)))[::-1] for part in pair] for pair in pairs]
+    return InTime(*np.array(padded, float).transpose(1, 2, 0).reshape(2, length, *values.shape))
+
+
 class Definition(Module):
     """A later point: a sum of others; or an `operator`'s value there, or with a `step` its resolvent.
 
     With an `equation`, it is the point that makes that 0, and the sum is a guess.
     """
 
-    weights: dict[str, float]
+    weights: dict[str, Numbers]
     operator: str | None = eqx.field(static=True, default=None)
-    step: float | None = None
-    equation: dict[str, float] | None = None
+    step: Numbers | None = None
+    equation: dict[str, Numbers] | None = None
     adjoint: bool = eqx.field(static=True, default=False)
 
 
 class Gap(Module):
     """weight·(f(p) − f(x̄) − ⟨T(x̄), p − x̄⟩), where T = ∂f. `point` gives p − x̄, and `slope` gives T(x̄)."""
 
-    weight: float
-    point: Data
+    weight: Numbers
+    point: Numbers
     slope: Data
     operator: str = eqx.field(static=True)
 
@@ -57,15 +81,21 @@ class Claim(Module):
     On a saddle, each point stands in the space of (u, v), with 0 for the other part.
     """
 
-    products: Data  # V's terms: each is two rows, for ⟨left·w, right·w⟩ in the arguments w
+    products: Numbers  # V's terms: each is two rows, for ⟨left·w, right·w⟩ in the arguments w
     at_solution: Data  # the arguments, as rows on the `coordinates` of a solution
     gaps: tuple[Gap, ...]
     decrease: float
     definitions: dict[str, Definition]
+    clock: tuple[float, float]  # the run's time at which the proof's is 0, and how long its unit is
     arguments: tuple[str, ...] = eqx.field(static=True)
     coordinates: tuple[str, ...] = eqx.field(static=True)
     moving: tuple[str, ...] = eqx.field(static=True)  # a scheme's held points, or a flow's velocities
     duals: frozenset[str] = eqx.field(static=True)
+
+    def _now(self, s: State, numbers: Numbers) -> Array:
+        if isinstance(numbers, InTime):
+            return numbers((s.t - self.clock[0]) / self.clock[1])
+        return jnp.asarray(numbers)
 
     def _operator(self, s: State, name: str) -> Counted:
         convention = PRIMAL_DUAL if self.duals else SHADOW
@@ -87,15 +117,15 @@ class Claim(Module):
         rest = self._rest(solution)
         points = [self._whole(s, self._point(name, s, known), name in self.duals) for name in self.arguments]
         w = jnp.stack(points) - self.at_solution @ rest
-        sides = self.products @ w  # all at once: compiling takes longer with each sum
+        sides = self._now(s, self.products) @ w  # all at once: compiling takes longer with each sum
         terms = {str(n): term for n, term in enumerate(jnp.sum(sides[:, 0] * sides[:, 1], axis=1))}
         for gap in self.gaps:
             T = self._operator(s, gap.operator)
-            step = jnp.dot(gap.point, w)
+            step = self._now(s, gap.point) @ w
             start = self._part(s, solution.x, gap.operator)
             rise = _value(T, start + self._part(s, step, gap.operator)) - _value(T, start)
             label = f"gaps of {gap.operator}'s function"
-            terms[label] = terms.get(label, 0.0) + gap.weight * (rise - gap.slope @ rest @ step)
+            terms[label] = terms.get(label, 0.0) + self._now(s, gap.weight) * (rise - gap.slope @ rest @ step)
         return terms
 
     def fall(self, method: AnyMethod, s: State, *others: State) -> Terms:
@@ -108,7 +138,10 @@ class Claim(Module):
         return {"by the step": self.decrease * step}
 
     def floor(self, solution: State, error: Number) -> Array:
-        """The round-off of the gaps, if x̄ has this error. At a kink it is of first order in that."""
+        """The round-off of the gaps, if x̄ has this error. At a kink it is of first order in that.
+
+        Weights that grow with time are taken at that of `solution`.
+        """
         blur = 4 * EPS * (norm(solution.x) + norm(solution.y)) + error
         total = jnp.zeros(())
         for gap in self.gaps:
@@ -121,7 +154,7 @@ class Claim(Module):
                 + jnp.abs(moved - value)
                 + blur * norm(gap.slope @ self._rest(solution))
             )
-            total += abs(gap.weight) * doubt
+            total += abs(self._now(solution, gap.weight)) * doubt
         return total
 
     def _rest(self, solution: State) -> Array:
@@ -141,8 +174,8 @@ class Claim(Module):
         return known[name]
 
     def _defined(self, name: str, s: State, known: Points) -> Array:
-        def total(weights: Mapping[str, float], known: Points) -> Array:
-            terms = [c * self._point(other, s, known) for other, c in weights.items()]
+        def total(weights: Mapping[str, Numbers], known: Points) -> Array:
+            terms = [self._now(s, c) * self._point(other, s, known) for other, c in weights.items()]
             return sum(terms[1:], terms[0]) if terms else 0 * s.x
 
         line = self.definitions[name]
@@ -156,7 +189,7 @@ class Claim(Module):
             return cast(LinearMap[Array], T).adjoint(point)
         if line.step is None:
             return T(point)
-        return T.resolvent(point, line.step)
+        return T.resolvent(point, self._now(s, line.step))
 
 
 def _value(T: Counted, point: Array) -> Number:
@@ -168,8 +201,9 @@ def _definitions(proof: ExactProof) -> dict[str, Definition]:
     """The outputs over V's window, and the points of a scheme's next steps."""
     step = proof.program.question.step
 
-    def weights(row: np.ndarray, k: int) -> dict[str, float]:
-        return {str(var.later(k)): float(c) for var, c in zip(step.columns, row, strict=True) if c}
+    def weights(row: np.ndarray, k: int) -> dict[str, Numbers]:
+        row = ratios.row_at(row, TIME + k)
+        return {str(var.later(k)): _floats(c) for var, c in zip(step.columns, row, strict=True) if c}
 
     found = {}
     for k in range(1 if step.is_flow else proof.program.window):
@@ -178,7 +212,8 @@ def _definitions(proof: ExactProof) -> dict[str, Definition]:
                 line = Definition(weights(output.guess, k), equation=weights(output.equation, k))
             else:
                 at = weights(output.argument, k)
-                line = Definition(at, output.operator, float(output.step) or None, adjoint=output.adjoint)
+                size = _floats(ratios.at(output.step, TIME + k)) if output.step else None
+                line = Definition(at, output.operator, size, adjoint=output.adjoint)
             found[str(var.later(k))] = line
         for var, result in step.results.items():
             if not var.shift:
@@ -186,7 +221,7 @@ def _definitions(proof: ExactProof) -> dict[str, Definition]:
     return found
 
 
-def claim(proof: ExactProof) -> tuple[Claim, LyapunovFunction]:
+def claim(proof: ExactProof, clock: tuple[float, float]) -> tuple[Claim, LyapunovFunction]:
     """The proof's V as numbers, and as a function to evaluate along a run."""
     program = proof.program
     question = program.question
@@ -197,25 +232,28 @@ def claim(proof: ExactProof) -> tuple[Claim, LyapunovFunction]:
     pairs = [(weight * left, right) for weight, left, right in terms]
     if len(terms) > _MOST_TERMS:
         labels = ["⟨w, Pw⟩"] * count
-        pairs = [*zip(np.eye(count, len(program.now)), matrix_of(terms, len(program.now)), strict=False)]
-    products = np.zeros((max(_MOST_TERMS, count), 2, count))  # so that their number compiles nothing
-    products[: len(pairs)] = np.array(pairs)[..., :count]
+        pairs = [
+            *zip(
+                rational.identity(len(program.now))[:count], matrix_of(terms, len(program.now)), strict=False
+            )
+        ]
+    products = rational.zeros(max(_MOST_TERMS, count), 2, count)  # so that their number compiles nothing
+    for n, pair in enumerate(pairs):
+        products[n] = np.array(pair)[:, :count]
     gaps = []
     for label, weight in proof.gaps.items():
         if weight:
             operator, point, _ = program.sites[label]
             slope = question.solution.sites[operator].value
-            gaps.append(
-                Gap(
-                    float(weight), np.array(program.in_arguments(point), float), slope.astype(float), operator
-                )
-            )
+            at = cast(np.ndarray, program.in_arguments(point))
+            gaps.append(Gap(_floats(weight), _floats(at), slope.astype(float), operator))
     proved = Claim(
-        products,
+        _floats(products),
         question.at_rest(program.arguments).astype(float),
         tuple(gaps),
         float(proof.decrease),
         _definitions(proof),
+        clock,
         tuple(program.arguments),
         tuple(question.solution.coordinates),
         tuple(main.derivative() for main in question.mains) if question.is_flow else question.step.points,
@@ -228,5 +266,5 @@ def claim(proof: ExactProof) -> tuple[Claim, LyapunovFunction]:
         Partial(Claim.terms, proved),
         Partial(Claim.fall, proved),
         contraction=float(contraction) or None,
-        labels=names | {"by the step": CONTRACTION},
+        labels=names | {"by the step": None if proof.decay else CONTRACTION},
     )

@@ -6,12 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
+from discretizations.certificates.growing import GrowingProgram
 from discretizations.certificates.inequalities import Inequality, Term, matrix_of, scaled, square
 from discretizations.certificates.programs import Program
 from discretizations.certificates.rational import ONE
+from discretizations.certificates.ratios import Exact
 
-Multipliers = dict[str, Fraction]  # by the label of their inequality
+Multipliers = dict[str, Exact]  # by the label of their inequality
+
+
+class DecayClaim(NamedTuple):
+    """What a proof about a `GrowingProgram` adds: its claim, and the `squares` left in each sum."""
+
+    power: int
+    constant: Fraction
+    start_multipliers: Multipliers
+    squares: list[list[Term]]
 
 
 class ExactProof(NamedTuple):
@@ -24,12 +35,16 @@ class ExactProof(NamedTuple):
     growth: Fraction
     decrease: Fraction
     bound: Fraction
+    decay: DecayClaim | None = None
 
     def holds(self) -> bool:
         """Whether V bounds its points, and falls as it claims."""
         program = self.program
         question = program.question
-        if min(self.decrease, *self.multipliers.values(), *self.bound_multipliers.values(), ONE) < 0:
+        if self.decay or question.quantity:
+            return self._decays()
+        weights = [self.decrease, *self.multipliers.values(), *self.bound_multipliers.values()]
+        if not all(isinstance(weight, Fraction | int) and weight >= 0 for weight in weights):
             return False
         if self.bound <= 0 or (self.growth <= 0 and not question.is_flow):
             return False
@@ -49,6 +64,34 @@ class ExactProof(NamedTuple):
         if rational.product(slack, program.resting).any() or rank + program.resting.shape[1] != program.count:
             return False
         return self.decrease > 0 and program.settles()
+
+    def identities(self) -> list[tuple[list[Term], list[Inequality], Multipliers, list[Term]]]:
+        """For a V that grows: each of the three sums, its facts, their weights, and its squares."""
+        assert self.decay and isinstance(self.program, GrowingProgram)
+        power, constant, at_start, squares = self.decay
+        totals = self.program.totals(self.V, power, ONE, constant)
+        multipliers = (self.multipliers, self.bound_multipliers, at_start)
+        return [*zip(totals, self.program.usable, multipliers, squares, strict=True)]
+
+    def _decays(self) -> bool:
+        """Whether each sum is its inequalities and squares, with weights that are at least 0 at all times."""
+        question = self.program.question
+        if not self.decay or (self.growth, self.decrease, self.bound) != (question.neutral, 0, 1):
+            return False
+        if self.decay.power not in (1, 2) or not all(ratios.is_finite(term.weight, True) for term in self.V):
+            return False
+        for n, (total, facts, multipliers, squares) in enumerate(self.identities()):
+            at_zero = n == 2 or not question.is_flow
+            weights = [*multipliers.values(), *(term.weight for term in squares)]
+            spent = weighted(facts, multipliers) + [square(term.left, term.weight) for term in squares]
+            numbers = {entry for term in total + spent for entry in (*term.left, *term.right)}
+            if not all(ratios.is_weight(weight, at_zero) for weight in weights):
+                return False
+            if not all(ratios.is_finite(entry, at_zero) for entry in numbers):
+                return False
+            if self._remainder(total, spent).any():
+                return False
+        return True
 
     def _remainder(self, total: list[Term], spent: list[Term]) -> np.ndarray:
         return matrix_of(total + scaled(-ONE, spent), self.program.size)

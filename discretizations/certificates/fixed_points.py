@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.classes import Region
 from discretizations.certificates.tables import Root, Site, Table
 
@@ -84,7 +84,7 @@ class Solution:
             wanted += [(site.point, rational.ZERO) for site in images if not image.any()]
             rows, targets = map(np.array, zip(*wanted, strict=True))
             weights = rational.weights_for(targets[None], rows.T)
-            if weights is None:
+            if weights is None or ratios.varies(weights[0]):
                 raise NotStationary("a solution is not always a point of rest for it")
             found[:, i] = weights[0]
         return found
@@ -113,7 +113,9 @@ class Solution:
 
         def moved(row: np.ndarray, target: np.ndarray) -> np.ndarray:
             miss = target - rational.combined(row, rest)
-            if not miss.any() or (abs(miss) > abs(row) @ abs(rest) * _ROUND_OFF).any():
+            if ratios.varies([*row, *miss]) or not miss.any():
+                return row
+            if (abs(miss) > abs(row) @ abs(rest) * _ROUND_OFF).any():
                 return row
             order = sorted(np.flatnonzero(row), key=lambda i: -row[i].denominator)  # the rounded ones first
             change = rational.weights_for(miss[None], rest[order])

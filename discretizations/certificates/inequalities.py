@@ -15,12 +15,13 @@ import numpy as np
 from discretizations.certificates import rational
 from discretizations.certificates.classes import Region, Weights
 from discretizations.certificates.rational import ONE
+from discretizations.certificates.ratios import Exact
 
 
 class Term(NamedTuple):
-    """weight·⟨left, right⟩."""
+    """weight·⟨left, right⟩. For a V that grows with time, any of their numbers may be a `Ratio`."""
 
-    weight: Fraction
+    weight: Exact
     left: np.ndarray
     right: np.ndarray
 
@@ -46,11 +47,11 @@ class Inequality(NamedTuple):
         return f"{self.kind}({', '.join(self.at)})"
 
 
-def square(row: np.ndarray, weight: Fraction = ONE) -> Term:
+def square(row: np.ndarray, weight: Exact = ONE) -> Term:
     return Term(weight, row, row)
 
 
-def scaled(weight: Fraction, terms: Iterable[Term]) -> list[Term]:
+def scaled(weight: Exact, terms: Iterable[Term]) -> list[Term]:
     return [Term(weight * term.weight, term.left, term.right) for term in terms]
 
 

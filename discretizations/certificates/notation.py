@@ -3,6 +3,9 @@
 Only points and numbers differ between the two. Signs such as ‖ and ∈ are left for `layout.py` to translate.
 """
 
+import itertools
+import math
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
@@ -10,15 +13,16 @@ from fractions import Fraction
 import numpy as np
 
 from discretizations.certificates.inequalities import Term
-from discretizations.certificates.phrases import Phrasebook
+from discretizations.certificates.phrases import Phrasebook, leading
 from discretizations.certificates.programs import Program
-from discretizations.certificates.rational import ONE, ZERO, combined
+from discretizations.certificates.rational import ZERO, combined
+from discretizations.certificates.ratios import Exact, Ratio
 from dynamics.forms.printing import Printer
 from dynamics.forms.scalars import Factor, Scalar, written
 from dynamics.forms.symbols import Applied, Vector
-from dynamics.forms.variables import Var
+from dynamics.forms.variables import ANCHOR, Var
 
-Part = tuple[Fraction, str]  # a weight, and what it multiplies
+Part = tuple[Exact, str]  # a weight, and what it multiplies
 _MAPS = ("K", "K*")
 
 
@@ -38,6 +42,16 @@ def _with_subscript(letter: str, subscript: str) -> str:
     if len(subscript) > 1:
         return f"{letter}_{{{subscript}}}"
     return f"{letter}_{subscript}"
+
+
+def _primitive(coefficients: Sequence[Fraction]) -> tuple[Fraction, list[Fraction]]:
+    """A polynomial as a number times one of whole coefficients, with no common factor and a positive top."""
+    size = Fraction(
+        math.gcd(*(c.numerator for c in coefficients)), math.lcm(*(c.denominator for c in coefficients))
+    )
+    if coefficients[-1] < 0:
+        size = -size
+    return size, [c / size for c in coefficients]
 
 
 class _Typeset(Printer):
@@ -65,6 +79,7 @@ class Notation:
         self._typeset = _Typeset(latex, indexed=False)
         self._images: dict[str, tuple[str, str]] = {}  # for a name such as Ku, the map and the point's name
         columns = np.array([*self.question.step.columns], object)
+        self._others = [var.name != ANCHOR for var in self.question.step.columns]  # an anchor takes none
         for operator, point, value in self.question.known + self.question.step.sites:
             if operator == "K" and sorted(filter(None, [*point, *value])) == [1, 1]:
                 inner, image = (columns[row.argmax()] for row in (point, value))
@@ -75,9 +90,45 @@ class Notation:
         return self._typeset.scalar(Scalar.of(value))
 
     def sum(self, parts: Iterable[Part]) -> str:
-        return self._typeset.vector(sum((Vector.of(text) * weight for weight, text in parts), Vector({})))
+        constant = itertools.starmap(self._with_constant_weight, parts)
+        return self._typeset.vector(sum((Vector.of(text) * weight for weight, text in constant), Vector({})))
 
-    def times(self, weight: Fraction, parts: Sequence[Part]) -> str:
+    def _with_constant_weight(self, weight: Exact, text: str) -> tuple[Fraction, str]:
+        """The same part, with what depends on the time moved into its text."""
+        if not isinstance(weight, Ratio):
+            return weight, text
+        size, above = _primitive(weight.above)
+        divisor, below = _primitive(weight.below)
+        size /= divisor
+        if len(below) == 1:
+            factor = self._polynomial(above)
+            return size, factor + "·" * (factor[-1].isalpha() and text[0].isalpha()) + text
+        top = self._polynomial(above, abs(size.numerator))
+        bottom = self._polynomial(below, size.denominator)
+        if self.printer.latex:
+            top, bottom = (re.sub(r"^\(([^()]*)\)$", r"\1", side) for side in (top, bottom))
+            return size / abs(size), rf"\tfrac{{{top}}}{{{bottom}}}{text}"
+        if size.denominator > 1 or not re.fullmatch(r"\(.*\)|[tk]²?", bottom):
+            bottom = f"({bottom})"
+        return size / abs(size), f"({top}/{bottom}){text}"
+
+    def _polynomial(self, coefficients: Sequence[Fraction], factor: int = 1) -> str:
+        """As a product of a number, a power of the time, and a sum in brackets."""
+        letter = "t" if self.question.is_flow else "k"
+
+        def power(n: int) -> str:
+            return {0: "", 1: letter, 2: f"{letter}²"}.get(n, f"{letter}^{{{n}}}")
+
+        lowest = next(n for n, c in enumerate(coefficients) if c)
+        parts = [
+            (c, power(n)) if n else (c / abs(c), str(abs(c)))
+            for n, c in enumerate(coefficients[lowest:])
+            if c
+        ]
+        rest = f"({self.sum(reversed(parts))})" if len(parts) > 1 else ""
+        return (str(factor) if factor > 1 else "") + power(lowest) + rest or "1"
+
+    def times(self, weight: Exact, parts: Sequence[Part]) -> str:
         """A multiple of a sum."""
         inside = self.sum(parts)
         if weight != 1 and (len(parts) > 1 or parts[0][0] != 1):
@@ -94,6 +145,8 @@ class Notation:
         return parts
 
     def _point(self, var: Var) -> str:
+        if var.name == ANCHOR and not self.question.step.results[ANCHOR][self._others].any():
+            return self.printer.point(ANCHOR)
         if var.name not in self._images:
             return self.printer.point(var)
         K, inner = self._images[var.name]
@@ -149,9 +202,12 @@ class Notation:
         phrases = np.roll(row[:, None] * self.book.columns(), -first, axis=0)
         return [part for phrase in phrases for part in self._points(phrase)]
 
-    def _use(self, left: list[Part], relation: str, operator: str, at: str, step: Fraction = ZERO) -> str:
-        lead = abs(left[0][0]) if left else ONE
+    def _use(self, left: list[Part], relation: str, operator: str, at: str, step: Exact = ZERO) -> str:
+        lead = abs(leading(np.array([c for c, _ in left])))
         symbol = operator_symbol(operator, self.printer)
+        if isinstance(step, Ratio):
+            symbol = f"J_{{{self.sum([(step, symbol)])}}}"
+            step = ZERO
         right = self._typeset.atom(Applied(symbol, Vector.of(at), Scalar.of(step) if step else None))
         return f"{self.sum((c / lead, text) for c, text in left)} {relation} {self.sum([(1 / lead, right)])}"
 
@@ -184,10 +240,28 @@ class Notation:
         for zero in step.zeros:
             moving = zero * [var.order > 0 for var in columns]
             if (moving == zero).all():
-                moving = zero * (zero > 0)
-            yield f"{self.sum(self._in_order(moving))} = {self.sum(self._in_order(moving - zero))}"
+                moving = zero * [bool(c) and leading(np.array([c])) > 0 for c in zero]
+            if zero[self._others].any():
+                yield f"{self.sum(self._in_order(moving))} = {self.sum(self._in_order(moving - zero))}"
         if "answer" in step.watched:
             yield f"χ = {self.sum(self._in_order(step.watched['answer']))}"
+
+    def start(self) -> list[str]:
+        """The equations that hold at the start."""
+        found = []
+        for zero in self.question.start_equations:
+            last = zero * (np.arange(len(zero)) == zero.nonzero()[0][-1])
+            size = leading(last)
+            found.append(
+                f"{self.sum(self._in_order(last / size))} = {self.sum(self._in_order((last - zero) / size))}"
+            )
+        return [self.at_start(equation) for equation in found]
+
+    def at_start(self, formula: str) -> str:
+        """A scheme's formula with 0 for k."""
+        if self.question.is_flow:
+            return formula
+        return re.sub(r"(?<=[\[{])k\+?(?=([-−]?\d)?[]}])", lambda k: "" if k[1] else "0", formula)
 
     def _value(self, operator: str) -> list[Part]:
         return self._at_rest(self.question.solution.sites[operator].value)

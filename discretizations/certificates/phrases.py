@@ -8,14 +8,15 @@ from fractions import Fraction
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.inequalities import Inequality, Term
 from discretizations.certificates.programs import Program
 from discretizations.certificates.rational import ONE, combined
 
 
 def leading(row: np.ndarray) -> Fraction:
-    return next(filter(None, row), ONE)
+    """The first number that is not 0. Of a ratio of polynomials, which may vanish, the top coefficient."""
+    return ratios.parts(next(filter(None, row), ONE))[0][-1]
 
 
 class Phrasebook:
@@ -37,7 +38,8 @@ class Phrasebook:
         columns = [*step.columns]
         steps = range(1 if question.is_flow else program.window + 1)
         for k, (held, result) in itertools.product(steps, reversed(step.results.items())):
-            if np.count_nonzero(result) == 1 and (output := columns[result.nonzero()[0][0]]) in step.outputs:
+            is_multiple = np.count_nonzero(result) == 1 and not ratios.varies(result)
+            if is_multiple and (output := columns[result.nonzero()[0][0]]) in step.outputs:
                 self.words[output.later(k)] = self.words[held.later(k + 1)] / leading(result)
 
         # Any vector can be spelled in the earliest points that span them all, and V's come first.
@@ -99,7 +101,7 @@ class Phrasebook:
         if any(map(self.is_gap, terms)):
             return ONE
         chief = next((term for term in terms if term.left is not term.right), terms[-1])
-        return abs(self.normal(chief).weight)
+        return abs(ratios.at(self.normal(chief).weight, 0))
 
     def reach(self, inequality: Inequality) -> int:
         """How many steps lie between the first and the last point that it names."""

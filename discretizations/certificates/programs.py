@@ -5,14 +5,13 @@ every solution, which `Question.at_rest` checks.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.certificates import rational
-from discretizations.certificates.classes import Region
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.fixed_points import NotStationary
 from discretizations.certificates.inequalities import (
     Inequality,
@@ -26,6 +25,7 @@ from discretizations.certificates.inequalities import (
 )
 from discretizations.certificates.questions import Question
 from discretizations.certificates.rational import ONE, combined, power_of_ten
+from discretizations.certificates.ratios import TIME
 from discretizations.certificates.tables import Site, Unrolled
 from dynamics.forms.scalars import exact
 from dynamics.forms.variables import Var
@@ -60,8 +60,13 @@ def _candidates(question: Question, window: int) -> list[Var]:
     ]
 
 
-def _solved(run: Unrolled, regions: Mapping[str, Region]) -> tuple[np.ndarray, list[int]]:
-    """The null space of a run's equations, and of those that an affine class or a linear map adds."""
+def _solved(run: Unrolled, question: Question, kept: Sequence[Var]) -> tuple[np.ndarray, list[int]]:
+    """The null space of a run's equations, and of those that an affine class or a linear map adds.
+
+    The `kept` points stay free if they can.
+    """
+    regions = question.regions
+    order = sorted(range(len(run.basis)), key=lambda i: (run.basis[i] in kept, -i))
     equations = [*run.equations]
     for operator, point, value in run.sites:
         if regions[operator].slope is not None:
@@ -71,12 +76,21 @@ def _solved(run: Unrolled, regions: Mapping[str, Region]) -> tuple[np.ndarray, l
     points = rational.stacked((site.point for site in images), width)
     values = rational.stacked((site.value for site in images), width)
     while True:
-        basis, free = rational.null_space(rational.stacked(equations, width))
+        basis, free = rational.null_space(rational.stacked(equations, width), order)
         vanishing = rational.null_space(rational.product(points, basis).T)[0].T
         zeros = rational.product(vanishing, values)
         if not rational.product(zeros, basis).any():
-            return basis, free
+            break
         equations += [*zeros]
+    if not question.is_flow and ratios.varies(entry for row in equations for entry in row):
+        # A flow may miss some instants, but a scheme's equations must be solved at each step.
+        every = rational.identity(width)
+        weights = rational.weights_for(every - rational.product(basis, every[free]), np.array(equations))
+        if weights is None or not all(
+            ratios.is_finite(w, at_zero=True) for w in [*weights.flat, *basis.flat]
+        ):
+            raise NotStationary("its equations may not fix its points at every step")
+    return basis, free
 
 
 def _independent(sites: list[Site]) -> list[Site]:
@@ -106,8 +120,9 @@ class Program:
         run = step.unrolled(1 if question.is_flow else window + 1, question.known)
         candidates = _candidates(question, window)
         unknown = [step.later(var) for var in candidates if step.later(var) not in run.named]
-        basis, free = _solved(run, regions)
-        gram = [run.basis[i] for i in free] + unknown
+        # At t = 0 a flow's equation may be singular, so a V that is read there must not depend on it.
+        basis, free = _solved(run, question, candidates if question.quantity and question.is_flow else ())
+        self.gram = gram = [run.basis[i] for i in free] + unknown
         gap_count = sum(regions[site.operator].has_gaps for site in run.sites)
         images = [site.on(basis) for site in run.sites if site.operator == "K"]
         images = _independent(images)
@@ -189,14 +204,12 @@ class Program:
                 value_weights = self.in_arguments(value)
                 if point_weights is None:
                     continue
-                after = combined(point_weights, later)
+                after = self._moved(point_weights)
                 in_v[label] = Sample(point, None if value_weights is None else value, None)
                 if is_flow and value_weights is not None:
-                    self.facts += on_differences(
-                        name, region, (label,), after, combined(value_weights, later)
-                    )
+                    self.facts += on_differences(name, region, (label,), after, self._moved(value_weights))
                 following = [other for other in graph if (graph[other].point == after).all()]
-                if region.has_gaps and (is_flow or following):
+                if region.has_gaps and (not ratios.varies(point_weights) if is_flow else following):
                     in_v[label] = in_v[label]._replace(gap=self.gaps[label])
                     self.held_gaps.append(label)
                     if is_flow:  # the chain rule, which holds for a subgradient too
@@ -211,6 +224,14 @@ class Program:
         self.now = np.array([*now, *(self.gaps[label] for label in self.held_gaps)])
         self._left = np.array(left)
         self._right = np.array(right)
+
+    def _moved(self, weights: np.ndarray) -> np.ndarray:
+        """A sum of V's arguments a step later, or its derivative."""
+        later = self.rows(self.arguments, later=1)
+        if not self.question.is_flow:
+            return combined(ratios.row_at(weights, TIME + 1), later)
+        slopes = np.array([*map(ratios.derivative, weights)])
+        return combined(weights, later) + combined(slopes, self.rows(self.arguments))
 
     def _holds(self, site: Site) -> bool:
         return self.in_arguments(site.point) is not None and self.in_arguments(site.value) is not None
@@ -251,6 +272,10 @@ class Program:
         """c·V[k] − V[k+1], or c·V − V̇."""
         terms = scaled(self.pace(growth), self.value_of(V))
         for weight, *pair in V:
+            if not self.question.is_flow:
+                weight = ratios.at(weight, TIME + 1)
+            elif slope := ratios.derivative(weight):
+                terms += self.value_of([Term(-slope, *pair)])
             for u, v in (pair, pair[::-1]):
                 terms.append(Term(-weight / 2, combined(u, self._left), combined(v, self._right)))
         return terms
@@ -288,7 +313,7 @@ class Program:
 
         if any(map(product, self._left, self._right)):
             return False
-        return all(sum(w * product(u, v) for w, u, v in fact.terms) >= 0 for fact in self.facts)
+        return all(sum(ratios.at(w, 0) * product(u, v) for w, u, v in fact.terms) >= 0 for fact in self.facts)
 
     def _is_slack_at_rest(self, fact: Inequality) -> bool:
         """Only a bound on a length can be, where two solutions differ. It then gets no weight."""

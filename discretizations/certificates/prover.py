@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.linalg
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import Term, matrix_of, scaled
 from discretizations.certificates.programs import Program
@@ -60,7 +60,8 @@ class Prover:
         matrix = np.zeros((self.program.size, self.program.size))
         for weight, left, right in terms:
             matrix += np.outer(
-                float(weight) * self._scales * left.astype(float), self._scales * right.astype(float)
+                float(ratios.at(weight, 0)) * self._scales * left.astype(float),
+                self._scales * right.astype(float),
             )
         return (matrix + matrix.T) / 2
 

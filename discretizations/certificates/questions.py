@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from discretizations.certificates import rational, tabulation
+from discretizations.certificates import rational, ratios, tabulation
 from discretizations.certificates.classes import Bounded, Class, Convex, Monotone, Region
 from discretizations.certificates.fixed_points import NotStationary, Solution
+from discretizations.certificates.quantities import QUANTITIES, Probe
 from discretizations.certificates.rational import ONE, ZERO
 from discretizations.certificates.tables import Site, Table, Use
 from discretizations.schemes import Scheme
@@ -105,15 +107,23 @@ class Question:
     - `neutral`: the growth at which V only must not rise. A scheme's is a factor; a flow's, an exponent.
     - `unit`: the size of an operator's value that counts as much as a point of size 1.
     - `speed`: for a flow, about how fast a point of size 1 moves; and 1 for a scheme.
+
+    With a `quantity`, it asks how that falls with time. `step` then watches it, `lag` steps ahead; `in_z`
+    says whether the start's distance is that of z; and the rows `start_equations` are 0 at the start.
     """
 
-    def __init__(self, method: Scheme | Flow, classes: Classes):
+    def __init__(self, method: Scheme | Flow, classes: Classes, quantity: str | None = None):
         example = "a scheme or a flow, such as methods.shadow_dr(0.3) or ShadowFlow(0.3)"
         checks.instance(method, Scheme | Flow, "scheme", example)
         self.method = afresh(method)
         self.is_flow = isinstance(method, Flow)
         self.neutral = ZERO if self.is_flow else ONE
         self.form = form_of(self.method)
+        if quantity and (self.form.convention is not SHADOW or isinstance(classes.get("A"), list | tuple)):
+            raise ValueError(
+                f"decay covers methods on an Inclusion of one A and B, that define no answer; "
+                f"{method.name} is none."
+            )
         self.classes = _completed(self.form, classes)
         regions = regions_of(self.classes)
         if "K" in regions and "C" in regions:  # with a smooth term, PDHG runs as Condat–Vũ
@@ -121,7 +131,10 @@ class Question:
             self.form = form_of(self.method)
         _require_moderate(method.parameters)
         listed = self.classes["A"]
-        self.form = tabulation.read(self.form, len(listed) if isinstance(listed, tuple) else None)
+        self.quantity = quantity
+        self.form = tabulation.read(
+            self.form, len(listed) if isinstance(listed, tuple) else None, bool(quantity)
+        )
         self.is_shadow = self.form.convention is SHADOW
         self.regions = {name: regions[name] for name in self.form.operators if name in regions}
         self.start, step = tabulation.tables(self.form)
@@ -133,16 +146,54 @@ class Question:
         self.regions |= dict.fromkeys(self.absent, _ZERO_OPERATOR)
         self.present = [name for name in self.regions if name not in (*self.absent, "K")]
         self.solution = Solution(self.regions, self.present)
-        self.step, self.moved = self.solution.mended(self.start, step)
-        self.observed = [step.columns[var] for var in self.mains]
-        if "answer" in step.watched:
-            self.observed = [step.watched["answer"]]
-        if not self.is_flow:
-            self.known = self._carried()
+        self._take(step)
+        if quantity:
+            self._watch(quantity)
+        self.observed = [self.step.watched["answer"]] if "answer" in step.watched else self._rows(self.mains)
         self.unit, self._dual_size = self._units()
         self._sizes = self._plain_sizes()
         self.speed = self._speed()
         self.assumptions = self._assumptions()
+
+    def _take(self, step: Table) -> None:
+        self.step, self.moved = self.solution.mended(self.start, step)
+        self.known = self._tied(step)
+        if not self.is_flow:
+            self.known = self._carried()
+
+    def _rows(self, variables: Iterable[Var]) -> list[np.ndarray]:
+        return [*map(self.step.columns.__getitem__, variables)]
+
+    def _watch(self, quantity: str) -> None:
+        """Take the step anew, with the uses of operators that the quantity needs."""
+        checks.one_of(quantity, QUANTITIES, "quantity")
+        smooth = [name for name in self.present if self.regions[name].is_bounded]
+        self.lag = 0
+        if quantity == "objective_gap":
+            for name in self.present:
+                if not self.regions[name].symmetric:
+                    raise ValueError(f"An objective needs functions; give {name}=Convex(...).")
+            # A proximal step shows its function only at the point that it returns.
+            shown = {*smooth, *(site.operator for site in self.known)}
+            self.lag = int(not self.is_flow and not shown >= {*self.present} and Var("x") in self.mains)
+        self.in_z = self._holds_z()
+        probe = Probe(quantity, self.lag, self.in_z, self.present, smooth)
+        self.start, step = tabulation.tables(self.form, probe)
+        self._take(step)
+        start = tabulation.start_from(replace(self.form, points=step.points), (Var("x"),))
+        held = [*step.results]
+        ties = rational.null_space(np.array([start.results[var] for var in held]).T)[0].T
+        self.start_equations = rational.product(ties, np.array(self._rows(held)))
+
+    def _holds_z(self) -> bool:
+        """Whether it takes z; or else moves y as a part of it, which a scheme does by B's resolvent."""
+        names = {var.name for var in self.form.points}
+        if "z" in names or Var("y", 1) in self.form.points:
+            return True
+        if self.is_flow or "y" not in names:
+            return False
+        y = [*self.step.columns].index(Var("y"))
+        return any(use.operator == "B" and use.step and use.argument[y] for use in self.step.uses.values())
 
     def _mains(self, step: Table) -> list[Var]:
         convention = self.form.convention
@@ -251,10 +302,10 @@ class Question:
         for equation in self.step.equations:
             for var, weight in zip(self.step.columns, equation, strict=True):
                 if weight:
-                    term = abs(weight) * self._sizes.get(var.name, ONE)
+                    term = abs(ratios.at(weight, 1)) * self._sizes.get(var.name, ONE)
                     largest[var.order] = max(largest.get(var.order, ZERO), term)
         top = max(largest, default=0)
-        if not top or 0 not in largest:
+        if not top or not largest.get(0) or not largest[top]:
             return ONE
         return rational.power_of_ten((largest[0] / largest[top]) ** (1 / top))
 

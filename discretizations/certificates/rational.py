@@ -1,4 +1,4 @@
-"""Linear algebra in fractions, on NumPy arrays of objects."""
+"""Linear algebra in fractions, on NumPy arrays of objects. Elimination also takes ratios of polynomials."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -61,8 +61,8 @@ def echelon(matrix: np.ndarray, order: Iterable[int] | None = None) -> tuple[np.
         found = next((i for i in range(top, len(rows)) if rows[i, column]), None)
         if found is not None:
             rows[[top, found]] = rows[[found, top]]
-            rows[top] = rows[top] / Fraction(rows[top, column])
             filled = np.flatnonzero(rows[top])
+            rows[top, filled] /= ONE * rows[top, column]
             for i in np.flatnonzero(rows[:, column]):
                 if i != top:
                     rows[i, filled] -= rows[i, column] * rows[top, filled]
@@ -80,10 +80,13 @@ def weights_for(targets: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
     return weights
 
 
-def null_space(equations: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """As columns, a basis for the vectors that satisfy the equations; and the coordinates that stay free."""
+def null_space(equations: np.ndarray, order: Iterable[int] | None = None) -> tuple[np.ndarray, list[int]]:
+    """As columns, a basis for the vectors that satisfy the equations; and the coordinates that stay free.
+
+    The others are solved for in this `order`, by default from the last.
+    """
     n = equations.shape[1]
-    rows, pivots = echelon(equations, reversed(range(n)))
+    rows, pivots = echelon(equations, order or reversed(range(n)))
     free = [i for i in range(n) if i not in pivots]
     basis = identity(n)[:, free]
     basis[pivots] = -rows[:, free]

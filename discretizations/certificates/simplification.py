@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import Term, square
 from discretizations.certificates.phrases import Phrasebook
@@ -75,7 +75,7 @@ class _Simplifier:
         self.work = 0
         self.margin = self.prover.system.widest()[1]
         facts = self.prover.facts
-        printed = [abs(book.normal(term).weight) for term in program.value_of(shapes)]
+        printed = [abs(ratios.at(book.normal(term).weight, 0)) for term in program.value_of(shapes)]
         self.units = 1 / np.array([*printed, *map(book.size_of, facts)])
         self.costs = np.array(
             [*costs, *(1 + 0.2 * (len(fact.terms) + book.reach(fact) ** 3) for fact in facts)]

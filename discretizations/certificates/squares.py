@@ -8,6 +8,7 @@ import numpy as np
 from discretizations.certificates import rational
 from discretizations.certificates.exact_check import Multipliers
 from discretizations.certificates.inequalities import Inequality, square
+from discretizations.certificates.ratios import Exact, at
 
 
 def basis_for(matrix: np.ndarray, preferred: list[np.ndarray]) -> np.ndarray:
@@ -37,20 +38,20 @@ def completed(M: np.ndarray) -> list[tuple[Fraction, np.ndarray]]:
     return found
 
 
-def as_used(facts: Sequence[Inequality], weights: Multipliers) -> list[tuple[Fraction, Inequality]]:
+def as_used(facts: Sequence[Inequality], weights: Multipliers) -> list[tuple[Exact, Inequality]]:
     """A valid proof's inequalities as a reader would use them, each with its positive weight.
 
     The equations on a linear map's norm add up to bounds ‖Kξ‖ ≤ L‖ξ‖, one for each square of their matrix.
     """
-    found = []
+    found: list[tuple[Exact, Inequality]] = []
     net = {}
     for fact in facts:
         weight = weights.get(fact.label, rational.ZERO)
         if fact.operator == "K" and len({*fact.at}) > 1:  # it comes with both signs
             weight -= weights.get(fact._replace(at=fact.at[::-1]).label, rational.ZERO)
         if fact.kind == "norm":
-            net[fact.at] = weight
-        elif weight > 0:
+            net[fact.at] = at(weight, 0)
+        elif weight and (fact.operator != "K" or at(weight, 0) > 0):
             found.append((weight, fact))
     lengths = [fact for fact in facts if fact.kind == "norm" and fact.at[0] == fact.at[1]]
     if not lengths:

@@ -14,7 +14,7 @@ import numpy as np
 from discretizations.certificates.exact_check import ExactProof
 from discretizations.certificates.inequalities import Inequality
 from discretizations.certificates.layout import plain, quoted
-from discretizations.certificates.notation import operator_symbol
+from discretizations.certificates.notation import Notation, function_symbol, operator_symbol
 from discretizations.certificates.questions import Question
 from dynamics.forms.descriptions import short
 from dynamics.forms.printing import Printer
@@ -74,6 +74,11 @@ def answer(question: Question, barred: bool = False) -> str:
     return "χ" if question.form.convention.has_answer else "x"
 
 
+def _tied(question: Question) -> str:
+    others = "(A + C)" if "C" in question.regions else "A"
+    return f"for $λ = {written(question.scale)}$ and $b̄ ∈ B(x̄) ∩ −{others}(x̄)$"
+
+
 def _setting(question: Question, printer: Printer) -> str:
     """The classes, and all that is assumed of the problem and the method."""
     classes = {
@@ -94,11 +99,9 @@ def _setting(question: Question, printer: Printer) -> str:
     if question.form.convention.has_answer:
         solution += ", and put a bar on a point for where it rests there"
     if question.offset:
-        others = "(A + C)" if "C" in classes else "A"
-        solution += (
-            f", with $z̄ = x̄ + λb̄$ for $λ = {written(question.offset)}$ and $b̄ ∈ B(x̄) ∩ −{others}(x̄)$, "
-            "and let $x = J_λB(z)$"
-        )
+        solution += f", with $z̄ = x̄ + λb̄$ {_tied(question)}, and let $x = J_λB(z)$"
+    elif question.quantity and question.in_z:
+        solution += f", and let $z = x + y$, with $z̄ = x̄ + λb̄$ {_tied(question)}"
     return f"Let {let} on a Hilbert space. Assume that {assumed}. Let $x̄$ be {solution}."
 
 
@@ -122,6 +125,8 @@ def hypotheses(question: Question, printer: Printer) -> str:
     setting = _setting(question, printer)
     if question.is_flow:
         return f"{setting} For $t ≥ 0$, take any trajectory of {_method(question, printer)}:"
+    if question.quantity:
+        return f"{setting} In exact arithmetic, run {_method(question, printer)}, from $k = 0$:"
     return f"{setting} From any start, in exact arithmetic, run {_method(question, printer)}:"
 
 
@@ -135,6 +140,8 @@ def legend(proof: ExactProof, printer: Printer) -> Iterator[str]:
     if question.is_flow:
         yield "A dot is a derivative in $t$."
         yield _regularity(proof, printer)
+    if proof.decay:
+        yield from _quantity(proof, printer)
 
 
 def _regularity(proof: ExactProof, printer: Printer) -> str:
@@ -144,7 +151,7 @@ def _regularity(proof: ExactProof, printer: Printer) -> str:
     smooth = [f"${printer.point(var)}$" for var in arguments if var in question.step.points]
     if any(var not in question.step.points and not var.name.startswith("K") for var in arguments):
         smooth.append("the operators' outputs")
-    if any(proof.gaps.values()):
+    if any(proof.gaps.values()) or question.quantity == "objective_gap":
         smooth.append("the functions' values")
     chosen = ""
     if question.known and not question.regions["B"].is_bounded:
@@ -173,6 +180,8 @@ def _base(number: Fraction) -> str:
 
 def inequality(proof: ExactProof) -> str:
     """How V falls."""
+    if proof.decay:
+        return "V̇ ≤ 0" if proof.program.question.is_flow else "V[k+1] ≤ V[k]"
     if proof.program.question.is_flow:
         if proof.growth:
             return f"V̇ ≤ 2·({written(proof.growth)})·V"
@@ -207,6 +216,17 @@ def statement(proof: ExactProof) -> str:
     question = proof.program.question
     printer = Printer(latex=False, indexed=not question.is_flow)
     method = _method(question, printer)
+    if proof.decay:
+        run = f"Take any trajectory of {method} for t ≥ 0. {_regularity(proof, printer)}"
+        if not question.is_flow:
+            run = f"Run {method} in exact arithmetic."
+        sentences = [
+            _setting(question, printer),
+            run,
+            *_quantity(proof, printer),
+            f"Then {decay_bound(proof)}.",
+        ]
+        return plain(" ".join(sentences))
     least = f"{written(proof.bound)}·{_distance(question)}²"
     if question.is_flow:
         on_v = (
@@ -242,6 +262,8 @@ def _speed(question: Question) -> str:
 def conclusion(proof: ExactProof) -> Conclusion:
     """What follows from a proof's inequalities, and how."""
     question = proof.program.question
+    if proof.decay:
+        return _by_growth(proof)
     if proof.growth != question.neutral:
         return _at_a_rate(proof)
     x = answer(question)
@@ -260,6 +282,55 @@ def conclusion(proof: ExactProof) -> Conclusion:
         "So $V$ is at least 0, and never rises. Summing its fall over $k$ shows that the steps are "
         "square-summable, and that the squares in that fall tend to 0. "
         + limit(points="$x[k]$" if x == "x" else f"${x}$"),
+    )
+
+
+def _height(constant: Fraction) -> str:
+    return f"{_base(constant)}·d²".removeprefix("1·")
+
+
+def decay_bound(proof: ExactProof) -> str:
+    """What `decay` has proved."""
+    question = proof.program.question
+    assert proof.decay
+    time, times = ("t", "t > 0") if question.is_flow else ("k", "k ≥ 1")
+    bound = f"{_height(proof.decay.constant)}/{time}{'²' * (proof.decay.power - 1)}"
+    point = "z" if question.in_z else "x"
+    distance = f"‖{point}{'(0)' if question.is_flow else '[0]'} − {point}\u0304‖"
+    name = question.quantity and question.quantity.replace("_", " ")
+    return f"the {name} is at most ${bound}$ for all ${times}$, where $d = {distance}$"
+
+
+def _quantity(proof: ExactProof, printer: Printer) -> Iterator[str]:
+    """The sentences that say how a run starts, and what the quantity is."""
+    question = proof.program.question
+    if start := Notation(proof.program, printer.latex).start():
+        when = "At $t = 0$" if question.is_flow else "At the start"
+        yield f"{when}, let {listed([f'${equation}$' for equation in start])}."
+    if question.quantity == "objective_gap":
+        total = " + ".join(map(function_symbol, question.present))
+        owners = listed([f"${name} = ∂{function_symbol(name)}$" for name in question.present])
+        yield f"With {owners}, the objective gap is the value of ${total}$ at $x$, less its least value."
+        return
+    lam = "" if question.scale == 1 else _base(question.scale)
+    y = "y" if question.offset or "y" in question.step.points else f"{lam}B(x)"
+    pushes = [text for name, text in dict(B=y, C=f"{lam}C(x)").items() if name in question.present]
+    residual = " + ".join(pushes)
+    if "A" in question.present:
+        residual = f"x − J_{{{lam}A}}({' − '.join(['x', *pushes])})"
+    where = ", where $y = z − x$" * bool(question.offset)
+    yield f"The residual is $‖{residual}‖{'/' * bool(lam)}{lam}${where}."
+
+
+def _by_growth(proof: ExactProof) -> Conclusion:
+    question = proof.program.question
+    assert proof.decay
+    time = "t" if question.is_flow else "(k + 1)" if question.lag else "k"
+    when = " at step $k + 1$" * question.lag
+    return Conclusion(
+        f"{decay_bound(proof)}.",
+        f"So $V$ never rises, and starts at no more than ${_height(proof.decay.constant)}$. It is at least "
+        f"${time}{'²' * (proof.decay.power - 1)}$ times the quantity{when}. So {decay_bound(proof)}.",
     )
 
 

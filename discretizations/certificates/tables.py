@@ -1,15 +1,18 @@
-"""A method as a table of exact numbers. Each vector is a row of weights on the method's named points."""
+"""A method as a table of exact numbers. Each vector is a row of weights on the method's named points.
+
+A weight that depends on t or k is a `Ratio`.
+"""
 
 import itertools
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
+from discretizations.certificates.ratios import TIME, Exact
 from dynamics.forms.variables import Var
 
 
@@ -36,7 +39,7 @@ class Use(NamedTuple):
 
     operator: str
     argument: np.ndarray
-    step: Fraction
+    step: Exact
     adjoint: bool = False
 
     def site(self, output: np.ndarray) -> Site:
@@ -135,6 +138,23 @@ class Table:
         """A point so many steps later; or in a flow, so many times differentiated."""
         return var.derivative(by) if self.is_flow else var.later(by)
 
+    def _after(self, steps: int) -> "Table":
+        """The step with its coefficients as they are so many steps later."""
+        if not steps:
+            return self
+
+        def moved(row: np.ndarray) -> np.ndarray:
+            return ratios.row_at(row, TIME + steps)
+
+        outputs: dict[Var, Use | Root] = {}
+        for var, output in self.outputs.items():
+            if isinstance(output, Root):
+                outputs[var] = Root(*map(moved, output))
+            else:
+                step = ratios.at(output.step, TIME + steps)
+                outputs[var] = output._replace(argument=moved(output.argument), step=step)
+        return replace(self, outputs=outputs, results={var: moved(row) for var, row in self.results.items()})
+
     def unrolled(self, steps: int, known: Sequence[Site]) -> Unrolled:
         """Steps in a row, from points among which these sites are known."""
         basis = [*self.points, *(self.later(var, k) for k in range(steps) for var in self.outputs)]
@@ -144,7 +164,8 @@ class Table:
         equations = []
         for k in range(steps):
             rows = np.array([named[self.later(var, k)] for var in columns])
-            for var, use in self.uses.items():
+            table = self._after(k)
+            for var, use in table.uses.items():
                 new = use.site(columns[var]).on(rows)
                 argument = rational.combined(use.argument, rows)
                 for old in sites:
@@ -155,7 +176,7 @@ class Table:
                         break
                 else:
                     sites.append(new)
-            equations += [rational.combined(zero, rows) for zero in self.zeros]
-            for var, result in self.results.items():
+            equations += [rational.combined(zero, rows) for zero in table.zeros]
+            for var, result in table.results.items():
                 named[self.later(var, k + 1)] = rational.combined(result, rows)
         return Unrolled(basis, named, sites, equations)

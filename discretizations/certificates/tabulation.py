@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from discretizations.certificates import rational
+from discretizations.certificates import rational, ratios
 from discretizations.certificates.lists import Code, ListConvention, gathering, spread
+from discretizations.certificates.ratios import Exact
 from discretizations.certificates.tables import Root, Table, Use
 from discretizations.misnamed import check_names
 from discretizations.schemes import advance, shifted
@@ -20,25 +21,25 @@ from dynamics.forms.opaque import NotLinear, linearly
 from dynamics.forms.protocols import P
 from dynamics.forms.reading import Inputs
 from dynamics.forms.replay import confirm
-from dynamics.forms.scalars import Scalar, exact, is_number
+from dynamics.forms.scalars import COUNT, TIME, Scalar, is_number
 from dynamics.forms.symbols import LISTED, Applied, Atom, Substitution, Symbolic, Vector
 from dynamics.forms.variables import ANCHOR, Var
 from dynamics.runs.states import Known, first_values
 
 _Roots = Mapping[Var, tuple[Vector, Vector]]  # the equation and the guess of each inner solve
+Watch = Callable[[Form, Mapping[str, Vector]], dict[str, Vector]]  # other vectors, from the held points
 FIXED_PARAMETERS = (
-    "Proofs need fixed parameters: no function of t, no t or k, no vector, and no JAX transformation."
+    "Proofs need fixed parameters: no function of t, no vector, and no JAX transformation. Only decay "
+    "covers a formula that takes t or k, in ratios of polynomials."
 )
 
 
-def read(form: Form, length: int | None) -> Form:
+def read(form: Form, length: int | None, is_timed: bool) -> Form:
     """The form that a question is about: if A is a list, for that `length`."""
-    if form.timed or form.vectors or is_traced(form.method):
+    if form.functions or form.vectors or is_traced(form.method) or (form.timed and not is_timed):
         raise ValueError(FIXED_PARAMETERS)
-    if not form.indexed and ANCHOR in form.points:
-        raise ValueError(
-            f"{form.name} is anchored at x0, and proofs cover only flows that forget their start."
-        )
+    if not form.indexed and ANCHOR in form.points and not is_timed:
+        raise ValueError(f"{form.name} is anchored at x0, and only decay covers a flow that keeps its start.")
     if length is None and LISTED in (form.opaque or ""):
         raise ValueError(f"{form.name} takes a list of operators; give A a list of classes, one for each.")
     if length is None:
@@ -59,12 +60,12 @@ def _refusing(form: Form) -> Iterator[None]:
         raise ValueError(f"{form.name} cannot be certified. It divides by a parameter that is 0.") from None
 
 
-def tables(form: Form) -> tuple[Table, Table]:
+def tables(form: Form, watch: Watch | None = None) -> tuple[Table, Table]:
     """The start, and the step or the equation. A method that can have no verdict is refused."""
     with _refusing(form):
         if form.convention.maps and form.convention.has_answer:
             raise NotLinear("On a saddle, proofs cover only methods that hold u and v and define no answer.")
-        step = _step(form) if form.indexed else _equation(form)
+        step = _step(form, watch or _answer) if form.indexed else _equation(form, watch or _answer)
         form = dataclasses.replace(form, points=step.points)
         check_names(form)
         given = (Var("x"), Var("x", shift=-1))
@@ -93,7 +94,7 @@ def start_from(form: Form, given: tuple[Var, ...]) -> Table:
     return _table(starting, given, *_run(starting, f"The start of {form.name}", first, confirmed))
 
 
-def _answer(form: Form, held: Sequence[Var]) -> dict[str, Vector]:
+def _answer(form: Form, held: Mapping[str, Vector]) -> dict[str, Vector]:
     """What its own `answer` makes of the held points, if it has one."""
     if not form.convention.has_answer:
         return {}
@@ -101,29 +102,37 @@ def _answer(form: Form, held: Sequence[Var]) -> dict[str, Vector]:
     def answer(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
         return dict(answer=symbols.method._answer(symbols, inputs))  # type: ignore[attr-defined]
 
-    holding = dataclasses.replace(form, points=tuple(held))
+    holding = dataclasses.replace(form, points=tuple(var for var in map(Var.read, held) if var.shift <= 0))
     found, _ = _run(holding, f"The answer of {form.name}", gathering(answer), confirmed=True)
     if any(isinstance(atom, Applied) and atom.step is None for atom in found["answer"].atoms()):
         raise NotLinear("Its answer evaluates an operator; let it use only resolvents, or hold that point.")
     return found
 
 
-def _step(scheme: Form) -> Table:
+def _step(scheme: Form, watch: Watch) -> Table:
     if any(var.shift > 0 for var in scheme.points):
         raise NotLinear("A name that ends in _next stands for a later point; call it something else.")
+    held: dict[str, Vector] = {var: Vector.of(var) for var in scheme.points}
     if scheme.updates:
-        held: dict[str, Vector] = {var: Vector.of(var) for var in scheme.points}
         new = shifted(scheme.updates.points, held)
-        return _table(scheme, scheme.points, new, watched=_answer(scheme, scheme.points))
+        roots: _Roots = {}
+    else:
+        new, roots = _unstated_step(scheme)
+    later = {Var.read(name).later(): point for name, point in new.items() if not Var.read(name).shift}
+    return _table(scheme, scheme.points, new, roots, watched=watch(scheme, held | later))
+
+
+def _unstated_step(scheme: Form) -> tuple[dict[str, Vector], _Roots]:
+    """It has an inner solve; or it has no formula for all numbers, and may yet have one for its own."""
+    if scheme.timed:
+        raise NotLinear(scheme.opaque or "Its step depends on the time, and has an inner solve.")
     if scheme.rule and len(scheme.rule.implicit) > 1:
         raise NotLinear("Its step is implicit in several unknowns at once.")
 
     def after(symbols: Form, inputs: Inputs[P]) -> dict[str, P]:
         return shifted(advance(symbols, inputs), inputs.points)
 
-    # It has an inner solve; or it has no formula for all numbers, and may yet have one for its own.
-    new, roots = _run(scheme, f"The step of {scheme.name}", after, confirmed=not scheme.rule)
-    return _table(scheme, scheme.points, new, roots, watched=_answer(scheme, scheme.points))
+    return _run(scheme, f"The step of {scheme.name}", after, confirmed=not scheme.rule)
 
 
 def _run(form: Form, what: str, code: Code, confirmed: bool) -> tuple[dict[str, Vector], _Roots]:
@@ -146,7 +155,7 @@ def _run(form: Form, what: str, code: Code, confirmed: bool) -> tuple[dict[str, 
     return results, roots
 
 
-def _equation(flow: Form) -> Table:
+def _equation(flow: Form, watch: Watch) -> Table:
     """A flow's equations. Its first points are those that determine the others."""
     if flow.opaque:
         raise NotLinear(flow.opaque)
@@ -162,13 +171,16 @@ def _equation(flow: Form) -> Table:
         whole = Substitution({dx.derivative(): Vector.of(dz.derivative()), dy.derivative(): Vector({})})
         equations = [*map(whole, equations), Vector.of(dz) - Vector.of(dx) - Vector.of(dy)]
         state[state.index(dx)] = dz
-    others = {var for equation in equations for var in equation.variables()}
+    if ANCHOR in flow.points:
+        state.append(ANCHOR)
+        equations.append(Vector.of(ANCHOR.derivative()))
+    watched = watch(flow, {var: Vector.of(var) for var in state})
+    others = {var for vector in [*equations, *watched.values()] for var in vector.variables()}
     others |= {var.derivative() for var in state}
     for var in [*others]:
         if var.name != "z" or not is_shadow:
             others |= {Var(var.name, order) for order in range(var.order)}
     points = tuple(dict.fromkeys([*state, *sorted(others, key=lambda var: (var.order, var.name))]))
-    watched = _answer(flow, state)
     for name, var in itertools.product(flow.convention.maps, points):
         if var.name in ("u", "v"):  # V may hold their images, whether or not the equation does
             watched[name + var] = Vector.of(Applied(name, Vector.of(var), adjoint=var.name == "v"))
@@ -196,6 +208,8 @@ def _table(
 
     parameters = form.method.parameters.items()
     values = {name: Scalar.of(value) for name, value in parameters if is_number(value)}
+    if form.indexed:
+        values[TIME] = Scalar.named(COUNT) * values.get("h", Scalar.of(1))
     numbers = Substitution(values=values, use=by_terms)
     vectors = [*(equation for equation, _ in roots.values()), *results.values(), *equations]
     names: dict[Atom, Var] = {var: var for var in (*points, *roots)}
@@ -204,16 +218,17 @@ def _table(
             names[atom] = _output_name(form, atom, names)
 
     def row(vector: Vector) -> np.ndarray:
-        return rational.array([exact(vector[atom]) for atom in names])
+        return np.array([_in_time(vector[atom], form) for atom in names], object)
 
     outputs: dict[Var, Use | Root] = {var: Root(*map(row, map(numbers, root))) for var, root in roots.items()}
     for atom, var in names.items():
         if isinstance(atom, Applied):
-            if atom.step is not None and not atom.step > 0:
+            step = rational.ZERO if atom.step is None else _in_time(atom.step, form)
+            if atom.step is not None and not (step and ratios.is_weight(1 / step, form.indexed)):
                 raise NotLinear("A resolvent's step is not positive.")
             if atom.adjoint and atom.operator not in form.convention.maps:
                 raise NotLinear(f"It takes the adjoint of {atom.operator}, which need not be linear.")
-            outputs[var] = Use(atom.operator, row(atom.argument), exact(atom.step or 0), atom.adjoint)
+            outputs[var] = Use(atom.operator, row(atom.argument), step, atom.adjoint)
     return Table(
         points,
         outputs,
@@ -221,6 +236,22 @@ def _table(
         [row(numbers(equation)) for equation in equations],
         {name: row(numbers(vector)) for name, vector in watched.items()},
     )
+
+
+def _in_time(value: Scalar, form: Form) -> Exact:
+    """A coefficient, once no parameter is left in it: a fraction, or a ratio of polynomials in t or k."""
+    total: Exact = rational.ZERO
+    for monomial, c in value.terms.items():
+        term: Exact = c
+        for factor, power in monomial:
+            if power.denominator > 1 or not (isinstance(factor, Scalar) or factor in (TIME, COUNT)):
+                raise NotLinear("A coefficient is not a ratio of polynomials in t or k.")
+            term *= (_in_time(factor, form) if isinstance(factor, Scalar) else ratios.TIME) ** int(power)
+        total += term
+    if not ratios.is_finite(total, at_zero=form.indexed):
+        when = "k ≥ 0; k starts at 0, so write 1/(k + 1)" if form.indexed else "t > 0"
+        raise NotLinear(f"A coefficient may be infinite at some {when}.")
+    return total
 
 
 def _output_name(form: Form, atom: Applied, names: Mapping[Atom, Var]) -> Var:

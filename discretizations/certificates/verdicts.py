@@ -30,7 +30,7 @@ _ANY = Monotone()
 
 
 @contextlib.contextmanager
-def _searching() -> Iterator[None]:
+def searching() -> Iterator[None]:
     """Refuse a search under a JAX transformation, or one that overflows."""
     if not is_eager():
         raise ValueError(FIXED_PARAMETERS)
@@ -41,7 +41,7 @@ def _searching() -> Iterator[None]:
         raise ValueError(f"The numbers of this question overflow. {OUT_OF_RANGE}") from None
 
 
-@_searching()
+@searching()
 def convergence(question: Question, windows: Iterable[int] = WINDOWS) -> ExactProof | None:
     """A proof of convergence, if one is found. It may raise `NotStationary`."""
     for window in windows:
@@ -57,7 +57,7 @@ def _cheap_windows(question: Question) -> tuple[int, ...]:
     return WINDOWS[:2]
 
 
-@_searching()
+@searching()
 def certify(
     scheme: Scheme | Flow,
     A: Class | Sequence[Class] = _ANY,
@@ -136,7 +136,7 @@ def _last_to_pass(
     return good
 
 
-@_searching()
+@searching()
 def step_limit(
     family: Callable[[float], Scheme | Flow],
     A: Class | Sequence[Class] = _ANY,
@@ -193,7 +193,7 @@ def step_limit(
     return StepLimit(lower, upper, proved(lower), example)
 
 
-@_searching()
+@searching()
 def rate(
     scheme: Scheme | Flow,
     A: Class | Sequence[Class] = _ANY,

@@ -1,4 +1,4 @@
-"""A proof as a paper has it: the theorem, V, two identities that a reader can expand, and the conclusion.
+"""A proof as a paper has it: the theorem, V, identities that a reader can expand, and the conclusion.
 
 Each part gives `Line`s, which `layout.py` sets. What depends on the kind of claim is in `statements.py`.
 """
@@ -10,19 +10,25 @@ import numpy as np
 
 from discretizations.certificates import squares, statements
 from discretizations.certificates.exact_check import ExactProof, Multipliers
+from discretizations.certificates.growing import GrowingProgram
 from discretizations.certificates.inequalities import Inequality, Term, matrix_of, scaled, square
 from discretizations.certificates.layout import Line
 from discretizations.certificates.notation import Notation, function_symbol, operator_symbol
 from discretizations.certificates.phrases import leading
 from discretizations.certificates.rational import ONE, combined
+from discretizations.certificates.ratios import TIME
 from dynamics.forms.variables import Var
+
+_EXPAND = "Expand both sides to check this. Each term is a square, or at least 0 for the reason given."
+_VELOCITIES = "An inequality between near times holds for the velocities, as a limit."
 
 
 def lines(proof: ExactProof, latex: bool) -> list[Line]:
     """The theorem and its proof."""
     say = Notation(proof.program, latex)
     claim = statements.conclusion(proof)
-    body = [*_lyapunov(say, proof), *_fall(say, proof), *_bound(say, proof)]  # it shows what needs defining
+    body = [*_lyapunov(say, proof)]  # it shows what needs defining
+    body += _growth(say, proof) if proof.decay else [*_fall(say, proof), *_bound(say, proof)]
     return [
         Line(0, statements.hypotheses(say.question, say.printer), heading="Theorem."),
         *(Line(1, formula) for formula in say.method()),
@@ -76,13 +82,11 @@ def _fall(say: Notation, proof: ExactProof) -> Iterator[Line]:
     program = proof.program
     V = say.printer.point(Var("V"))
     after = say.printer.point(say.question.step.later(Var("V")))
-    yield Line(
-        0, "Expand both sides to check this. Each term is a square, or at least 0 for the reason given."
-    )
+    yield Line(0, _EXPAND)
     yield Line(1, say.sum([(program.pace(proof.growth), V), (-ONE, after)]))
     yield from _identity(say, program.fall_of(proof.V, proof.growth), program.facts, proof.multipliers)
     if any(len(fact.at) == 1 and proof.multipliers.get(fact.label) for fact in program.facts):
-        yield Line(0, "An inequality between near times holds for the velocities, as a limit.")
+        yield Line(0, _VELOCITIES)
     if proof.decrease:
         yield Line(0, "The squares add up to at least")
         yield Line(1, say.times(proof.decrease, [say.term(square(row)) for row in program.moves]))
@@ -102,20 +106,60 @@ def _bound(say: Notation, proof: ExactProof) -> Iterator[Line]:
     yield Line(1, f"{V} ≥ {least}")
 
 
+def _growth(say: Notation, proof: ExactProof) -> Iterator[Line]:
+    """The three identities of a V that grows with time."""
+    program = proof.program
+    question = say.question
+    assert proof.decay and isinstance(program, GrowingProgram)
+    V = say.printer.point(Var("V"))
+    after = say.printer.point(question.step.later(Var("V")))
+    quantity = say.sum(map(say.term, program.quantity))
+    growth = say.times((TIME + question.lag) ** proof.decay.power, [*map(say.term, program.quantity)])
+    if question.quantity == "objective_gap":
+        at = " a step later" * question.lag
+        yield Line(0, f"The gaps' linear parts add up to 0, so the objective's gap{at} is ${quantity}$.")
+    start = "At $t = 0$," if question.is_flow else "At $k = 0$,"
+    if question.is_flow:
+        start += " where $V$ is continuous,"
+    introductions = [_EXPAND, "In the same way,", start]
+    totals = [
+        say.sum([(program.pace(proof.growth), V), (-ONE, after)]),
+        f"{V} − {growth}",
+        say.sum([(proof.decay.constant, "d²"), (-ONE, V)]),
+    ]
+    for n, identity in enumerate(proof.identities()):
+        found = [Line(1, totals[n]), *_identity(say, *identity)]
+        if len(found) == 1:
+            found = [Line(1, f"{totals[n]} = 0")]
+        yield Line(0, introductions[n])
+        yield from (line._replace(text=say.at_start(line.text)) if n == 2 else line for line in found)
+        if any(len(fact.at) == 1 and fact.label in identity[2] for fact in program.facts):
+            yield Line(0, _VELOCITIES)
+
+
 def _identity(
-    say: Notation, total: list[Term], facts: list[Inequality], weights: Multipliers
+    say: Notation,
+    total: list[Term],
+    facts: list[Inequality],
+    weights: Multipliers,
+    left_over: list[Term] | None = None,
 ) -> Iterator[Line]:
-    """`total` as weighted inequalities, and squares for what remains."""
+    """`total` as weighted inequalities, and squares for what remains, if those are not given."""
     sign = "= "
     spent = []
     for weight, fact in squares.as_used(facts, weights):
         size = say.book.size_of(fact)
         parts = [say.term(term) for term in scaled(1 / size, fact.terms)]
         reason = statements.reason(say.question, fact, say.printer)
-        yield Line(2, sign + say.times(weight * size, parts), reason)
+        text = say.times(weight * size, parts)
+        yield Line(2, sign + (f"({text})" if text[0] in "-−" else text), reason)
         sign = "+ "
         spent += scaled(weight, fact.terms)
-    for line in _remainder(say, total, spent):
+    if left_over is None:
+        rest = _remainder(say, total, spent)
+    else:
+        rest = [Line(2, say.sum([say.term(term)])) for term in left_over]
+    for line in rest:
         if line.depth == 2:
             line = Line(2, sign + line.text)
         yield line

@@ -11,6 +11,7 @@ import jax
 import jobs
 import overheads
 import peers
+import proofs
 import scaling
 from harness import table, timed
 
@@ -21,6 +22,7 @@ SECTIONS = {
     "small": lambda: table(flows.small_rows()),
     "iterations": lambda: table(iterations.rows()),
     "peers": lambda: table(peers.rows()),
+    "proofs": proofs.table,
     "scaling": scaling.table,
     "overheads": overheads.table,
 }

@@ -14,8 +14,9 @@ from shadowdr.analysis.comparison import Overlay
 from shadowdr.analysis.measures import Quantity
 from shadowdr.analysis.series import Curve
 from shadowdr.display import progress
-from shadowdr.plots import bands, canvas, curves, legends
+from shadowdr.plots import bands, canvas, curves, legends, proved_bounds
 from shadowdr.plots.inputs import Runs, first_of, labelled_runs, labelled_sweeps
+from shadowdr.plots.proved_bounds import Proofs
 from shadowdr.plots.slopes import Slopes
 from shadowdr.plots.styles import Look
 from shadowdr.sweeping.sweeps import Outcomes
@@ -34,6 +35,7 @@ def curve(
     optimum: ScalarLike | None = None,
     legend: bool = True,
     band: tuple[float, float] | None = None,
+    bound: Proofs = (),
 ) -> Axes:
     """A quantity along one run or several, on a log axis. Returns the axes.
 
@@ -49,6 +51,8 @@ def curve(
         optimum: The least value of the objective. By default it is the value at the problem's solution,
             which is searched for if none is given.
         band: For sweeps over seeds, the two quantiles to shade between; by default (0.1, 0.9).
+        bound: A result of `decay`, or a list of them, to draw over the runs of their methods. It is a bound
+            only if the problem is in the proof's classes; a run along which V rises is refused.
 
     `data` may be a sweep with `record=`, or a dict of them. Over "seed" the curve is the median, and a member
     that diverged counts as infinite from then on. Over one other axis, curves go by a colour bar.
@@ -76,9 +80,9 @@ def curve(
     """
     drawing = Slopes(loglog, fit, slopes)
     if sweeps := labelled_sweeps(data):
-        if ergodic or optimum is not None or not isinstance(quantity, str):
+        if ergodic or optimum is not None or bound != () or not isinstance(quantity, str):
             raise ValueError(
-                "A sweep has only what it recorded; name a record, and drop ergodic and optimum."
+                "A sweep has only what it recorded; name a record, and drop ergodic, optimum and bound."
             )
         ax = canvas.axes(ax)
         bands.draw(ax, sweeps, quantity, against, band, drawing)
@@ -102,6 +106,7 @@ def curve(
             raise ValueError('optimum is for the quantity "objective_gap"; drop it.')
         least = float(checks.number(optimum, "optimum"))
 
+    proved = proved_bounds.bounds_on(runs, bound, quantity, ergodic)
     lines = {}
     noisy = {}
     refusals = {}
@@ -134,6 +139,8 @@ def curve(
         for look in looks.values():
             look.update(Look(linestyle="-.", markerfacecolor=look["color"]))
     drawing.draw(ax, lines, looks, noisy)
+    for label in filter(proved.__contains__, lines):
+        proved_bounds.draw(ax, proved[label], lines[label], looks[label])
     canvas.remark(ax, "made feasible", projected)
     canvas.remark(ax, "left out", refusals)
     ax.set_xlabel("; ".join(captions))

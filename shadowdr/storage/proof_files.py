@@ -11,11 +11,13 @@ from typing import NoReturn, TypeAlias
 import numpy as np
 
 from discretizations.certificates import rational
-from discretizations.certificates.certificate import Certificate, valid_proof
+from discretizations.certificates.certificate import Certificate, certificate_of, valid_proof
 from discretizations.certificates.exact_check import ExactProof, Multipliers
+from discretizations.certificates.growing import GrowingProgram
 from discretizations.certificates.inequalities import Inequality
 from discretizations.certificates.programs import Program
 from discretizations.certificates.questions import Question
+from discretizations.certificates.ratios import Ratio
 from discretizations.certificates.squares import as_used
 from discretizations.certificates.statements import exact_title
 from discretizations.certificates.tables import Site
@@ -50,8 +52,18 @@ def _primed(var: Var) -> str:
     return Var(var.name, shift=min(var.shift, 0)) + "'" * (var.order + max(var.shift, 0))
 
 
+def _number(value: Fraction | Ratio) -> str:
+    if not isinstance(value, Ratio):
+        return str(value)
+    above, below = (
+        " + ".join(f"{c}*t^{n}" if n else str(c) for n, c in enumerate(coefficients) if c)
+        for coefficients in (value.above, value.below)
+    )
+    return f"({above})/({below})".removesuffix("/(1)")
+
+
 def _entries(names: Iterable[str], weights: Iterable[Fraction]) -> dict[str, str]:
-    return {name: str(c) for name, c in zip(names, weights, strict=True) if c}
+    return {name: _number(c) for name, c in zip(names, weights, strict=True) if c}
 
 
 def _class(question: Question, name: str) -> Json:
@@ -81,7 +93,7 @@ def _method(question: Question) -> Json:
             dict(name=_primed(var), operator=operator(use.operator, use.argument), at=flat(use.argument))
         )
         if use.step:
-            uses[-1]["step"] = str(use.step)
+            uses[-1]["step"] = _number(use.step)
     equations = [flat(zero) for zero in step.zeros]
     if not step.is_flow:
         equations += [{f"{var}'": "1"} | flat(-result) for var, result in step.results.items()]
@@ -98,13 +110,17 @@ def _method(question: Question) -> Json:
     }
 
 
-def _site(program: Program, site: Site) -> Json:
+def _vector(program: Program, row: np.ndarray) -> Json:
     """In V's points where that can be done, since only those may be followed in time."""
     variables = list(dict.fromkeys([*program.arguments, *program.named]))
-    weights = rational.weights_for(np.array(site[1:]), program.rows(variables))
+    weights = rational.weights_for(row[None], program.rows(variables))
     assert weights is not None
-    point, value = (_entries(map(_primed, variables), row) for row in weights)
-    return dict(operator=_operator(site.operator, program.is_dual(site.point)), point=point, value=value)
+    return _entries(map(_primed, variables), weights[0])
+
+
+def _site(program: Program, site: Site) -> Json:
+    operator = _operator(site.operator, program.is_dual(site.point))
+    return dict(operator=operator, point=_vector(program, site.point), value=_vector(program, site.value))
 
 
 def _used(program: Program, facts: list[Inequality], weights: Multipliers, sites: dict[str, Json]) -> Json:
@@ -121,8 +137,33 @@ def _used(program: Program, facts: list[Inequality], weights: Multipliers, sites
             for pair in pairs:
                 at.append(f"K{len(sites) + 1}")
                 sites[at[-1]] = _site(program, Site("K", *pair))
-        found.append(dict(operator=fact.operator, kind=fact.kind, at=at, weight=str(weight)))
+        found.append(dict(operator=fact.operator, kind=fact.kind, at=at, weight=_number(weight)))
     return found
+
+
+def _decay(proof: ExactProof, sites: dict[str, Json]) -> dict[str, Json]:
+    """The keys that only a proof by `decay` has."""
+    program = proof.program
+    assert proof.decay and isinstance(program, GrowingProgram)
+    question = program.question
+    claim: dict[str, Json] = dict(
+        quantity=str(question.quantity),
+        at=_vector(program, program.watched("x" if question.quantity == "objective_gap" else "residual")),
+        lag=question.lag,
+        power=proof.decay.power,
+        constant=str(proof.decay.constant),
+        distance=_vector(program, program.distance),
+        start=[_vector(program, row) for row in program.ties],
+    )
+    squares = [
+        [dict(weight=_number(weight), of=_vector(program, row)) for weight, row, _ in part]
+        for part in proof.decay.squares
+    ]
+    return dict(
+        claim=claim,
+        starts_by=_used(program, program.facts, proof.decay.start_multipliers, sites),
+        squares=dict(zip(("falls_by", "bound_by", "starts_by"), squares, strict=True)),
+    )
 
 
 def _claim(proof: ExactProof) -> Json:
@@ -147,8 +188,8 @@ def as_text(certificate: Certificate) -> str:
     program = proof.program
     question = program.question
     sites = {label: _site(program, site) for label, site in program.sites.items() if site.operator != "K"}
-    content: Json = {
-        "shadowdr_certificate": 1 if question.is_shadow else FORMAT_VERSION,
+    content: dict[str, Json] = {
+        "shadowdr_certificate": 1 if question.is_shadow and not proof.decay else FORMAT_VERSION,
         "notes": dict(method=exact_title(question), statement=certificate.statement),
         "kind": "flow" if question.is_flow else "scheme",
         "classes": {name: _class(question, name) for name in question.regions},
@@ -157,13 +198,17 @@ def as_text(certificate: Certificate) -> str:
         "window": int(program.window),
         "V": dict(
             w=[_primed(var) for var in program.arguments],
-            P=[[str(exact(entry)) for entry in row] for row in certificate.P],
+            P=[[*map(_number, row)] for row in certificate_of(proof).P],
             gaps=_entries(proof.gaps, proof.gaps.values()),
         ),
         "sites": sites,
         "falls_by": _used(program, program.facts, proof.multipliers, sites),
-        "bound_by": _used(program, program.bounds, proof.bound_multipliers, sites),
+        "bound_by": _used(
+            program, program.facts if proof.decay else program.bounds, proof.bound_multipliers, sites
+        ),
     }
+    if proof.decay:
+        content |= _decay(proof, sites)
     text = _laid_out(content) + "\n"
     valid, report = checker.verdict(text)
     if not valid:
@@ -172,7 +217,7 @@ def as_text(certificate: Certificate) -> str:
 
 
 def _not_saved(report: str) -> ValueError:
-    return ValueError(f"The certificate was not saved. {report} Save one as certify or rate gave it.")
+    return ValueError(f"The certificate was not saved. {report} Save one as certify, rate or decay gave it.")
 
 
 def _laid_out(value: Json, indent: str = "") -> str:
