@@ -23,10 +23,9 @@ from discretizations.expansions import (
     expanded_residuals,
 )
 from discretizations.schemes import Scheme
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.engine import Data, Number, Points, changed, checks, compiled, foreign, is_eager, is_traced
 from dynamics.equations import Flow
-from dynamics.fields import ComputedFlow, field_of
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form, afresh, form_of
 from dynamics.forms.opaque import NotLinear
@@ -39,6 +38,7 @@ from dynamics.forms.variables import KEY, Var
 from dynamics.operators.linear import Linear
 from dynamics.problems.problem import Problem
 from dynamics.runs.binding import Binding
+from dynamics.velocities import ComputedFlow, field_of
 
 _FAULTS = dict(
     set_valued="takes the resolvent of a set-valued operator with a step that goes to 0 with {step}, so it "
@@ -240,5 +240,5 @@ def _try_out(flow: Continuous, size: float) -> None:
     """Refuse now what fails on a line, with operators that are mild beside parameters of this size."""
     mild = Linear(np.array([[0.01 / size]]))
     start = dict(x=np.ones(1))
-    binding = systems.bind(form_of(flow), Problem(mild, mild).bound((1,), "x0"), start)
+    binding = ode_setup.bind(form_of(flow), Problem(mild, mild).bound((1,), "x0"), start)
     flow.screen(binding, start, 0.0)

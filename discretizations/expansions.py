@@ -17,7 +17,6 @@ from discretizations.schemes import advance, shifted
 from discretizations.stencils import Stencils, weights
 from dynamics.engine import Number, Points, T, roots, total_norm
 from dynamics.engine.solves import MAX_STEPS, solve_linear
-from dynamics.fields import Field
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.reading import Inputs
@@ -27,6 +26,7 @@ from dynamics.forms.variables import ANCHOR, Var
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.problem import Problem
 from dynamics.runs.states import RESUMED, named_state
+from dynamics.velocities import Field
 
 H = Scalar.named(Var("h"))
 

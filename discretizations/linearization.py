@@ -15,7 +15,7 @@ from discretizations.driver import stepping
 from discretizations.iteration import iterate
 from discretizations.known_solution import as_given
 from discretizations.schemes import Scheme, shifted
-from dynamics import fields
+from dynamics import velocities
 from dynamics.engine import ArrayLike, Points, checks, compiled, foreign
 from dynamics.equations import Flow
 from dynamics.forms.form import form_of
@@ -122,7 +122,7 @@ def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Ar
     def start(flat: Array) -> Points:
         if form.indexed:
             return binding.call(stepping.first_points, 0.0, unflatten_given(flat)).points
-        return fields.field_of(form, binding.problem).start(0.0, unflatten_given(flat), Tally(form.name))
+        return velocities.field_of(form, binding.problem).start(0.0, unflatten_given(flat), Tally(form.name))
 
     rest, unflatten_held = ravel_pytree(start(flat))
 
@@ -132,7 +132,7 @@ def _jacobians(binding: Binding, given: Points, nudge: float) -> tuple[Array, Ar
         if form.indexed:
             new = binding.call(stepping.one_step, jnp.int64(0), 0.0, held).points
         else:
-            new = binding.call(fields.velocity, 0.0, held).points
+            new = binding.call(velocities.velocity, 0.0, held).points
         if "x0" in held and not (form.indexed and "x0" in new):
             raise ValueError(f"Where {form.name} rests depends on its start x0; measure its rate by a run.")
         return ravel_pytree(shifted(new, held))[0]

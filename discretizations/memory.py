@@ -11,10 +11,9 @@ from discretizations.continuous_flows import Continuous
 from discretizations.derivation import Derived
 from discretizations.driver.stepping import Memory
 from discretizations.schemes import Scheme
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.engine import Data, Number, Points, checks, compiled
 from dynamics.equations import Flow
-from dynamics.fields import first_state, velocity
 from dynamics.forms.form import Form
 from dynamics.forms.variables import KEY
 from dynamics.operators.counted import Tally
@@ -22,6 +21,7 @@ from dynamics.problems.problem import Problem
 from dynamics.runs.binding import Binding
 from dynamics.runs.fitting import fitted
 from dynamics.runs.states import State
+from dynamics.velocities import first_state, velocity
 
 ON_THE_FLOW = Memory({})  # as the `x_prev` of `compare`, it asks for this start on any flow
 
@@ -37,8 +37,8 @@ def memory_on(flow: Flow, scheme: Scheme, problem: Problem, start: Mapping[str, 
     if not wanted or form.convention.has_answer != followed.convention.has_answer:
         return Memory({})
 
-    binding = systems.bind(followed, problem, start)
-    systems.screen(binding, start, np.array([t0]))
+    binding = ode_setup.bind(followed, problem, start)
+    ode_setup.screen(binding, start, np.array([t0]))
     points: Points = {}
     for shift in {point.shift for point in wanted}:
         t = t0 + shift * form.h

@@ -13,7 +13,7 @@ from discretizations.driver import stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span
 from discretizations.driver.stepping import Origin, SchemeCarry, SchemeSystem, Step
 from discretizations.schemes import shifted
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.accuracy import Legs
 from dynamics.engine import Number, Points, checks, compiled, foreign, hoist
 from dynamics.engine.rows import row_size, take
@@ -55,7 +55,7 @@ def _summing(
 @compiled
 def _integrating(flow: Binding, held: Points, settings: Settings, t0: Number) -> tuple[FlowSystem, FlowCarry]:
     """The flow, with one more point whose velocity is x."""
-    system, _ = systems.system_of(flow, _own(held), settings, t0)
+    system, _ = ode_setup.system_of(flow, _own(held), settings, t0)
 
     def field(t: Number, held: Points) -> Points:
         return system.field(t, _own(held)) | {_SUM: flow.state(_own(held), t).x}
@@ -70,7 +70,7 @@ def _again(run: Run, rows: np.ndarray, summed: bool) -> Rows:
     """The held points at some saved rows after the first, from a new run that ends at the last of them."""
     legs = ledger(run).legs
     if isinstance(legs, Legs):
-        return legs.rerun(run, saved_times(run)[rows], _integrating if summed else systems.prepare)
+        return legs.rerun(run, saved_times(run)[rows], _integrating if summed else ode_setup.prepare)
     ks = step_numbers(run)[rows].astype(int)
     span = Span(0, int(ks[-1]), int(np.gcd.reduce(ks[:-1]) or ks[-1]))
     prepare = _summing if summed else stepping.prepare

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import diffrax
 import numpy as np
 
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.engine import Data, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.engine.rows import take
 from dynamics.operators.counted import is_kinked
@@ -77,7 +77,7 @@ class Legs(NamedTuple):
         self,
         run: Run,
         times: np.ndarray,
-        prepare: Callable[..., tuple[FlowSystem, FlowCarry]] = systems.prepare,
+        prepare: Callable[..., tuple[FlowSystem, FlowCarry]] = ode_setup.prepare,
     ) -> Rows:
         """The held points at these times after the start, from a new run; or at as many as that reaches."""
         t0 = float(run.t[0])

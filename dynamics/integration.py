@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.accuracy import ACCURACY, Legs, settings_for
 from dynamics.engine import ArrayLike, Number, ScalarLike, checks, foreign, is_eager, is_traced
 from dynamics.equations import Flow
@@ -134,12 +134,12 @@ def integrate(
         )
 
     # Prepare.
-    binding = systems.bind(form, operators, given)
-    systems.screen(binding, given, times)
-    settings = settings._replace(stops=systems.stops(binding, given, times, jumps, settings.dt))
+    binding = ode_setup.bind(form, operators, given)
+    ode_setup.screen(binding, given, times)
+    settings = settings._replace(stops=ode_setup.stops(binding, given, times, jumps, settings.dt))
     may_merge = record is None and dt is None
     system, start, setup = merging.prepared(
-        systems.prepare, binding, given, settings, t0, may_merge=may_merge
+        ode_setup.prepare, binding, given, settings, t0, may_merge=may_merge
     )
     recorder = recording.recorder(record, binding, system.first)
     stepper = FlowStepper(system, settings, record=recorder, setup=setup)

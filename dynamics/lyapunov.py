@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynamics import fields
+from dynamics import velocities
 from dynamics.engine import Number, Points, norm
 from dynamics.runs.binding import Binding
 from dynamics.runs.energies import CONTRACTION, Quantity, terms_of_fall, terms_of_v
@@ -52,11 +52,11 @@ def flow_row(claim: Claimed, t: Array, held: Points, solution: Points) -> Row:
     flow = claim.binding
 
     def V(t: Array, held: Points) -> tuple[Number, Points]:
-        terms = flow.call(terms_of_v, claim.terms, fields.velocity, t, held, solution)
+        terms = flow.call(terms_of_v, claim.terms, velocities.velocity, t, held, solution)
         return total(terms), terms
 
     s = flow.state(held, t)
-    velocity = flow.call(fields.velocity, t, held).points
+    velocity = flow.call(velocities.velocity, t, held).points
     value, rise, terms = jax.jvp(V, (t, held), (1.0, velocity), has_aux=True)
     fall = claim.falls(t, held, velocity, solution, value)
     return Row(terms, value, fall, -rise / 2 - sum(fall.values()), norm(s.x) + norm(s.y))

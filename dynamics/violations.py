@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dynamics import fields
+from dynamics import velocities
 from dynamics.engine import Points, S, T, total_norm
 from dynamics.engine.roundoff import displaced, shaken, shakes
 from dynamics.engine.rows import RowMap, map_rows, take
@@ -54,8 +54,10 @@ def _shaken_row(
 def _bend(flow: Binding, dt: float, row: tuple[Array, Points]) -> Array:
     """How much the velocity changes in one of Euler's steps."""
     t, held = row
-    now = flow.call(fields.velocity, t, held).points
-    later = flow.call(fields.velocity, t + dt, {name: held[name] + dt * now[name] for name in held}).points
+    now = flow.call(velocities.velocity, t, held).points
+    later = flow.call(
+        velocities.velocity, t + dt, {name: held[name] + dt * now[name] for name in held}
+    ).points
     return total_norm(later[name] - now[name] for name in held)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from discretizations.driver import screening, stepping
 from discretizations.driver.scheme_stepper import SchemeStepper, Span, step_count, steps_between
 from discretizations.driver.stepping import Origin
-from dynamics import systems
+from dynamics import ode_setup
 from dynamics.engine import ArrayLike, Number, Points, hoist
 from dynamics.engine.pinning import pin
 from dynamics.forms.form import Form
@@ -49,7 +49,7 @@ class Member(NamedTuple):
     def bind(self) -> Binding:
         if self.method.indexed:
             return stepping.pinned(*self, Origin())
-        return systems.bind(*self)
+        return ode_setup.bind(*self)
 
 
 class Plan(NamedTuple):
@@ -100,8 +100,8 @@ def planned(
     binding = typical.bind()
     if not form.indexed:
         times = save_times(t_end, None, t0)
-        systems.screen(binding, typical.start, times, swept=True)
-        settings = settings._replace(stops=systems.stops(binding, typical.start, times, jumps, None))
+        ode_setup.screen(binding, typical.start, times, swept=True)
+        settings = settings._replace(stops=ode_setup.stops(binding, typical.start, times, jumps, None))
     elif jumps is not None:
         raise ValueError("jumps is for the ODE solver of a flow; leave it out for a scheme.")
     elif form.is_users:
@@ -133,7 +133,7 @@ def _runner(member: Member, plan: Plan) -> Runner:
     settings = plan.settings
     binding = Binding(method, problem, plan.pins)
     if not plan.stepped:
-        field, first = systems.system_of(binding, start, settings, jnp.asarray(plan.t0))
+        field, first = ode_setup.system_of(binding, start, settings, jnp.asarray(plan.t0))
         return Runner(binding, FlowStepper(field, settings), first)
     system, carry = stepping.system_of(binding, start, Origin(plan.t0), settings.tol is not None)
     last: np.int64 | Array | None = plan.steps

@@ -1,4 +1,4 @@
-"""A scheme on a problem, made ready to take steps on arrays. `dynamics/systems.py` does the same for a flow.
+"""A scheme on a problem, made ready to take steps on arrays, as `dynamics/ode_setup.py` makes a flow.
 
 `bind` pairs the two, `prepare` computes the start and all that is constant, and `scheme_stepper.py` loops.
 """

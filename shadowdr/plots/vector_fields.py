@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from dynamics.engine import checks, foreign
 from dynamics.engine.rows import map_rows
 from dynamics.engine.types import ArrayLike, Number, Points
-from dynamics.fields import field_of, velocity
 from dynamics.flows import Flow
 from dynamics.forms.form import Form, form_of
 from dynamics.integration import integrate
@@ -16,6 +15,7 @@ from dynamics.problems.inclusions import Inclusion, problem_of, require_problem
 from dynamics.problems.problem import Problem
 from dynamics.runs.fitting import fitted
 from dynamics.runs.run import Run
+from dynamics.velocities import field_of, velocity
 from shadowdr.analysis import outlines
 from shadowdr.display import progress
 from shadowdr.plots import canvas, curves, legends, planes, styles

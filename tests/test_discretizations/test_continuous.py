@@ -9,9 +9,9 @@ import pytest
 import scipy.linalg
 
 import shadowdr as sd
-from dynamics.fields import velocity
 from dynamics.problems.inclusions import problem_of
 from dynamics.runs.fitting import fitted
+from dynamics.velocities import velocity
 from shadowdr import methods, plots, problems
 from shadowdr import operators as op
 

@@ -12,7 +12,6 @@ from dynamics.engine import checks, compiled, foreign, hoist, is_eager, total_no
 from dynamics.engine.rows import row_size
 from dynamics.engine.staging import freeze
 from dynamics.engine.types import ArrayLike, Data, Number, Points
-from dynamics.fields import ComputedFlow, field_of, first_state, velocity
 from dynamics.forms.form import Form
 from dynamics.forms.parameters import Schedule, singular_start
 from dynamics.problems.problem import Problem
@@ -21,6 +20,7 @@ from dynamics.runs.binding import Binding, Costs, Evaluated
 from dynamics.runs.ode import control, switching
 from dynamics.runs.ode.control import FlowCarry, FlowSystem, Settings
 from dynamics.runs.states import RESUMED
+from dynamics.velocities import ComputedFlow, field_of, first_state, velocity
 
 _SAMPLED = 2000  # unknowns, up to which a field that may jump in time is itself searched for jumps
 
