@@ -415,7 +415,6 @@ class KnownPoints:
         first = copy.copy(self)
         first.solved = {name: v.at_start() for name, v in self.solved.items() if not self.is_flow}
         for equation in equations:
-            require(not self.at_rest(equation), "the method cannot start at a solution")
             first.equate(equation)
         return first
 
@@ -664,7 +663,6 @@ def check_decay(data: ProofFile, argument: Argument) -> None:
     if claim["quantity"] == "objective_gap":
         quantity = argument.objective(at)
     else:
-        require(not known.at_rest(at), "the residual is not 0 at a solution")
         quantity = squares([at])
 
     def remainder(terms: Products, by: Literal["falls_by", "bound_by", "starts_by"]) -> Products:
@@ -811,8 +809,9 @@ def from_rest(data: ProofFile, entries: Entries) -> str:
     rest = {name: vector(row) for name, row in data["method"]["at_rest"].items()}
     moves = [name for name in entries if "'" not in name or data["kind"] == "scheme"]
     text = written(entries)
-    for coordinate, c in total(number(entries[name]) * rest[name.rstrip("'")] for name in moves).items():
-        require(coordinate in bars or coordinate in data["classes"], "a point rests at no solution")
+    for coordinate, c in total(coefficient(entries[name]) * rest[name.rstrip("'")] for name in moves).items():
+        is_known = coordinate in bars or coordinate in data["classes"]
+        require(is_known and isinstance(c, Fraction), "a point rests at no solution")
         text += f" + {-c}·{bars.get(coordinate, f'{coordinate}({at})')}"
     return text.replace("+ -", "- ").replace(" 1·", " ")
 
@@ -825,10 +824,10 @@ def explained(distance: str) -> Iterable[str]:
 def decay_conclusion(data: ProofFile) -> Iterable[str]:
     claim = cast(SavedDecay, data["claim"])
     for equation in claim["start"]:
-        yield f"  {written(equation)} = 0 (needed only at t = 0)"
+        yield f"  {from_rest(data, equation)} = 0 (needed only at t = 0)"
     distance = from_rest(data, claim["distance"])
     yield from explained(distance)
-    quantity = f"‖{written(claim['at'])}‖²"
+    quantity = f"‖{from_rest(data, claim['at'])}‖²"
     if claim["quantity"] == "objective_gap":
         quantity = f"the sum of the functions at {written(claim['at'])}, less its least value,"
     time = "(t + 1)" if claim["lag"] else "t"

@@ -112,6 +112,8 @@ class Face:
 
     def _pruned(self) -> "Face":
         """Without the weights and the squares that signs alone force to 0. Linear programs find those."""
+        if not self._rows:
+            return self
         signed = np.concatenate([self._signed, *(entries.diagonal() for entries in self._entries)])
         count = len(self._all)
         # Each is split into a part of at most 1, whose sum is the largest if all that can be positive are.

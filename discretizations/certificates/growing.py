@@ -20,7 +20,6 @@ class GrowingProgram(Program):
         V[k] − V[k+1], or −V̇;    V − (k + lag)ᵖ·quantity, or V − tᵖ·quantity;    c·d² − V at the start.
 
     `quantity` is a sum on the Gram vectors, and `distance` the row whose length at the start is d.
-    The `ties` are 0 there.
     """
 
     def __init__(self, question: Question, window: int):
@@ -28,15 +27,15 @@ class GrowingProgram(Program):
         self._columns = self.rows(question.step.columns)
         self.distance = self.watched("distance")
         self.quantity = self._quantity()
-        self.ties = rational.product(question.start_equations, self._columns)
+        ties = rational.product(question.start_equations, self._columns)
         if question.is_flow:
             # Only V's points and gaps are taken to be continuous, so only they can be followed to each time.
-            needed = [self.distance, *self.ties, *(term.left for term in self.quantity)]
+            needed = [self.distance, *ties, *(term.left for term in self.quantity)]
             weights = rational.weights_for(np.array(needed), self.now)
             if weights is None or ratios.varies([*weights.flat, *self.now.flat]):
                 raise NotStationary("its quantity is not among the points that V may hold")
         basis, free = rational.null_space(
-            rational.stacked((ratios.row_at(tie, 0) for tie in self.ties), self.size)
+            rational.stacked((ratios.row_at(tie, 0) for tie in ties), self.size)
         )
         self._tied = rational.product(basis, rational.identity(self.size)[free])
         facts = [fact for fact in self.facts if not self._is_implied(fact)]

@@ -61,6 +61,8 @@ class _Typeset(Printer):
         return name
 
     def _product(self, factors: list[tuple[Factor, Fraction]], c: Fraction) -> str:
+        if c.denominator == 1 and not factors:  # it may be too large for a float
+            return str(c)
         text = written(c)
         if factors or c.denominator % 5 or "/" in text or "e" in text:
             return super()._product(factors, c)
@@ -255,7 +257,8 @@ class Notation:
             found.append(
                 f"{self.sum(self._in_order(last / size))} = {self.sum(self._in_order((last - zero) / size))}"
             )
-        return [self.at_start(equation) for equation in found]
+        equations = map(self.at_start, found)
+        return [equation for equation in equations if equation != "x_{0} = x_0"]  # LaTeX writes the anchor so
 
     def at_start(self, formula: str) -> str:
         """A scheme's formula with 0 for k."""

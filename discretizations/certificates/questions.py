@@ -1,5 +1,6 @@
 """A method with a class for each of its operators: all that a proof or a counterexample begins from."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +20,7 @@ from dynamics.engine import checks
 from dynamics.equations import Flow
 from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form, afresh, form_of
-from dynamics.forms.scalars import exact, is_number
+from dynamics.forms.scalars import exact, is_number, written
 from dynamics.forms.variables import Var
 from dynamics.operators.linear import Zero
 from dynamics.problems.inclusions import problem_of
@@ -93,6 +94,19 @@ def typical_size(regions: Iterable[Region]) -> float:
     return next((size for size in sizes if 0 < size < math.inf), 1.0)
 
 
+def _steps_meant(form: Form, regions: Iterable[Region]) -> dict[str, Fraction]:
+    """Steps such as 1/L, exactly. Floats miss that by round-off, for which a sharp bound has no room."""
+    meant = {}
+    for name, region in itertools.product(("lam", "h"), regions):
+        step = form.method.parameters.get(name)
+        if isinstance(step, float) and 0 < region.radius < math.inf:
+            L = 1 / exact(region.cocoercive) if region.cocoercive else exact(region.radius)
+            plain = (exact(step) * L).limit_denominator(100) / L
+            if 0 < abs(plain / exact(step) - 1) < 2.0**-50:
+                meant[name] = plain
+    return meant
+
+
 class Question:
     """A scheme or a flow, and a class for each operator by name. One that can have no verdict is refused.
 
@@ -132,6 +146,8 @@ class Question:
         _require_moderate(method.parameters)
         listed = self.classes["A"]
         self.quantity = quantity
+        self._meant = _steps_meant(self.form, regions.values()) if quantity else {}
+        self.form = self.form.with_values(**self._meant)  # type: ignore[arg-type]
         self.form = tabulation.read(
             self.form, len(listed) if isinstance(listed, tuple) else None, bool(quantity)
         )
@@ -181,18 +197,23 @@ class Question:
         self.start, step = tabulation.tables(self.form, probe)
         self._take(step)
         start = tabulation.start_from(replace(self.form, points=step.points), (Var("x"),))
-        held = [*step.results]
+        held = [var for var in step.points if var in step.results or not var.order]
         ties = rational.null_space(np.array([start.results[var] for var in held]).T)[0].T
         self.start_equations = rational.product(ties, np.array(self._rows(held)))
 
     def _holds_z(self) -> bool:
-        """Whether it takes z; or else moves y as a part of it, which a scheme does by B's resolvent."""
+        """Whether it takes z; or else moves it, by ẋ + ẏ or by B's resolvent at a point that holds y."""
         names = {var.name for var in self.form.points}
-        if "z" in names or Var("y", 1) in self.form.points:
+        if "z" in names:
             return True
+        columns = [*self.step.columns]
+        if Var("y", 1) in columns:
+            dx, dy = (columns.index(Var(name, 1)) for name in "xy")
+            rows = [*self.step.equations, *(use.argument for use in self.step.uses.values())]
+            return all(row[dx] == row[dy] for row in rows)
         if self.is_flow or "y" not in names:
             return False
-        y = [*self.step.columns].index(Var("y"))
+        y = columns.index(Var("y"))
         return any(use.operator == "B" and use.step and use.argument[y] for use in self.step.uses.values())
 
     def _mains(self, step: Table) -> list[Var]:
@@ -267,7 +288,7 @@ class Question:
 
     def _units(self) -> tuple[Fraction, Fraction]:
         """`unit`, and the size of v that counts as much as a u of size 1."""
-        parameters = self.method.parameters
+        parameters = self.form.method.parameters
         if self.duals and {"tau", "sigma"} <= set(parameters):
             tau = exact(parameters["tau"])
             return 1 / tau, rational.power_of_ten((parameters["sigma"] / tau) ** 0.5)
@@ -356,6 +377,8 @@ class Question:
         ]
         if self.step.uses.keys() != self.step.outputs.keys():
             found.append("the equation of each implicit step has a solution and is solved exactly")
+        for name, step in self._meant.items():
+            found.append(f"{name} is {written(step)} exactly, which it misses by round-off")
         if self.moved:
             found.append(
                 "the method's constants are those meant, for which it rests at a solution "

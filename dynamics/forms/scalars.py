@@ -42,7 +42,7 @@ def exact(value: SupportsFloat) -> Fraction:
 
 def written(value: float | Fraction) -> str:
     """A number exactly: as a decimal if that ends soon, and otherwise as a fraction."""
-    if not math.isfinite(value):
+    if not -1e308 < value < 1e308:  # a fraction may be too large for a float
         return str(value)
     fraction = exact(value)
     decimals = (f"{float(fraction):g}", repr(float(fraction)).removesuffix(".0"))

@@ -146,14 +146,22 @@ def _decay(proof: ExactProof, sites: dict[str, Json]) -> dict[str, Json]:
     program = proof.program
     assert proof.decay and isinstance(program, GrowingProgram)
     question = program.question
+
+    def stated(row: np.ndarray) -> Json:
+        """A row of the method's table. A flow's must be in V's points, which are continuous."""
+        if question.is_flow:
+            return _vector(program, rational.combined(row, program.rows(question.step.columns)))
+        return _entries(map(_primed, question.step.columns), row)
+
+    watched = question.step.watched
     claim: dict[str, Json] = dict(
         quantity=str(question.quantity),
-        at=_vector(program, program.watched("x" if question.quantity == "objective_gap" else "residual")),
+        at=stated(watched.get("residual", watched["x"])),
         lag=question.lag,
         power=proof.decay.power,
         constant=str(proof.decay.constant),
-        distance=_vector(program, program.distance),
-        start=[_vector(program, row) for row in program.ties],
+        distance=stated(watched["distance"]),
+        start=[*map(stated, question.start_equations)],
     )
     squares = [
         [dict(weight=_number(weight), of=_vector(program, row)) for weight, row, _ in part]

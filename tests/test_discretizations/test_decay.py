@@ -114,6 +114,36 @@ def test_a_false_neighbour_is_not_proved(method, quantity, classes):
     assert repr(answer) == f"undecided: {answer.reason}"
 
 
+class HessianDamped(sd.Flow):
+    def equation(self, A, B, t, x, y, dx, dy, ddx):
+        return ddx + 3 / t * dx + dy, -(1 + 1 / t) * y
+
+
+class GrowingSteps(sd.Scheme):
+    def step(self, A, B, k, x):
+        return B.resolvent(x, k + 1)
+
+
+@pytest.mark.parametrize(
+    ("method", "classes", "bound"),
+    [
+        (HessianDamped(), dict(B=Convex()), "2·d²/t² for all t > 0, where d = ‖x(0) − x̄‖"),
+        (GrowingSteps(), dict(B=Convex()), "at most d²/k² for"),  # Güler's is d²/(2Σλ)
+        (sd.discretize(GRADIENT, h=1 / 3.7), dict(B=Convex(lipschitz=3.7)), "h is 10/37 exactly"),
+    ],
+    ids=range(3),
+)
+def test_a_bound_off_the_list_is_proved_and_saved(method, classes, bound):
+    answer = sd.decay(method, GAP, **classes)
+    assert bound in repr(answer)
+    assert checker.verdict(as_text(answer.certificate))[0]
+
+
+def test_a_proof_with_a_constant_operator_is_saved():
+    classes = dict(A=Monotone(lipschitz=0), B=Monotone(lipschitz=1))
+    assert checker.verdict(as_text(sd.decay(methods.extragradient(0.5), RESIDUAL, **classes).certificate))[0]
+
+
 def pepit_value(name, steps):
     """The worst case of so many steps. PEPit's points go through the method's own step where it has one."""
     from PEPit import PEP, functions, operators
