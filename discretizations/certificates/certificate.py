@@ -186,7 +186,8 @@ def _parsed(certificate: Certificate) -> ExactProof | None:
     given = tuple(tuple(map(number, row)) for row in P), _fraction(certificate.factor)
     if given != (meant.P, meant.factor) or (certificate.exponent is not None and not question.is_flow):
         return None
-    if not question.quantity and (certificate.power, certificate.constant) != (None, None):
+    of_decay = ("quantity", "power", "constant", "start_multipliers", "squares")
+    if any(getattr(certificate, name) != getattr(meant, name) for name in of_decay):
         return None
     return proof
 

@@ -221,7 +221,7 @@ def _definitions(proof: ExactProof) -> dict[str, Definition]:
     return found
 
 
-def claim(proof: ExactProof, clock: tuple[float, float]) -> tuple[Claim, LyapunovFunction]:
+def claim(proof: ExactProof, clock: tuple[float, float] = (0.0, 1.0)) -> tuple[Claim, LyapunovFunction]:
     """The proof's V as numbers, and as a function to evaluate along a run."""
     program = proof.program
     question = program.question
