@@ -10,7 +10,7 @@ from sphinx.application import Sphinx
 from sphinx.util import logging
 
 import shadowdr as sd
-from discretizations.certificates.answers import Rate, StepLimit, Verdict
+from discretizations.certificates.answers import Decay, Rate, StepLimit, Verdict
 from discretizations.certificates.certificate import Certificate
 from discretizations.certificates.examples import Example
 from discretizations.linearization import Linearization
@@ -24,7 +24,7 @@ from shadowdr.storage.proof_files import SavedProof
 
 MODULES = [sd, sd.methods, sd.operators, sd.problems, sd.plots]
 RETURNED = [
-    *(Certificate, Example, Explorer, Linearization, Look, Lyapunov, Rate),
+    *(Certificate, Decay, Example, Explorer, Linearization, Look, Lyapunov, Rate),
     *(Report, SavedProof, State, StepLimit, Sweep, Verdict),
 ]
 PACKAGES = ("dynamics", "discretizations", "shadowdr")
