@@ -122,8 +122,8 @@ class Question:
     - `unit`: the size of an operator's value that counts as much as a point of size 1.
     - `speed`: for a flow, about how fast a point of size 1 moves; and 1 for a scheme.
 
-    With a `quantity`, it asks how that falls with time. `step` then watches it, `lag` steps ahead; `in_z`
-    says whether the start's distance is that of z; and the rows `start_equations` are 0 at the start.
+    With a `quantity`, it asks how that falls with time. `step` then watches it, `lag` steps ahead, and
+    `in_z` says whether the start's distance is that of z.
     """
 
     def __init__(self, method: Scheme | Flow, classes: Classes, quantity: str | None = None):
@@ -196,10 +196,19 @@ class Question:
         probe = Probe(quantity, self.lag, self.in_z, self.present, smooth)
         self.start, step = tabulation.tables(self.form, probe)
         self._take(step)
+
+    @cached_property
+    def start_equations(self) -> np.ndarray:
+        """The rows of `step` that are 0 at the start, and also at rest. It may raise `NotStationary`.
+
+        A proof measures each point from where it rests. So it would read w = 0 as w = x̄, if w rests there.
+        """
+        step = self.step
         start = tabulation.start_from(replace(self.form, points=step.points), (Var("x"),))
         held = [var for var in step.points if var in step.results or not var.order]
-        ties = rational.null_space(np.array([start.results[var] for var in held]).T)[0].T
-        self.start_equations = rational.product(ties, np.array(self._rows(held)))
+        values = np.hstack([np.array([start.results[var] for var in held]), self.at_rest(held)])
+        ties = rational.null_space(values.T)[0].T
+        return rational.product(ties, np.array(self._rows(held)))
 
     def _holds_z(self) -> bool:
         """Whether it takes z; or else moves it, by ẋ + ẏ or by B's resolvent at a point that holds y."""

@@ -144,6 +144,49 @@ def test_a_proof_with_a_constant_operator_is_saved():
     assert checker.verdict(as_text(sd.decay(methods.extragradient(0.5), RESIDUAL, **classes).certificate))[0]
 
 
+class ThreeSequences(sd.Scheme):
+    """Nesterov's method, whose bound needs w to start at x."""
+
+    share: float
+
+    def start(self, A, B, x0):
+        return dict(x=x0, w=self.share * x0)
+
+    def step(self, A, B, k, x, w):
+        ahead = k / (k + 2) * x + 2 / (k + 2) * w
+        return dict(x=ahead - B(ahead), w=w - (k + 1) / 2 * B(ahead))
+
+
+class TwoUnknowns(sd.Flow):
+    """The same for his flow."""
+
+    share: float
+
+    def start(self, A, B, x0):
+        return dict(x=x0, w=self.share * x0)
+
+    def equation(self, A, B, t, x, w, dx, dw):
+        return [(dx, 2 / t * (w - x)), (dw, -t / 2 * B(x))]
+
+
+@pytest.mark.parametrize("family", [ThreeSequences, TwoUnknowns])
+@pytest.mark.parametrize(("share", "power"), [(1, 2), (0, None), (2, None)])
+def test_a_start_at_the_origin_is_not_taken_for_one_at_the_solution(family, share, power):
+    """With another share, a run from x = x̄ moves away, so no multiple of d² = 0 bounds its gap."""
+    assert sd.decay(family(share), GAP, B=SMOOTH).power == power
+
+
+def test_a_start_that_ignores_x0_keeps_the_bound_of_any_start():
+    class FromZero(sd.Scheme):
+        def start(self, A, B, x0):
+            return dict(x=0 * x0)
+
+        def step(self, A, B, x):
+            return x - B(x)
+
+    assert sd.decay(FromZero(), GAP, B=SMOOTH).constant == 1 / 2
+
+
 def pepit_value(name, steps):
     """The worst case of so many steps. PEPit's points go through the method's own step where it has one."""
     from PEPit import PEP, functions, operators
