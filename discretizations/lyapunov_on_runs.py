@@ -91,6 +91,8 @@ def proved_bound(result: Run, certificate: Certificate) -> tuple[np.ndarray, boo
     energy = lyapunov(result, certificate)
     proof = proofs_for_runs.proof_in(certificate, result)
     assert proof.decay
+    if name := proofs_for_runs.ignored_operator(result, proof.program.question):
+        raise ValueError(f"The bound is proved only for {name} = 0; draw it on a problem with {name}=Zero().")
     if not energy.holds:
         raise ValueError(
             f"The certificate's V rises along this run of {result.method.name}, so the problem is not in its "

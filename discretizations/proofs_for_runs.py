@@ -106,17 +106,25 @@ def _hides_x(question: Question) -> bool:
     return answer is not None and "x" in columns and (answer != columns[Var("x")]).any()
 
 
+def ignored_operator(result: Run, question: Question) -> str | None:
+    """One that the proof takes to be 0, and that is not 0 in the run's problem."""
+    operators = problem_of(result.problem).operators
+    for name in question.absent:
+        if name in operators and not is_zero(operators[name]):
+            return name
+    return None
+
+
 @foreign.host_errors()
 def _require_covered(result: Run, question: Question) -> None:
     """The absent operators must be 0, and the run must have begun on the graphs as the proof has it."""
     if _hides_x(question):
         raise Unproved(_HIDDEN)
-    operators = problem_of(result.problem).operators
-    for name in question.absent:
-        if name in operators and not is_zero(operators[name]):
-            raise Unproved(f"It never uses {name}, so it is proved only for {name} = 0.")
+    if name := ignored_operator(result, question):
+        raise Unproved(f"It never uses {name}, so it is proved only for {name} = 0.")
     if question.is_flow or not question.form.own_start:
         return
+    operators = problem_of(result.problem).operators
     # A formula does not show `start`, so only the first row can tell that it has changed.
     points = np.array([result.states[var][0] for var in question.step.points])
     step = 1 / float(question.unit)

@@ -575,6 +575,7 @@ class Argument:
         """The gap a step later, or its derivative."""
         then = self.moved(site.point)
         if self.known.is_flow:
+            require(is_constant(site.point), "a gap may be infinite at t = 0")
             return [(ONE, site.value, then)]
         alike = (name for name, other in self.sites.items() if other.operator == site.operator)
         return self.gap(next(name for name in alike if self.known.same(self.sites[name].point, then)))

@@ -11,6 +11,8 @@ from discretizations.certificates.tables import Root, Site, Table
 
 Rests = Sequence[tuple[np.ndarray, np.ndarray]]  # rows of a table, each with its value at a solution
 _ROUND_OFF = 2.0**-49  # of a sum, relative to its terms: a few roundings of floats
+_RESTLESS = "a solution is not always a point of rest for it"
+_OR_UNMAPPED = ", or it applies K or K* to a vector such as C(u) or K*v, which proofs do not cover"
 
 
 class NotStationary(Exception):
@@ -85,7 +87,7 @@ class Solution:
             rows, targets = map(np.array, zip(*wanted, strict=True))
             weights = rational.weights_for(targets[None], rows.T)
             if weights is None or ratios.varies(weights[0]):
-                raise NotStationary("a solution is not always a point of rest for it")
+                raise NotStationary(_RESTLESS + _OR_UNMAPPED * bool(images))
             found[:, i] = weights[0]
         return found
 

@@ -150,6 +150,8 @@ def _with_rows(form: Form, length: int) -> Form:
 
     starting = dataclasses.replace(form, convention=convention, points=(Var("x"),))
     found = on_symbols(starting, f"The start of {form.name}", lengths)
+    if "x" in found:
+        raise NotLinear("It holds a list called x, which in a proof is the start; give it another name.")
     convention = dataclasses.replace(convention, lengths=tuple(found.items()))
     points = [row for var in form.points for row in convention.rows(var)]
     if len({*points}) < len(points):

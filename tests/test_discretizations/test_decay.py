@@ -320,6 +320,27 @@ def test_a_bound_is_not_drawn_where_it_does_not_apply():
         plots.curve(outside, bound=found("Halpern"))
 
 
+@pytest.mark.filterwarnings("ignore:Halpern never uses A")
+def test_a_bound_that_assumes_no_a_is_not_drawn_beside_one():
+    problem = sd.Inclusion(op.L1Norm(5), FLAT, solution=np.zeros(12))
+    run = sd.iterate(Halpern(), problem, np.ones(12), 20)
+    with pytest.raises(ValueError, match="only for A = 0"):
+        plots.curve(run, bound=found("Halpern"))
+
+
+def test_the_checker_takes_no_gap_at_a_point_with_a_pole():
+    """Along this flow x + (ẋ + y)/t is x, but only for t > 0. Its weight in V is 0."""
+    data = json.loads(as_text(found("gradient flow").certificate))
+    pole = "(1)/(1*t^1)"
+    data["V"]["w"] += ["x'", "y"]
+    data["V"]["P"] = [[*data["V"]["P"][0], "0", "0"], ["0"] * 3, ["0"] * 3]
+    data["V"]["gaps"]["other"] = "0"
+    data["sites"]["other"] = dict(operator="B", point=dict(x="1"), value=dict(y="1"))
+    assert checker.verdict(json.dumps(data))[0]
+    data["sites"]["other"]["point"] |= {"x'": pole, "y": pole}
+    assert "may be infinite at t = 0" in checker.verdict(json.dumps(data))[1]
+
+
 def test_the_proof_states_its_theorem_and_prints_the_textbook_square():
     certificate = found("Nesterov").certificate
     assert "at most 2·d²/t² for all t > 0" in certificate.statement

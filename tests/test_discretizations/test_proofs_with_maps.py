@@ -161,6 +161,30 @@ def test_a_method_that_never_applies_the_map_is_not_proved():
     assert sd.certify(Uncoupled(), **UNIT).status != "proved"
 
 
+class PD3O(sd.Scheme):
+    """It rests at each solution, and applies K to values of C."""
+
+    def step(self, g, f_star, K, C, u, v):
+        p = g.resolvent(u - K.adjoint(v) - C(u))
+        return dict(u=p, v=f_star.resolvent(v + K(2 * p - u + C(u) - C(p)) / 2, 0.5))
+
+
+def test_a_map_of_a_gradient_is_named_as_a_limit_of_the_prover():
+    verdict = sd.certify(PD3O(), C=Convex(lipschitz=1), **UNIT)
+    assert "to a vector such as C(u)" in verdict.reason
+
+
+class Copies(sd.Scheme):
+    def start(self, A, B, x0):
+        return dict(x=[x0] * len(A))
+
+    def step(self, A, B, x):
+        return dict(x=[T.resolvent(row) for T, row in zip(A, x, strict=True)])
+
+    def answer(self, A, B, x):
+        return x[0]
+
+
 class Mixed(sd.Scheme):
     def step(self, g, f_star, K, u, v):
         return dict(u=g.resolvent(u - v), v=f_star.resolvent(v + K(u)))
@@ -186,8 +210,9 @@ class Telling(Averaged):
         (methods.malitsky_tam(1), dict(B=Convex(), **THREE), "at the end of the list"),
         (Mixed(), UNIT, "space of u, and also in that of v"),
         (Telling(1), THREE, "not the same on arrays"),
+        (Copies(), THREE, "a list called x"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_question_that_does_not_fit_its_method_is_refused(method, classes, message):
     with pytest.raises((ValueError, TypeError), match=message):
