@@ -20,6 +20,8 @@ from dynamics.runs import pacing, status, steppers, stopping
 from dynamics.runs.status import DIVERGED, FINISHED, RUNNING
 from dynamics.runs.steppers import Piece, SavedRow, Stepper, Trajectory
 
+_LARGE = 100_000  # held numbers; from here on, copying them costs more than compiling a second step
+
 
 class Span(NamedTuple):
     """Which steps a run takes, and which of them it saves."""
@@ -154,7 +156,13 @@ class SchemeStepper(Stepper[SchemeSystem, SchemeCarry]):
                 after = self.step(c)
                 return after, block, filled + (after.k - c.k)
             until = jnp.minimum(stop, (c.k // every + 1) * every)
-            after = jax.lax.while_loop(lambda c: is_before(c, until), lambda c: self.step(c), c)
+            after = c
+            if self.unchecked and sum(point.size for point in c.held.values()) >= _LARGE:
+                # XLA copies a point whose old and new values are both in use, but not within a pair of steps.
+                after = jax.lax.while_loop(
+                    lambda c: is_before(c, until - 1), lambda c: self.step(self.step(c)), after
+                )
+            after = jax.lax.while_loop(lambda c: is_before(c, until), lambda c: self.step(c), after)
             due = (c.k % every == 0) | (c.k == first)
             return after, block, filled + (due & (after.k > c.k))
 

@@ -152,3 +152,10 @@ def test_long_runs_of_a_large_problem_share_no_memory():
         x, y_prev = np.clip(x - y, -1, 1) - y + y_prev, y
     slope = jax.grad(lambda x0: sd.iterate(methods.forward_backward(0.1), problem, x0, 1).x[1, 0])(0 * x[0])
     close(slope, np.eye(400)[0] - 0.1 * S[0])
+
+
+def test_a_large_state_takes_an_odd_number_of_steps_between_rows():
+    """Its steps are taken in pairs."""
+    problem = sd.Inclusion(op.Zero(), op.Quadratic(1), x0=np.ones(100_000))
+    run = sd.iterate(methods.forward_backward(0.5), problem, steps=8, save_every=3)
+    close(run.x[:, 0], 0.5 ** np.array([0, 3, 6, 8]))
