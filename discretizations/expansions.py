@@ -21,7 +21,7 @@ from dynamics.forms.conventions import SHADOW
 from dynamics.forms.form import Form
 from dynamics.forms.reading import Inputs
 from dynamics.forms.scalars import TIME, Scalar
-from dynamics.forms.symbols import Substitution, Vector
+from dynamics.forms.symbols import Substitution, Vector, variables_in
 from dynamics.forms.variables import ANCHOR, Var
 from dynamics.operators.counted import Counted, Tally
 from dynamics.problems.problem import Problem
@@ -128,15 +128,11 @@ def expanded_residuals(
     if inertial:
         residuals = with_inertia(flow, residuals)
     series = {Var("x", shift=-1): Vector.of(Var("x")) - Vector.of(named(Var("x", 1))) * H}
-    for var in _variables(residuals):
+    for var in variables_in(residuals):
         if var.order:
             moment = sum(weight * shift**2 for shift, weight in weights(var, stencils).items())
             series[var] = Vector.of(var) + Vector.of(named(var.derivative())) * (H * moment / 2)
     return list(map(Substitution(series), residuals))
-
-
-def _variables(residuals: list[Vector]) -> set[Var]:
-    return {var for residual in residuals for var in residual.variables()}
 
 
 class StencilField(SchemeField):
@@ -158,7 +154,7 @@ class StencilField(SchemeField):
             return name
 
         residuals = expanded_residuals(flow, stencils, inertial, named)
-        self.known = {name: self.known[name] for name in sorted(_variables(residuals) & set(self.known))}
+        self.known = {name: self.known[name] for name in sorted(variables_in(residuals) & set(self.known))}
         equations = tuple((residual, Vector({})) for residual in residuals)
         self.corrected = Field(dataclasses.replace(flow, equations=equations), problem)
 

@@ -29,14 +29,8 @@ class _Answer:
         return ""
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Verdict(_Answer):
-    """`status` is "proved" with a `certificate`, "refuted" with a `counterexample`, or "undecided"."""
-
-    status: str
-    _reason: str = ""
-    _proof: ExactProof | None = None
-    counterexample: Example | None = None
+class _Explained(_Answer):
+    _reason: str
 
     @property
     def reason(self) -> str:
@@ -44,6 +38,16 @@ class Verdict(_Answer):
         if self.certificate:
             return self.certificate.statement
         return self._reason
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Verdict(_Explained):
+    """`status` is "proved" with a `certificate`, "refuted" with a `counterexample`, or "undecided"."""
+
+    status: str
+    _reason: str = ""
+    _proof: ExactProof | None = None
+    counterexample: Example | None = None
 
     def __repr__(self) -> str:
         return f"{self.status}: {self.reason}"
@@ -66,7 +70,7 @@ class StepLimit(_Answer):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Decay(_Answer):
+class Decay(_Explained):
     """A quantity is at most `constant`·d²/t^`power`, by `certificate`; or else all three are None."""
 
     _proof: ExactProof | None
@@ -81,13 +85,6 @@ class Decay(_Answer):
         if self.certificate is None or self.certificate.constant is None:
             return None
         return float(self.certificate.constant)
-
-    @property
-    def reason(self) -> str:
-        """What is proved, or why nothing is."""
-        if self.certificate:
-            return self.certificate.statement
-        return self._reason
 
     def __repr__(self) -> str:
         if self._proof is None:
