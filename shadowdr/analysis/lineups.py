@@ -1,6 +1,7 @@
 """Which methods `compare` and `explore` run, at which λ and h, and under which labels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, TypeAlias, TypeVar
 
 from discretizations import named_methods
@@ -50,7 +51,7 @@ def chosen_methods(
         flow = default_flow(problem, lam)
     notes = []
     if schemes is None:
-        methods = read_schemes(default_schemes(problem, flow, lam, h)[:2])
+        methods = read_schemes(itertools.islice(default_schemes(problem, flow, lam, h), 2))
         if list(methods) == ["DR"]:
             notes.append("Shadow DR is left out: it evaluates B, which is set-valued here.")
     return flow or None, methods, notes
@@ -79,22 +80,20 @@ def default_h(problem: Inclusion) -> float:
 
 def default_schemes(
     problem: Inclusion, flow: Flow | Literal[False], lam: ScalarLike, h: ScalarLike
-) -> list[Scheme]:
-    """The schemes to offer beside a flow if none are given. The first two are run."""
+) -> Iterator[Scheme]:
+    """The schemes to offer beside a flow if none are given. `compare` derives and runs only the first two."""
     flow = flow or default_flow(problem, lam)
     if form_of(flow).convention is not SHADOW:
-        return [discretize(flow, h=h)]
-    if problem.C is not None:
-        return [named_methods.davis_yin(lam, h)]
-    if not problem.B.single_valued:
-        return [named_methods.douglas_rachford(lam, h)]
-    return [
-        named_methods.douglas_rachford(lam, h),
-        named_methods.shadow_dr(lam, h),
-        named_methods.forward_reflected_backward(lam, h),
-        named_methods.tseng(lam, h),
-        named_methods.forward_backward(lam, h),
-    ]
+        yield discretize(flow, h=h)
+    elif problem.C is not None:
+        yield named_methods.davis_yin(lam, h)
+    else:
+        yield named_methods.douglas_rachford(lam, h)
+        if problem.B.single_valued:
+            yield named_methods.shadow_dr(lam, h)
+            yield named_methods.forward_reflected_backward(lam, h)
+            yield named_methods.tseng(lam, h)
+            yield named_methods.forward_backward(lam, h)
 
 
 def safe_step(problem: Inclusion, h: Number = 1.0) -> float:

@@ -152,10 +152,11 @@ def _beside(flow: Flow | Callable[[float], Flow], scheme: Scheme, hs: np.ndarray
 def _beside_corrected(scheme: Scheme, hs: np.ndarray, run: Compare) -> Pairs:
     """The scheme at each h, with its corrected flow; or nothing, if even at the least h that fails."""
     try:
-        finest = _beside(continuous(scheme, 2), scheme, hs[:1], run)
+        flow = continuous(scheme, 2)
+        finest = _beside(flow, scheme, hs[:1], run)
         if np.isnan(_largest_gap(*finest[0])):
             return []
-        return finest + _beside(continuous(scheme, 2), scheme, hs[1:], run)
+        return finest + _beside(flow, scheme, hs[1:], run)
     except NoFlow:
         return []
 
